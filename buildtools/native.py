@@ -1,0 +1,106 @@
+"""Writes and runs the ninja file for the native module."""
+
+import os
+import platform
+import shlex
+import shutil
+import subprocess
+import sys
+import sysconfig
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import ninja
+import pybind11
+
+ROOT = Path(__file__).resolve().parent.parent
+SOURCES = ROOT / "csrc"
+KERNEL_FILES = sorted((SOURCES / "core" / "kernels").glob("*.h"))
+
+# Contraction is off so that a formula rounds alike wherever it is inlined; see core/lane.h.
+FLAGS = ["-std=c++17", "-O2", "-fPIC", "-fvisibility=hidden", "-ffp-contract=off"]
+FLAGS += ["-fno-math-errno", "-fno-strict-aliasing", "-fno-tree-vectorize", "-Wall", "-Wextra"]
+TARGET_FLAGS = {
+    "baseline": [],
+    "avx2": ["-mavx2", "-mfma"],
+    "avx512": ["-mavx2", "-mfma", "-mavx512f", "-mavx512dq", "-mavx512vl"],
+}
+
+
+def warnings_are_errors() -> bool:
+    return os.environ.get("TORCH_CHEXP_WERROR") == "1"
+
+
+def default_compiler() -> list[str]:
+    return shlex.split(os.environ.get("CXX", "c++"))
+
+
+def default_targets() -> list[str]:
+    return list(TARGET_FLAGS) if platform.machine() in ("x86_64", "AMD64") else ["baseline"]
+
+
+@dataclass
+class Build:
+    """The objects of one binary. Add to it, then `link`."""
+
+    directory: Path
+    compiler: list[str] = field(default_factory=default_compiler)
+    flags: Sequence[str] = ()
+    commands: dict[str, list[str]] = field(default_factory=dict)
+
+    def add(
+        self, name: str, source: Path, flags: Sequence[str] = (), compiler: Sequence[str] = ()
+    ) -> None:
+        """Compiles `source`. Another `compiler` comes with all its own flags."""
+        if not compiler:
+            strict = ["-Werror"] if warnings_are_errors() else []
+            user = shlex.split(os.environ.get("CXXFLAGS", ""))
+            compiler = [*self.compiler, *FLAGS, *strict, *user, *self.flags]
+        output = f"{name}.o"
+        files = ["-MD", "-MF", f"{output}.d", "-c", str(source), "-o", output]
+        self.commands[output] = [*compiler, f"-I{SOURCES}", *flags, *files]
+
+    def add_kernels(
+        self, target: str, driver: Path, flags: Sequence[str] = (), compiler: Sequence[str] = ()
+    ) -> None:
+        """Compiles `driver` once for each file of kernels."""
+        for file in KERNEL_FILES:
+            defines = [f"-DCHEXP_TARGET={target}", f'-DCHEXP_TARGET_NAME="{target}"']
+            defines.append(f'-DCHEXP_KERNELS="core/kernels/{file.name}"')
+            self.add(f"{target}_{file.stem}", driver, [*flags, *defines], compiler)
+
+    def add_cpu(self, targets: Sequence[str]) -> None:
+        # Plain code comes first: of any library function emitted twice, the linker keeps the first.
+        for source in ("registry.cpp", "describe.cpp", "cpu/runtime.cpp"):
+            self.add(Path(source).stem, SOURCES / source)
+        for target in targets:
+            self.add_kernels(target, SOURCES / "cpu" / "driver.cpp", TARGET_FLAGS[target])
+
+    def add_bindings(self, cuda_architectures: str = "") -> None:
+        includes = ["-isystem", pybind11.get_include(), "-isystem", sysconfig.get_path("include")]
+        define = f'-DCHEXP_CUDA_ARCHITECTURES="{cuda_architectures}"'
+        self.add("bindings", SOURCES / "bindings.cpp", [*includes, define])
+
+    def link(self, name: str, flags: Sequence[str] = ()) -> Path:
+        """Brings the binary `name` up to date, and returns its path."""
+        self.directory.mkdir(parents=True, exist_ok=True)
+        objects = list(self.commands)
+        link = [*self.compiler, *self.flags, *objects, *flags, "-o", name]
+        with open(self.directory / "build.ninja", "w") as file:
+            writer = ninja.Writer(file, width=10**6)
+            writer.rule("compile", "$run", "compile $out", depfile="$out.d", deps="gcc")
+            writer.rule("link", "$run", "link $out")
+            for output, command in [*self.commands.items(), (name, link)]:
+                rule, inputs = ("link", objects) if output == name else ("compile", [])
+                run = ninja.escape(shlex.join(command))
+                writer.build(output, rule, inputs, variables={"run": run})
+        program = shutil.which("ninja") or os.path.join(ninja.BIN_DIR, "ninja")
+        jobs = os.environ.get("MAX_JOBS") or str(os.cpu_count() or 1)
+        subprocess.run([program, "-C", str(self.directory), "-j", jobs], check=True)
+        return self.directory / name
+
+    def link_module(self, flags: Sequence[str] = ()) -> Path:
+        undefined = ["-undefined", "dynamic_lookup"] if sys.platform == "darwin" else []
+        name = "_C" + sysconfig.get_config_var("EXT_SUFFIX")
+        return self.link(name, ["-shared", *undefined, *flags])

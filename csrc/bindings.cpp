@@ -1,0 +1,64 @@
+// The Python module. It knows nothing of torch: torch_chexp/_native.py passes addresses and strides.
+#include <pybind11/pybind11.h>
+#include <pybind11/stl.h>
+
+#include "cpu/runtime.h"
+#include "describe.h"
+#include "registry.h"
+
+namespace py = pybind11;
+
+namespace chexp {
+namespace {
+
+std::vector<int64_t> integers(py::handle tuple) {
+  const auto items = py::reinterpret_borrow<py::tuple>(tuple);
+  std::vector<int64_t> values(items.size());
+  for (size_t k = 0; k < values.size(); ++k) values[k] = items[k].cast<int64_t>();
+  return values;
+}
+
+// Each operand is (address, item size, shape, strides, is_conj, is_neg); the last `outputs` are fresh.
+void run(const std::string& target, const std::string& name, unsigned dtype, int n, int batch_axes,
+         int lattice_axes, int option, const py::list& operands, size_t outputs, int device,
+         uintptr_t stream) {
+  const auto function = dtype < 4 ? find_kernel(target, name).run[dtype] : nullptr;
+  const bool cuda = target == "cuda";
+  if (!function || n < 1 || n > (cuda ? max_cuda_size : max_cpu_size)) {
+    throw std::invalid_argument("torch_chexp: kernel '" + name + "' does not take this dtype or size");
+  }
+  std::vector<TensorView> tensors;
+  tensors.reserve(operands.size());
+  for (const py::handle operand : operands) {
+    const auto fields = py::reinterpret_borrow<py::tuple>(operand);
+    tensors.push_back({reinterpret_cast<char*>(fields[0].cast<uintptr_t>()), fields[1].cast<int64_t>(),
+                       integers(fields[2]), integers(fields[3]), fields[4].cast<bool>(),
+                       fields[5].cast<bool>()});
+  }
+  const Launch launch = describe(tensors, n, batch_axes, lattice_axes, option);
+  if (launch.count == 0) return;
+
+  const py::gil_scoped_release release;
+  for (size_t k = tensors.size() - outputs; k < tensors.size() && !cuda; ++k) {
+    int64_t bytes = tensors[k].item_bytes;
+    for (const int64_t extent : tensors[k].shape) bytes *= extent;
+    advise_huge_pages(tensors[k].data, bytes);
+  }
+  function(launch, {device, reinterpret_cast<void*>(stream)});
+}
+
+}  // namespace
+}  // namespace chexp
+
+PYBIND11_MODULE(_C, module) {
+  module.def("run", chexp::run);
+  module.def("cpu_targets", chexp::cpu_targets);
+  module.def("set_parallel_for", [](uintptr_t address) {
+    chexp::set_parallel_for(reinterpret_cast<chexp::ParallelFor>(address));
+  });
+  module.attr("cuda_architectures") = CHEXP_CUDA_ARCHITECTURES;
+  module.attr("max_axes") = chexp::max_axes;
+  module.attr("max_cpu_size") = chexp::max_cpu_size;
+  module.attr("max_cuda_size") = chexp::max_cuda_size;
+  module.attr("max_cayley_hamilton_size") = chexp::max_cayley_hamilton_size;
+}

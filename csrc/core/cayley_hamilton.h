@@ -1,0 +1,250 @@
+// The Cayley-Hamilton method (Rindlisbacher, arXiv:2404.07704, sections II and III).
+//
+// A traceless N x N matrix X is a root of p(x) = x^N + sum_{i<N-1} c_i x^i, so a power series f at X
+// equals its remainder modulo p, sum_{i<N} r_i X^i. One more division gives the derivative too: if
+//
+//     f = r + p q  (mod p^2),
+//
+// then the divided difference (f(x) - f(y)) / (x - y) equals r[x, y] + p[x, y] q(x) modulo p(x) and
+// p(y). Its coefficients are the paper's r_ij, with df = sum_ij r_ij X^i dX X^j. Carrying q instead of
+// r_ij through the iteration makes a step cost O(N) and a squaring O(N^2).
+//
+// The monomial basis is well conditioned only while X is small and N is moderate; callers see to it.
+#pragma once
+
+#include "core/product.h"
+#include "launch.h"
+
+namespace chexp::CHEXP_TARGET {
+
+// Newton's identities: c_0 .. c_{N-1} from the traces of X^1 .. X^N, held in traces[0 .. N-1].
+template <bool Traceless, class C, class S>
+CHEXP_INLINE void characteristic_polynomial(Vector<C, S>& c, const Vector<C, S>& traces) {
+  using V = Real<C>;
+  const S n = c.n;
+  constexpr int skip = Traceless ? 1 : 0;
+  c[n - 1] = constant<C>(0);
+  for_range(n, 1 + skip, n + 1, [&](int k) {
+    C sum = traces[k - 1];
+    for_range(n, 1 + skip, k - skip,
+              [&](int i) { sum = mul_add(traces[i - 1], c[n - k + i], sum); });
+    c[n - k] = sum * (V(-1) / V(k));
+  });
+}
+
+// h <- x h + term (mod p): one step of the iteration. Returns the multiple of p that was dropped.
+template <bool Traceless = true, class T, class C, class S>
+CHEXP_INLINE T times_x(Vector<T, S>& h, const Vector<C, S>& c, const T& term) {
+  const S n = h.n;
+  const T carry = h[n - 1];
+  for_range(n, 1, n, [&](int step) {
+    const int i = n - step;
+    h[i] = Traceless && step == 1 ? h[i - 1] : mul_sub(c[i], carry, h[i - 1]);
+  });
+  h[0] = mul_sub(c[0], carry, term);
+  return carry;
+}
+
+// A polynomial modulo p, or, with Derivative, modulo p^2.
+template <bool Derivative, class T, class S>
+struct Residue {
+  Vector<T, S> r, q;
+
+  CHEXP_INLINE explicit Residue(S n) : r(n), q(n) {
+    set_zero(r);
+    if constexpr (Derivative) set_zero(q);
+  }
+
+  // f <- x f + term
+  template <bool Traceless = true, class C>
+  CHEXP_INLINE void horner_step(const Vector<C, S>& c, const T& term) {
+    const T carry = times_x<Traceless>(r, c, term);
+    if constexpr (Derivative) times_x<Traceless>(q, c, carry);
+  }
+
+  // f <- entry(f, g), coefficient by coefficient.
+  template <class F>
+  CHEXP_INLINE void combine(const Residue& g, const F& entry) {
+    fill(r, [&](int i) { return entry(r[i], g.r[i]); });
+    if constexpr (Derivative) fill(q, [&](int i) { return entry(q[i], g.q[i]); });
+  }
+};
+
+// f <- f^2 in the lanes of `mask`: the paper's product rule. (r + p q)^2 = r^2 + 2 p q r (mod p^2).
+template <bool Derivative, class T, class C, class S>
+CHEXP_INLINE void square_coefficients(Residue<Derivative, T, S>& f, const Vector<C, S>& c,
+                                      const Mask<Real<T>>& mask) {
+  const S n = c.n;
+  Residue<Derivative, T, S> square(n);
+  for_range(n, 1, n + 1, [&](int step) {
+    if (step > 1) square.horner_step(c, constant<T>(0));
+    const T factor = f.r[n - step];
+    fill(square.r, [&](int i) { return mul_add(factor, f.r[i], square.r[i]); });
+    if constexpr (Derivative) {
+      const T twice = factor + factor;
+      fill(square.q, [&](int i) { return mul_add(twice, f.q[i], square.q[i]); });
+    }
+  });
+  f.combine(square, [&](const T& old, const T& now) { return select(mask, now, old); });
+}
+
+// The r_ij of f, times `factor`. The coefficient of y^j in p[x, y] is the Horner polynomial
+// p_j(x) = x p_{j+1}(x) + c_{j+1}, with p_{N-1} = 1.
+template <bool Traceless = true, class T, class C, class S>
+CHEXP_INLINE void differential_coefficients(Symmetric<T, S>& d, const Residue<true, T, S>& f,
+                                            const Vector<C, S>& c, const T& factor) {
+  const S n = c.n;
+  Vector<T, S> column(n);
+  fill(column, [&](int i) { return f.q[i]; });
+  for_range(n, 1, n + 1, [&](int step) {
+    const int j = n - step;
+    if (step > 1) times_x<Traceless>(column, c, constant<T>(0));
+    if (step > (Traceless ? 2 : 1)) {
+      fill(column, [&](int i) { return mul_add(c[j + 1], f.q[i], column[i]); });
+    }
+    for_range(n, 0, j + 1, [&](int i) {
+      d(i, j) = factor * (i + j + 1 < n ? column[i] + f.r[i + j + 1] : column[i]);
+    });
+  });
+}
+
+template <class S>
+constexpr int basis_capacity =
+    S::capacity < max_cayley_hamilton_size ? S::capacity : max_cayley_hamilton_size;
+
+// body(Fixed<count>()), so that a sum over the basis unrolls even where N is a run-time size.
+template <int Count, class F>
+CHEXP_INLINE void with_fixed_count(int count, const F& body) {
+  if (count == Count) body(Fixed<Count>());
+  else if constexpr (Count > 1) with_fixed_count<Count - 1>(count, body);
+}
+
+// sum = sum_{k < count} weight(k) term(k), the small terms first. It may be one of the terms.
+template <int Most, class T, class S, class W, class M>
+CHEXP_INLINE void weighted_sum(Matrix<T, S>& sum, int count, const W& weight, const M& term) {
+  with_fixed_count<Most>(count, [&](auto terms) {
+    T weights[terms.capacity];
+    for_index(terms, [&](int k) { weights[k] = weight(k); });
+    fill(sum, [&](int i, int j) {
+      T total = weights[terms - 1] * term(terms - 1)(i, j);
+      for_range(terms, 2, terms + 1, [&](int step) {
+        total = mul_add(weights[terms - step], term(terms - step)(i, j), total);
+      });
+      return total;
+    });
+  });
+}
+
+// e <- sum_ij r_ij X^i e X^j, by Horner's rule from the left.
+template <class T, class S>
+CHEXP_INLINE void apply_differential(Matrix<T, S>& e, const Symmetric<T, S>& d,
+                                     const Matrix<T, S>& x) {
+  const S n = x.n;
+  Several<Matrix<T, S>, basis_capacity<S> - 1> right(n);  // e X, e X^2, ...
+  const auto times_power = [&](int j) -> const Matrix<T, S>& {
+    return j == 0 ? e : right[j - 1];
+  };
+  for_range(n, 1, n, [&](int j) { multiply(right[j - 1], times_power(j - 1), x); });
+
+  Several<Matrix<T, S>, 2> sums(n);
+  for_range(n, 1, n + 1, [&](int step) {
+    const int i = n - step;
+    Matrix<T, S>& sum = i == 0 ? e : sums[step % 2];
+    weighted_sum<basis_capacity<S>>(
+        sum, n, [&](int j) -> const T& { return d(i, j); }, times_power);
+    if (step > 1) multiply<accumulate>(sum, x, sums[1 - step % 2]);
+  });
+}
+
+// The powers of a traceless X that it takes to find p and to evaluate a remainder. Those up to N / 2
+// are enough, since the rest appear only in traces and under one common factor.
+template <class T, class S>
+class GeneralBasis {
+ public:
+  Vector<T, S> c;
+
+  CHEXP_INLINE explicit GeneralBasis(const Matrix<T, S>& x) : c(x.n), x_(x), higher_(x.n) {
+    const S n = x.n;
+    for_range(n, 2, highest() + 1,
+              [&](int k) { multiply(higher_[k - 2], power(k / 2), power(k - k / 2)); });
+    Vector<T, S> traces(n);
+    for_range(n, 2, n + 1, [&](int k) {
+      traces[k - 1] =
+          k <= highest() ? trace(power(k)) : trace_of_product(power(k / 2), power(k - k / 2));
+    });
+    characteristic_polynomial<true>(c, traces);
+  }
+
+  CHEXP_INLINE int highest() const { return (c.n + 1) / 2; }
+  CHEXP_INLINE const Matrix<T, S>& power(int k) const { return k == 1 ? x_ : higher_[k - 2]; }
+
+  // f = sum_i r_i X^i
+  CHEXP_INLINE void evaluate(Matrix<T, S>& f, const Vector<T, S>& r) const {
+    const int split = highest(), beyond = c.n - 1 - split;
+    const auto part = [&](Matrix<T, S>& sum, int offset, int count) {
+      weighted_sum<(basis_capacity<S> + 1) / 2>(
+          sum, count, [&](int k) -> const T& { return r[offset + k + 1]; },
+          [&](int k) -> const Matrix<T, S>& { return power(k + 1); });
+    };
+    part(f, 0, split);
+    if (beyond > 0) {
+      Matrix<T, S> upper(c.n);
+      part(upper, split, beyond);
+      multiply<accumulate>(f, power(split), upper);
+    }
+    add_to_diagonal(f, r[0]);
+  }
+
+ private:
+  const Matrix<T, S>& x_;
+  Several<Matrix<T, S>, (basis_capacity<S> > 4 ? (basis_capacity<S> - 1) / 2 : 1)> higher_;
+};
+
+// The same for a traceless Hermitian H, whose p is real and whose powers cost half as much.
+template <class T, class S>
+class HermitianBasis {
+  using V = Real<T>;
+
+ public:
+  Vector<V, S> c;
+
+  CHEXP_INLINE explicit HermitianBasis(const Matrix<T, S>& h) : c(h.n), h_(h), higher_(h.n) {
+    const S n = h.n;
+    for_range(n, 2, n, [&](int k) {
+      multiply<hermitian>(higher_[k - 2], power(k / 2), power(k - k / 2));
+    });
+    Vector<V, S> traces(n);
+    for_range(n, 2, n, [&](int k) { traces[k - 1] = trace(power(k)).re; });
+    traces[n - 1] = hermitian_dot(power(n / 2), power(n - n / 2));
+    characteristic_polynomial<true>(c, traces);
+  }
+
+  CHEXP_INLINE const Matrix<T, S>& power(int k) const { return k == 1 ? h_ : higher_[k - 2]; }
+
+  CHEXP_INLINE void evaluate(Matrix<T, S>& f, const Vector<T, S>& r) const {
+    with_fixed_count<basis_capacity<S> - 1>(c.n - 1, [&](auto count) {
+      const auto sum = [&](const auto& part) {
+        T total = part(count) * r[count];
+        for_range(count, 1, count, [&](int step) {
+          total = mul_add(part(count - step), r[count - step], total);
+        });
+        return total;
+      };
+      for_index(c.n, [&](int i) {
+        f(i, i) = sum([&](int k) { return power(k)(i, i).re; }) + r[0];
+      });
+      for_pairs(c.n, [&](int i, int j) {
+        const T even = sum([&](int k) { return power(k)(i, j).re; });
+        const T odd = sum([&](int k) { return power(k)(i, j).im; });
+        f(i, j) = {even.re - odd.im, even.im + odd.re};
+        f(j, i) = {even.re + odd.im, even.im - odd.re};
+      });
+    });
+  }
+
+ private:
+  const Matrix<T, S>& h_;
+  Several<Matrix<T, S>, (basis_capacity<S> > 2 ? basis_capacity<S> - 2 : 1)> higher_;
+};
+
+}  // namespace chexp::CHEXP_TARGET

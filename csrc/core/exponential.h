@@ -1,0 +1,194 @@
+// The matrix exponential and its derivative, by scaling and squaring (paper, section IV A).
+//
+// Valid for every finite matrix; anything else gives NaN. The relative error in the Frobenius norm is
+// a few epsilon times max(1, |A|) for normal matrices. The derivative is linear in its direction, whose
+// size therefore does not matter.
+#pragma once
+
+#include "core/cayley_hamilton.h"
+#include "core/taylor.h"
+
+namespace chexp::CHEXP_TARGET {
+
+// Whether exp goes through the Cayley-Hamilton basis, and so has r_ij to keep for its derivative.
+template <class S>
+constexpr bool uses_cayley_hamilton(S n) {
+  return n >= 2 && n <= max_cayley_hamilton_size;
+}
+
+namespace detail {
+
+// f = exp(x)^(2^c) or exp(i x)^(2^c) modulo p. A lane that needs fewer terms than its neighbours takes
+// zeros for the leading ones.
+template <Exponent Kind, bool Derivative, class T, class C, class S>
+CHEXP_INLINE void exponential_coefficients(Residue<Derivative, T, S>& f, const Vector<C, S>& c,
+                                           const Scaling<T>& plan) {
+  using V = Real<T>;
+  const V degree = series_degree(plan.norm_squared) + plan.extra_degree;
+  int top = 8;
+  while (any(degree > V(top))) top += 4;
+  for (; top > 0; top -= 4) {
+    const auto needed = degree >= V(top);
+    for_index(Fixed<4>(), [&](int step) {
+      const V size = select(needed, inverse_factorial<V>(top - step), V(0));
+      T term(size);
+      if constexpr (Kind == Exponent::unitary) {
+        const V signed_size = step == 1 || step == 2 ? V(0) - size : size;  // from i^(top - step)
+        term = step % 2 ? T(V(0), signed_size) : T(signed_size);
+      }
+      f.horner_step(c, term);
+    });
+  }
+  f.horner_step(c, constant<T>(1));
+  for (int k = 0; any(plan.coefficient_squarings > V(k)); ++k) {
+    square_coefficients(f, c, plan.coefficient_squarings > V(k));
+  }
+}
+
+// f = the exponential as it stands before the matrix squarings; d = its r_ij, if `cache`.
+template <Exponent Kind, class T, class S>
+CHEXP_OUTLINE void cayley_hamilton_exponential(Matrix<T, S>& f, Symmetric<T, S>& d, bool cache,
+                                              const Matrix<T, S>& x, const Scaling<T>& plan) {
+  using V = Real<T>;
+  const std::conditional_t<Kind == Exponent::unitary, HermitianBasis<T, S>, GeneralBasis<T, S>> basis(x);
+  Vector<T, S> r(x.n);
+  const auto sum_series = [&](auto derivative) {
+    Residue<derivative, T, S> series(x.n);
+    exponential_coefficients<Kind>(series, basis.c, plan);
+    fill(r, [&](int i) { return plan.factor * series.r[i]; });
+    if constexpr (derivative) {
+      // The direction is that of A, not of X: hence 2^-c, and 1 / i where X is H.
+      T factor = plan.factor * normal_power_of_two(V(0) - plan.coefficient_squarings);
+      if constexpr (Kind == Exponent::unitary) factor = -times_i(factor);
+      differential_coefficients(d, series, basis.c, factor);
+    }
+  };
+  if (cache) sum_series(std::true_type());
+  else sum_series(std::false_type());
+  basis.evaluate(f, r);
+}
+
+// Where a_ii is itself an eigenvalue (A is triangular, or row or column i is empty), exp(a_ii) is
+// known. Putting it in at every squaring keeps a slow mode exact beside a fast one.
+template <class T, class S>
+class KnownDiagonal {
+  using V = Real<T>;
+
+ public:
+  CHEXP_INLINE explicit KnownDiagonal(const Matrix<T, S>& a) : diagonal_(a.n) {
+    fill(diagonal_, [&](int i) { return a(i, i); });
+  }
+
+  // Keeps only the entries that are eigenvalues, marking the rest with NaN. Says if any are left.
+  CHEXP_INLINE bool find(const Matrix<T, S>& x, const V& squarings) {
+    const auto worthwhile = squarings > V(2);
+    if (!any(worthwhile)) return false;
+    V upper(0), lower(0);
+    for_pairs(x.n, [&](int i, int j) {
+      upper = upper + magnitude(x(i, j));
+      lower = lower + magnitude(x(j, i));
+    });
+    bool found = false;
+    for_index(x.n, [&](int i) {
+      V row(0), column(0);
+      for_index(x.n, [&](int j) {
+        if (j == i) return;
+        row = row + magnitude(x(i, j));
+        column = column + magnitude(x(j, i));
+      });
+      const auto known = worthwhile && min(min(upper, lower), min(row, column)) == V(0);
+      diagonal_[i] = select(known, diagonal_[i], constant<T>(not_a_number));
+      found = found || any(known);
+    });
+    return found;
+  }
+
+  CHEXP_INLINE void restore(Matrix<T, S>& f, const V& squarings_left) const {
+    const V share = times_power_of_two(V(1), -max(squarings_left, V(0)));
+    for_index(f.n, [&](int i) {
+      const auto known = real(diagonal_[i]) == real(diagonal_[i]) && real(f(i, i)) == real(f(i, i));
+      f(i, i) = select(known, entry_exp(diagonal_[i] * share), f(i, i));
+    });
+  }
+
+ private:
+  Vector<T, S> diagonal_;
+};
+
+// f <- f^(2^m), and with Derivative *e along with it.
+template <bool Derivative, class T, class S>
+CHEXP_OUTLINE void square_matrices(Matrix<T, S>& f, Matrix<T, S>* e, const Matrix<T, S>& x,
+                                   KnownDiagonal<T, S>* diagonal, Real<T> squarings) {
+  using V = Real<T>;
+  const bool restore = diagonal && diagonal->find(x, squarings);
+  Matrix<T, S> next(f.n);
+  for (;; squarings = squarings - V(1)) {
+    if (restore) diagonal->restore(f, squarings);
+    const auto active = squarings > V(0);
+    if (!any(active)) break;
+    if constexpr (Derivative) {
+      product_rule(next, f, *e, f, *e);
+      scale(next, V(0.5));
+      copy_where(active, *e, next);
+    }
+    multiply(next, f, f);
+    copy_where(active, f, next);
+  }
+}
+
+template <class S>
+constexpr int coefficient_limit(S n) {
+  return uses_cayley_hamilton(n) ? max_coefficient_squarings : 0;
+}
+
+}  // namespace detail
+
+// f = exp(x), or exp(i x) for the unitary kind. Overwrites x. With `cache`, if the size uses the
+// Cayley-Hamilton basis, d receives the r_ij.
+template <Exponent Kind, class T, class S>
+CHEXP_INLINE void exponential(Matrix<T, S>& f, Symmetric<T, S>& d, bool cache, Matrix<T, S>& x) {
+  using V = Real<T>;
+  detail::KnownDiagonal<T, S> diagonal(x);
+  const Scaling<T> plan = scale_exponent<Kind>(x, detail::coefficient_limit(x.n));
+  if (uses_cayley_hamilton(x.n)) {
+    detail::cayley_hamilton_exponential<Kind>(f, d, cache, x, plan);
+  } else if constexpr (!S::fixed) {
+    if constexpr (Kind == Exponent::unitary) taylor_unitary(f, x, plan);
+    else taylor_exponential(f, x, plan);
+    if (any(!(magnitude(plan.factor - V(1)) == V(0)))) scale(f, plan.factor);
+  }
+  if (any(plan.matrix_squarings > V(0))) {
+    detail::square_matrices<false, T, S>(f, nullptr, x, Kind == Exponent::general ? &diagonal : nullptr,
+                                         plan.matrix_squarings);
+  }
+}
+
+// e <- the derivative of exp along e, at x or, for the unitary kind, at i x. `d` holds the r_ij from
+// exponential(). Overwrites x. The adjoint map is e -> derivative(e^H)^H.
+template <Exponent Kind, class T, class S>
+CHEXP_INLINE void exponential_derivative(Matrix<T, S>& e, Symmetric<T, S>& d, Matrix<T, S>& x) {
+  using V = Real<T>;
+  detail::KnownDiagonal<T, S> diagonal(x);
+  const Scaling<T> plan = scale_exponent<Kind>(x, detail::coefficient_limit(x.n));
+  const bool squarings = any(plan.matrix_squarings > V(0));
+  fill_where(!(nan_unless_finite(e) == V(0)), e, not_a_number);
+
+  Matrix<T, S> f(x.n);
+  if (uses_cayley_hamilton(x.n)) {
+    apply_differential(e, d, x);
+    if (squarings) detail::cayley_hamilton_exponential<Kind>(f, d, false, x, plan);
+  } else if constexpr (!S::fixed) {
+    if constexpr (Kind == Exponent::unitary) {
+      fill(x, [&](int i, int j) { return times_i(x(i, j)); });
+    }
+    taylor_derivative(e, f, x, plan, squarings);
+    scale(e, plan.factor);
+    if (squarings) scale(f, plan.factor);
+  }
+  if (squarings) {
+    detail::square_matrices<true, T, S>(f, &e, x, Kind == Exponent::general ? &diagonal : nullptr,
+                                        plan.matrix_squarings);
+  }
+}
+
+}  // namespace chexp::CHEXP_TARGET

@@ -1,0 +1,56 @@
+// The two kernels of an exponential, for either kind of exponent.
+#pragma once
+
+#include "core/algebra.h"
+#include "core/exponential.h"
+#include "core/kernel.h"
+
+namespace chexp::CHEXP_TARGET {
+
+// (A) -> (exp A, r_ij if wanted)
+template <Exponent Kind>
+struct ExponentialKernel : KernelTraits {
+  static constexpr bool real = Kind == Exponent::general;
+
+  template <class T, class S, class IO>
+  static CHEXP_INLINE void run(S n, IO& io) {
+    Matrix<T, S> x(n), f(n);
+    Symmetric<T, S> d(n);
+    const bool cache = io.launch.operands[2].data;
+    io.load(0, x);
+    if constexpr (Kind == Exponent::unitary) project_to_hermitian(x);
+    exponential<Kind>(f, d, cache, x);
+    io.store(1, f);
+    if (cache) io.store(2, d);
+  }
+};
+
+// (A, r_ij, E) -> the derivative along E, or with `option` the adjoint of that map.
+template <Exponent Kind>
+struct ExponentialDerivativeKernel : KernelTraits {
+  static constexpr bool real = Kind == Exponent::general;
+  static constexpr int cost = 12;
+
+  template <class T, class S, class IO>
+  static CHEXP_INLINE void run(S n, IO& io) {
+    Matrix<T, S> x(n), e(n);
+    Symmetric<T, S> d(n);
+    const bool adjoint = io.launch.option;
+    io.load(0, x);
+    if (uses_cayley_hamilton(n)) io.load(1, d);
+    io.load(2, e);
+    if (adjoint) take_adjoint(e);
+    if constexpr (Kind == Exponent::unitary) {
+      project_to_hermitian(x);
+      if (!adjoint) project_algebra(e);
+    }
+    exponential_derivative<Kind>(e, d, x);
+    if (adjoint) take_adjoint(e);
+    if constexpr (Kind == Exponent::unitary) {
+      if (adjoint) project_algebra(e);
+    }
+    io.store(3, e);
+  }
+};
+
+}  // namespace chexp::CHEXP_TARGET

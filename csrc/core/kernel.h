@@ -1,0 +1,61 @@
+// What a back end needs to know of a kernel.
+//
+// A kernel is a struct with a `name` and a function template run<T>(n, io), for entries T and size n.
+// It reaches its operands, numbered in the order in which Python passes them, through `io`:
+//
+//   io.load(operand, array, block = 0)             a Matrix, Vector or Symmetric
+//   io.store(operand, array, block = 0)
+//   io.load_link(operand, matrix, block, up, down) from the site one step along axis `up` and one
+//                                                  against axis `down`; -1 means no step
+//   io.entry<U>(operand, row, column)              one number
+//   io.store_entry(operand, value)
+//   io.launch                                      sizes and options
+//
+// On the GPU a whole block of threads loads and stores an array together, so those calls must not
+// stand under a condition that depends on the data.
+#pragma once
+
+#include "core/matrix.h"
+#include "launch.h"
+
+namespace chexp::CHEXP_TARGET {
+
+// Defaults, which a kernel may override.
+struct KernelTraits {
+  static constexpr bool real = false;    // has versions for real matrices too
+  static constexpr bool single = true;   // has single-precision versions
+  static constexpr int max_fixed = 4;    // sizes from 2 up to this are unrolled
+  // Its work in matrix products, roughly. Sets the batch size from which threads pay.
+  static constexpr int cost = 4;
+};
+
+template <class... Kernels>
+struct KernelList {};
+
+// The table entry of kernel K, for a back end that offers Backend<K, T>::run with T a scalar entry.
+template <template <class, class> class Backend, class K>
+constexpr Kernel table_entry() {
+  Kernel kernel{K::name, {nullptr, nullptr, nullptr, Backend<K, Complex<double>>::run}};
+  if constexpr (K::single) kernel.run[int(Dtype::complex64)] = Backend<K, Complex<float>>::run;
+  if constexpr (K::real) {
+    kernel.run[int(Dtype::float32)] = Backend<K, float>::run;
+    kernel.run[int(Dtype::float64)] = Backend<K, double>::run;
+  }
+  return kernel;
+}
+
+template <template <class, class> class Backend, class... Kernels>
+Registration register_kernels(const char* target, KernelList<Kernels...>) {
+  static constexpr Kernel table[] = {table_entry<Backend, Kernels>()...};
+  return Registration(target, table, sizeof...(Kernels));
+}
+
+// body(Fixed<n>()) if 2 <= n <= Max, or else body(other).
+template <int Max, class S, class F>
+void with_size(S other, const F& body) {
+  if constexpr (Max < 2) body(other);
+  else if (other == Max) body(Fixed<Max>());
+  else with_size<Max - 1>(other, body);
+}
+
+}  // namespace chexp::CHEXP_TARGET

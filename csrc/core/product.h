@@ -1,0 +1,107 @@
+// Matrix products. The result must not alias a factor.
+#pragma once
+
+#include "core/matrix.h"
+
+namespace chexp::CHEXP_TARGET {
+
+// Flags that say which product is meant.
+enum Product {
+  plain = 0,
+  adjoint_left = 1,   // a^H b
+  adjoint_right = 2,  // a b^H
+  accumulate = 4,     // added to the result
+  hermitian = 8,      // known to be Hermitian, so only half is computed
+};
+
+namespace detail {
+
+// The Rows x Columns entries of the result from (row, column) on, kept in registers throughout.
+template <int Flags, int Rows, int Columns, class T, class S>
+CHEXP_INLINE void multiply_block(S n, T* __restrict c, const T* __restrict a, const T* __restrict b,
+                                 int row, int column) {
+  T sum[Rows][Columns];
+  const auto for_block = [&](const auto& body) {
+    for_index(Fixed<Rows>(), [&](int i) {
+      for_index(Fixed<Columns>(), [&](int j) { body(i, j); });
+    });
+  };
+  const auto left = [&](int i, int k) -> const T& {
+    return Flags & adjoint_left ? a[k * n + row + i] : a[(row + i) * n + k];
+  };
+  const auto right = [&](int k, int j) -> const T& {
+    return Flags & adjoint_right ? b[(column + j) * n + k] : b[k * n + column + j];
+  };
+  const auto add_term = [&](int k) {
+    for_block([&](int i, int j) {
+      if constexpr (Flags & adjoint_left) sum[i][j] = conj_mul_add(left(i, k), right(k, j), sum[i][j]);
+      else if constexpr (Flags & adjoint_right) sum[i][j] = conj_mul_add(right(k, j), left(i, k), sum[i][j]);
+      else sum[i][j] = mul_add(left(i, k), right(k, j), sum[i][j]);
+    });
+  };
+  for_block([&](int i, int j) {
+    sum[i][j] = Flags & accumulate ? c[(row + i) * n + column + j] : constant<T>(0);
+  });
+  for_index(n, add_term);
+  for_block([&](int i, int j) { c[(row + i) * n + column + j] = sum[i][j]; });
+}
+
+// Cuts 0..n into pieces of length Block, and of Block - 1 at the end.
+template <int Block, class F>
+CHEXP_INLINE void for_pieces(int n, const F& body) {
+  const int short_pieces = (Block - n % Block) % Block;
+  int start = 0;
+  for (; start < n - short_pieces * (Block - 1); start += Block) body(start, Fixed<Block>());
+  for (; start < n; start += Block - 1) body(start, Fixed<Block - 1>());
+}
+
+template <int Flags, class T, class S>
+CHEXP_INLINE void multiply_unrolled(S n, T* c, const T* a, const T* b) {
+  for_index(n, [&](int i) {
+    if constexpr (Flags & hermitian) {
+      for_range(n, i, n, [&](int j) { multiply_block<Flags, 1, 1>(n, c, a, b, i, j); });
+    } else {
+      multiply_block<Flags, 1, S::capacity>(n, c, a, b, i, 0);
+    }
+  });
+}
+
+template <int Flags, class T, class S>
+CHEXP_OUTLINE void multiply_blocked(S n, T* __restrict c, const T* __restrict a,
+                                    const T* __restrict b) {
+  constexpr int block = LaneTraits<Real<T>>::registers >= 32 || !is_complex<T> ? 3 : 2;
+  if constexpr (S::fixed) {
+    multiply_unrolled<Flags>(n, c, a, b);
+  } else if (n == 1) {
+    multiply_block<Flags, 1, 1>(n, c, a, b, 0, 0);
+  } else {
+    for_pieces<block>(n, [&](int row, auto rows) {
+      for_pieces<block>(n, [&](int column, auto columns) {
+        if ((Flags & hermitian) && column < row) return;
+        multiply_block<Flags, rows.capacity, columns.capacity>(n, c, a, b, row, column);
+      });
+    });
+  }
+}
+
+}  // namespace detail
+
+// Completes a Hermitian matrix from its upper triangle.
+template <class T, class S>
+CHEXP_INLINE void mirror(Matrix<T, S>& a) {
+  for_index(a.n, [&](int i) { a(i, i) = T(real(a(i, i))); });
+  for_pairs(a.n, [&](int i, int j) { a(j, i) = conj(a(i, j)); });
+}
+
+template <int Flags = plain, class T, class S>
+CHEXP_INLINE void multiply(Matrix<T, S>& c, const Matrix<T, S>& a, const Matrix<T, S>& b) {
+  // Beyond these sizes a call costs little, and inlining would multiply the time of a build.
+  if constexpr (S::fixed && S::capacity <= (Flags & hermitian ? 4 : 2)) {
+    detail::multiply_unrolled<Flags>(c.n, c.data, a.data, b.data);
+  } else {
+    detail::multiply_blocked<Flags>(c.n, c.data, a.data, b.data);
+  }
+  if constexpr (Flags & hermitian) mirror(c);
+}
+
+}  // namespace chexp::CHEXP_TARGET

@@ -1,0 +1,148 @@
+// Taylor polynomials by the Paterson-Stockmeyer scheme: Horner's rule in Z^4. Above
+// max_cayley_hamilton_size this takes fewer matrix products than the Cayley-Hamilton basis.
+#pragma once
+
+#include "core/product.h"
+#include "core/scaling.h"
+
+namespace chexp::CHEXP_TARGET {
+
+// Z, Z^2, Z^3 and Z^4.
+template <class T, class S>
+struct FourPowers {
+  const Matrix<T, S>& first;
+  Matrix<T, S> second, third, fourth;
+
+  CHEXP_INLINE explicit FourPowers(const Matrix<T, S>& z)
+      : first(z), second(z.n), third(z.n), fourth(z.n) {}
+
+  template <int Flags>
+  CHEXP_INLINE void compute() {
+    multiply<Flags>(second, first, first);
+    multiply<Flags>(third, second, first);
+    multiply<Flags>(fourth, second, second);
+  }
+};
+
+// The series sum_k Z^k / (d(1) d(2) ... d(k)) in nested form, so that no coefficient underflows.
+// This is block b of it: 1 + w_0 Z + w_1 Z^2 + w_2 Z^3 + w_3 Z^4 (block b + 1).
+template <class V>
+struct TaylorBlock {
+  V w[4];
+
+  // Lanes with no more than b blocks get zeros, which leaves them the identity.
+  template <class D>
+  CHEXP_INLINE TaylorBlock(int b, const V& blocks, const D& divisor) {
+    Scalar<V> product = 1;
+    for_index(Fixed<4>(), [&](int k) {
+      product *= divisor(4 * b + k + 1);
+      w[k] = select(blocks > V(b), V(1 / product), V(0));
+    });
+  }
+
+  // The block without its leading 1. `rest` is Z^4 times the next block.
+  template <class T, class S>
+  CHEXP_OUTLINE void sum(Matrix<T, S>& result, const FourPowers<T, S>& z,
+                         const Matrix<T, S>& rest) const {
+    const TaylorBlock block = *this;
+    const int n = result.n;
+    const T *first = z.first.data, *second = z.second.data, *third = z.third.data;
+    const T* last = rest.data;
+    T* out = result.data;
+    for (int k = 0; k < n * n; ++k) {
+      const T high = mul_add(block.w[2], third[k], block.w[3] * last[k]);
+      out[k] = mul_add(block.w[0], first[k], mul_add(block.w[1], second[k], high));
+    }
+  }
+};
+
+template <class V>
+CHEXP_INLINE int most_blocks(const V& blocks) {
+  int count = 1;
+  while (any(blocks > V(count))) ++count;
+  return count;
+}
+
+template <int Flags, class T, class S, class D>
+CHEXP_INLINE void taylor_sum(Matrix<T, S>& f, const FourPowers<T, S>& z, const Real<T>& blocks,
+                             const D& divisor) {
+  Matrix<T, S> rest(f.n);
+  const int last = most_blocks(blocks) - 1;
+  for (int b = last; b >= 0; --b) {
+    if (b < last) multiply<Flags>(rest, z.fourth, f);
+    TaylorBlock(b, blocks, divisor).sum(f, z, b < last ? rest : z.fourth);
+    add_to_diagonal(f, Real<T>(1));
+  }
+}
+
+// The degree for exp(X). For large N the Frobenius norm lies far above the rate at which the powers
+// of X grow, and X^4 tells that rate better.
+template <class T, class S>
+CHEXP_INLINE Real<T> taylor_degree(const Matrix<T, S>& fourth_power, const Scaling<T>& plan) {
+  using V = Real<T>;
+  const V rate_squared = max(sqrt(sqrt(norm_squared(fourth_power))), plan.norm_squared * V(0.25));
+  return series_degree(min(rate_squared, plan.norm_squared)) + plan.extra_degree;
+}
+
+struct ExpDivisor {
+  constexpr int operator()(int k) const { return k; }
+};
+
+// f = exp(X)
+template <class T, class S>
+CHEXP_OUTLINE void taylor_exponential(Matrix<T, S>& f, const Matrix<T, S>& x,
+                                      const Scaling<T>& plan) {
+  FourPowers<T, S> powers(x);
+  powers.template compute<plain>();
+  taylor_sum<plain>(f, powers, taylor_degree(powers.fourth, plan) * Real<T>(0.25), ExpDivisor());
+}
+
+// f = exp(i H) = cos H + i sin H, in which every product is Hermitian.
+template <class T, class S>
+CHEXP_OUTLINE void taylor_unitary(Matrix<T, S>& f, const Matrix<T, S>& h, const Scaling<T>& plan) {
+  using V = Real<T>;
+  Matrix<T, S> square(h.n), sine(h.n);
+  multiply<hermitian>(square, h, h);
+  FourPowers<T, S> powers(square);
+  powers.template compute<hermitian>();
+  const V blocks = taylor_degree(powers.second, plan) * V(0.125);
+  taylor_sum<hermitian>(f, powers, blocks, [](int k) { return -2 * k * (2 * k + 1); });
+  multiply<hermitian>(sine, h, f);
+  taylor_sum<hermitian>(f, powers, blocks, [](int k) { return -2 * k * (2 * k - 1); });
+  fill(f, [&](int i, int j) { return f(i, j) + times_i(sine(i, j)); });
+}
+
+// result = a b' + a' b, the derivative of a b.
+template <class T, class S>
+CHEXP_INLINE void product_rule(Matrix<T, S>& result, const Matrix<T, S>& a, const Matrix<T, S>& da,
+                               const Matrix<T, S>& b, const Matrix<T, S>& db) {
+  multiply(result, a, db);
+  multiply<accumulate>(result, da, b);
+}
+
+// e <- the derivative of exp at X along e. Also f = exp(X), if `with_value`.
+template <class T, class S>
+CHEXP_OUTLINE void taylor_derivative(Matrix<T, S>& e, Matrix<T, S>& f, const Matrix<T, S>& x,
+                                     const Scaling<T>& plan, bool with_value) {
+  using V = Real<T>;
+  FourPowers<T, S> z(x), dz(e);
+  z.template compute<plain>();
+  product_rule(dz.second, x, e, x, e);
+  product_rule(dz.third, z.second, dz.second, x, e);
+  product_rule(dz.fourth, z.second, dz.second, z.second, dz.second);
+
+  Matrix<T, S> df(x.n), rest(x.n);
+  const V blocks = taylor_degree(z.fourth, plan) * V(0.25);
+  const int last = most_blocks(blocks) - 1;
+  for (int b = last; b >= 0; --b) {
+    const TaylorBlock block(b, blocks, ExpDivisor());
+    if (b < last) product_rule(rest, z.fourth, dz.fourth, f, df);
+    block.sum(b == 0 ? e : df, dz, b < last ? rest : dz.fourth);
+    if (b == 0 && !with_value) break;
+    if (b < last) multiply(rest, z.fourth, f);
+    block.sum(f, z, b < last ? rest : z.fourth);
+    add_to_diagonal(f, V(1));
+  }
+}
+
+}  // namespace chexp::CHEXP_TARGET

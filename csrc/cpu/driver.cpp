@@ -1,0 +1,72 @@
+// The batch driver. Compiled once for each target (CHEXP_TARGET) and file of kernels (CHEXP_KERNELS).
+#include "cpu/runtime.h"
+#include "cpu/tile.h"
+
+#include CHEXP_KERNELS
+
+namespace chexp::CHEXP_TARGET {
+
+template <class T>
+struct ScratchStorage {
+  Scratch& scratch;
+  T* const data;
+
+  template <class S>
+  CHEXP_INLINE ScratchStorage(S n, int count)
+      : scratch(*n.scratch), data(static_cast<T*>(scratch.push(count * sizeof(T)))) {}
+  CHEXP_INLINE ~ScratchStorage() { scratch.pop(); }
+};
+
+struct RuntimeSize {
+  static constexpr bool fixed = false;
+  static constexpr int capacity = max_cpu_size;
+  template <class T, int>
+  using Storage = ScratchStorage<T>;
+
+  int value;
+  Scratch* scratch;
+  constexpr operator int() const { return value; }
+};
+
+namespace {
+
+// Processors without AVX2 are too rare to spend a third of the build on unrolling for them.
+#if defined(__x86_64__) && !defined(__AVX2__)
+constexpr bool unroll = false;
+#else
+constexpr bool unroll = true;
+#endif
+
+template <class K, class Entry>
+struct CpuKernel {
+  using R = Real<Entry>;
+  using T = std::conditional_t<is_complex<Entry>, Complex<Simd<R>>, Simd<R>>;
+  static constexpr int width = Tile<R>::width;
+
+  template <class S>
+  static CHEXP_OUTLINE void run_tiles(S n, const Launch& launch, int64_t begin, int64_t end) {
+    Tile<R> tile(launch);
+    for (int64_t index = begin; index < end; ++index) {
+      tile.move_to(index * width);
+      K::template run<T>(n, tile);
+    }
+  }
+
+  static void run_range(int64_t begin, int64_t end, void* context) {
+    const Launch& launch = *static_cast<const Launch*>(context);
+    with_size<(unroll ? K::max_fixed : 0)>(RuntimeSize{launch.n, &Scratch::of_this_thread()},
+                                           [&](auto n) { run_tiles(n, launch, begin, end); });
+  }
+
+  static void run(const Launch& launch, Stream) {
+    // A thread's share should take some ten microseconds, to outweigh waking it.
+    const int64_t work = int64_t{K::cost} * launch.n * launch.n * (launch.n + 2);
+    parallel_for((launch.count + width - 1) / width, 1 + 12000 / work, run_range,
+                 const_cast<Launch*>(&launch));
+  }
+};
+
+const Registration registration = register_kernels<CpuKernel>(CHEXP_TARGET_NAME, Kernels());
+
+}  // namespace
+}  // namespace chexp::CHEXP_TARGET

@@ -1,0 +1,67 @@
+#include "cpu/runtime.h"
+
+#include <algorithm>
+#include <new>
+#include <stdexcept>
+
+#if defined(__linux__)
+#include <sys/mman.h>
+#include <unistd.h>
+#endif
+
+namespace chexp {
+namespace {
+
+ParallelFor torch_parallel_for = nullptr;
+constexpr std::align_val_t cache_line{64};
+
+}  // namespace
+
+void set_parallel_for(ParallelFor function) { torch_parallel_for = function; }
+
+void parallel_for(int64_t count, int64_t grain, RangeFunction function, void* context) {
+  if (!torch_parallel_for || count < 2 * grain) return function(0, count, context);
+  if (torch_parallel_for(0, count, grain, function, context) != 0) {
+    throw std::runtime_error("torch_chexp: a worker thread failed, most likely for lack of memory");
+  }
+}
+
+Scratch& Scratch::of_this_thread() {
+  static thread_local Scratch scratch;
+  return scratch;
+}
+
+Scratch::~Scratch() {
+  for (size_t k = 0; k < capacity_; ++k) operator delete(buffers_[k].memory, cache_line);
+  delete[] buffers_;
+}
+
+void* Scratch::push(size_t bytes) {
+  if (depth_ == capacity_) {
+    Buffer* more = new Buffer[capacity_ + 32]();
+    std::copy_n(buffers_, capacity_, more);
+    delete[] buffers_;
+    buffers_ = more;
+    capacity_ += 32;
+  }
+  Buffer& buffer = buffers_[depth_];
+  if (buffer.bytes < bytes) {
+    void* larger = operator new(bytes, cache_line);
+    operator delete(buffer.memory, cache_line);
+    buffer = {larger, bytes};
+  }
+  ++depth_;
+  return buffer.memory;
+}
+
+void advise_huge_pages([[maybe_unused]] void* data, [[maybe_unused]] size_t bytes) {
+#if defined(MADV_HUGEPAGE)
+  if (bytes < (size_t{4} << 20)) return;
+  const auto page = static_cast<uintptr_t>(sysconf(_SC_PAGESIZE));
+  const auto begin = (reinterpret_cast<uintptr_t>(data) + page - 1) / page * page;
+  const auto end = (reinterpret_cast<uintptr_t>(data) + bytes) / page * page;
+  madvise(reinterpret_cast<void*>(begin), end - begin, MADV_HUGEPAGE);  // only a hint: may fail
+#endif
+}
+
+}  // namespace chexp

@@ -1,0 +1,176 @@
+// The `io` of core/kernel.h on the CPU: a tile of as many batch entries as a vector has lanes.
+// Past the end of the batch, lanes repeat the last entry, and so store the same bits to the same place.
+#pragma once
+
+#include "core/kernel.h"
+#include "cpu/transpose.h"
+
+namespace chexp::CHEXP_TARGET {
+
+template <class R>
+class Tile {
+  using V = Simd<R>;
+
+ public:
+  static constexpr int width = V::width;
+  const Launch& launch;
+
+  CHEXP_OUTLINE explicit Tile(const Launch& work) : launch(work) {
+    for (int k = 0; k < launch.operand_count; ++k) {
+      for (int lane = 0; lane < width; ++lane) {
+        offsets_[k][lane] = lane * launch.operands[k].batch_strides[0];
+      }
+    }
+  }
+
+  // Tiles are visited in rising order.
+  CHEXP_INLINE void move_to(int64_t first) {
+    if (launch.axes > 1 || first + width > launch.count) return locate(first);
+    linear_position_ = first;
+  }
+
+  template <class Array>
+  CHEXP_INLINE void load(int operand, Array& array, int64_t block = 0) const {
+    read(launch.operands[operand], address(operand, block), offsets_[operand], array);
+    prefetch<0>(operand, block, sizeof(array.data[0]) / width * array.rows() * array.columns());
+  }
+
+  template <class Array>
+  CHEXP_INLINE void load_link(int operand, Array& array, int block, int up, int down) const {
+    const Operand& field = launch.operands[operand];
+    const int64_t* strides = field.batch_strides + launch.axes - launch.lattice_axes;
+    const int64_t up_stride = up < 0 ? 0 : strides[up], down_stride = down < 0 ? 0 : strides[down];
+    const int64_t *ahead = hops_[up < 0 ? 0 : up][0], *behind = hops_[down < 0 ? 0 : down][1];
+    int64_t offsets[width];
+    for (int lane = 0; lane < width; ++lane) {
+      offsets[lane] = offsets_[operand][lane] + ahead[lane] * up_stride + behind[lane] * down_stride;
+    }
+    read(field, address(operand, block), offsets, array);
+  }
+
+  // Outputs are contiguous within a block.
+  template <class Array>
+  CHEXP_INLINE void store(int operand, const Array& array, int64_t block = 0) const {
+    const int count = sizeof(array.data[0]) / sizeof(V) * array.rows() * array.columns();
+    write(reinterpret_cast<const V*>(&array.data[0]), count, address(operand, block),
+          offsets_[operand]);
+    prefetch<1>(operand, block, count * sizeof(R));
+  }
+
+  template <class U>
+  CHEXP_INLINE U entry(int operand, int64_t row, int64_t column) const {
+    const Operand& from = launch.operands[operand];
+    const char* base = address(operand, 0) + row * from.row_stride + column * from.column_stride;
+    U value;
+    V* parts = reinterpret_cast<V*>(&value);
+    if (from.shared) {
+      for (unsigned k = 0; k < sizeof(U) / sizeof(V); ++k) {
+        parts[k] = V(reinterpret_cast<const R*>(base)[k]);
+      }
+    } else {
+      gather(parts, sizeof(U) / sizeof(V), base, offsets_[operand]);
+    }
+    return value;
+  }
+
+  template <class U>
+  CHEXP_INLINE void store_entry(int operand, const U& value) const {
+    write(reinterpret_cast<const V*>(&value), sizeof(U) / sizeof(V), address(operand, 0),
+          offsets_[operand]);
+  }
+
+ private:
+  static constexpr int group = piece_bytes / sizeof(R);
+
+  CHEXP_INLINE char* address(int operand, int64_t block) const {
+    const Operand& of = launch.operands[operand];
+    return of.data + linear_position_ * of.batch_strides[0] + block * of.block_stride;
+  }
+
+  // Small matrices wait on memory, and the hardware prefetcher stops at every page boundary.
+  template <int Write>
+  CHEXP_INLINE void prefetch(int operand, int64_t block, int bytes_per_lane) const {
+    const int bytes = bytes_per_lane * width;
+    if (bytes > 4096 || launch.axes > 1) return;
+    const auto next = reinterpret_cast<uintptr_t>(address(operand, block)) + 2 * bytes;
+    for (int k = 0; k < bytes; k += 64) __builtin_prefetch(reinterpret_cast<void*>(next + k), Write, 2);
+  }
+
+  CHEXP_OUTLINE void locate(int64_t first) {
+    linear_position_ = 0;
+    int64_t coordinates[max_axes], offsets[max_operands] = {};
+    const auto move = [&](int axis, int64_t distance) {
+      for (int k = 0; k < launch.operand_count; ++k) {
+        offsets[k] += distance * launch.operands[k].batch_strides[axis];
+      }
+    };
+    int64_t rest = first;
+    for (int axis = launch.axes - 1; axis >= 0; --axis) {
+      coordinates[axis] = rest % launch.extents[axis];
+      rest /= launch.extents[axis];
+      move(axis, coordinates[axis]);
+    }
+    for (int lane = 0; lane < width; ++lane) {
+      for (int k = 0; k < launch.operand_count; ++k) offsets_[k][lane] = offsets[k];
+      for (int mu = 0; mu < launch.lattice_axes; ++mu) {
+        const int axis = launch.axes - launch.lattice_axes + mu;
+        hops_[mu][0][lane] = Launch::hop(coordinates[axis], launch.extents[axis], +1);
+        hops_[mu][1][lane] = Launch::hop(coordinates[axis], launch.extents[axis], -1);
+      }
+      if (first + lane + 1 >= launch.count) continue;
+      for (int axis = launch.axes - 1;; --axis) {
+        const int64_t distance = Launch::hop(coordinates[axis], launch.extents[axis], +1);
+        coordinates[axis] += distance;
+        move(axis, distance);
+        if (distance > 0) break;
+      }
+    }
+  }
+
+  template <class Array>
+  static CHEXP_INLINE void read(const Operand& from, const char* base, const int64_t* offsets,
+                                Array& array) {
+    constexpr int parts = sizeof(array.data[0]) / sizeof(V);
+    const int count = parts * array.rows() * array.columns();
+    V* lanes = reinterpret_cast<V*>(&array.data[0]);
+    if (from.plain && count >= group) load_transposed(lanes, count, base, offsets);
+    else read_view(lanes, parts, from, base, offsets);
+  }
+
+  static CHEXP_OUTLINE void read_view(V* lanes, int parts, const Operand& from, const char* base,
+                                      const int64_t* offsets) {
+    for (int64_t i = 0; i < from.rows; ++i) {
+      for (int64_t j = 0; j < from.columns; ++j, lanes += parts) {
+        const char* place = base + i * from.row_stride + j * from.column_stride;
+        if (parts >= group) load_transposed(lanes, parts, place, offsets);
+        else gather(lanes, parts, place, offsets);
+        if (from.negate) lanes[0] = -lanes[0];
+        if (parts == 2 && from.negate != from.conjugate) lanes[1] = -lanes[1];
+      }
+    }
+  }
+
+  static CHEXP_OUTLINE void gather(V* lanes, int count, const char* base, const int64_t* offsets) {
+    for (int k = 0; k < count; ++k) {
+      typename V::Raw values{};
+      for (int lane = 0; lane < width; ++lane) {
+        values[lane] = reinterpret_cast<const R*>(base + offsets[lane])[k];
+      }
+      lanes[k] = values;
+    }
+  }
+
+  static CHEXP_INLINE void write(const V* lanes, int count, char* base, const int64_t* offsets) {
+    if (count >= group) return store_transposed(lanes, count, base, offsets);
+    for (int lane = 0; lane < width; ++lane) {
+      for (int k = 0; k < count; ++k) reinterpret_cast<R*>(base + offsets[lane])[k] = lanes[k].raw[lane];
+    }
+  }
+
+  // While the batch has one axis the offsets stay as they are, and only this moves.
+  int64_t linear_position_ = 0;
+  int64_t offsets_[max_operands][width];
+  int64_t hops_[max_lattice_axes][2][width];
+};
+
+}  // namespace chexp::CHEXP_TARGET

@@ -1,0 +1,62 @@
+// What the bindings hand to a back end: a batch of strided operands, and the table of kernels.
+#pragma once
+
+#include <cstdint>
+
+namespace chexp {
+
+constexpr int max_axes = 12;
+constexpr int max_operands = 6;
+constexpr int max_lattice_axes = 4;
+constexpr int max_cpu_size = 32;
+constexpr int max_cuda_size = 10;
+// Up to this N the exponential goes through Cayley-Hamilton coefficients, and caches r_ij.
+constexpr int max_cayley_hamilton_size = 6;
+
+enum class Dtype { float32, float64, complex64, complex128 };
+
+// A tensor of shape (*batch, blocks, rows, columns). Strides are in bytes.
+struct Operand {
+  char* data;  // null for an optional output that is not wanted
+  int64_t batch_strides[max_axes];
+  int64_t blocks, rows, columns;
+  int64_t block_stride, row_stride, column_stride;
+  bool conjugate, negate;  // torch's lazy view bits; inputs only
+  bool plain;              // each block is contiguous, and neither bit is set
+  bool shared;             // all batch strides are zero
+};
+
+struct Launch {
+  int64_t count;  // product of the extents
+  int64_t extents[max_axes];
+  int axes;
+  int lattice_axes;  // this many trailing batch axes are periodic
+  int n;             // matrix size
+  int option;        // the kernel says what it means
+  int operand_count;
+  Operand operands[max_operands];
+
+  // The displacement from `coordinate` to its periodic neighbour, `step` = +1 or -1 away.
+  static constexpr int64_t hop(int64_t coordinate, int64_t extent, int step) {
+    if (step > 0) return coordinate == extent - 1 ? 1 - extent : 1;
+    return coordinate == 0 ? extent - 1 : -1;
+  }
+};
+
+struct Stream {
+  int device;
+  void* handle;
+};
+
+struct Kernel {
+  const char* name;
+  // Indexed by Dtype; null where the kernel has no such version.
+  void (*run[4])(const Launch&, Stream);
+};
+
+// Each translation unit of kernels announces itself through one of these.
+struct Registration {
+  Registration(const char* target, const Kernel* kernels, int count);
+};
+
+}  // namespace chexp

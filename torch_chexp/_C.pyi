@@ -1,0 +1,24 @@
+from typing import Any
+
+cuda_architectures: str
+max_axes: int
+max_cpu_size: int
+max_cuda_size: int
+max_cayley_hamilton_size: int
+
+def cpu_targets() -> list[str]: ...
+def set_parallel_for(address: int, /) -> None: ...
+def run(
+    target: str,
+    name: str,
+    dtype: int,
+    n: int,
+    batch_axes: int,
+    lattice_axes: int,
+    option: int,
+    operands: list[tuple[Any, ...]],
+    outputs: int,
+    device: int,
+    stream: int,
+    /,
+) -> None: ...

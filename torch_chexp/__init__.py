@@ -1,0 +1,11 @@
+"""Fast, differentiable functions of many small matrices, by the iterative Cayley-Hamilton method.
+
+The method is from T. Rindlisbacher, "Evaluating matrix power series with the Cayley-Hamilton
+theorem", arXiv:2404.07704.
+"""
+
+from ._expm import expm, expm_frechet, expm_su
+from ._native import build_info
+from ._version import __version__
+
+__all__ = ["__version__", "build_info", "expm", "expm_frechet", "expm_su"]

@@ -1,0 +1,120 @@
+"""Derivatives on an operator's Autograd key, where ATen keeps its own.
+
+There they work under every torch.func transform and under torch.compile. A plain autograd.Function
+with a jvp breaks compilation, and custom_op.register_autograd has no forward mode.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import _torch_internals as internals
+
+
+@dataclass
+class Call:
+    """What a derivative rule knows of the call that it differentiates."""
+
+    inputs: tuple[Any, ...]
+    outputs: tuple[Any, ...]  # None where the rules did not ask to save one
+    needs_grad: tuple[bool, ...]
+
+
+@dataclass
+class Rules:
+    """Derivative rules, written in differentiable operators so that every order exists.
+
+    `vjp(call, *gradients)` returns the gradients of the leading inputs. `jvp(call, *tangents)` gets
+    one tangent per input; an operator without it must have a `composite`.
+    """
+
+    vjp: Callable[..., Sequence[Tensor | None]]
+    jvp: Callable[..., Any] | None = None
+    saves_inputs: bool = True
+    saved_outputs: tuple[int, ...] = ()
+    # Outputs that only save work. They are saved, and carry no derivative.
+    caches: tuple[int, ...] = ()
+    # The same function in other differentiable operators, for the forward mode.
+    composite: Callable[..., Any] | None = None
+
+
+def rules_from(composite: Callable[..., Any]) -> Rules:
+    """Rules for a fused kernel that differentiate `composite`, but only when they are called."""
+
+    def vjp(call: Call, *gradients: Tensor) -> list[Tensor | None]:
+        wanted = [k for k, needed in enumerate(call.needs_grad) if needed]
+
+        def of_wanted(*values: Tensor) -> tuple[Tensor, ...]:
+            replaced = dict(zip(wanted, values))
+            result = composite(*(replaced.get(k, x) for k, x in enumerate(call.inputs)))
+            return result if isinstance(result, tuple) else (result,)
+
+        pull_back = torch.func.vjp(of_wanted, *(call.inputs[k] for k in wanted))[1]
+        found = dict(zip(wanted, pull_back(gradients)))
+        return [found.get(k) for k in range(len(call.inputs))]
+
+    return Rules(vjp, composite=composite)
+
+
+def _node(name: str, overload: Any, rules: Rules) -> Any:
+    kept = rules.saved_outputs + rules.caches
+
+    def forward(ctx: Any, keyset: Any, modes: tuple[bool, bool], *args: Any) -> Any:
+        # apply() switched both modes off, which would hide this call from outer transforms.
+        with torch.set_grad_enabled(modes[0]), internals.set_forward_grad_enabled(modes[1]):
+            result = internals.below_autograd(overload, keyset, args)
+        outputs = result if isinstance(result, tuple) else (result,)
+        ctx.mark_non_differentiable(*(outputs[k] for k in rules.caches))
+        ctx.constants = [None if isinstance(x, Tensor) else x for x in args]
+        saved = [x if isinstance(x, Tensor) and rules.saves_inputs else None for x in args]
+        saved += [x if k in kept else None for k, x in enumerate(outputs)]
+        ctx.save_for_backward(*saved)
+        ctx.save_for_forward(*saved)
+        # Zeros for the gradient of a cache would cost as much memory as the cache.
+        ctx.set_materialize_grads(not rules.caches)
+        return result
+
+    def recall(ctx: Any, saved: Sequence[Tensor | None]) -> Call:
+        inputs = tuple(value if x is None else x for x, value in zip(saved, ctx.constants))
+        return Call(inputs, tuple(saved[len(inputs) :]), ctx.needs_input_grad[2:])
+
+    def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
+        results = () if gradients[0] is None else rules.vjp(recall(ctx, ctx.saved_tensors), *gradients)
+        return None, None, *results, *[None] * (len(ctx.constants) - len(results))
+
+    def jvp(ctx: Any, _keyset: None, _modes: None, *tangents: Tensor | None) -> Any:
+        assert rules.jvp is not None
+        # jvp() runs with the forward mode off, which would drop the outer tangents of
+        # jacfwd(jacfwd(f)). This level's tangents are stripped so as not to recurse.
+        with internals.set_forward_grad_enabled(True):
+            saved = [None if x is None else internals.primal(x) for x in ctx.saved_tensors]
+            return rules.jvp(recall(ctx, saved), *tangents)
+
+    methods = {f.__name__: staticmethod(f) for f in (forward, backward, jvp)}
+    return type(name.title().replace("_", ""), (internals.SingleLevelFunction,), methods)
+
+
+def autograd_kernel(
+    name: str, overload: Any, derivative: Rules | Callable[..., Any]
+) -> Callable[..., Any]:
+    """`derivative` is the rules, or a differentiable function to call in the operator's place."""
+    if isinstance(derivative, Rules):
+        node, composite = _node(name, overload, derivative), derivative.composite
+    else:
+        node, composite = None, derivative
+
+    def kernel(keyset: Any, *args: Any) -> Any:
+        modes = torch.is_grad_enabled(), internals.is_forward_grad_enabled()
+        tensors = [x for x in args if isinstance(x, Tensor)]
+        forward = modes[1] and any(map(internals.has_tangent, tensors))
+        if not forward and not (modes[0] and any(x.requires_grad for x in tensors)):
+            return internals.below_autograd(overload, keyset, args)
+        if composite is not None and (forward or node is None):
+            return composite(*args)
+        with internals.enable_single_level_autograd_function():
+            return node.apply(keyset, modes, *args)
+
+    return kernel

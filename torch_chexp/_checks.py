@@ -1,0 +1,88 @@
+"""Input checks. Each message names the function, the cause and the remedy."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+# Half precision is computed in single precision and rounded back.
+_WIDER = {
+    torch.float16: torch.float32,
+    torch.bfloat16: torch.float32,
+    torch.complex32: torch.complex64,
+}
+_NATIVE = (torch.float32, torch.float64, torch.complex64, torch.complex128)
+
+
+def dense(function: str, x: Any) -> None:
+    if not isinstance(x, Tensor):
+        raise TypeError(
+            f"{function}: expected a torch.Tensor, got {type(x).__name__}; "
+            "convert it with torch.as_tensor"
+        )
+    if x.layout != torch.strided or x.is_nested:
+        raise NotImplementedError(
+            f"{function}: sparse and nested tensors are not supported; pass a dense one "
+            "(.to_dense())"
+        )
+
+
+def floating(function: str, x: Tensor) -> Tensor:
+    """`x` in the precision that it is computed in."""
+    if x.dtype in _NATIVE:
+        return x
+    if x.dtype not in _WIDER:
+        raise RuntimeError(
+            f"{function}: expected a floating-point or complex tensor, got {x.dtype}; "
+            "convert it with .to(torch.float64) or .to(torch.complex128)"
+        )
+    return x.to(_WIDER[x.dtype])
+
+
+def matrices(function: str, x: Any) -> Tensor:
+    """A batch of square matrices, in the precision that it is computed in."""
+    dense(function, x)
+    shape = x.shape
+    if len(shape) < 2 or shape[-1] != shape[-2]:
+        raise RuntimeError(
+            f"{function}: expected square matrices in the last two axes (at least 2 dimensions), "
+            f"got shape {tuple(shape)}; reshape the input to (..., N, N)"
+        )
+    return floating(function, x)
+
+
+def complex_matrices(function: str, x: Any) -> Tensor:
+    wide = matrices(function, x)
+    if not wide.is_complex():
+        raise TypeError(
+            f"{function}: SU(N) and su(N) need a complex dtype, got {x.dtype}; "
+            "convert it with .to(torch.complex128) or .to(torch.complex64)"
+        )
+    return wide
+
+
+def same_device(function: str, a: Tensor, b: Tensor) -> None:
+    if a.device != b.device:
+        raise RuntimeError(
+            f"{function}: the tensors are on {a.device} and {b.device}; move them to one device"
+        )
+
+
+def narrowed(result: Tensor, dtype: torch.dtype) -> Tensor:
+    return result if result.dtype == dtype else result.to(dtype)
+
+
+def agree(operator: str, first: Tensor, *others: tuple[Tensor, tuple[int, ...]]) -> None:
+    """Guards the kernels' memory when an operator is called directly, or by a stored program.
+
+    `first` must hold square matrices, and each other tensor its dtype, its device and a given shape.
+    """
+    shape = first.shape
+    fits = len(shape) >= 2 and shape[-1] == shape[-2] and first.dtype in _NATIVE
+    for x, wanted in others:
+        fits = fits and x.shape == wanted and x.dtype == first.dtype and x.device == first.device
+    if not fits:
+        raise RuntimeError(
+            f"torch_chexp::{operator}: the operands do not fit in shape, dtype or device; "
+            "call the public function, which prepares them"
+        )

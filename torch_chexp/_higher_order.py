@@ -1,0 +1,33 @@
+"""Derivatives of the derivative of a matrix function.
+
+Write L(A, E) for the derivative of f at A along E. Since
+
+    f([[A, E], [0, A]]) = [[f(A), L(A, E)], [0, f(A)]],
+
+differentiating the left side along diag(F, F) leaves the second derivative along E and F in the
+upper right block. That uses L again, at twice the size, so every order exists.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+
+def _block(diagonal: Tensor, upper: Tensor) -> Tensor:
+    lower = torch.cat([torch.zeros_like(diagonal), diagonal], -1)
+    return torch.cat([torch.cat([diagonal, upper], -1), lower], -2)
+
+
+def second_derivative(
+    derivative: Callable[[Tensor, Tensor], Tensor], A: Tensor, E: Tensor, F: Tensor
+) -> Tensor:
+    """The second derivative at A along E and F, from the first: `derivative(A, E)`."""
+    n = A.shape[-1]
+    if n == 0:
+        return torch.zeros_like(A)
+    # E joins the argument, whose norm sets the series' length and the squarings. At a standard size it
+    # neither adds squarings nor drops below the terms that are kept.
+    size = E.detach().abs().amax((-2, -1), keepdim=True)
+    size = torch.where(size > torch.finfo(size.dtype).tiny, size, 1)
+    return derivative(_block(A, E / size / n), _block(F, torch.zeros_like(F)))[..., :n, n:] * n * size

@@ -1,0 +1,138 @@
+"""The one module that hands pointers to the kernels."""
+
+import contextlib
+import ctypes
+import functools
+import os
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import _C
+from ._version import __version__
+
+_DTYPES = {torch.float32: 0, torch.float64: 1, torch.complex64: 2, torch.complex128: 3}
+_ABSENT = (0, 0, (), (), False, False)
+
+MAX_CPU_SIZE = _C.max_cpu_size
+MAX_CAYLEY_HAMILTON_SIZE = _C.max_cayley_hamilton_size
+
+
+def _choose_cpu_target() -> str:
+    available = _C.cpu_targets()
+    target = os.environ.get("TORCH_CHEXP_CPU_TARGET") or available[-1]
+    if target not in available:
+        raise ImportError(
+            f"torch_chexp: TORCH_CHEXP_CPU_TARGET={target} is not a target that this machine can "
+            f"run; unset it or choose from {', '.join(available)}"
+        )
+    return target
+
+
+def _borrow_threads() -> None:
+    # Looking a symbol up in torch's extension module also searches the libraries it links.
+    try:
+        function = ctypes.CDLL(torch._C.__file__).torch_parallel_for
+    except (OSError, AttributeError):
+        warnings.warn(
+            "torch_chexp: this torch does not export torch_parallel_for, so the CPU kernels run "
+            "on one thread; install torch 2.10 or later",
+            stacklevel=2,
+        )
+    else:
+        _C.set_parallel_for(ctypes.cast(function, ctypes.c_void_p).value or 0)
+
+
+cpu_target = _choose_cpu_target()
+_portable = False
+_borrow_threads()
+
+
+def build_info() -> dict[str, Any]:
+    """The version, the CPU targets this machine can run, the one in use, and the CUDA code built."""
+    return {
+        "version": __version__,
+        "cpu_targets": _C.cpu_targets(),
+        "cpu_target": cpu_target,
+        "cuda_architectures": _C.cuda_architectures.split(),
+    }
+
+
+@contextlib.contextmanager
+def forced(target: str) -> Iterator[None]:
+    """Runs everything on a CPU target, or "portable". For checks: it affects all threads."""
+    global cpu_target, _portable
+    previous = cpu_target, _portable
+    cpu_target, _portable = (cpu_target, True) if target == "portable" else (target, False)
+    try:
+        yield
+    finally:
+        cpu_target, _portable = previous
+
+
+@functools.cache
+def _has_cuda_kernels() -> bool:
+    if torch.version.hip:
+        return False
+    if not _C.cuda_architectures:
+        warnings.warn(
+            "torch_chexp was built without its CUDA kernels and falls back to slower torch "
+            "operations. To build them, put nvcc on PATH and reinstall with "
+            "`TORCH_CHEXP_CUDA=1 pip install --force-reinstall --no-deps .`",
+            stacklevel=2,
+        )
+    return bool(_C.cuda_architectures)
+
+
+def _max_size(x: Tensor) -> int:
+    if x.is_cpu:
+        return MAX_CPU_SIZE
+    return _C.max_cuda_size if x.is_cuda and _has_cuda_kernels() else 0
+
+
+def _placement(x: Tensor) -> tuple[str, int, int]:
+    """The target, device index and stream on which work on `x` belongs."""
+    if x.is_cpu:
+        return cpu_target, -1, 0
+    return "cuda", x.device.index, torch.cuda.current_stream(x.device).cuda_stream
+
+
+def supports(x: Tensor) -> bool:
+    """Whether there are kernels for the device of `x` and the size of its last axis."""
+    return not _portable and 0 < x.shape[-1] <= _max_size(x)
+
+
+def run(
+    kernel: str,
+    inputs: Sequence[Tensor],
+    outputs: Sequence[Tensor | None],
+    *,
+    option: int = 0,
+    own_axes: int = 2,
+    lattice_axes: int = 0,
+) -> None:
+    """Fills fresh `outputs`, where None is one that is not wanted.
+
+    The first input sets the dtype and N, and all but its last `own_axes` axes are the batch.
+    """
+    first = inputs[0]
+    shape = first.shape
+    batch_axes = len(shape) - own_axes
+    if batch_axes > _C.max_axes:
+        for k in range(shape[0]):
+            parts = [None if x is None else x[k] for x in outputs]
+            layout = {"own_axes": own_axes, "lattice_axes": lattice_axes}
+            run(kernel, [x[k] for x in inputs], parts, option=option, **layout)
+        return
+    operands = [
+        (x.data_ptr(), x.element_size(), x.shape, x.stride(), x.is_conj(), x.is_neg())
+        if x is not None
+        else _ABSENT
+        for x in (*inputs, *outputs)
+    ]
+    target, device, stream = _placement(first)
+    sizes = shape[-1], batch_axes, lattice_axes
+    _C.run(target, kernel, _DTYPES[first.dtype], *sizes, option, operands, len(outputs), device, stream)

@@ -1,0 +1,106 @@
+"""Makes a kernel behave like a built-in operator: under autograd, vmap, compile, export, DTensor.
+
+All tensors of an operator, in and out, begin with the same batch axes. That one convention gives the
+rules for vmap and for sharding.
+
+Exported programs store the names and schemas of the operators: add new ones, never change one.
+"""
+
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import _torch_internals as internals
+from ._autograd import Rules, autograd_kernel
+
+_library = torch.library.Library("torch_chexp", "DEF")
+OPERATORS: list["Operator"] = []
+_sharded = 0  # how many of them DTensor knows
+
+
+def like_first(x: Tensor, *_: Any) -> Tensor:
+    """An uninitialised contiguous result of the first argument's shape."""
+    return x.new_empty(x.shape)
+
+
+class Operator:
+    """torch.ops.torch_chexp.<name>.
+
+    `kernel` computes it on any device. `allocate` returns its uninitialised results. The first argument
+    has `own_axes` axes after the batch, which may be a function of the arguments.
+    """
+
+    def __init__(
+        self,
+        schema: str,
+        kernel: Callable[..., Any],
+        allocate: Callable[..., Any] = like_first,
+        own_axes: int | Callable[..., int] = 2,
+    ) -> None:
+        self.name = schema.partition("(")[0]
+        self.kernel = kernel
+        self.own_axes = own_axes
+        self.results = schema.partition("->")[2].count("Tensor")
+        _library.define(schema, tags=(torch.Tag.pt2_compliant_tag,))
+        self.overload = getattr(torch.ops.torch_chexp, self.name).default
+        _library.impl(self.name, self._without_autocast, "CompositeExplicitAutograd")
+        torch.library.register_fake(self.overload, allocate, lib=_library)
+        torch.library.register_vmap(self.overload, self._batched, lib=_library)
+        OPERATORS.append(self)
+
+    def differentiate(self, derivative: Rules | Callable[..., Any]) -> None:
+        """Sets the rules, or a differentiable function that stands in when derivatives are needed."""
+        differentiable = autograd_kernel(self.name, self.overload, derivative)
+
+        def kernel(keyset: Any, *args: Any) -> Any:
+            _register_shardings()
+            return differentiable(keyset, *args)
+
+        _library.impl(self.name, kernel, "Autograd", with_keyset=True)
+
+    def __call__(self, *args: Any) -> Any:
+        if not torch.compiler.is_compiling():
+            # Two trips from the dispatcher into Python cost more than a small call's kernel.
+            if internals.can_skip_dispatcher(args):
+                return self._without_autocast(*args)
+            _register_shardings()
+        return self.overload(*args)
+
+    def _without_autocast(self, *args: Any) -> Any:
+        if not internals.autocast_is_on():
+            return self.kernel(*args)
+        with internals.autocast_off():
+            return self.kernel(*args)
+
+    def _batched(self, info: Any, in_dims: tuple[int | None, ...], *args: Any) -> Any:
+        def to_front(x: Any, dim: int | None) -> Any:
+            if not isinstance(x, Tensor):
+                return x
+            return x.expand(info.batch_size, *x.shape) if dim is None else x.movedim(dim, 0)
+
+        out_dims = 0 if self.results == 1 else (0,) * self.results
+        return self.overload(*map(to_front, args, in_dims)), out_dims
+
+    def _shardings(self, *args: Any) -> list[tuple[list[Any], list[Any]]]:
+        from torch.distributed.tensor import Replicate, Shard
+
+        own_axes = self.own_axes if isinstance(self.own_axes, int) else self.own_axes(*args)
+        placements = [Replicate(), *map(Shard, range(args[0].ndim - own_axes))]
+        return [
+            ([p] * self.results, [p if hasattr(x, "placements") else None for x in args])
+            for p in placements
+        ]
+
+
+def _register_shardings() -> None:
+    # Importing torch.distributed.tensor takes a second, so wait until the program has done it.
+    global _sharded
+    if _sharded < len(OPERATORS) and "torch.distributed.tensor" in sys.modules:
+        from torch.distributed.tensor.experimental import register_sharding
+
+        for operator in OPERATORS[_sharded:]:
+            register_sharding(operator.overload)(operator._shardings)
+        _sharded = len(OPERATORS)

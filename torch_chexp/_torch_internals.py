@@ -1,0 +1,87 @@
+"""Every private name of torch that the operators need, so that a change in torch shows here."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+try:
+    from torch._functorch.utils import enable_single_level_autograd_function
+    from torch.autograd.forward_ad import _set_fwd_grad_enabled as set_forward_grad_enabled
+    from torch.autograd.function import _SingleLevelFunction as SingleLevelFunction
+
+    is_forward_grad_enabled = torch._C._is_fwd_grad_enabled
+    autocast_is_on = torch._C._is_any_autocast_enabled
+    autocast_off = torch._C._DisableAutocast
+    _BelowAutograd = torch._C._AutoDispatchBelowAutograd
+    _AFTER_AUTOGRAD = torch._C._after_autograd_keyset
+    _unpack_dual = torch._unpack_dual
+    _dispatch_keys = torch._C._dispatch_keys
+    _included_keys = torch._C._dispatch_tls_local_include_set
+    _function_modes = torch._C._is_torch_function_mode_enabled
+    _profiling = torch._C._autograd._profiler_enabled
+    _KeySet, _Key = torch._C.DispatchKeySet, torch._C.DispatchKey
+    _forward_ad: Any = torch.autograd.forward_ad
+    _ = _forward_ad._current_level
+
+    def _key_bits(*names: str) -> int:
+        keys = _KeySet(getattr(_Key, names[0]))
+        for name in names[1:]:
+            keys = keys.add(getattr(_Key, name))
+        return keys.raw_repr()
+
+    _ORDINARY_THREAD = _key_bits("BackendSelect", "ADInplaceOrView")
+    _ORDINARY_TENSOR = _key_bits(
+        "CPU", "CUDA", "ADInplaceOrView", "AutogradCPU", "AutocastCPU", "AutocastCUDA"
+    ) | _key_bits("Conjugate", "Negative")
+except (ImportError, AttributeError) as error:
+    raise ImportError(
+        f"torch_chexp supports torch 2.10 to 2.14, and torch {torch.__version__} lacks something "
+        f"it needs ({error}); install a supported torch or a newer torch_chexp"
+    ) from error
+
+__all__ = [
+    "SingleLevelFunction",
+    "autocast_is_on",
+    "autocast_off",
+    "below_autograd",
+    "can_skip_dispatcher",
+    "enable_single_level_autograd_function",
+    "has_tangent",
+    "is_forward_grad_enabled",
+    "primal",
+    "set_forward_grad_enabled",
+]
+
+
+def below_autograd(overload: Any, keyset: Any, args: tuple[Any, ...]) -> Any:
+    with _BelowAutograd():
+        return overload.redispatch(keyset & _AFTER_AUTOGRAD, *args)
+
+
+def has_tangent(x: Tensor) -> bool:
+    # A compiled graph enters a dual level without telling forward_ad, so ask the tensor.
+    return _unpack_dual(x, 0).tangent is not None
+
+
+def primal(x: Tensor) -> Tensor:
+    return _unpack_dual(x, 0).primal
+
+
+def can_skip_dispatcher(args: tuple[Any, ...]) -> bool:
+    """Whether the dispatcher would do nothing with `args` but reach the kernel."""
+    if (
+        _included_keys().raw_repr() & ~_ORDINARY_THREAD
+        or _forward_ad._current_level >= 0
+        or _function_modes()
+        or _profiling()
+    ):
+        return False
+    for x in args:
+        if isinstance(x, Tensor) and (
+            type(x) is not Tensor
+            or (x.requires_grad and torch.is_grad_enabled())
+            or _dispatch_keys(x).raw_repr() & ~_ORDINARY_TENSOR
+        ):
+            return False
+    return True
