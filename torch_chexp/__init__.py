@@ -4,8 +4,12 @@ The method is from T. Rindlisbacher, "Evaluating matrix power series with the Ca
 theorem", arXiv:2404.07704.
 """
 
+from . import nn, su
+from ._checks import DomainError
 from ._expm import expm, expm_frechet, expm_su
+from ._logm import logm_su
 from ._native import build_info
+from ._roots import inv_sqrtm, sqrtm
 from ._version import __version__
 
-__all__ = ["__version__", "build_info", "expm", "expm_frechet", "expm_su"]
+__all__ = ["__version__", "build_info", "expm", "expm_frechet", "expm_su", "DomainError", "su", "nn", "logm_su", "sqrtm", "inv_sqrtm"]

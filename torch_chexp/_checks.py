@@ -1,5 +1,7 @@
 """Input checks. Each message names the function, the cause and the remedy."""
 
+import math
+from numbers import Integral
 from typing import Any
 
 import torch
@@ -12,6 +14,10 @@ _WIDER = {
     torch.complex32: torch.complex64,
 }
 _NATIVE = (torch.float32, torch.float64, torch.complex64, torch.complex128)
+
+
+class DomainError(ValueError, RuntimeError):
+    """The values in a tensor lie where a function is not defined, or cannot be computed accurately."""
 
 
 def dense(function: str, x: Any) -> None:
@@ -54,7 +60,7 @@ def matrices(function: str, x: Any) -> Tensor:
 def complex_matrices(function: str, x: Any) -> Tensor:
     wide = matrices(function, x)
     if not wide.is_complex():
-        raise TypeError(
+        raise RuntimeError(
             f"{function}: SU(N) and su(N) need a complex dtype, got {x.dtype}; "
             "convert it with .to(torch.complex128) or .to(torch.complex64)"
         )
@@ -68,8 +74,18 @@ def same_device(function: str, a: Tensor, b: Tensor) -> None:
         )
 
 
+def as_complex(x: Tensor) -> Tensor:
+    """For functions whose kernels are complex only."""
+    return x if x.is_complex() else torch.complex(x, torch.zeros_like(x))
+
+
 def narrowed(result: Tensor, dtype: torch.dtype) -> Tensor:
-    return result if result.dtype == dtype else result.to(dtype)
+    """Undoes `floating` and `as_complex`."""
+    if result.dtype == dtype:
+        return result
+    if result.is_complex() and not dtype.is_complex:
+        return result.real.to(dtype).contiguous()
+    return result.to(dtype)
 
 
 def agree(operator: str, first: Tensor, *others: tuple[Tensor, tuple[int, ...]]) -> None:
@@ -86,3 +102,30 @@ def agree(operator: str, first: Tensor, *others: tuple[Tensor, tuple[int, ...]])
             f"torch_chexp::{operator}: the operands do not fit in shape, dtype or device; "
             "call the public function, which prepares them"
         )
+
+
+def count(function: str, name: str, value: Any, least: int) -> None:
+    if not isinstance(value, (Integral, torch.SymInt)) or isinstance(value, bool):
+        raise TypeError(f"{function}: {name} is {value!r}; pass an int")
+    if value < least:
+        raise ValueError(f"{function}: {name} is {value}; it must be at least {least}")
+
+
+def finite(x: Tensor) -> Tensor:
+    """Whether each matrix is finite, of shape (..., 1, 1)."""
+    return x.isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
+
+
+def nan_unless(keep: Tensor, x: Tensor) -> Tensor:
+    return torch.where(keep, x, complex(math.nan, math.nan) if x.is_complex() else math.nan)
+
+
+def first_failure(given: Tensor, result: Tensor) -> tuple[int, ...] | None:
+    """The index of the first finite matrix whose result a kernel filled with NaN."""
+    if result.numel() == 0:
+        return None
+    corner = result[(..., *[0] * (result.ndim - given.ndim + 2))].real
+    if not corner.sum().isnan():
+        return None
+    failures = (corner.isnan() & finite(given)[..., 0, 0]).nonzero()
+    return tuple(failures[0].tolist()) if len(failures) else None

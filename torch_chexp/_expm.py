@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from . import _checks, _native
-from ._algebra import project
+from ._linear import project
 from ._autograd import Call, Rules
 from ._higher_order import second_derivative
 from ._operators import Operator, like_first
@@ -139,7 +139,7 @@ def expm_frechet(A: Tensor, E: Tensor) -> tuple[Tensor, Tensor]:
             "matrices of one size whose batch axes broadcast"
         )
     dtype, working = torch.promote_types(A.dtype, E.dtype), torch.promote_types(wide[0].dtype, wide[1].dtype)
-    X, direction = (_checks.narrowed(x, working) for x in wide)
+    X, direction = (x.to(working) for x in wide)
     value, cache = general.forward(X)
     if X.shape != direction.shape:
         X, direction = torch.broadcast_tensors(X, direction)

@@ -8,6 +8,8 @@ import math
 import torch
 from torch import Tensor
 
+from . import _checks
+
 _MAX_SCALED_NORM = 2.0
 
 
@@ -81,19 +83,35 @@ def _known_diagonal(A: Tensor) -> Tensor:
     return triangular[:, None] | ~filled.any(-1) | ~filled.any(-2)
 
 
+def _square(result: list[Tensor], A: Tensor, squarings: Tensor) -> None:
+    """Squares each [value] or [value, derivative] in place, as often as it needs."""
+    known = _known_diagonal(A) & (squarings[:, None] > 2)
+    restore, diagonal = bool(known.any()), A.diagonal(0, -2, -1)
+    for left in range(int(squarings.max()) - 1, -1, -1):
+        active = (squarings > left).nonzero()[:, 0]
+        parts = [part[active] for part in result]
+        value, *derivative = _product(parts, parts)
+        if restore:
+            entries = value.diagonal(0, -2, -1)
+            entries.copy_(torch.where(known[active], torch.exp(diagonal[active] * 2.0**-left), entries))
+        for part, square in zip(result, [value, *(part / 2 for part in derivative)]):
+            part[active] = square
+
+
 def exponential(A: Tensor, E: Tensor | None = None) -> Tensor:
     """exp(A), or with E its derivative along E."""
     shape, n = A.shape, A.shape[-1]
     if A.numel() == 0:
         return A.new_empty(shape)
     inputs = [x.reshape(-1, n, n) for x in (A, E) if x is not None]
-    finite = torch.stack([x.isfinite().flatten(1).all(1) for x in inputs]).all(0)[:, None, None]
+    finite = _checks.finite(inputs[0]) & _checks.finite(inputs[-1])
     A, *direction = (torch.where(finite, x, 0) for x in inputs)
 
-    X, diagonal = A.clone(), A.diagonal(0, -2, -1)
-    shift = (diagonal / n).sum(-1, keepdim=True)
+    X = A.clone()
+    shift = (A.diagonal(0, -2, -1) / n).sum(-1, keepdim=True)
     X.diagonal(0, -2, -1).sub_(shift)
-    shift = shift[..., None]
+    finite = finite & _checks.finite(X)
+    X, shift = torch.where(finite, X, 0), shift[..., None]
     squarings, degree = _plan(X)
     # Enough squarings keep the factor exp(shift / 2^m) far from over- and underflow.
     headroom = 5 if squarings.dtype == torch.float32 else 8
@@ -101,16 +119,5 @@ def exponential(A: Tensor, E: Tensor | None = None) -> Tensor:
 
     share = torch.exp2(-squarings)
     result = [part * torch.exp(shift * share) for part in _series([X * share, *direction], degree)]
-    known = _known_diagonal(A) & (squarings[..., 0] > 2)
-    for left in range(int(squarings.max()), -1, -1):
-        exact = torch.exp(diagonal * torch.exp2(-squarings[..., 0].clamp(max=left)))
-        result[0].diagonal(0, -2, -1).copy_(torch.where(known, exact, result[0].diagonal(0, -2, -1)))
-        if left:
-            square = _product(result, result)
-            square[1:] = [part / 2 for part in square[1:]]
-            result = [torch.where(squarings >= left, new, old) for new, old in zip(square, result)]
-    return nan_unless(finite, result[-1]).reshape(shape).contiguous()
-
-
-def nan_unless(keep: Tensor, x: Tensor) -> Tensor:
-    return torch.where(keep, x, complex(math.nan, math.nan) if x.is_complex() else math.nan)
+    _square(result, A, squarings.flatten())
+    return _checks.nan_unless(finite, result[-1]).reshape(shape).contiguous()

@@ -113,10 +113,12 @@ constexpr int basis_capacity =
     S::capacity < max_cayley_hamilton_size ? S::capacity : max_cayley_hamilton_size;
 
 // body(Fixed<count>()), so that a sum over the basis unrolls even where N is a run-time size.
-template <int Count, class F>
+template <int Count, int Least = 1, class F>
 CHEXP_INLINE void with_fixed_count(int count, const F& body) {
-  if (count == Count) body(Fixed<Count>());
-  else if constexpr (Count > 1) with_fixed_count<Count - 1>(count, body);
+  if constexpr (Count > Least) {
+    if (count < Count) return with_fixed_count<Count - 1, Least>(count, body);
+  }
+  body(Fixed<Count>());
 }
 
 // sum = sum_{k < count} weight(k) term(k), the small terms first. It may be one of the terms.
@@ -125,10 +127,12 @@ CHEXP_INLINE void weighted_sum(Matrix<T, S>& sum, int count, const W& weight, co
   with_fixed_count<Most>(count, [&](auto terms) {
     T weights[terms.capacity];
     for_index(terms, [&](int k) { weights[k] = weight(k); });
-    fill(sum, [&](int i, int j) {
-      T total = weights[terms - 1] * term(terms - 1)(i, j);
+    const T* entries[terms.capacity];
+    for_index(terms, [&](int k) { entries[k] = term(k).data; });
+    fill_flat(sum, [&](int place) {
+      T total = weights[terms - 1] * entries[terms - 1][place];
       for_range(terms, 2, terms + 1, [&](int step) {
-        total = mul_add(weights[terms - step], term(terms - step)(i, j), total);
+        total = mul_add(weights[terms - step], entries[terms - step][place], total);
       });
       return total;
     });

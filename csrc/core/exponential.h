@@ -28,6 +28,7 @@ CHEXP_INLINE void exponential_coefficients(Residue<Derivative, T, S>& f, const V
   int top = 8;
   while (any(degree > V(top))) top += 4;
   for (; top > 0; top -= 4) {
+    c.n.pause();
     const auto needed = degree >= V(top);
     for_index(Fixed<4>(), [&](int step) {
       const V size = select(needed, inverse_factorial<V>(top - step), V(0));
@@ -45,26 +46,40 @@ CHEXP_INLINE void exponential_coefficients(Residue<Derivative, T, S>& f, const V
   }
 }
 
-// f = the exponential as it stands before the matrix squarings; d = its r_ij, if `cache`.
-template <Exponent Kind, class T, class S>
-CHEXP_OUTLINE void cayley_hamilton_exponential(Matrix<T, S>& f, Symmetric<T, S>& d, bool cache,
-                                              const Matrix<T, S>& x, const Scaling<T>& plan) {
+// The r_i, and the r_ij unless `d` is null, of the exponential as it stands before the matrix
+// squarings. This takes arrays of any size type, and works at the fixed size n, in registers.
+template <Exponent Kind, class T, class C, class S>
+CHEXP_OUTLINE void reduce_exponential(S n, T* r, T* d, const C* polynomial, const Scaling<T>& plan) {
   using V = Real<T>;
-  const std::conditional_t<Kind == Exponent::unitary, HermitianBasis<T, S>, GeneralBasis<T, S>> basis(x);
-  Vector<T, S> r(x.n);
+  Vector<C, S> c(n);
+  fill(c, [&](int i) { return polynomial[i]; });
   const auto sum_series = [&](auto derivative) {
-    Residue<derivative, T, S> series(x.n);
-    exponential_coefficients<Kind>(series, basis.c, plan);
-    fill(r, [&](int i) { return plan.factor * series.r[i]; });
+    Residue<derivative, T, S> series(n);
+    exponential_coefficients<Kind>(series, c, plan);
+    for_index(n, [&](int i) { r[i] = plan.factor * series.r[i]; });
     if constexpr (derivative) {
       // The direction is that of A, not of X: hence 2^-c, and 1 / i where X is H.
       T factor = plan.factor * normal_power_of_two(V(0) - plan.coefficient_squarings);
       if constexpr (Kind == Exponent::unitary) factor = -times_i(factor);
-      differential_coefficients(d, series, basis.c, factor);
+      Symmetric<T, S> differential(n);
+      differential_coefficients(differential, series, c, factor);
+      for_index(Fixed<S::capacity*(S::capacity + 1) / 2>(), [&](int k) { d[k] = differential.data[k]; });
     }
   };
-  if (cache) sum_series(std::true_type());
+  if (d) sum_series(std::true_type());
   else sum_series(std::false_type());
+}
+
+template <Exponent Kind, class T, class S>
+CHEXP_OUTLINE void cayley_hamilton_exponential(Matrix<T, S>& f, Symmetric<T, S>& d, bool cache,
+                                               const Matrix<T, S>& x, const Scaling<T>& plan) {
+  const std::conditional_t<Kind == Exponent::unitary, HermitianBasis<T, S>, GeneralBasis<T, S>> basis(x);
+  Vector<T, S> r(x.n);
+  const auto reduce = [&](auto n) {
+    reduce_exponential<Kind>(x.n.as(n), &r[0], cache ? &d(0, 0) : nullptr, &basis.c[0], plan);
+  };
+  if constexpr (S::fixed) reduce(Fixed<S::capacity>());
+  else with_fixed_count<basis_capacity<S>, 2>(x.n, reduce);
   basis.evaluate(f, r);
 }
 
@@ -136,9 +151,10 @@ CHEXP_OUTLINE void square_matrices(Matrix<T, S>& f, Matrix<T, S>* e, const Matri
   }
 }
 
+// Every squaring of coefficients makes the monomial basis worse conditioned, the more so the larger N.
 template <class S>
 constexpr int coefficient_limit(S n) {
-  return uses_cayley_hamilton(n) ? max_coefficient_squarings : 0;
+  return !uses_cayley_hamilton(n) ? 0 : n <= 4 ? 2 : 1;
 }
 
 }  // namespace detail

@@ -50,12 +50,11 @@ Registration register_kernels(const char* target, KernelList<Kernels...>) {
   return Registration(target, table, sizeof...(Kernels));
 }
 
-// body(Fixed<n>()) if 2 <= n <= Max, or else body(other).
-template <int Max, class S, class F>
-void with_size(S other, const F& body) {
-  if constexpr (Max < 2) body(other);
-  else if (other == Max) body(Fixed<Max>());
-  else with_size<Max - 1>(other, body);
+// body(Fixed<n>()) if 2 <= n <= Max. Says whether it was.
+template <int Max, class F>
+bool with_fixed_size(int n, const F& body) {
+  if constexpr (Max < 2) return false;
+  else return n == Max ? (body(Fixed<Max>()), true) : with_fixed_size<Max - 1>(n, body);
 }
 
 }  // namespace chexp::CHEXP_TARGET

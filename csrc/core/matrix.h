@@ -2,6 +2,7 @@
 //
 // The size type says how much is known at compile time and where the entries live. With Fixed<N>
 // every loop unrolls and the entries can stay in registers; the same code serves run-time sizes.
+// Long stretches of arithmetic call its pause() now and then, which a back end may use to prefetch.
 #pragma once
 
 #include <utility>
@@ -26,6 +27,10 @@ struct Fixed {
   using Storage = LocalStorage<T, Capacity>;
 
   constexpr operator int() const { return N; }
+  constexpr void pause() const {}
+  // This size, given that it is M.
+  template <int M>
+  constexpr Fixed<M> as(Fixed<M> size) const { return size; }
 };
 
 template <int Capacity_>
@@ -37,6 +42,10 @@ struct Bounded {
 
   int value;
   constexpr operator int() const { return value; }
+  constexpr void pause() const {}
+  // This size, given that it is M.
+  template <int M>
+  constexpr Fixed<M> as(Fixed<M> size) const { return size; }
 };
 
 // body(i) for begin <= i < end: a loop over a matrix index, unrolled if the size S is fixed.
@@ -46,7 +55,7 @@ CHEXP_INLINE void for_range(S, int begin, int end, const F& body) {
 #if defined(__CUDACC__)
 #pragma unroll
 #elif !defined(__clang__)  // Clang unrolls these unasked
-#pragma GCC unroll 16
+#pragma GCC unroll 32
 #endif
     for (int i = begin; i < end; ++i) body(i);
   } else {
@@ -56,6 +65,16 @@ CHEXP_INLINE void for_range(S, int begin, int end, const F& body) {
     for (int i = begin; i < end; ++i) body(i);
   }
 }
+
+// Unrolling keeps a matrix in registers. The GPU has enough of those for any fixed size; the CPU has
+// not, and gains nothing but a slower build.
+#if defined(__CUDACC__)
+template <class S>
+using FlatLoop = std::conditional_t<S::fixed, Fixed<0>, Bounded<0>>;
+#else
+template <class S>
+using FlatLoop = std::conditional_t<S::fixed && S::capacity <= 2, Fixed<0>, Bounded<0>>;
+#endif
 
 template <class S, class F>
 CHEXP_INLINE void for_index(S n, const F& body) {
@@ -146,6 +165,13 @@ CHEXP_INLINE void fill(Matrix<T, S>& a, const F& entry) {
   for_entries(a.n, [&](int i, int j) { a(i, j) = entry(i, j); });
 }
 
+// The same for entry(k), with k counting through the matrix: one loop where two are not needed.
+template <class T, class S, class F>
+CHEXP_INLINE void fill_flat(Matrix<T, S>& a, const F& entry) {
+  const int count = a.n * a.n;
+  for_range(FlatLoop<S>(), 0, count, [&](int k) { a.data[k] = entry(k); });
+}
+
 template <class T, class S>
 CHEXP_INLINE void set_zero(Vector<T, S>& v) {
   fill(v, [](int) { return constant<T>(0); });
@@ -153,7 +179,7 @@ CHEXP_INLINE void set_zero(Vector<T, S>& v) {
 
 template <class T, class S>
 CHEXP_INLINE void set_zero(Matrix<T, S>& a) {
-  fill(a, [](int, int) { return constant<T>(0); });
+  fill_flat(a, [](int) { return constant<T>(0); });
 }
 
 template <class T, class S, class U>
@@ -169,30 +195,30 @@ CHEXP_INLINE void set_identity(Matrix<T, S>& a) {
 
 template <class T, class S>
 CHEXP_INLINE void copy(Matrix<T, S>& to, const Matrix<T, S>& from) {
-  fill(to, [&](int i, int j) { return from(i, j); });
+  fill_flat(to, [&](int k) { return from.data[k]; });
 }
 
 template <class T, class S>
 CHEXP_INLINE void copy_where(const Mask<Real<T>>& mask, Matrix<T, S>& to, const Matrix<T, S>& from) {
-  fill(to, [&](int i, int j) { return select(mask, from(i, j), to(i, j)); });
+  fill_flat(to, [&](int k) { return select(mask, from.data[k], to.data[k]); });
 }
 
 template <class T, class S>
 CHEXP_INLINE void fill_where(const Mask<Real<T>>& mask, Matrix<T, S>& a, double part) {
   if (!any(mask)) return;
   const T value = both_parts<T>(Real<T>(part));
-  fill(a, [&](int i, int j) { return select(mask, value, a(i, j)); });
+  fill_flat(a, [&](int k) { return select(mask, value, a.data[k]); });
 }
 
 template <class T, class S, class U>
 CHEXP_INLINE void scale(Matrix<T, S>& a, const U factor) {
-  fill(a, [&](int i, int j) { return factor * a(i, j); });
+  fill_flat(a, [&](int k) { return factor * a.data[k]; });
 }
 
 // a += factor b
 template <class T, class S, class U>
 CHEXP_INLINE void add_scaled(Matrix<T, S>& a, const U factor, const Matrix<T, S>& b) {
-  fill(a, [&](int i, int j) { return mul_add(factor, b(i, j), a(i, j)); });
+  fill_flat(a, [&](int k) { return mul_add(factor, b.data[k], a.data[k]); });
 }
 
 template <class T, class S>

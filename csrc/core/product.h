@@ -19,18 +19,19 @@ namespace detail {
 // The Rows x Columns entries of the result from (row, column) on, kept in registers throughout.
 template <int Flags, int Rows, int Columns, class T, class S>
 CHEXP_INLINE void multiply_block(S n, T* __restrict c, const T* __restrict a, const T* __restrict b,
-                                 int row, int column) {
+                                 int64_t row, int64_t column) {
   T sum[Rows][Columns];
+  const int64_t stride = n;
   const auto for_block = [&](const auto& body) {
     for_index(Fixed<Rows>(), [&](int i) {
       for_index(Fixed<Columns>(), [&](int j) { body(i, j); });
     });
   };
   const auto left = [&](int i, int k) -> const T& {
-    return Flags & adjoint_left ? a[k * n + row + i] : a[(row + i) * n + k];
+    return Flags & adjoint_left ? a[k * stride + row + i] : a[(row + i) * stride + k];
   };
   const auto right = [&](int k, int j) -> const T& {
-    return Flags & adjoint_right ? b[(column + j) * n + k] : b[k * n + column + j];
+    return Flags & adjoint_right ? b[(column + j) * stride + k] : b[k * stride + column + j];
   };
   const auto add_term = [&](int k) {
     for_block([&](int i, int j) {
@@ -40,10 +41,10 @@ CHEXP_INLINE void multiply_block(S n, T* __restrict c, const T* __restrict a, co
     });
   };
   for_block([&](int i, int j) {
-    sum[i][j] = Flags & accumulate ? c[(row + i) * n + column + j] : constant<T>(0);
+    sum[i][j] = Flags & accumulate ? c[(row + i) * stride + column + j] : constant<T>(0);
   });
   for_index(n, add_term);
-  for_block([&](int i, int j) { c[(row + i) * n + column + j] = sum[i][j]; });
+  for_block([&](int i, int j) { c[(row + i) * stride + column + j] = sum[i][j]; });
 }
 
 // Cuts 0..n into pieces of length Block, and of Block - 1 at the end.
@@ -57,13 +58,16 @@ CHEXP_INLINE void for_pieces(int n, const F& body) {
 
 template <int Flags, class T, class S>
 CHEXP_INLINE void multiply_unrolled(S n, T* c, const T* a, const T* b) {
-  for_index(n, [&](int i) {
-    if constexpr (Flags & hermitian) {
+  if constexpr (Flags & hermitian) {
+    for_index(n, [&](int i) {
+      if (i % 2 == 0) n.pause();
       for_range(n, i, n, [&](int j) { multiply_block<Flags, 1, 1>(n, c, a, b, i, j); });
-    } else {
-      multiply_block<Flags, 1, S::capacity>(n, c, a, b, i, 0);
-    }
-  });
+    });
+  } else {
+    n.pause();
+    for_index(n, [&](int i) { multiply_block<Flags, 1, S::capacity>(n, c, a, b, i, 0); });
+    n.pause();
+  }
 }
 
 template <int Flags, class T, class S>
@@ -78,6 +82,7 @@ CHEXP_OUTLINE void multiply_blocked(S n, T* __restrict c, const T* __restrict a,
     for_pieces<block>(n, [&](int row, auto rows) {
       for_pieces<block>(n, [&](int column, auto columns) {
         if ((Flags & hermitian) && column < row) return;
+        n.pause();
         multiply_block<Flags, rows.capacity, columns.capacity>(n, c, a, b, row, column);
       });
     });

@@ -13,8 +13,6 @@ enum class Exponent { general, unitary };
 // X is scaled to this Frobenius norm at most. A longer series is cheaper than a squaring, and more
 // accurate until its terms begin to cancel.
 constexpr double max_scaled_norm = 2;
-// Every squaring of coefficients makes the monomial basis worse conditioned.
-constexpr int max_coefficient_squarings = 2;
 
 // The degree, a multiple of four, at which the series of exp and of its derivative are converged:
 // the first m of the table with norm^m / m! < epsilon / 2.
@@ -68,17 +66,13 @@ CHEXP_INLINE Real<T> squarings_by_radius(const Matrix<T, S>& x, Real<T> most) {
   return most;
 }
 
-// Handles input that is not finite, too large to square, or badly scaled. The method commutes with
+// Handles input that is too large to square, or badly scaled. The method commutes with
 // diagonal similarity, so the squarings may follow the spectral radius of |X| where that is far below
 // the norm. Powers up to X^(N-1) can then be large on both sides of dX: hence 2 N more terms.
 template <class T, class S>
 CHEXP_OUTLINE void plan_unusual(Matrix<T, S>& x, Scaling<T>& plan, Real<T>& squarings,
                                 Mask<Real<T>> unusual) {
   using V = Real<T>;
-  const auto finite = nan_unless_finite(x) == V(0);
-  fill_where(!finite, x, 0);
-  plan.factor = select(finite, plan.factor, both_parts<T>(V(not_a_number)));
-
   const auto overflow = !(plan.norm_squared <= V(largest<V>));
   const V most = select(overflow, max(exponent(largest_part(x)) + V(8), V(0)), squarings);
   const V fewer = squarings_by_radius(x, select(unusual, most, V(0)));
@@ -107,8 +101,8 @@ CHEXP_OUTLINE Scaling<T> scale_exponent(Matrix<T, S>& x, int coefficient_limit) 
   using V = Real<T>;
   Scaling<T> plan{V(0), V(0), V(0), V(0), constant<T>(1)};
   T shift = constant<T>(0), shift_error = constant<T>(0);
-  auto shifted = V(0) > V(0), large = shifted;
-
+  // Below this, exp(shift) is 1 + shift.
+  auto shifted = V(0) > V(0);
   if constexpr (Kind == Exponent::general) {
     shift = remove_trace(x);
     plan.factor = shift + V(1);
@@ -122,31 +116,39 @@ CHEXP_OUTLINE Scaling<T> scale_exponent(Matrix<T, S>& x, int coefficient_limit) 
   } else {
     plan.norm_squared = hermitian_dot(x, x);
   }
-  large = !(plan.norm_squared <= V(max_scaled_norm * max_scaled_norm));
+  const auto large = !(plan.norm_squared <= V(max_scaled_norm * max_scaled_norm));
   if (!any(large || shifted)) return plan;
 
   const V ratio = plan.norm_squared * V(1 / (max_scaled_norm * max_scaled_norm));
   V squarings = select(large, halve_down(exponent(ratio)) + V(1), V(0));
-  auto unusual = !(plan.norm_squared <= V(largest<V>));
+  auto unusual = !(plan.norm_squared <= V(largest<V>)), finite = V(1) > V(0);
   if constexpr (Kind == Exponent::general) {
     if (any(large)) unusual = unusual || (large && detail::is_lopsided(x, plan.norm_squared));
   }
-  if (any(unusual)) detail::plan_unusual(x, plan, squarings, unusual);
+  if (any(unusual)) {
+    finite = nan_unless_finite(x) == V(0);
+    fill_where(!finite, x, 0);
+    shift = select(finite, shift, constant<T>(0));
+    detail::plan_unusual(x, plan, squarings, unusual);
+  }
 
   plan.matrix_squarings = max(squarings - V(coefficient_limit), V(0));
-  if (any(shifted)) {
+  if constexpr (Kind == Exponent::general) {
     // The factor goes in before the matrix squarings, and enough of them keep it far from over- and
     // underflow. Applied at the end it could vanish while the rest overflows.
     const V needed = exponent(abs(real(shift))) - V(is_single<V> ? 4 : 7);
     plan.matrix_squarings = max(plan.matrix_squarings, needed);
     const V share = times_power_of_two(V(1), -plan.matrix_squarings);
-    const T factor = entry_exp(shift * share);
-    const T correction = shift_error * share;
-    // Beyond this the shift itself has too few digits for a correction to mean anything.
-    const T corrected = select(magnitude(correction) < V(1.0 / 64),
-                               mul_add(factor, correction, factor), factor);
-    plan.factor = select(shifted && real(plan.factor) == real(plan.factor), corrected, plan.factor);
+    plan.factor = shift * share + V(1);
+    if (any(shifted)) {
+      const T factor = entry_exp(shift * share), correction = shift_error * share;
+      // Beyond this the shift has too few digits for a correction to mean anything.
+      const auto small = magnitude(correction) < V(1.0 / 64);
+      const T corrected = select(small, mul_add(factor, correction, factor), factor);
+      plan.factor = select(shifted, corrected, plan.factor);
+    }
   }
+  plan.factor = select(finite, plan.factor, both_parts<T>(V(not_a_number)));
   plan.coefficient_squarings = max(squarings - plan.matrix_squarings, V(0));
 
   const V shrink = times_power_of_two(V(1), -(plan.coefficient_squarings + plan.matrix_squarings));

@@ -1,10 +1,16 @@
 // The batch driver. Compiled once for each target (CHEXP_TARGET) and file of kernels (CHEXP_KERNELS).
+#include "cpu/prefetcher.h"
 #include "cpu/runtime.h"
 #include "cpu/tile.h"
 
 #include CHEXP_KERNELS
 
 namespace chexp::CHEXP_TARGET {
+
+struct ThreadState {
+  Scratch& scratch;
+  Prefetcher prefetcher;
+};
 
 template <class T>
 struct ScratchStorage {
@@ -13,8 +19,16 @@ struct ScratchStorage {
 
   template <class S>
   CHEXP_INLINE ScratchStorage(S n, int count)
-      : scratch(*n.scratch), data(static_cast<T*>(scratch.push(count * sizeof(T)))) {}
+      : scratch(n.thread->scratch), data(static_cast<T*>(scratch.push(count * sizeof(T)))) {}
   CHEXP_INLINE ~ScratchStorage() { scratch.pop(); }
+};
+
+template <int N>
+struct UnrolledSize : Fixed<N> {
+  ThreadState* thread;
+
+  CHEXP_INLINE void pause() const { thread->prefetcher.step(); }
+  CHEXP_INLINE UnrolledSize as(Fixed<N>) const { return *this; }
 };
 
 struct RuntimeSize {
@@ -24,8 +38,12 @@ struct RuntimeSize {
   using Storage = ScratchStorage<T>;
 
   int value;
-  Scratch* scratch;
+  ThreadState* thread;
+
   constexpr operator int() const { return value; }
+  CHEXP_INLINE void pause() const { thread->prefetcher.step(); }
+  template <int N>
+  CHEXP_INLINE UnrolledSize<N> as(Fixed<N> size) const { return {size, thread}; }
 };
 
 namespace {
@@ -48,14 +66,17 @@ struct CpuKernel {
     Tile<R> tile(launch);
     for (int64_t index = begin; index < end; ++index) {
       tile.move_to(index * width);
+      n.thread->prefetcher.aim_at(index + 1);
       K::template run<T>(n, tile);
     }
   }
 
   static void run_range(int64_t begin, int64_t end, void* context) {
     const Launch& launch = *static_cast<const Launch*>(context);
-    with_size<(unroll ? K::max_fixed : 0)>(RuntimeSize{launch.n, &Scratch::of_this_thread()},
-                                           [&](auto n) { run_tiles(n, launch, begin, end); });
+    ThreadState thread{Scratch::of_this_thread(), Prefetcher(launch, width)};
+    const RuntimeSize n{launch.n, &thread};
+    const auto run_fixed = [&](auto size) { run_tiles(n.as(size), launch, begin, end); };
+    if (!with_fixed_size<(unroll ? K::max_fixed : 0)>(n, run_fixed)) run_tiles(n, launch, begin, end);
   }
 
   static void run(const Launch& launch, Stream) {

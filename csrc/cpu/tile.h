@@ -32,7 +32,6 @@ class Tile {
   template <class Array>
   CHEXP_INLINE void load(int operand, Array& array, int64_t block = 0) const {
     read(launch.operands[operand], address(operand, block), offsets_[operand], array);
-    prefetch<0>(operand, block, sizeof(array.data[0]) / width * array.rows() * array.columns());
   }
 
   template <class Array>
@@ -54,7 +53,6 @@ class Tile {
     const int count = sizeof(array.data[0]) / sizeof(V) * array.rows() * array.columns();
     write(reinterpret_cast<const V*>(&array.data[0]), count, address(operand, block),
           offsets_[operand]);
-    prefetch<1>(operand, block, count * sizeof(R));
   }
 
   template <class U>
@@ -85,15 +83,6 @@ class Tile {
   CHEXP_INLINE char* address(int operand, int64_t block) const {
     const Operand& of = launch.operands[operand];
     return of.data + linear_position_ * of.batch_strides[0] + block * of.block_stride;
-  }
-
-  // Small matrices wait on memory, and the hardware prefetcher stops at every page boundary.
-  template <int Write>
-  CHEXP_INLINE void prefetch(int operand, int64_t block, int bytes_per_lane) const {
-    const int bytes = bytes_per_lane * width;
-    if (bytes > 4096 || launch.axes > 1) return;
-    const auto next = reinterpret_cast<uintptr_t>(address(operand, block)) + 2 * bytes;
-    for (int k = 0; k < bytes; k += 64) __builtin_prefetch(reinterpret_cast<void*>(next + k), Write, 2);
   }
 
   CHEXP_OUTLINE void locate(int64_t first) {

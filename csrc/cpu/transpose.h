@@ -1,7 +1,7 @@
 // Moves a tile between memory, where each matrix is contiguous, and lanes.
 //
-// The unit is 16 bytes of each matrix. Vectors are put together from such pieces as they are loaded,
-// which leaves only a transpose within 16-byte groups: cheap, and the same on every target.
+// Whole vectors of each matrix are transposed in registers. What is left over moves in pieces of 16
+// bytes, so that nothing outside a matrix is ever touched.
 #pragma once
 
 #include <cstring>
@@ -57,21 +57,48 @@ CHEXP_INLINE void interleave(Raw& a, Raw& b) {
   a = low;
 }
 
-CHEXP_INLINE void transpose_pieces(Doubles (&v)[2]) { interleave(v[0], v[1]); }
+CHEXP_INLINE void transpose_pieces(Doubles* v) { interleave(v[0], v[1]); }
 
-CHEXP_INLINE void transpose_pieces(Floats (&v)[4]) {
+CHEXP_INLINE void transpose_pieces(Floats* v) {
   interleave(v[0], v[2]);
   interleave(v[1], v[3]);
   interleave(v[0], v[1]);
   interleave(v[2], v[3]);
 }
 
-// body(first) for groups that cover 0..count, count >= Group. The last may overlap the one before.
-template <int Group, class F>
-CHEXP_INLINE void for_groups(int count, const F& body) {
-  int first = 0;
-  for (; first + Group <= count; first += Group) body(first);
-  if (first < count) body(count - Group);
+// Collects the even (Odd = 0) or the odd pieces of a and b.
+template <int Odd, class Raw, int... K>
+CHEXP_INLINE Raw alternate(Raw a, Raw b, std::integer_sequence<int, K...>) {
+  constexpr int group = piece_bytes / sizeof(a[0]);
+  return __builtin_shufflevector(a, b, ((2 * (K / group) + Odd) * group + K % group)...);
+}
+
+// Transposes a square of as many vectors as one has lanes.
+template <class Raw, int Width>
+CHEXP_INLINE void transpose_square(Raw (&v)[Width]) {
+  constexpr int group = piece_bytes / sizeof(v[0][0]), pieces = Width / group;
+  constexpr auto lanes = std::make_integer_sequence<int, Width>();
+  for_index(Fixed<pieces>(), [&](int p) { transpose_pieces(v + p * group); });
+  for_index(Fixed<group>(), [&](int k) {
+    for_index(Fixed<pieces / 2>(), [&](int) {
+      Raw next[pieces];
+      for_index(Fixed<pieces / 2>(), [&](int p) {
+        const Raw a = v[2 * p * group + k], b = v[(2 * p + 1) * group + k];
+        next[p] = alternate<0>(a, b, lanes);
+        next[p + pieces / 2] = alternate<1>(a, b, lanes);
+      });
+      for_index(Fixed<pieces>(), [&](int p) { v[p * group + k] = next[p]; });
+    });
+  });
+}
+
+// Covers 0..count, count >= Group, by whole(first) for Width numbers at a time and part(first) for
+// Group. The last part may overlap the one before.
+template <int Width, int Group, class W, class P>
+CHEXP_INLINE void cover(int64_t count, const W& whole, const P& part) {
+  int64_t first = 0;
+  for (; first + Width <= count; first += Width) whole(first);
+  for (; first < count; first += Group) part(first + Group <= count ? first : count - Group);
 }
 
 // lanes[k] <- number k from base + offsets[lane] on, for k < count.
@@ -79,8 +106,16 @@ template <class R>
 CHEXP_OUTLINE void load_transposed(Simd<R>* __restrict lanes, int count, const char* base,
                                    const int64_t* __restrict offsets) {
   using Raw = typename Simd<R>::Raw;
-  constexpr int group = piece_bytes / sizeof(R);
-  for_groups<group>(count, [&](int first) {
+  constexpr int group = piece_bytes / sizeof(R), width = Simd<R>::width;
+  const auto whole = [&](int64_t first) {
+    Raw v[width];
+    for_index(Fixed<width>(), [&](int k) {
+      std::memcpy(&v[k], base + first * sizeof(R) + offsets[k], sizeof(Raw));
+    });
+    transpose_square(v);
+    for_index(Fixed<width>(), [&](int k) { lanes[first + k] = v[k]; });
+  };
+  cover<width, group>(count, whole, [&](int64_t first) {
     Raw v[group];
     for_index(Fixed<group>(), [&](int k) {
       v[k] = Raw(load_pieces<group>(base + first * sizeof(R), offsets + k));
@@ -94,8 +129,16 @@ template <class R>
 CHEXP_OUTLINE void store_transposed(const Simd<R>* __restrict lanes, int count, char* base,
                                     const int64_t* __restrict offsets) {
   using Raw = typename Simd<R>::Raw;
-  constexpr int group = piece_bytes / sizeof(R);
-  for_groups<group>(count, [&](int first) {
+  constexpr int group = piece_bytes / sizeof(R), width = Simd<R>::width;
+  const auto whole = [&](int64_t first) {
+    Raw v[width];
+    for_index(Fixed<width>(), [&](int k) { v[k] = lanes[first + k].raw; });
+    transpose_square(v);
+    for_index(Fixed<width>(), [&](int k) {
+      std::memcpy(base + first * sizeof(R) + offsets[k], &v[k], sizeof(Raw));
+    });
+  };
+  cover<width, group>(count, whole, [&](int64_t first) {
     Raw v[group];
     for_index(Fixed<group>(), [&](int k) { v[k] = lanes[first + k].raw; });
     transpose_pieces(v);

@@ -1,0 +1,117 @@
+"""The logarithm on SU(N)."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from . import _checks, _native
+from ._autograd import Call, Rules
+from ._expm import second_frechet
+from ._linear import project
+from ._operators import Operator, like_first
+
+MAX_DEFECT = 1e-3  # as in csrc/core/group.h
+
+
+def _portable_logarithm(U: Tensor) -> Tensor:
+    n = U.shape[-1]
+    identity = torch.eye(n, dtype=U.dtype, device=U.device)
+    defect = torch.view_as_real(U.mH @ U - identity).abs().amax((-3, -2, -1))
+    valid = (defect <= MAX_DEFECT)[..., None, None]
+    U = torch.where(valid, U, identity)
+    for _ in range(4):
+        U = U - U @ (U.mH @ U - identity) / 2
+
+    # The Cayley transform has the same eigenvectors and is Hermitian. Put its pole in the widest gap
+    # of the angles, which the Hermitian part gives up to their signs.
+    known = torch.linalg.eigvalsh(U + U.mH).div(2).clamp(-1, 1).acos()
+    known = torch.cat([-known, known], -1).sort().values
+    gap, place = known.diff(append=known[..., :1] + 2 * math.pi).max(-1, keepdim=True)
+    turned = U * torch.exp(-1j * (known.gather(-1, place) + gap / 2))[..., None]
+    V = torch.linalg.eigh(1j * torch.linalg.solve(identity - turned, identity + turned))[1]
+    angles = ((V.conj() * (U @ V)).sum(-2) + 0j).angle()
+
+    turns = (angles.sum(-1, keepdim=True) / (2 * math.pi)).round()
+    rank = angles.argsort(dim=-1, stable=True).argsort(-1)
+    angles = angles + 2 * math.pi * ((rank < -turns).to(turns) - (rank >= n - turns).to(turns))
+    excess = angles.mean(-1, keepdim=True)
+    A = (V * (1j * (angles - excess))[..., None, :]) @ V.mH
+    # Near the identity the eigenvectors' absolute error would swamp a small logarithm.
+    sine = project(U * torch.exp(-1j * excess)[..., None])
+    small = torch.linalg.matrix_norm(A, keepdim=True) < torch.finfo(U.dtype).eps ** 0.25
+    A = torch.where(small, sine - sine @ sine @ sine / 6, A)
+    return _checks.nan_unless(valid & (excess.abs() <= MAX_DEFECT)[..., None], project(A))
+
+
+def _logarithm(U: Tensor, check: bool) -> Tensor:
+    _checks.agree("logm_su", U)
+    A = like_first(U)
+    if _native.supports(U):
+        _native.run("logm_su", (U,), (A,))
+    elif U.numel():
+        A.copy_(_portable_logarithm(U))
+    if check and (index := _checks.first_failure(U, A)) is not None:
+        bad = U[index].cpu().to(torch.complex128)
+        unitarity = (bad.mH @ bad - torch.eye(len(bad), device="cpu")).abs().max()
+        raise _checks.DomainError(
+            f"logm_su: the matrix at index {index} is not in SU({len(bad)}): its defect from unitary, "
+            f"max |U^H U - I|, is {unitarity:.3g} and |det U - 1| is {abs(bad.det() - 1):.3g}; "
+            "project it with su.project_group, or pass check=False to get NaN"
+        )
+    return A
+
+
+def _solve(A: Tensor, E: Tensor, adjoint: bool) -> Tensor:
+    _checks.agree("expm_derivative_inverse", A, (E, A.shape))
+    result = like_first(A)
+    if _native.supports(A):
+        _native.run("expm_derivative_inverse", (A, E), (result,), option=adjoint)
+        return result
+    finite = _checks.finite(A) & _checks.finite(E)
+    angles, V = torch.linalg.eigh(torch.where(finite, A, 0) * (1j if adjoint else -1j))
+    row, column = angles[..., :, None] / 2, angles[..., None, :] / 2
+    factor = torch.exp(-1j * (row + column)) / torch.sinc((row - column) / math.pi)
+    return result.copy_(_checks.nan_unless(finite, V @ (V.mH @ E @ V * factor) @ V.mH))
+
+
+# Y = solve(A, E) is defined by L(A, Y) = E, with L the derivative of exp and A in su(N); `adjoint`
+# puts A^H for A. Differentiating the definition gives L(A, dY) = dE - L2(A, Y, dA).
+def _solve_jvp(call: Call, dA: Tensor, dE: Tensor, _: None) -> Tensor:
+    (A, _E, adjoint), (Y,) = call.inputs, call.outputs
+    at, along = (A.mH, dA.mH) if adjoint else (A, dA)
+    return solve(A, dE - second_frechet(at, Y, along), adjoint)
+
+
+def _solve_vjp(call: Call, G: Tensor) -> tuple[Tensor | None, Tensor]:
+    (A, _E, adjoint), (Y,) = call.inputs, call.outputs
+    grad_E = solve(A, G, not adjoint)
+    if not call.needs_grad[0]:
+        return None, grad_E
+    direction, gradient = (grad_E, Y) if adjoint else (Y, grad_E)
+    return -second_frechet(A.mH, direction.mH, gradient), grad_E
+
+
+solve = Operator("expm_derivative_inverse(Tensor A, Tensor E, bool adjoint) -> Tensor", _solve)
+solve.differentiate(Rules(_solve_vjp, _solve_jvp, saved_outputs=(0,)))
+
+# exp(A) = U gives L(A, dA) = dU. L(A, .) takes su(N) to the tangent space at U and the rest to its
+# complement, so projecting the solution is the same as keeping the tangent part of dU.
+logarithm = Operator("logm_su(Tensor U, bool check) -> Tensor", _logarithm)
+logarithm.differentiate(
+    Rules(
+        lambda call, G: (solve(call.outputs[0], project(G), True),),
+        lambda call, dU, _: project(solve(call.outputs[0], dU, False)),
+        saves_inputs=False,
+        saved_outputs=(0,),
+    )
+)
+
+
+def logm_su(U: Tensor, *, check: bool = True) -> Tensor:
+    """The traceless anti-Hermitian logarithm of least norm of each SU(N) matrix in `U`.
+
+    A matrix within 1e-3 of SU(N) is first projected onto it. One farther away raises an error, or with
+    `check=False` gives NaN; only the check waits for the device. NaN or inf in a matrix gives NaN.
+    """
+    return _checks.narrowed(logarithm(_checks.complex_matrices("logm_su", U), bool(check)), U.dtype)
