@@ -40,6 +40,11 @@ def default_targets() -> list[str]:
     return list(TARGET_FLAGS) if platform.machine() in ("x86_64", "AMD64") else ["baseline"]
 
 
+def kernel_defines(target: str, file: Path) -> list[str]:
+    names = [f"-DCHEXP_TARGET={target}", f'-DCHEXP_TARGET_NAME="{target}"']
+    return [*names, f'-DCHEXP_KERNELS="core/kernels/{file.name}"']
+
+
 @dataclass
 class Build:
     """The objects of one binary. Add to it, then `link`."""
@@ -62,13 +67,12 @@ class Build:
         self.commands[output] = [*compiler, f"-I{SOURCES}", *flags, *files]
 
     def add_kernels(
-        self, target: str, driver: Path, flags: Sequence[str] = (), compiler: Sequence[str] = ()
+        self, target: str, driver: Path, flags: Sequence[str] = (), compiler: Sequence[str] = (), files: Sequence[str] = ()
     ) -> None:
-        """Compiles `driver` once for each file of kernels."""
+        """Compiles `driver` once for each file of kernels, or for those named."""
         for file in KERNEL_FILES:
-            defines = [f"-DCHEXP_TARGET={target}", f'-DCHEXP_TARGET_NAME="{target}"']
-            defines.append(f'-DCHEXP_KERNELS="core/kernels/{file.name}"')
-            self.add(f"{target}_{file.stem}", driver, [*flags, *defines], compiler)
+            if not files or file.stem in files:
+                self.add(f"{target}_{file.stem}", driver, [*flags, *kernel_defines(target, file)], compiler)
 
     def add_cpu(self, targets: Sequence[str]) -> None:
         # Plain code comes first: of any library function emitted twice, the linker keeps the first.

@@ -1,4 +1,5 @@
-// The Python module. It knows nothing of torch: torch_chexp/_native.py passes addresses and strides.
+// The Python module. It knows nothing of torch: torch_chexp/_native.py passes addresses and
+// strides.
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
 
@@ -18,22 +19,24 @@ std::vector<int64_t> integers(py::handle tuple) {
   return values;
 }
 
-// Each operand is (address, item size, shape, strides, is_conj, is_neg); the last `outputs` are fresh.
+// Each operand is (address, item size, shape, strides, is_conj, is_neg); the last `outputs` are
+// fresh.
 void run(const std::string& target, const std::string& name, unsigned dtype, int n, int batch_axes,
          int lattice_axes, int option, const py::list& operands, size_t outputs, int device,
          uintptr_t stream) {
   const auto function = dtype < 4 ? find_kernel(target, name).run[dtype] : nullptr;
   const bool cuda = target == "cuda";
   if (!function || n < 1 || n > (cuda ? max_cuda_size : max_cpu_size)) {
-    throw std::invalid_argument("torch_chexp: kernel '" + name + "' does not take this dtype or size");
+    throw std::invalid_argument("torch_chexp: kernel '" + name +
+                                "' does not take this dtype or size");
   }
   std::vector<TensorView> tensors;
   tensors.reserve(operands.size());
   for (const py::handle operand : operands) {
     const auto fields = py::reinterpret_borrow<py::tuple>(operand);
-    tensors.push_back({reinterpret_cast<char*>(fields[0].cast<uintptr_t>()), fields[1].cast<int64_t>(),
-                       integers(fields[2]), integers(fields[3]), fields[4].cast<bool>(),
-                       fields[5].cast<bool>()});
+    tensors.push_back({reinterpret_cast<char*>(fields[0].cast<uintptr_t>()),
+                       fields[1].cast<int64_t>(), integers(fields[2]), integers(fields[3]),
+                       fields[4].cast<bool>(), fields[5].cast<bool>()});
   }
   const Launch launch = describe(tensors, n, batch_axes, lattice_axes, option);
   if (launch.count == 0) return;

@@ -13,13 +13,16 @@ void require(bool condition, const char* what) {
 
 void describe_block(Operand& operand, const TensorView& tensor, int batch_axes) {
   const int axes = static_cast<int>(tensor.shape.size());
-  const auto extent = [&](int back) { return axes - back >= batch_axes ? tensor.shape[axes - back] : 1; };
+  const auto extent = [&](int back) {
+    return axes - back >= batch_axes ? tensor.shape[axes - back] : 1;
+  };
   const auto stride = [&](int back) {
     return axes - back >= batch_axes ? tensor.strides[axes - back] * tensor.item_bytes : 0;
   };
   operand.data = tensor.data;
   operand.blocks = extent(3), operand.rows = extent(2), operand.columns = extent(1);
-  operand.block_stride = stride(3), operand.row_stride = stride(2), operand.column_stride = stride(1);
+  operand.block_stride = stride(3), operand.row_stride = stride(2),
+  operand.column_stride = stride(1);
   operand.conjugate = tensor.conjugate, operand.negate = tensor.negate;
   operand.plain = !tensor.conjugate && !tensor.negate &&
                   (operand.columns == 1 || operand.column_stride == tensor.item_bytes) &&
@@ -55,7 +58,8 @@ Launch describe(const std::vector<TensorView>& tensors, int n, int batch_axes, i
     const auto stride = [&](int k) { return tensors[k].strides[axis] * tensors[k].item_bytes; };
     bool merge = !periodic && launch.axes > 0;
     for (int k = 0; merge && k < launch.operand_count; ++k) {
-      merge = !tensors[k].data || launch.operands[k].batch_strides[launch.axes - 1] == extent * stride(k);
+      merge = !tensors[k].data ||
+              launch.operands[k].batch_strides[launch.axes - 1] == extent * stride(k);
     }
     if (!merge) {
       require(launch.axes < max_axes, "too many batch axes");
@@ -67,7 +71,8 @@ Launch describe(const std::vector<TensorView>& tensors, int n, int batch_axes, i
     }
   }
   if (launch.axes == 0) launch.extents[launch.axes++] = 1;
-  for (int k = 0; k < launch.operand_count; ++k) describe_block(launch.operands[k], tensors[k], batch_axes);
+  for (int k = 0; k < launch.operand_count; ++k)
+    describe_block(launch.operands[k], tensors[k], batch_axes);
   return launch;
 }
 

@@ -14,8 +14,9 @@ struct TensorView {
   bool conjugate, negate;
 };
 
-// The first `batch_axes` axes of all tensors agree, and the last `lattice_axes` of those are periodic.
-// The other batch axes are merged where every tensor allows it. Throws std::invalid_argument.
+// The first `batch_axes` axes of all tensors agree, and the last `lattice_axes` of those are
+// periodic. The other batch axes are merged where every tensor allows it. Throws
+// std::invalid_argument.
 Launch describe(const std::vector<TensorView>& tensors, int n, int batch_axes, int lattice_axes,
                 int option);
 

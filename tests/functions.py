@@ -9,6 +9,7 @@ import samples
 import torch
 
 import torch_chexp as ch
+from torch_chexp import lattice
 
 
 def matrices(count, n=3):
@@ -27,12 +28,39 @@ def components(count, n=3):
     return torch.randn(count, n * n - 1, dtype=torch.float64)
 
 
+def positive(count, n=3):
+    return samples.with_spectrum(1 + 4 * torch.rand(count, n, dtype=torch.float64)).contiguous()
+
+
+def fields(count, n=3):
+    return samples.group(count, 2, 4, 2, n=n).contiguous()
+
+
+def four_dimensional_fields(count, n=2):
+    return samples.group(count, 3, 1, 1, 3, 4, n=n).contiguous()
+
+
+def joined(field, number):
+    return field * (1 + number[..., None, None, None, None, None])
+
+
+def by_decomposition(A):
+    basis = ch.CayleyHamilton(A)
+    r = basis.multiply(basis.reduce(TERMS[0]), basis.power(-2)) + basis.characteristic_polynomial[..., 1:]
+    return basis.matrix(r) + basis.differential(TERMS[1])
+
+
+TERMS = torch.tensor([[1, -0.5, 0.3, 0.1, -0.02, 0.01], [0, 1, 0.2j, 0, 0.05, -0.01]], dtype=torch.complex128)
+
+
 @dataclass
 class Function:
     name: str
     call: Callable
     sample: Callable = matrices
     orders: float = math.inf  # how many orders of derivative it offers
+    direction: Callable = lambda E: E  # takes a direction into the domain
+    on_group: bool = False  # whether it is only differentiable along SU(N)
     bitwise: bool = True  # whether a result's bits are independent of the batch
 
 
@@ -41,11 +69,27 @@ FUNCTIONS = [
     Function("expm_real", ch.expm, real_matrices),
     Function("expm_frechet", lambda A: ch.expm_frechet(A, A.mT)[1]),
     Function("expm_su", ch.expm_su),
-    Function("logm_su", ch.logm_su, links),
+    Function("logm_su", ch.logm_su, links, on_group=True),
     Function("project_algebra", ch.su.project_algebra),
     Function("project_group", ch.su.project_group),
     Function("to_matrix", ch.su.to_matrix, components, bitwise=False),
     Function("to_vector", ch.su.to_vector, bitwise=False),
+    Function("sqrtm", ch.sqrtm, positive, direction=lambda E: E + E.mH),
+    Function("inv_sqrtm", ch.inv_sqrtm, positive, direction=lambda E: E + E.mH),
+    Function("polynomials", lambda A: ch.power_series(A, TERMS, center=4, lowest_power=-1).sum(0), bitwise=False),
+    Function("series", lambda A: ch.power_series(A, lambda n: 0.1**n), bitwise=False),
+    Function("CayleyHamilton", by_decomposition, positive, bitwise=False),
+    Function("log_one_link", ch.log_one_link, orders=3, bitwise=False),
+    Function("one_link_mean", ch.one_link_mean, orders=2, bitwise=False),
+    Function("staples", lattice.staples, fields),
+    Function("plaquette", lattice.plaquette, fields, bitwise=False),
+    Function("wilson_action", lambda U: lattice.wilson_action(U, 0.5), fields, bitwise=False),
+    Function("energy_density", lattice.energy_density, fields, bitwise=False),
+    Function("topological_charge", lattice.topological_charge, four_dimensional_fields, bitwise=False),
+    Function("stout_smear", lambda U: lattice.stout_smear(U, 0.1), fields),
+    Function("wilson_flow", lambda U: lattice.wilson_flow(U, 0.1, 1), fields, bitwise=False),
+    Function("stout_coupling", lambda U: joined(*lattice.stout_coupling(U, 0.1, 0, 1)), fields, bitwise=False),
+    Function("stout_coupling_inverse", lambda U: joined(*lattice.stout_coupling_inverse(U, 0.1, 1, 0)), fields, bitwise=False),
 ]
 
 every_function = pytest.mark.parametrize("f", FUNCTIONS, ids=lambda f: f.name)
@@ -60,8 +104,8 @@ def along_a_plane(f, x):
     directions, weights = 0.2 * torch.randn(2, *x.shape, dtype=x.dtype), torch.randn_like(real_view(f.call(x)))
 
     def scalar(t):
-        step = t[0] * directions[0] + t[1] * directions[1]
-        y = real_view(f.call(ch.expm_su(step) @ x if f.sample is links else x + step))
+        step = f.direction(t[0] * directions[0] + t[1] * directions[1])
+        y = real_view(f.call(ch.expm_su(step) @ x if f.on_group else x + step))
         return (weights * (y + y * y * y / 8)).sum()
 
     return scalar

@@ -41,3 +41,35 @@ def stout_smear(U, rho, steps=1):
     for _ in range(steps):
         U = torch.linalg.matrix_exp(traceless_antihermitian(staples(U, rho) @ U.mH)) @ U
     return U
+
+
+def wilson_flow(U, step_size, steps):
+    for _ in range(steps):
+        forces = []
+        for weights in ([1 / 4], [-17 / 36, 8 / 9], [17 / 36, -8 / 9, 3 / 4]):
+            forces.append(step_size * traceless_antihermitian(staples(U) @ U.mH))
+            U = torch.linalg.matrix_exp(sum(w * Z for w, Z in zip(weights, forces))) @ U
+    return U
+
+
+def loop(U, steps):
+    """The product along a path of (direction, +1 or -1) steps, from every site."""
+    product = torch.eye(U.shape[-1], dtype=U.dtype)
+    for mu, sign in steps:
+        ahead = U.roll(-sign, mu)
+        product = product @ (U[..., mu, :, :] if sign > 0 else ahead[..., mu, :, :].mH)
+        U = ahead
+    return product
+
+
+def energy_and_charge(U):
+    def F(mu, nu):
+        square = [(mu, 1), (nu, 1), (mu, -1), (nu, -1)]
+        return traceless_antihermitian(sum(loop(U, square[k:] + square[:k]) for k in range(4))) / 4
+
+    def total(A):
+        return A.diagonal(0, -2, -1).sum().real
+
+    energy = -sum(total(F(mu, nu) @ F(mu, nu)) for nu in range(4) for mu in range(nu))
+    charge = -total(F(0, 1) @ F(2, 3) - F(0, 2) @ F(1, 3) + F(0, 3) @ F(1, 2)) / (4 * torch.pi**2)
+    return torch.stack([energy / U.shape[:4].numel(), charge])

@@ -69,7 +69,9 @@ def test_nan_and_inf_stay_in_their_entry(f, n, bad, backend):
     x[3].view(-1)[0], x[8].view(-1)[-2] = bad, bad
     others = [k for k in range(11) if k not in (3, 8)]
     results = value_and_gradient(f, x, G)
-    assert results[0][[3, 8]].isnan().all()
+    # In a field, a bad link spoils only what it touches.
+    spoilt = ~results[0][[3, 8]].reshape(2, -1).isfinite() if x.ndim > 3 else results[0][[3, 8]].isnan()
+    assert spoilt.any(1).all() if x.ndim > 3 else spoilt.all()
     for result, clean in zip(results, expected):
         assert_same(f, result[others], clean[others], backend)
 
@@ -77,6 +79,7 @@ def test_nan_and_inf_stay_in_their_entry(f, n, bad, backend):
 def views(x):
     reverse = tuple(range(x.ndim))[::-1]
     yield x.permute(reverse).contiguous().permute(reverse)
+    yield x.transpose(1, -1).contiguous().transpose(1, -1)
     yield x.mT.contiguous().mT
     yield x.repeat_interleave(2, 0)[::2]
     yield x.repeat_interleave(2, -1)[..., 1::2]

@@ -4,7 +4,10 @@ The method is from T. Rindlisbacher, "Evaluating matrix power series with the Ca
 theorem", arXiv:2404.07704.
 """
 
-from . import nn, su
+from . import lattice, nn, su
+from ._cayley_hamilton import CayleyHamilton
+from ._one_link import log_one_link, one_link_mean
+from ._series import power_series
 from ._checks import DomainError
 from ._expm import expm, expm_frechet, expm_su
 from ._logm import logm_su
@@ -12,4 +15,4 @@ from ._native import build_info
 from ._roots import inv_sqrtm, sqrtm
 from ._version import __version__
 
-__all__ = ["__version__", "build_info", "expm", "expm_frechet", "expm_su", "DomainError", "su", "nn", "logm_su", "sqrtm", "inv_sqrtm"]
+__all__ = ["__version__", "build_info", "expm", "expm_frechet", "expm_su", "DomainError", "su", "nn", "lattice", "CayleyHamilton", "log_one_link", "one_link_mean", "power_series", "logm_su", "sqrtm", "inv_sqrtm"]

@@ -41,6 +41,24 @@ class Rules:
     composite: Callable[..., Any] | None = None
 
 
+def _pull_back(
+    function: Callable[..., tuple[Tensor, ...]], inputs: list[Tensor], gradients: tuple[Tensor, ...]
+) -> Sequence[Tensor]:
+    # Plain autograd cannot follow what a torch.func transform saved, and torch.func refuses to run
+    # inside a checkpoint.
+    differentiable = torch.is_grad_enabled()
+    if not internals.transforms_are_active():
+        with torch.enable_grad():
+            views = [x.view_as(x) for x in inputs]
+            if all(x.requires_grad for x in views):
+                pairs = [(y, g) for y, g in zip(function(*views), gradients) if y.requires_grad]
+                outputs, incoming = zip(*pairs)
+                return torch.autograd.grad(
+                    outputs, views, incoming, create_graph=differentiable, materialize_grads=True
+                )
+    return torch.func.vjp(function, *inputs)[1](gradients)
+
+
 def rules_from(composite: Callable[..., Any]) -> Rules:
     """Rules for a fused kernel that differentiate `composite`, but only when they are called."""
 
@@ -52,8 +70,7 @@ def rules_from(composite: Callable[..., Any]) -> Rules:
             result = composite(*(replaced.get(k, x) for k, x in enumerate(call.inputs)))
             return result if isinstance(result, tuple) else (result,)
 
-        pull_back = torch.func.vjp(of_wanted, *(call.inputs[k] for k in wanted))[1]
-        found = dict(zip(wanted, pull_back(gradients)))
+        found = dict(zip(wanted, _pull_back(of_wanted, [call.inputs[k] for k in wanted], gradients)))
         return [found.get(k) for k in range(len(call.inputs))]
 
     return Rules(vjp, composite=composite)

@@ -104,11 +104,13 @@ def agree(operator: str, first: Tensor, *others: tuple[Tensor, tuple[int, ...]])
         )
 
 
-def count(function: str, name: str, value: Any, least: int) -> None:
+def count(function: str, name: str, value: Any, least: int | None, most: int | None = None) -> None:
     if not isinstance(value, (Integral, torch.SymInt)) or isinstance(value, bool):
         raise TypeError(f"{function}: {name} is {value!r}; pass an int")
-    if value < least:
-        raise ValueError(f"{function}: {name} is {value}; it must be at least {least}")
+    if least is not None and value < least:
+        raise DomainError(f"{function}: {name} is {value}; it must be at least {least}")
+    if most is not None and value > most:
+        raise DomainError(f"{function}: {name} is {value}; it must be at most {most}")
 
 
 def finite(x: Tensor) -> Tensor:

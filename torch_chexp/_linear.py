@@ -1,11 +1,11 @@
-"""Linear and bilinear operators that derivative rules are written in."""
+"""The operators of linear algebra that derivative rules are written in."""
 
 import torch
 from torch import Tensor
 
 from . import _checks, _native
 from ._autograd import Call, Rules
-from ._operators import Operator, like_first
+from ._operators import Operator, constant_for, like_first
 
 
 def _project(M: Tensor) -> Tensor:
@@ -30,7 +30,7 @@ project.differentiate(
 def _multiply(A: Tensor, B: Tensor, adjoint_a: bool, adjoint_b: bool) -> Tensor:
     _checks.agree("multiply", A, (B, A.shape))
     result = like_first(A)
-    if _native.supports(A):
+    if _native.supports(A) and A.is_complex():
         _native.run("multiply", (A, B), (result,), option=adjoint_a + 2 * adjoint_b)
         return result
     return result.copy_(torch.matmul(A.mH if adjoint_a else A, B.mH if adjoint_b else B))
@@ -55,7 +55,7 @@ _product = Operator("multiply(Tensor A, Tensor B, bool adjoint_a, bool adjoint_b
 _product.differentiate(Rules(_multiply_vjp, _multiply_jvp))
 
 
-# Products of complex batches of one shape. torch.matmul is several times slower on small matrices.
+# Products of batches of one shape. torch.matmul is several times slower on small matrices.
 def times(A: Tensor, B: Tensor) -> Tensor:
     return _product(A, B, False, False)
 
@@ -68,9 +68,62 @@ def times_adjoint(A: Tensor, B: Tensor) -> Tensor:
     return _product(A, B, False, True)
 
 
+def identity_like(A: Tensor) -> Tensor:
+    return constant_for(A, torch.eye(A.shape[-1], dtype=A.dtype, device=A.device))
+
+
+def inner(A: Tensor, B: Tensor) -> Tensor:
+    """Re tr(A^H B)"""
+    return (torch.view_as_real(A.resolve_conj()) * torch.view_as_real(B.resolve_conj())).sum((-3, -2, -1))
+
+
 def trace(A: Tensor) -> Tensor:
-    return A.diagonal(0, -2, -1).sum(-1)
+    # Not diagonal().sum(), whose gradient DTensor cannot keep sharded.
+    return (A * identity_like(A)).sum((-2, -1))
 
 
 def hermitian_part(A: Tensor) -> Tensor:
     return (A + A.mH) / 2
+
+
+def _inverse(A: Tensor, check: bool) -> Tensor:
+    _checks.agree("inverse", A)
+    result = like_first(A)
+    if _native.supports(A) and A.is_complex():
+        _native.run("inverse", (A,), (result,))
+    elif A.numel():
+        size = A.abs().amax((-2, -1), keepdim=True)
+        scaled, info = torch.linalg.inv_ex(torch.where(_checks.finite(A), A / size, 0))
+        condition = torch.linalg.matrix_norm(A / size) * torch.linalg.matrix_norm(scaled)
+        regular = (info == 0) & (condition < 0.5 / torch.finfo(A.dtype).eps)
+        result.copy_(_checks.nan_unless(regular[..., None, None], scaled / size))
+    if check and (index := _checks.first_failure(A, result)) is not None:
+        raise _checks.DomainError(
+            f"power_series, CayleyHamilton.power: the matrix at index {index} is singular to working "
+            "precision, so it has no negative powers; use powers from 0 up, or another `center`"
+        )
+    return result
+
+
+inverse = Operator("inverse(Tensor A, bool check) -> Tensor", _inverse)
+inverse.differentiate(
+    Rules(
+        lambda call, G: (-times_adjoint(adjoint_times(call.outputs[0], G), call.outputs[0]),),
+        lambda call, dA, _: -times(times(call.outputs[0], dA), call.outputs[0]),
+        saves_inputs=False,
+        saved_outputs=(0,),
+    )
+)
+
+# Of real matrices. Unlike torch's own, it stays sharded under DTensor.
+log_abs_det = Operator(
+    "log_abs_det(Tensor A) -> Tensor",
+    lambda A: _checks.nan_unless(_checks.finite(A)[..., 0, 0], torch.linalg.slogdet(A)[1]).contiguous(),
+    lambda A: A.new_empty(A.shape[:-2]),
+)
+log_abs_det.differentiate(
+    Rules(
+        lambda call, g: (inverse(call.inputs[0], False).mT * g[..., None, None],),
+        lambda call, dA: (inverse(call.inputs[0], False).mT * dA).sum((-2, -1)),
+    )
+)

@@ -38,7 +38,7 @@ def _portable_logarithm(U: Tensor) -> Tensor:
     excess = angles.mean(-1, keepdim=True)
     A = (V * (1j * (angles - excess))[..., None, :]) @ V.mH
     # Near the identity the eigenvectors' absolute error would swamp a small logarithm.
-    sine = project(U * torch.exp(-1j * excess)[..., None])
+    sine = project(U * U.diagonal(0, -2, -1).sum(-1).sgn().conj()[..., None, None])
     small = torch.linalg.matrix_norm(A, keepdim=True) < torch.finfo(U.dtype).eps ** 0.25
     A = torch.where(small, sine - sine @ sine @ sine / 6, A)
     return _checks.nan_unless(valid & (excess.abs() <= MAX_DEFECT)[..., None], project(A))

@@ -105,6 +105,11 @@ def supports(x: Tensor) -> bool:
     return not _portable and 0 < x.shape[-1] <= _max_size(x)
 
 
+def resolved(x: Tensor) -> Tensor:
+    """For operands that a kernel reads number by number, which ignores the lazy view bits."""
+    return x.resolve_conj().resolve_neg()
+
+
 def run(
     kernel: str,
     inputs: Sequence[Tensor],
@@ -135,4 +140,9 @@ def run(
     ]
     target, device, stream = _placement(first)
     sizes = shape[-1], batch_axes, lattice_axes
-    _C.run(target, kernel, _DTYPES[first.dtype], *sizes, option, operands, len(outputs), device, stream)
+    call = target, kernel, _DTYPES[first.dtype], *sizes, option, operands, len(outputs), device, stream
+    if first.is_cpu:
+        _C.run(*call)
+    else:
+        with torch.cuda.device(device):
+            _C.run(*call)

@@ -26,6 +26,15 @@ def like_first(x: Tensor, *_: Any) -> Tensor:
     return x.new_empty(x.shape)
 
 
+def constant_for(x: Tensor, constant: Tensor) -> Tensor:
+    """`constant` in a form that can meet `x`: replicated, if `x` is a DTensor."""
+    if not hasattr(x, "placements") or hasattr(constant, "placements"):
+        return constant
+    from torch.distributed.tensor import DTensor
+
+    return DTensor.from_local(constant, x.device_mesh)  # type: ignore[attr-defined]
+
+
 class Operator:
     """torch.ops.torch_chexp.<name>.
 
@@ -46,7 +55,7 @@ class Operator:
         self.results = schema.partition("->")[2].count("Tensor")
         _library.define(schema, tags=(torch.Tag.pt2_compliant_tag,))
         self.overload = getattr(torch.ops.torch_chexp, self.name).default
-        _library.impl(self.name, self._without_autocast, "CompositeExplicitAutograd")
+        _library.impl(self.name, self._dispatched, "CompositeExplicitAutograd")
         torch.library.register_fake(self.overload, allocate, lib=_library)
         torch.library.register_vmap(self.overload, self._batched, lib=_library)
         OPERATORS.append(self)
@@ -68,6 +77,10 @@ class Operator:
                 return self._without_autocast(*args)
             _register_shardings()
         return self.overload(*args)
+
+    def _dispatched(self, *args: Any) -> Any:
+        with internals.honouring_view_bits():
+            return self._without_autocast(*args)
 
     def _without_autocast(self, *args: Any) -> Any:
         if not internals.autocast_is_on():

@@ -1,5 +1,7 @@
 """Every private name of torch that the operators need, so that a change in torch shows here."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -11,10 +13,12 @@ try:
     from torch.autograd.function import _SingleLevelFunction as SingleLevelFunction
 
     is_forward_grad_enabled = torch._C._is_fwd_grad_enabled
+    transforms_are_active = torch._C._are_functorch_transforms_active
     autocast_is_on = torch._C._is_any_autocast_enabled
     autocast_off = torch._C._DisableAutocast
     _BelowAutograd = torch._C._AutoDispatchBelowAutograd
     _AFTER_AUTOGRAD = torch._C._after_autograd_keyset
+    _Exclude = torch._C._SetExcludeDispatchKeyGuard
     _unpack_dual = torch._unpack_dual
     _dispatch_keys = torch._C._dispatch_keys
     _included_keys = torch._C._dispatch_tls_local_include_set
@@ -48,15 +52,25 @@ __all__ = [
     "can_skip_dispatcher",
     "enable_single_level_autograd_function",
     "has_tangent",
+    "honouring_view_bits",
     "is_forward_grad_enabled",
     "primal",
     "set_forward_grad_enabled",
+    "transforms_are_active",
 ]
 
 
 def below_autograd(overload: Any, keyset: Any, args: tuple[Any, ...]) -> Any:
     with _BelowAutograd():
         return overload.redispatch(keyset & _AFTER_AUTOGRAD, *args)
+
+
+@contextmanager
+def honouring_view_bits() -> Iterator[None]:
+    """Under a dispatch mode, as in the first run of a compiled graph, torch switches off the keys that
+    give .conj() and .mH their meaning. A kernel written in torch would then be silently wrong."""
+    with _Exclude(_Key.Conjugate, False), _Exclude(_Key.Negative, False):
+        yield
 
 
 def has_tangent(x: Tensor) -> bool:

@@ -6,12 +6,14 @@ import torch
 from torch import Tensor
 from torch.nn.utils import parametrize
 
-from . import _checks, su
+from . import _checks, lattice, su
+from ._coupling import ActiveLinks
+from ._field import Field
 from ._expm import expm, expm_su
 from ._linear import times
 from ._logm import logm_su
 
-__all__ = ["Expm", "ExpmSU", "LogmSU", "special_unitary"]
+__all__ = ["Expm", "ExpmSU", "LogmSU", "StoutCoupling", "StoutSmear", "special_unitary"]
 
 _Module = TypeVar("_Module", bound=torch.nn.Module)
 
@@ -42,6 +44,67 @@ class LogmSU(torch.nn.Module):
 
     def extra_repr(self) -> str:
         return f"check={self.check}"
+
+
+def _parameter(rho: float | Tensor, learnable: bool) -> torch.nn.Parameter:
+    # A number is kept in double precision, so that it is the number that was given.
+    value = rho.detach().clone() if isinstance(rho, Tensor) else torch.tensor(rho, dtype=torch.float64)
+    return torch.nn.Parameter(value, requires_grad=learnable)
+
+
+class StoutSmear(torch.nn.Module):
+    """Applies `lattice.stout_smear` with the parameter `rho`: a number or a d x d matrix."""
+
+    def __init__(
+        self, rho: float | Tensor = 0.1, steps: int = 1, *, learnable: bool = True, link_dim: int = -3
+    ) -> None:
+        super().__init__()
+        self.rho = _parameter(rho, learnable)
+        self.steps, self.link_dim = steps, link_dim
+
+    def forward(self, U: Tensor) -> Tensor:
+        # Module.to(a complex dtype) makes real parameters complex too.
+        return lattice.stout_smear(U, self.rho.real, self.steps, self.link_dim)
+
+    def extra_repr(self) -> str:
+        return f"steps={self.steps}, link_dim={self.link_dim}"
+
+
+class StoutCoupling(torch.nn.Module):
+    """Applies `lattice.stout_coupling`, and returns the field and the log-determinant.
+
+    `rho` is a parameter's first value, or a module that computes it. That module sees the field with the
+    active links set to zero, which keeps the log-determinant exact and the layer invertible.
+    """
+
+    def __init__(
+        self,
+        rho: float | Tensor | torch.nn.Module = 0.1,
+        direction: int = 0,
+        parity: int = 0,
+        *,
+        learnable: bool = True,
+        link_dim: int = -3,
+    ) -> None:
+        super().__init__()
+        self.rho = rho if isinstance(rho, torch.nn.Module) else _parameter(rho, learnable)
+        self.direction, self.parity, self.link_dim = direction, parity, link_dim
+
+    def _rho(self, U: Tensor) -> Tensor:
+        if isinstance(self.rho, Tensor):
+            return self.rho.real
+        active = ActiveLinks(Field("nn.StoutCoupling", U, self.link_dim), self.direction, self.parity)
+        return self.rho(active.replaced(torch.zeros_like(active.of(U))))
+
+    def forward(self, U: Tensor) -> tuple[Tensor, Tensor]:
+        return lattice.stout_coupling(U, self._rho(U), self.direction, self.parity, self.link_dim)
+
+    def inverse(self, U: Tensor) -> tuple[Tensor, Tensor]:
+        """Undoes `forward`, and returns the log-determinant of the inverse."""
+        return lattice.stout_coupling_inverse(U, self._rho(U), self.direction, self.parity, self.link_dim)
+
+    def extra_repr(self) -> str:
+        return f"direction={self.direction}, parity={self.parity}, link_dim={self.link_dim}"
 
 
 class _SpecialUnitary(torch.nn.Module):

@@ -1,15 +1,17 @@
 // The Cayley-Hamilton method (Rindlisbacher, arXiv:2404.07704, sections II and III).
 //
-// A traceless N x N matrix X is a root of p(x) = x^N + sum_{i<N-1} c_i x^i, so a power series f at X
-// equals its remainder modulo p, sum_{i<N} r_i X^i. One more division gives the derivative too: if
+// A traceless N x N matrix X is a root of p(x) = x^N + sum_{i<N-1} c_i x^i, so a power series f at
+// X equals its remainder modulo p, sum_{i<N} r_i X^i. One more division gives the derivative too:
+// if
 //
 //     f = r + p q  (mod p^2),
 //
 // then the divided difference (f(x) - f(y)) / (x - y) equals r[x, y] + p[x, y] q(x) modulo p(x) and
-// p(y). Its coefficients are the paper's r_ij, with df = sum_ij r_ij X^i dX X^j. Carrying q instead of
-// r_ij through the iteration makes a step cost O(N) and a squaring O(N^2).
+// p(y). Its coefficients are the paper's r_ij, with df = sum_ij r_ij X^i dX X^j. Carrying q instead
+// of r_ij through the iteration makes a step cost O(N) and a squaring O(N^2).
 //
-// The monomial basis is well conditioned only while X is small and N is moderate; callers see to it.
+// The monomial basis is well conditioned only while X is small and N is moderate; callers see to
+// it.
 #pragma once
 
 #include "core/product.h"
@@ -17,17 +19,21 @@
 
 namespace chexp::CHEXP_TARGET {
 
-// Newton's identities: c_0 .. c_{N-1} from the traces of X^1 .. X^N, held in traces[0 .. N-1].
-template <bool Traceless, class C, class S>
+// Whether series go through this basis, and so have r_ij to keep for their derivatives.
+template <class S>
+constexpr bool uses_cayley_hamilton(S n) {
+  return n >= 2 && n <= max_cayley_hamilton_size;
+}
+
+// Newton's identities: c_0 .. c_{N-1} from the traces of X^2 .. X^N, held in traces[1 .. N-1].
+template <class C, class S>
 CHEXP_INLINE void characteristic_polynomial(Vector<C, S>& c, const Vector<C, S>& traces) {
   using V = Real<C>;
   const S n = c.n;
-  constexpr int skip = Traceless ? 1 : 0;
   c[n - 1] = constant<C>(0);
-  for_range(n, 1 + skip, n + 1, [&](int k) {
+  for_range(n, 2, n + 1, [&](int k) {
     C sum = traces[k - 1];
-    for_range(n, 1 + skip, k - skip,
-              [&](int i) { sum = mul_add(traces[i - 1], c[n - k + i], sum); });
+    for_range(n, 2, k - 1, [&](int i) { sum = mul_add(traces[i - 1], c[n - k + i], sum); });
     c[n - k] = sum * (V(-1) / V(k));
   });
 }
@@ -62,6 +68,24 @@ struct Residue {
     if constexpr (Derivative) times_x<Traceless>(q, c, carry);
   }
 
+  // f <- (constant + slope x) f
+  template <class C>
+  CHEXP_INLINE void times_linear(const Vector<C, S>& c, const T& constant_term, const Real<T>& slope) {
+    const int n = r.n;
+    const auto step = [&](Vector<T, S>& h, const T& term) {
+      const T carry = h[n - 1];
+      for_range(r.n, 1, n + 1, [&](int count) {
+        const int i = n - count;
+        const T below = i ? h[i - 1] : term;
+        h[i] = mul_add(constant_term, h[i],
+                       (count == 1 ? below : mul_sub(c[i], carry, below)) * slope);
+      });
+      return carry;
+    };
+    [[maybe_unused]] const T carry = step(r, constant<T>(0));
+    if constexpr (Derivative) step(q, carry);
+  }
+
   // f <- entry(f, g), coefficient by coefficient.
   template <class F>
   CHEXP_INLINE void combine(const Residue& g, const F& entry) {
@@ -73,7 +97,7 @@ struct Residue {
 // f <- f^2 in the lanes of `mask`: the paper's product rule. (r + p q)^2 = r^2 + 2 p q r (mod p^2).
 template <bool Derivative, class T, class C, class S>
 CHEXP_INLINE void square_coefficients(Residue<Derivative, T, S>& f, const Vector<C, S>& c,
-                                      const Mask<Real<T>>& mask) {
+                                const Mask<Real<T>>& mask) {
   const S n = c.n;
   Residue<Derivative, T, S> square(n);
   for_range(n, 1, n + 1, [&](int step) {
@@ -92,7 +116,7 @@ CHEXP_INLINE void square_coefficients(Residue<Derivative, T, S>& f, const Vector
 // p_j(x) = x p_{j+1}(x) + c_{j+1}, with p_{N-1} = 1.
 template <bool Traceless = true, class T, class C, class S>
 CHEXP_INLINE void differential_coefficients(Symmetric<T, S>& d, const Residue<true, T, S>& f,
-                                            const Vector<C, S>& c, const T& factor) {
+                                      const Vector<C, S>& c, const T& factor) {
   const S n = c.n;
   Vector<T, S> column(n);
   fill(column, [&](int i) { return f.q[i]; });
@@ -141,13 +165,10 @@ CHEXP_INLINE void weighted_sum(Matrix<T, S>& sum, int count, const W& weight, co
 
 // e <- sum_ij r_ij X^i e X^j, by Horner's rule from the left.
 template <class T, class S>
-CHEXP_INLINE void apply_differential(Matrix<T, S>& e, const Symmetric<T, S>& d,
-                                     const Matrix<T, S>& x) {
+CHEXP_INLINE void apply_differential(Matrix<T, S>& e, const Symmetric<T, S>& d, const Matrix<T, S>& x) {
   const S n = x.n;
   Several<Matrix<T, S>, basis_capacity<S> - 1> right(n);  // e X, e X^2, ...
-  const auto times_power = [&](int j) -> const Matrix<T, S>& {
-    return j == 0 ? e : right[j - 1];
-  };
+  const auto times_power = [&](int j) -> const Matrix<T, S>& { return j == 0 ? e : right[j - 1]; };
   for_range(n, 1, n, [&](int j) { multiply(right[j - 1], times_power(j - 1), x); });
 
   Several<Matrix<T, S>, 2> sums(n);
@@ -160,8 +181,8 @@ CHEXP_INLINE void apply_differential(Matrix<T, S>& e, const Symmetric<T, S>& d,
   });
 }
 
-// The powers of a traceless X that it takes to find p and to evaluate a remainder. Those up to N / 2
-// are enough, since the rest appear only in traces and under one common factor.
+// The powers of a traceless X that it takes to find p and to evaluate a remainder. Those up to N /
+// 2 are enough, since the rest appear only in traces and under one common factor.
 template <class T, class S>
 class GeneralBasis {
  public:
@@ -176,7 +197,7 @@ class GeneralBasis {
       traces[k - 1] =
           k <= highest() ? trace(power(k)) : trace_of_product(power(k / 2), power(k - k / 2));
     });
-    characteristic_polynomial<true>(c, traces);
+    characteristic_polynomial(c, traces);
   }
 
   CHEXP_INLINE int highest() const { return (c.n + 1) / 2; }
@@ -184,17 +205,25 @@ class GeneralBasis {
 
   // f = sum_i r_i X^i
   CHEXP_INLINE void evaluate(Matrix<T, S>& f, const Vector<T, S>& r) const {
-    const int split = highest(), beyond = c.n - 1 - split;
+    const int common = c.n - 1 - highest();  // the power that is factored out
     const auto part = [&](Matrix<T, S>& sum, int offset, int count) {
       weighted_sum<(basis_capacity<S> + 1) / 2>(
           sum, count, [&](int k) -> const T& { return r[offset + k + 1]; },
           [&](int k) -> const Matrix<T, S>& { return power(k + 1); });
     };
-    part(f, 0, split);
-    if (beyond > 0) {
+    if (common == 0) {
+      part(f, 0, highest());
+    } else {
       Matrix<T, S> upper(c.n);
-      part(upper, split, beyond);
-      multiply<accumulate>(f, power(split), upper);
+      part(upper, common, highest());
+      add_to_diagonal(upper, r[common]);
+      if (common == 1) {
+        multiply(f, x_, upper);
+      } else {
+        static_assert(max_cayley_hamilton_size <= 6, "at most X^2 is factored out");
+        fill_flat(f, [&](int k) { return r[1] * x_.data[k]; });
+        multiply<accumulate>(f, power(2), upper);
+      }
     }
     add_to_diagonal(f, r[0]);
   }
@@ -214,13 +243,12 @@ class HermitianBasis {
 
   CHEXP_INLINE explicit HermitianBasis(const Matrix<T, S>& h) : c(h.n), h_(h), higher_(h.n) {
     const S n = h.n;
-    for_range(n, 2, n, [&](int k) {
-      multiply<hermitian>(higher_[k - 2], power(k / 2), power(k - k / 2));
-    });
+    for_range(n, 2, n,
+              [&](int k) { multiply<hermitian>(higher_[k - 2], power(k / 2), power(k - k / 2)); });
     Vector<V, S> traces(n);
     for_range(n, 2, n, [&](int k) { traces[k - 1] = trace(power(k)).re; });
     traces[n - 1] = hermitian_dot(power(n / 2), power(n - n / 2));
-    characteristic_polynomial<true>(c, traces);
+    characteristic_polynomial(c, traces);
   }
 
   CHEXP_INLINE const Matrix<T, S>& power(int k) const { return k == 1 ? h_ : higher_[k - 2]; }
@@ -229,14 +257,12 @@ class HermitianBasis {
     with_fixed_count<basis_capacity<S> - 1>(c.n - 1, [&](auto count) {
       const auto sum = [&](const auto& part) {
         T total = part(count) * r[count];
-        for_range(count, 1, count, [&](int step) {
-          total = mul_add(part(count - step), r[count - step], total);
-        });
+        for_range(count, 1, count,
+                  [&](int step) { total = mul_add(part(count - step), r[count - step], total); });
         return total;
       };
-      for_index(c.n, [&](int i) {
-        f(i, i) = sum([&](int k) { return power(k)(i, i).re; }) + r[0];
-      });
+      for_index(c.n,
+                [&](int i) { f(i, i) = sum([&](int k) { return power(k)(i, i).re; }) + r[0]; });
       for_pairs(c.n, [&](int i, int j) {
         const T even = sum([&](int k) { return power(k)(i, j).re; });
         const T odd = sum([&](int k) { return power(k)(i, j).im; });

@@ -66,20 +66,26 @@ CHEXP_INLINE T constant(double value) {
 // An entry with `part` as its real and, if it has one, its imaginary part.
 template <class T>
 CHEXP_INLINE T both_parts(const Real<T>& part) {
-  if constexpr (is_complex<T>) return {part, part};
-  else return part;
+  if constexpr (is_complex<T>)
+    return {part, part};
+  else
+    return part;
 }
 
 template <class T>
 CHEXP_INLINE Real<T> real(const T& a) {
-  if constexpr (is_complex<T>) return a.re;
-  else return a;
+  if constexpr (is_complex<T>)
+    return a.re;
+  else
+    return a;
 }
 
 template <class T>
 CHEXP_INLINE T conj(const T& a) {
-  if constexpr (is_complex<T>) return {a.re, -a.im};
-  else return a;
+  if constexpr (is_complex<T>)
+    return {a.re, -a.im};
+  else
+    return a;
 }
 
 template <class V>
@@ -111,21 +117,27 @@ CHEXP_INLINE T conj_mul(const T& a, const T& b) {
 // sum + Re(conj(a) b)
 template <class T>
 CHEXP_INLINE Real<T> dot_add(const T& a, const T& b, const Real<T>& sum) {
-  if constexpr (is_complex<T>) return mul_add(a.im, b.im, mul_add(a.re, b.re, sum));
-  else return mul_add(a, b, sum);
+  if constexpr (is_complex<T>)
+    return mul_add(a.im, b.im, mul_add(a.re, b.re, sum));
+  else
+    return mul_add(a, b, sum);
 }
 
 template <class T>
 CHEXP_INLINE Real<T> abs_squared(const T& a) {
-  if constexpr (is_complex<T>) return mul_add(a.im, a.im, a.re * a.re);
-  else return a * a;
+  if constexpr (is_complex<T>)
+    return mul_add(a.im, a.im, a.re * a.re);
+  else
+    return a * a;
 }
 
 // |Re a| + |Im a|: within a factor sqrt(2) above |a|, with no square to overflow.
 template <class T>
 CHEXP_INLINE Real<T> magnitude(const T& a) {
-  if constexpr (is_complex<T>) return abs(a.re) + abs(a.im);
-  else return abs(a);
+  if constexpr (is_complex<T>)
+    return abs(a.re) + abs(a.im);
+  else
+    return abs(a);
 }
 
 template <class T>

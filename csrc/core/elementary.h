@@ -16,7 +16,7 @@ CHEXP_INLINE V inverse_factorial(int n) {
     Table result{};
     double factorial = 1;
     for (int k = 0; k <= max_factorial; factorial *= ++k) {
-      result.values[k] = static_cast<Scalar<V>>(1 / factorial);
+      result.values[k] = static_cast<Scalar<V>>(1 / factorial < smallest<V> ? 0 : 1 / factorial);
     }
     return result;
   }();
@@ -90,8 +90,10 @@ CHEXP_INLINE Complex<V> phase(const V& x) {
 
 template <class T>
 CHEXP_OUTLINE T entry_exp(T a) {
-  if constexpr (is_complex<T>) return phase(a.im) * real_exp(a.re);
-  else return real_exp(a);
+  if constexpr (is_complex<T>)
+    return phase(a.im) * real_exp(a.re);
+  else
+    return real_exp(a);
 }
 
 // The argument in (-pi, pi]. Adding zero turns -0 into +0, which keeps -1 at +pi.

@@ -7,7 +7,7 @@ namespace chexp::CHEXP_TARGET {
 
 // inverse = a^-1, by Gauss-Jordan elimination with partial pivoting. Returns det a; overwrites a.
 template <class T, class S>
-CHEXP_OUTLINE T invert(Matrix<T, S>& inverse, Matrix<T, S>& a) {
+CHEXP_COLD T invert(Matrix<T, S>& inverse, Matrix<T, S>& a) {
   const int n = a.n;
   T determinant = constant<T>(1);
   set_identity(inverse);
@@ -44,7 +44,7 @@ CHEXP_OUTLINE T invert(Matrix<T, S>& inverse, Matrix<T, S>& a) {
 
 // Whether offset + sign h is positive definite, for a Hermitian h.
 template <class T, class S>
-CHEXP_OUTLINE Mask<Real<T>> is_positive_definite(Real<T> offset, int sign, const Matrix<T, S>& h) {
+CHEXP_COLD Mask<Real<T>> is_positive_definite(Real<T> offset, int sign, const Matrix<T, S>& h) {
   using V = Real<T>;
   Matrix<T, S> a(h.n);
   fill_flat(a, [&](int k) { return h.data[k] * V(sign); });

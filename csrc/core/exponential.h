@@ -1,28 +1,23 @@
 // The matrix exponential and its derivative, by scaling and squaring (paper, section IV A).
 //
-// Valid for every finite matrix; anything else gives NaN. The relative error in the Frobenius norm is
-// a few epsilon times max(1, |A|) for normal matrices. The derivative is linear in its direction, whose
-// size therefore does not matter.
+// Valid for every finite matrix; anything else gives NaN. The relative error in the Frobenius norm
+// is a few epsilon times max(1, |A|) for normal matrices. The derivative is linear in its
+// direction, whose size therefore does not matter.
 #pragma once
 
 #include "core/cayley_hamilton.h"
+#include "core/squaring.h"
 #include "core/taylor.h"
 
 namespace chexp::CHEXP_TARGET {
 
-// Whether exp goes through the Cayley-Hamilton basis, and so has r_ij to keep for its derivative.
-template <class S>
-constexpr bool uses_cayley_hamilton(S n) {
-  return n >= 2 && n <= max_cayley_hamilton_size;
-}
-
 namespace detail {
 
-// f = exp(x)^(2^c) or exp(i x)^(2^c) modulo p. A lane that needs fewer terms than its neighbours takes
-// zeros for the leading ones.
+// f = exp(x)^(2^c) or exp(i x)^(2^c) modulo p. A lane that needs fewer terms than its neighbours
+// takes zeros for the leading ones.
 template <Exponent Kind, bool Derivative, class T, class C, class S>
 CHEXP_INLINE void exponential_coefficients(Residue<Derivative, T, S>& f, const Vector<C, S>& c,
-                                           const Scaling<T>& plan) {
+                                     const Scaling<T>& plan) {
   using V = Real<T>;
   const V degree = series_degree(plan.norm_squared) + plan.extra_degree;
   int top = 8;
@@ -46,10 +41,11 @@ CHEXP_INLINE void exponential_coefficients(Residue<Derivative, T, S>& f, const V
   }
 }
 
-// The r_i, and the r_ij unless `d` is null, of the exponential as it stands before the matrix
+// The r_i, and with `cache` the r_ij, of the exponential as it stands before the matrix
 // squarings. This takes arrays of any size type, and works at the fixed size n, in registers.
 template <Exponent Kind, class T, class C, class S>
-CHEXP_OUTLINE void reduce_exponential(S n, T* r, T* d, const C* polynomial, const Scaling<T>& plan) {
+CHEXP_OUTLINE void reduce_exponential(S n, T* r, T* d, bool cache, const C* polynomial,
+                               const Scaling<T>& plan) {
   using V = Real<T>;
   Vector<C, S> c(n);
   fill(c, [&](int i) { return polynomial[i]; });
@@ -63,95 +59,34 @@ CHEXP_OUTLINE void reduce_exponential(S n, T* r, T* d, const C* polynomial, cons
       if constexpr (Kind == Exponent::unitary) factor = -times_i(factor);
       Symmetric<T, S> differential(n);
       differential_coefficients(differential, series, c, factor);
-      for_index(Fixed<S::capacity*(S::capacity + 1) / 2>(), [&](int k) { d[k] = differential.data[k]; });
+      for_index(Fixed<S::capacity*(S::capacity + 1) / 2>(),
+                [&](int k) { d[k] = differential.data[k]; });
     }
   };
-  if (d) sum_series(std::true_type());
-  else sum_series(std::false_type());
+  if (cache)
+    sum_series(std::true_type());
+  else
+    sum_series(std::false_type());
 }
 
 template <Exponent Kind, class T, class S>
 CHEXP_OUTLINE void cayley_hamilton_exponential(Matrix<T, S>& f, Symmetric<T, S>& d, bool cache,
-                                               const Matrix<T, S>& x, const Scaling<T>& plan) {
-  const std::conditional_t<Kind == Exponent::unitary, HermitianBasis<T, S>, GeneralBasis<T, S>> basis(x);
+                                        const Matrix<T, S>& x, const Scaling<T>& plan) {
+  const std::conditional_t<Kind == Exponent::unitary, HermitianBasis<T, S>, GeneralBasis<T, S>>
+      basis(x);
   Vector<T, S> r(x.n);
   const auto reduce = [&](auto n) {
-    reduce_exponential<Kind>(x.n.as(n), &r[0], cache ? &d(0, 0) : nullptr, &basis.c[0], plan);
+    reduce_exponential<Kind>(x.n.as(n), &r[0], &d(0, 0), cache, &basis.c[0], plan);
   };
-  if constexpr (S::fixed) reduce(Fixed<S::capacity>());
-  else with_fixed_count<basis_capacity<S>, 2>(x.n, reduce);
+  if constexpr (S::fixed)
+    reduce(Fixed<S::capacity>());
+  else
+    with_fixed_count<basis_capacity<S>, 2>(x.n, reduce);
   basis.evaluate(f, r);
 }
 
-// Where a_ii is itself an eigenvalue (A is triangular, or row or column i is empty), exp(a_ii) is
-// known. Putting it in at every squaring keeps a slow mode exact beside a fast one.
-template <class T, class S>
-class KnownDiagonal {
-  using V = Real<T>;
-
- public:
-  CHEXP_INLINE explicit KnownDiagonal(const Matrix<T, S>& a) : diagonal_(a.n) {
-    fill(diagonal_, [&](int i) { return a(i, i); });
-  }
-
-  // Keeps only the entries that are eigenvalues, marking the rest with NaN. Says if any are left.
-  CHEXP_INLINE bool find(const Matrix<T, S>& x, const V& squarings) {
-    const auto worthwhile = squarings > V(2);
-    if (!any(worthwhile)) return false;
-    V upper(0), lower(0);
-    for_pairs(x.n, [&](int i, int j) {
-      upper = upper + magnitude(x(i, j));
-      lower = lower + magnitude(x(j, i));
-    });
-    bool found = false;
-    for_index(x.n, [&](int i) {
-      V row(0), column(0);
-      for_index(x.n, [&](int j) {
-        if (j == i) return;
-        row = row + magnitude(x(i, j));
-        column = column + magnitude(x(j, i));
-      });
-      const auto known = worthwhile && min(min(upper, lower), min(row, column)) == V(0);
-      diagonal_[i] = select(known, diagonal_[i], constant<T>(not_a_number));
-      found = found || any(known);
-    });
-    return found;
-  }
-
-  CHEXP_INLINE void restore(Matrix<T, S>& f, const V& squarings_left) const {
-    const V share = times_power_of_two(V(1), -max(squarings_left, V(0)));
-    for_index(f.n, [&](int i) {
-      const auto known = real(diagonal_[i]) == real(diagonal_[i]) && real(f(i, i)) == real(f(i, i));
-      f(i, i) = select(known, entry_exp(diagonal_[i] * share), f(i, i));
-    });
-  }
-
- private:
-  Vector<T, S> diagonal_;
-};
-
-// f <- f^(2^m), and with Derivative *e along with it.
-template <bool Derivative, class T, class S>
-CHEXP_OUTLINE void square_matrices(Matrix<T, S>& f, Matrix<T, S>* e, const Matrix<T, S>& x,
-                                   KnownDiagonal<T, S>* diagonal, Real<T> squarings) {
-  using V = Real<T>;
-  const bool restore = diagonal && diagonal->find(x, squarings);
-  Matrix<T, S> next(f.n);
-  for (;; squarings = squarings - V(1)) {
-    if (restore) diagonal->restore(f, squarings);
-    const auto active = squarings > V(0);
-    if (!any(active)) break;
-    if constexpr (Derivative) {
-      product_rule(next, f, *e, f, *e);
-      scale(next, V(0.5));
-      copy_where(active, *e, next);
-    }
-    multiply(next, f, f);
-    copy_where(active, f, next);
-  }
-}
-
-// Every squaring of coefficients makes the monomial basis worse conditioned, the more so the larger N.
+// Every squaring of coefficients makes the monomial basis worse conditioned, the more so the larger
+// N.
 template <class S>
 constexpr int coefficient_limit(S n) {
   return !uses_cayley_hamilton(n) ? 0 : n <= 4 ? 2 : 1;
@@ -164,28 +99,31 @@ constexpr int coefficient_limit(S n) {
 template <Exponent Kind, class T, class S>
 CHEXP_INLINE void exponential(Matrix<T, S>& f, Symmetric<T, S>& d, bool cache, Matrix<T, S>& x) {
   using V = Real<T>;
-  detail::KnownDiagonal<T, S> diagonal(x);
+  KnownDiagonal<T, S> diagonal(x);
   const Scaling<T> plan = scale_exponent<Kind>(x, detail::coefficient_limit(x.n));
+  const bool restore = Kind == Exponent::general && diagonal.find(x, plan.matrix_squarings);
   if (uses_cayley_hamilton(x.n)) {
     detail::cayley_hamilton_exponential<Kind>(f, d, cache, x, plan);
   } else if constexpr (!S::fixed) {
-    if constexpr (Kind == Exponent::unitary) taylor_unitary(f, x, plan);
-    else taylor_exponential(f, x, plan);
+    if constexpr (Kind == Exponent::unitary)
+      taylor_unitary(f, x, plan);
+    else
+      taylor_exponential(f, x, plan);
     if (any(!(magnitude(plan.factor - V(1)) == V(0)))) scale(f, plan.factor);
   }
   if (any(plan.matrix_squarings > V(0))) {
-    detail::square_matrices<false, T, S>(f, nullptr, x, Kind == Exponent::general ? &diagonal : nullptr,
-                                         plan.matrix_squarings);
+    square_matrices<Kind, false, T, S>(f, nullptr, diagonal, restore, plan.matrix_squarings);
   }
 }
 
-// e <- the derivative of exp along e, at x or, for the unitary kind, at i x. `d` holds the r_ij from
-// exponential(). Overwrites x. The adjoint map is e -> derivative(e^H)^H.
+// e <- the derivative of exp along e, at x or, for the unitary kind, at i x. `d` holds the r_ij
+// from exponential(). Overwrites x. The adjoint map is e -> derivative(e^H)^H.
 template <Exponent Kind, class T, class S>
-CHEXP_INLINE void exponential_derivative(Matrix<T, S>& e, Symmetric<T, S>& d, Matrix<T, S>& x) {
+CHEXP_OUTLINE void exponential_derivative(Matrix<T, S>& e, Symmetric<T, S>& d, Matrix<T, S>& x) {
   using V = Real<T>;
-  detail::KnownDiagonal<T, S> diagonal(x);
+  KnownDiagonal<T, S> diagonal(x);
   const Scaling<T> plan = scale_exponent<Kind>(x, detail::coefficient_limit(x.n));
+  const bool restore = Kind == Exponent::general && diagonal.find(x, plan.matrix_squarings);
   const bool squarings = any(plan.matrix_squarings > V(0));
   fill_where(!(nan_unless_finite(e) == V(0)), e, not_a_number);
 
@@ -202,8 +140,7 @@ CHEXP_INLINE void exponential_derivative(Matrix<T, S>& e, Symmetric<T, S>& d, Ma
     if (squarings) scale(f, plan.factor);
   }
   if (squarings) {
-    detail::square_matrices<true, T, S>(f, &e, x, Kind == Exponent::general ? &diagonal : nullptr,
-                                        plan.matrix_squarings);
+    square_matrices<Kind, true, T, S>(f, &e, diagonal, restore, plan.matrix_squarings);
   }
 }
 

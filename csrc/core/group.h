@@ -6,14 +6,14 @@
 
 namespace chexp::CHEXP_TARGET {
 
-// How far from SU(N) a matrix may be and still count as a link: a bound on the parts of each entry of
-// U^H U - 1, and on the phase of the determinant divided by N.
+// How far from SU(N) a matrix may be and still count as a link: a bound on the parts of each entry
+// of U^H U - 1, and on the phase of the determinant divided by N.
 constexpr double max_group_defect = 1e-3;
 
 // Takes a nearly unitary u to its polar factor by Newton-Schulz steps, until |u^H u - 1| is below
 // `tolerance`. Says which lanes were near enough; the others become the identity.
 template <class T, class S>
-CHEXP_OUTLINE Mask<Real<T>> polish_unitary(Matrix<T, S>& u, double tolerance) {
+CHEXP_COLD Mask<Real<T>> polish_unitary(Matrix<T, S>& u, double tolerance) {
   using V = Real<T>;
   Matrix<T, S> defect(u.n), step(u.n);
   auto near = V(1) > V(0), active = near;
@@ -25,7 +25,9 @@ CHEXP_OUTLINE Mask<Real<T>> polish_unitary(Matrix<T, S>& u, double tolerance) {
     active = active && near && size > V(tolerance * tolerance);
     if (!any(active)) break;
     multiply(step, u, defect);
-    fill_flat(u, [&](int k) { return select(active, mul_add(V(-0.5), step.data[k], u.data[k]), u.data[k]); });
+    fill_flat(u, [&](int k) {
+      return select(active, mul_add(V(-0.5), step.data[k], u.data[k]), u.data[k]);
+    });
     active = active && size > V(epsilon<V>);  // a step squares the defect
   }
   if (any(!near)) {
@@ -35,8 +37,9 @@ CHEXP_OUTLINE Mask<Real<T>> polish_unitary(Matrix<T, S>& u, double tolerance) {
   return near;
 }
 
-// u = the polar factor of m, divided by the principal N-th root of its determinant. The error is about
-// epsilon times the condition number; NaN if m is singular to working precision. Overwrites m.
+// u = the polar factor of m, divided by the principal N-th root of its determinant. The error is
+// about epsilon times the condition number; NaN if m is singular to working precision. Overwrites
+// m.
 template <class T, class S>
 CHEXP_INLINE void project_group(Matrix<T, S>& u, Matrix<T, S>& m) {
   using V = Real<T>;

@@ -1,8 +1,8 @@
 // Jacobi's method, for the eigenvectors of Hermitian and unitary matrices and for the polar factor.
 //
 // It is backward stable, indifferent to repeated eigenvalues, and free of branches that lanes could
-// disagree on: a lane that needs no rotation takes the identity, which changes no bit. Entries must be
-// of order one; see normalize().
+// disagree on: a lane that needs no rotation takes the identity, which changes no bit. Entries must
+// be of order one; see normalize().
 #pragma once
 
 #include "core/elementary.h"
@@ -65,10 +65,10 @@ CHEXP_INLINE void sweep(int n, const F& rotate) {
   }
 }
 
-// Makes the Hermitian h diagonal, and v such that the old h is v h v^H. Eigenvalues are found to about
-// epsilon times the larger of their own size and `floor`.
+// Makes the Hermitian h diagonal, and v such that the old h is v h v^H. Eigenvalues are found to
+// about epsilon times the larger of their own size and `floor`.
 template <class T, class S>
-CHEXP_OUTLINE void diagonalize_hermitian(Matrix<T, S>& h, Matrix<T, S>& v, double floor) {
+CHEXP_COLD void diagonalize_hermitian(Matrix<T, S>& h, Matrix<T, S>& v, double floor) {
   using V = Real<T>;
   set_identity(v);
   sweep(h.n, [&](int p, int q) {
@@ -121,7 +121,7 @@ CHEXP_INLINE void from_eigenbasis(Matrix<T, S>& e, const Matrix<T, S>& v) {
 // h = v diag(values) v^H
 template <class T, class S>
 CHEXP_INLINE void from_spectrum(Matrix<T, S>& h, const Matrix<T, S>& v,
-                                const Vector<Real<T>, S>& values) {
+                          const Vector<Real<T>, S>& values) {
   Matrix<T, S> weighted(v.n);
   fill(weighted, [&](int i, int j) { return v(i, j) * values[j]; });
   multiply<adjoint_right>(h, weighted, v);
@@ -130,11 +130,11 @@ CHEXP_INLINE void from_spectrum(Matrix<T, S>& h, const Matrix<T, S>& v,
 
 // The same as diagonalize_hermitian for a unitary u.
 //
-// The Hermitian part of w u, for a phase w of no significance, separates all eigenvalues but pairs that
-// mirror each other. The sweeps that follow choose for each 2 x 2 block the w that separates it best.
-// Those alone can stall, on cyclic permutations for instance.
+// The Hermitian part of w u, for a phase w of no significance, separates all eigenvalues but pairs
+// that mirror each other. The sweeps that follow choose for each 2 x 2 block the w that separates
+// it best. Those alone can stall, on cyclic permutations for instance.
 template <class T, class S>
-CHEXP_OUTLINE void diagonalize_unitary(Matrix<T, S>& u, Matrix<T, S>& v) {
+CHEXP_COLD void diagonalize_unitary(Matrix<T, S>& u, Matrix<T, S>& v) {
   using V = Real<T>;
   Matrix<T, S> h(u.n);
   hermitian_part(h, u, T(V(0.8253), V(0.5646)));
@@ -159,8 +159,9 @@ CHEXP_OUTLINE void diagonalize_unitary(Matrix<T, S>& u, Matrix<T, S>& v) {
   });
 }
 
-// Rotates the columns of m until they are orthogonal, and makes v such that the old m is m v^H. This is
-// diagonalize_hermitian on m^H m without forming it, which would square the condition number.
+// Rotates the columns of m until they are orthogonal, and makes v such that the old m is m v^H.
+// This is diagonalize_hermitian on m^H m without forming it, which would square the condition
+// number.
 template <class T, class S>
 CHEXP_INLINE void orthogonalize_columns(Matrix<T, S>& m, Matrix<T, S>& v) {
   using V = Real<T>;

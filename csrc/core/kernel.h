@@ -1,7 +1,7 @@
 // What a back end needs to know of a kernel.
 //
-// A kernel is a struct with a `name` and a function template run<T>(n, io), for entries T and size n.
-// It reaches its operands, numbered in the order in which Python passes them, through `io`:
+// A kernel is a struct with a `name` and a function template run<T>(n, io), for entries T and size
+// n. It reaches its operands, numbered in the order in which Python passes them, through `io`:
 //
 //   io.load(operand, array, block = 0)             a Matrix, Vector or Symmetric
 //   io.store(operand, array, block = 0)
@@ -22,9 +22,10 @@ namespace chexp::CHEXP_TARGET {
 
 // Defaults, which a kernel may override.
 struct KernelTraits {
-  static constexpr bool real = false;    // has versions for real matrices too
-  static constexpr bool single = true;   // has single-precision versions
-  static constexpr int max_fixed = 4;    // sizes from 2 up to this are unrolled
+  static constexpr bool real = false;   // has versions for real matrices too
+  static constexpr bool single = true;  // has single-precision versions
+  static constexpr int max_fixed = 4;   // sizes from 2 up to this are unrolled
+  static constexpr int max_fixed_on_gpu = 4;
   // Its work in matrix products, roughly. Sets the batch size from which threads pay.
   static constexpr int cost = 4;
 };
@@ -53,8 +54,10 @@ Registration register_kernels(const char* target, KernelList<Kernels...>) {
 // body(Fixed<n>()) if 2 <= n <= Max. Says whether it was.
 template <int Max, class F>
 bool with_fixed_size(int n, const F& body) {
-  if constexpr (Max < 2) return false;
-  else return n == Max ? (body(Fixed<Max>()), true) : with_fixed_size<Max - 1>(n, body);
+  if constexpr (Max < 2)
+    return false;
+  else
+    return n == Max ? (body(Fixed<Max>()), true) : with_fixed_size<Max - 1>(n, body);
 }
 
 }  // namespace chexp::CHEXP_TARGET

@@ -1,9 +1,11 @@
 // The lane: one real number of each matrix that is being worked on. All of core/ is written against
-// the operations below. This file gives them for float and double; cpu/simd.h gives them for vectors.
+// the operations below. This file gives them for float and double; cpu/simd.h gives them for
+// vectors.
 //
-// A lane's bits never depend on its neighbours. `any` may skip work that no lane needs, but whatever
-// is done for some lanes is kept from the others by `select`. Fused multiply-adds are explicit and
-// the compiler's own contraction is off, so every instantiation of a formula rounds alike.
+// A lane's bits never depend on its neighbours. `any` may skip work that no lane needs, but
+// whatever is done for some lanes is kept from the others by `select`. Fused multiply-adds are
+// explicit and the compiler's own contraction is off, so every instantiation of a formula rounds
+// alike.
 #pragma once
 
 #include <cmath>
@@ -11,12 +13,17 @@
 #include <limits>
 #include <type_traits>
 
+// On the CPU an OUTLINE function is compiled once, with all INLINE ones flattened into it. The GPU
+// keeps matrices in registers only while everything is inlined, so there only COLD functions are
+// called.
 #if defined(__CUDACC__)
 #define CHEXP_INLINE __device__ __forceinline__
-#define CHEXP_OUTLINE __device__ inline
+#define CHEXP_OUTLINE __device__ __forceinline__
+#define CHEXP_COLD __device__ __noinline__
 #else
 #define CHEXP_INLINE inline
 #define CHEXP_OUTLINE __attribute__((noinline, flatten))
+#define CHEXP_COLD CHEXP_OUTLINE
 #endif
 
 // Each back end names its own namespace, so that the linker cannot merge code across targets.
@@ -25,13 +32,13 @@ namespace chexp::CHEXP_TARGET {
 template <class V>
 struct LaneTraits {
   using Scalar = typename V::Scalar;
-  static constexpr int registers = V::registers;
+  static constexpr int registers = V::registers;  // how many a block of a product may use
 };
 
 template <class R>
 struct ScalarLaneTraits {
   using Scalar = R;
-  static constexpr int registers = 16;
+  static constexpr int registers = 0;
 };
 template <>
 struct LaneTraits<float> : ScalarLaneTraits<float> {};

@@ -1,8 +1,8 @@
 // The logarithm of least norm on SU(N), and its derivative.
 //
-// The result is i H with H traceless, Hermitian, and its eigenvalues spread over at most 2 pi. Input is
-// first taken to the nearest element of SU(N); beyond max_group_defect the result is NaN. exp(i H)
-// returns that element to within 50 N epsilon.
+// The result is i H with H traceless, Hermitian, and its eigenvalues spread over at most 2 pi.
+// Input is first taken to the nearest element of SU(N); beyond max_group_defect the result is NaN.
+// exp(i H) returns that element to within 50 N epsilon.
 //
 // The paper's iteration (section IV B) can stop at a wrong point or at a logarithm that is not the
 // least. So its result is checked, and what fails goes through an eigendecomposition.
@@ -44,8 +44,8 @@ CHEXP_INLINE Mask<Real<T>> iterate_logarithm(Matrix<T, S>& h, const Matrix<T, S>
   }
 }
 
-// Proves, if it can, that the eigenvalues of h fit in a window a little narrower than 2 pi. The margin
-// leaves ties to the eigendecomposition, which settles them by rule.
+// Proves, if it can, that the eigenvalues of h fit in a window a little narrower than 2 pi. The
+// margin leaves ties to the eigendecomposition, which settles them by rule.
 template <class T, class S>
 CHEXP_INLINE Mask<Real<T>> is_least(const Matrix<T, S>& h, Mask<Real<T>> wanted) {
   using V = Real<T>;
@@ -62,10 +62,10 @@ CHEXP_INLINE Mask<Real<T>> is_least(const Matrix<T, S>& h, Mask<Real<T>> wanted)
   return proven;
 }
 
-// The principal angles sum to 2 pi k. Taking 2 pi from the k largest, or adding it to the -k smallest,
-// leaves the least norm. Of equal angles, the later ones count as larger.
+// The principal angles sum to 2 pi k. Taking 2 pi from the k largest, or adding it to the -k
+// smallest, leaves the least norm. Of equal angles, the later ones count as larger.
 template <class T, class S>
-CHEXP_OUTLINE void spectral_logarithm(Matrix<T, S>& h, Matrix<T, S>& u) {
+CHEXP_COLD void spectral_logarithm(Matrix<T, S>& h, Matrix<T, S>& u) {
   using V = Real<T>;
   const int n = u.n;
   Matrix<T, S> v(u.n);
@@ -91,7 +91,8 @@ CHEXP_OUTLINE void spectral_logarithm(Matrix<T, S>& h, Matrix<T, S>& u) {
   polish_unitary(v, 0);
   from_spectrum(h, v, angles);
   const V tolerance(25 * n * epsilon<V>);
-  fill_where(!(abs(excess) <= V(max_group_defect) && off_diagonal <= tolerance * tolerance), h, not_a_number);
+  fill_where(!(abs(excess) <= V(max_group_defect) && off_diagonal <= tolerance * tolerance), h,
+             not_a_number);
 }
 
 }  // namespace detail

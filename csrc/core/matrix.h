@@ -30,7 +30,9 @@ struct Fixed {
   constexpr void pause() const {}
   // This size, given that it is M.
   template <int M>
-  constexpr Fixed<M> as(Fixed<M> size) const { return size; }
+  constexpr Fixed<M> as(Fixed<M> size) const {
+    return size;
+  }
 };
 
 template <int Capacity_>
@@ -45,7 +47,9 @@ struct Bounded {
   constexpr void pause() const {}
   // This size, given that it is M.
   template <int M>
-  constexpr Fixed<M> as(Fixed<M> size) const { return size; }
+  constexpr Fixed<M> as(Fixed<M> size) const {
+    return size;
+  }
 };
 
 // body(i) for begin <= i < end: a loop over a matrix index, unrolled if the size S is fixed.
@@ -66,8 +70,8 @@ CHEXP_INLINE void for_range(S, int begin, int end, const F& body) {
   }
 }
 
-// Unrolling keeps a matrix in registers. The GPU has enough of those for any fixed size; the CPU has
-// not, and gains nothing but a slower build.
+// Unrolling keeps a matrix in registers. The GPU has enough of those for any fixed size; the CPU
+// has not, and gains nothing but a slower build.
 #if defined(__CUDACC__)
 template <class S>
 using FlatLoop = std::conditional_t<S::fixed, Fixed<0>, Bounded<0>>;
@@ -89,9 +93,7 @@ CHEXP_INLINE void for_entries(S n, const F& body) {
 // body(i, j) for i < j.
 template <class S, class F>
 CHEXP_INLINE void for_pairs(S n, const F& body) {
-  for_index(n, [&](int i) {
-    for_range(n, i + 1, n, [&](int j) { body(i, j); });
-  });
+  for_index(n, [&](int i) { for_range(n, i + 1, n, [&](int j) { body(i, j); }); });
 }
 
 template <class T, class S>
@@ -231,8 +233,8 @@ CHEXP_INLINE void take_adjoint(Matrix<T, S>& a) {
   });
 }
 
-// The sum over all entries, where step(i, j, sum) adds one. Rows are summed apart: that shortens the
-// chain of dependent operations, and the rounding error.
+// The sum over all entries, where step(i, j, sum) adds one. Rows are summed apart: that shortens
+// the chain of dependent operations, and the rounding error.
 template <class U, class S, class F>
 CHEXP_INLINE U sum_entries(S n, const F& step) {
   U total = constant<U>(0);
@@ -253,15 +255,15 @@ CHEXP_INLINE T trace(const Matrix<T, S>& a) {
 
 template <class T, class S>
 CHEXP_INLINE T trace_of_product(const Matrix<T, S>& a, const Matrix<T, S>& b) {
-  return sum_entries<T>(
-      a.n, [&](int i, int j, const T& sum) { return mul_add(a(i, j), b(j, i), sum); });
+  return sum_entries<T>(a.n,
+                        [&](int i, int j, const T& sum) { return mul_add(a(i, j), b(j, i), sum); });
 }
 
 // Re tr(a^H b)
 template <class T, class S>
 CHEXP_INLINE Real<T> dot(const Matrix<T, S>& a, const Matrix<T, S>& b) {
-  return sum_entries<Real<T>>(a.n, [&](int i, int j, const Real<T>& sum)
-                                       { return dot_add(a(i, j), b(i, j), sum); });
+  return sum_entries<Real<T>>(
+      a.n, [&](int i, int j, const Real<T>& sum) { return dot_add(a(i, j), b(i, j), sum); });
 }
 
 template <class T, class S>
@@ -296,9 +298,8 @@ CHEXP_INLINE Real<T> largest_part(const Matrix<T, S>& a) {
 // Zero if all entries are finite, or else NaN.
 template <class T, class S>
 CHEXP_INLINE Real<T> nan_unless_finite(const Matrix<T, S>& a) {
-  return sum_entries<Real<T>>(a.n, [&](int i, int j, const Real<T>& sum) {
-    return dot_add(constant<T>(0), a(i, j), sum);
-  });
+  return sum_entries<Real<T>>(
+      a.n, [&](int i, int j, const Real<T>& sum) { return dot_add(constant<T>(0), a(i, j), sum); });
 }
 
 // Makes `a` traceless, and returns the multiple of the identity that was taken out.

@@ -19,13 +19,12 @@ namespace detail {
 // The Rows x Columns entries of the result from (row, column) on, kept in registers throughout.
 template <int Flags, int Rows, int Columns, class T, class S>
 CHEXP_INLINE void multiply_block(S n, T* __restrict c, const T* __restrict a, const T* __restrict b,
-                                 int64_t row, int64_t column) {
-  T sum[Rows][Columns];
+                           int64_t row, int64_t column) {
+  T sum[Rows][Columns] = {};
   const int64_t stride = n;
   const auto for_block = [&](const auto& body) {
-    for_index(Fixed<Rows>(), [&](int i) {
-      for_index(Fixed<Columns>(), [&](int j) { body(i, j); });
-    });
+    for_index(Fixed<Rows>(),
+              [&](int i) { for_index(Fixed<Columns>(), [&](int j) { body(i, j); }); });
   };
   const auto left = [&](int i, int k) -> const T& {
     return Flags & adjoint_left ? a[k * stride + row + i] : a[(row + i) * stride + k];
@@ -35,9 +34,12 @@ CHEXP_INLINE void multiply_block(S n, T* __restrict c, const T* __restrict a, co
   };
   const auto add_term = [&](int k) {
     for_block([&](int i, int j) {
-      if constexpr (Flags & adjoint_left) sum[i][j] = conj_mul_add(left(i, k), right(k, j), sum[i][j]);
-      else if constexpr (Flags & adjoint_right) sum[i][j] = conj_mul_add(right(k, j), left(i, k), sum[i][j]);
-      else sum[i][j] = mul_add(left(i, k), right(k, j), sum[i][j]);
+      if constexpr (Flags & adjoint_left)
+        sum[i][j] = conj_mul_add(left(i, k), right(k, j), sum[i][j]);
+      else if constexpr (Flags & adjoint_right)
+        sum[i][j] = conj_mul_add(right(k, j), left(i, k), sum[i][j]);
+      else
+        sum[i][j] = mul_add(left(i, k), right(k, j), sum[i][j]);
     });
   };
   for_block([&](int i, int j) {
@@ -71,14 +73,13 @@ CHEXP_INLINE void multiply_unrolled(S n, T* c, const T* a, const T* b) {
 }
 
 template <int Flags, class T, class S>
-CHEXP_OUTLINE void multiply_blocked(S n, T* __restrict c, const T* __restrict a,
-                                    const T* __restrict b) {
+CHEXP_OUTLINE void multiply_blocked(S n, T* __restrict c, const T* __restrict a, const T* __restrict b) {
   constexpr int block = LaneTraits<Real<T>>::registers >= 32 || !is_complex<T> ? 3 : 2;
   if constexpr (S::fixed) {
     multiply_unrolled<Flags>(n, c, a, b);
-  } else if (n == 1) {
-    multiply_block<Flags, 1, 1>(n, c, a, b, 0, 0);
-  } else {
+  } else if (LaneTraits<Real<T>>::registers == 0 || n == 1) {
+    for_entries(n, [&](int i, int j) { multiply_block<Flags, 1, 1>(n, c, a, b, i, j); });
+  } else if constexpr (LaneTraits<Real<T>>::registers > 0) {
     for_pieces<block>(n, [&](int row, auto rows) {
       for_pieces<block>(n, [&](int column, auto columns) {
         if ((Flags & hermitian) && column < row) return;
@@ -107,6 +108,14 @@ CHEXP_INLINE void multiply(Matrix<T, S>& c, const Matrix<T, S>& a, const Matrix<
     detail::multiply_blocked<Flags>(c.n, c.data, a.data, b.data);
   }
   if constexpr (Flags & hermitian) mirror(c);
+}
+
+// result = a b' + a' b, the derivative of a b.
+template <class T, class S>
+CHEXP_INLINE void product_rule(Matrix<T, S>& result, const Matrix<T, S>& a, const Matrix<T, S>& da,
+                         const Matrix<T, S>& b, const Matrix<T, S>& db) {
+  multiply(result, a, db);
+  multiply<accumulate>(result, da, b);
 }
 
 }  // namespace chexp::CHEXP_TARGET

@@ -1,5 +1,5 @@
-// The plan for scaling and squaring: exp(A) = (factor exp(X)^(2^c))^(2^m) with X small and traceless.
-// The c squarings act on Cayley-Hamilton coefficients and the m squarings on matrices.
+// The plan for scaling and squaring: exp(A) = (factor exp(X)^(2^c))^(2^m) with X small and
+// traceless. The c squarings act on Cayley-Hamilton coefficients and the m squarings on matrices.
 #pragma once
 
 #include "core/elementary.h"
@@ -21,8 +21,10 @@ CHEXP_INLINE V series_degree(const V& norm_squared) {
   const auto beyond = [&](double norm) {
     return select(norm_squared > V(norm * norm), V(4), V(0));
   };
-  if constexpr (is_single<V>) return V(8) + beyond(0.47) + beyond(1.32);
-  else return V(8) + beyond(0.038) + beyond(0.24) + beyond(0.68) + beyond(1.32);
+  if constexpr (is_single<V>)
+    return V(8) + beyond(0.47) + beyond(1.32);
+  else
+    return V(8) + beyond(0.038) + beyond(0.24) + beyond(0.68) + beyond(1.32);
 }
 
 template <class T>
@@ -67,11 +69,11 @@ CHEXP_INLINE Real<T> squarings_by_radius(const Matrix<T, S>& x, Real<T> most) {
 }
 
 // Handles input that is too large to square, or badly scaled. The method commutes with
-// diagonal similarity, so the squarings may follow the spectral radius of |X| where that is far below
-// the norm. Powers up to X^(N-1) can then be large on both sides of dX: hence 2 N more terms.
+// diagonal similarity, so the squarings may follow the spectral radius of |X| where that is far
+// below the norm. Powers up to X^(N-1) can then be large on both sides of dX: hence 2 N more terms.
 template <class T, class S>
 CHEXP_OUTLINE void plan_unusual(Matrix<T, S>& x, Scaling<T>& plan, Real<T>& squarings,
-                                Mask<Real<T>> unusual) {
+                         Mask<Real<T>> unusual) {
   using V = Real<T>;
   const auto overflow = !(plan.norm_squared <= V(largest<V>));
   const V most = select(overflow, max(exponent(largest_part(x)) + V(8), V(0)), squarings);

@@ -1,7 +1,7 @@
 // Square roots of Hermitian positive definite matrices, and the equation behind their derivatives.
 //
-// The error is at most about epsilon times the condition number. The power series of the square root
-// converges too slowly for that, so these go through eigenvectors.
+// The error is at most about epsilon times the condition number. The power series of the square
+// root converges too slowly for that, so these go through eigenvectors.
 #pragma once
 
 #include "core/jacobi.h"

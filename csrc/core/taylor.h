@@ -42,8 +42,7 @@ struct TaylorBlock {
 
   // The block without its leading 1. `rest` is Z^4 times the next block.
   template <class T, class S>
-  CHEXP_OUTLINE void sum(Matrix<T, S>& result, const FourPowers<T, S>& z,
-                         const Matrix<T, S>& rest) const {
+  CHEXP_COLD void sum(Matrix<T, S>& result, const FourPowers<T, S>& z, const Matrix<T, S>& rest) const {
     const TaylorBlock block = *this;
     const int n = result.n;
     const T *first = z.first.data, *second = z.second.data, *third = z.third.data;
@@ -65,7 +64,7 @@ CHEXP_INLINE int most_blocks(const V& blocks) {
 
 template <int Flags, class T, class S, class D>
 CHEXP_INLINE void taylor_sum(Matrix<T, S>& f, const FourPowers<T, S>& z, const Real<T>& blocks,
-                             const D& divisor) {
+                       const D& divisor) {
   Matrix<T, S> rest(f.n);
   const int last = most_blocks(blocks) - 1;
   for (int b = last; b >= 0; --b) {
@@ -90,8 +89,7 @@ struct ExpDivisor {
 
 // f = exp(X)
 template <class T, class S>
-CHEXP_OUTLINE void taylor_exponential(Matrix<T, S>& f, const Matrix<T, S>& x,
-                                      const Scaling<T>& plan) {
+CHEXP_COLD void taylor_exponential(Matrix<T, S>& f, const Matrix<T, S>& x, const Scaling<T>& plan) {
   FourPowers<T, S> powers(x);
   powers.template compute<plain>();
   taylor_sum<plain>(f, powers, taylor_degree(powers.fourth, plan) * Real<T>(0.25), ExpDivisor());
@@ -99,7 +97,7 @@ CHEXP_OUTLINE void taylor_exponential(Matrix<T, S>& f, const Matrix<T, S>& x,
 
 // f = exp(i H) = cos H + i sin H, in which every product is Hermitian.
 template <class T, class S>
-CHEXP_OUTLINE void taylor_unitary(Matrix<T, S>& f, const Matrix<T, S>& h, const Scaling<T>& plan) {
+CHEXP_COLD void taylor_unitary(Matrix<T, S>& f, const Matrix<T, S>& h, const Scaling<T>& plan) {
   using V = Real<T>;
   Matrix<T, S> square(h.n), sine(h.n);
   multiply<hermitian>(square, h, h);
@@ -112,18 +110,10 @@ CHEXP_OUTLINE void taylor_unitary(Matrix<T, S>& f, const Matrix<T, S>& h, const 
   fill(f, [&](int i, int j) { return f(i, j) + times_i(sine(i, j)); });
 }
 
-// result = a b' + a' b, the derivative of a b.
-template <class T, class S>
-CHEXP_INLINE void product_rule(Matrix<T, S>& result, const Matrix<T, S>& a, const Matrix<T, S>& da,
-                               const Matrix<T, S>& b, const Matrix<T, S>& db) {
-  multiply(result, a, db);
-  multiply<accumulate>(result, da, b);
-}
-
 // e <- the derivative of exp at X along e. Also f = exp(X), if `with_value`.
 template <class T, class S>
-CHEXP_OUTLINE void taylor_derivative(Matrix<T, S>& e, Matrix<T, S>& f, const Matrix<T, S>& x,
-                                     const Scaling<T>& plan, bool with_value) {
+CHEXP_COLD void taylor_derivative(Matrix<T, S>& e, Matrix<T, S>& f, const Matrix<T, S>& x,
+                              const Scaling<T>& plan, bool with_value) {
   using V = Real<T>;
   FourPowers<T, S> z(x), dz(e);
   z.template compute<plain>();

@@ -1,4 +1,5 @@
-// The batch driver. Compiled once for each target (CHEXP_TARGET) and file of kernels (CHEXP_KERNELS).
+// The batch driver. Compiled once for each target (CHEXP_TARGET) and file of kernels
+// (CHEXP_KERNELS).
 #include "cpu/prefetcher.h"
 #include "cpu/runtime.h"
 #include "cpu/tile.h"
@@ -43,7 +44,9 @@ struct RuntimeSize {
   constexpr operator int() const { return value; }
   CHEXP_INLINE void pause() const { thread->prefetcher.step(); }
   template <int N>
-  CHEXP_INLINE UnrolledSize<N> as(Fixed<N> size) const { return {size, thread}; }
+  CHEXP_INLINE UnrolledSize<N> as(Fixed<N> size) const {
+    return {size, thread};
+  }
 };
 
 namespace {
@@ -76,7 +79,8 @@ struct CpuKernel {
     ThreadState thread{Scratch::of_this_thread(), Prefetcher(launch, width)};
     const RuntimeSize n{launch.n, &thread};
     const auto run_fixed = [&](auto size) { run_tiles(n.as(size), launch, begin, end); };
-    if (!with_fixed_size<(unroll ? K::max_fixed : 0)>(n, run_fixed)) run_tiles(n, launch, begin, end);
+    if (!with_fixed_size<(unroll ? K::max_fixed : 0)>(n, run_fixed))
+      run_tiles(n, launch, begin, end);
   }
 
   static void run(const Launch& launch, Stream) {

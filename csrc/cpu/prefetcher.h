@@ -1,7 +1,9 @@
-// Fetches the next tile's memory a little at a time, in the pauses of the present tile's arithmetic.
+// Fetches the next tile's memory a little at a time, in the pauses of the present tile's
+// arithmetic.
 //
-// Left to the hardware, a tile first waits for its loads, then computes, then waits for its stores. A
-// burst of prefetches does no better, as it stalls on the ten or so misses that a core can have open.
+// Left to the hardware, a tile first waits for its loads, then computes, then waits for its stores.
+// A burst of prefetches does no better, as it stalls on the ten or so misses that a core can have
+// open.
 #pragma once
 
 #include "core/lane.h"
@@ -31,7 +33,8 @@ class Prefetcher {
       end_ = next_ + tiles.bytes;
     }
 #pragma GCC unroll 16
-    for (int k = 0; k < lines; ++k) __builtin_prefetch(reinterpret_cast<void*>(next_ + 64 * k), 0, 2);
+    for (int k = 0; k < lines; ++k)
+      __builtin_prefetch(reinterpret_cast<void*>(next_ + 64 * k), 0, 2);
     next_ += 64 * lines;
   }
 

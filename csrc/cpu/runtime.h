@@ -15,8 +15,8 @@ void set_parallel_for(ParallelFor function);
 // Runs `function` on pieces of 0..count of at least `grain`, on torch's threads if they were given.
 void parallel_for(int64_t count, int64_t grain, RangeFunction function, void* context);
 
-// A stack of buffers for matrices of run-time size. A tile of 32 x 32 matrices takes 128 KiB, too much
-// for the stacks that some threads have. Buffers are kept for the life of the thread.
+// A stack of buffers for matrices of run-time size. A tile of 32 x 32 matrices takes 128 KiB, too
+// much for the stacks that some threads have. Buffers are kept for the life of the thread.
 class Scratch {
  public:
   static Scratch& of_this_thread();
@@ -34,7 +34,8 @@ class Scratch {
   size_t depth_ = 0, capacity_ = 0;
 };
 
-// Asks for huge pages under a large fresh output: its page faults otherwise cost more than the kernel.
+// Asks for huge pages under a large fresh output: its page faults otherwise cost more than the
+// kernel.
 void advise_huge_pages(void* data, size_t bytes);
 
 }  // namespace chexp

@@ -60,9 +60,13 @@ CHEXP_INLINE bool any(Ints m) { return vmaxvq_u32(uint32x4_t(m)); }
 #else
 constexpr bool has_fma = false;
 template <class Raw>
-CHEXP_INLINE Raw mul_add(Raw a, Raw b, Raw c) { return c + a * b; }
+CHEXP_INLINE Raw mul_add(Raw a, Raw b, Raw c) {
+  return c + a * b;
+}
 template <class Raw>
-CHEXP_INLINE Raw mul_sub(Raw a, Raw b, Raw c) { return c - a * b; }
+CHEXP_INLINE Raw mul_sub(Raw a, Raw b, Raw c) {
+  return c - a * b;
+}
 template <class Raw>
 CHEXP_INLINE Raw sqrt(Raw a) {
   for (unsigned k = 0; k < sizeof(a) / sizeof(a[0]); ++k) a[k] = std::sqrt(a[k]);

@@ -1,5 +1,6 @@
 // The `io` of core/kernel.h on the CPU: a tile of as many batch entries as a vector has lanes.
-// Past the end of the batch, lanes repeat the last entry, and so store the same bits to the same place.
+// Past the end of the batch, lanes repeat the last entry, and so store the same bits to the same
+// place.
 #pragma once
 
 #include "core/kernel.h"
@@ -42,7 +43,8 @@ class Tile {
     const int64_t *ahead = hops_[up < 0 ? 0 : up][0], *behind = hops_[down < 0 ? 0 : down][1];
     int64_t offsets[width];
     for (int lane = 0; lane < width; ++lane) {
-      offsets[lane] = offsets_[operand][lane] + ahead[lane] * up_stride + behind[lane] * down_stride;
+      offsets[lane] =
+          offsets_[operand][lane] + ahead[lane] * up_stride + behind[lane] * down_stride;
     }
     read(field, address(operand, block), offsets, array);
   }
@@ -118,21 +120,25 @@ class Tile {
 
   template <class Array>
   static CHEXP_INLINE void read(const Operand& from, const char* base, const int64_t* offsets,
-                                Array& array) {
+                         Array& array) {
     constexpr int parts = sizeof(array.data[0]) / sizeof(V);
     const int count = parts * array.rows() * array.columns();
     V* lanes = reinterpret_cast<V*>(&array.data[0]);
-    if (from.plain && count >= group) load_transposed(lanes, count, base, offsets);
-    else read_view(lanes, parts, from, base, offsets);
+    if (from.plain && count >= group)
+      load_transposed(lanes, count, base, offsets);
+    else
+      read_view(lanes, parts, from, base, offsets);
   }
 
   static CHEXP_OUTLINE void read_view(V* lanes, int parts, const Operand& from, const char* base,
-                                      const int64_t* offsets) {
+                              const int64_t* offsets) {
     for (int64_t i = 0; i < from.rows; ++i) {
       for (int64_t j = 0; j < from.columns; ++j, lanes += parts) {
         const char* place = base + i * from.row_stride + j * from.column_stride;
-        if (parts >= group) load_transposed(lanes, parts, place, offsets);
-        else gather(lanes, parts, place, offsets);
+        if (parts >= group)
+          load_transposed(lanes, parts, place, offsets);
+        else
+          gather(lanes, parts, place, offsets);
         if (from.negate) lanes[0] = -lanes[0];
         if (parts == 2 && from.negate != from.conjugate) lanes[1] = -lanes[1];
       }
@@ -152,7 +158,8 @@ class Tile {
   static CHEXP_INLINE void write(const V* lanes, int count, char* base, const int64_t* offsets) {
     if (count >= group) return store_transposed(lanes, count, base, offsets);
     for (int lane = 0; lane < width; ++lane) {
-      for (int k = 0; k < count; ++k) reinterpret_cast<R*>(base + offsets[lane])[k] = lanes[k].raw[lane];
+      for (int k = 0; k < count; ++k)
+        reinterpret_cast<R*>(base + offsets[lane])[k] = lanes[k].raw[lane];
     }
   }
 

@@ -12,6 +12,60 @@ struct ExpmSUDerivative : ExponentialDerivativeKernel<Exponent::unitary> {
   static constexpr const char* name = "expm_su_derivative";
 };
 
-using Kernels = KernelList<ExpmSU, ExpmSUDerivative>;
+// (C, U) -> (exp(P(C U^H)) U, r_ij if wanted): a stout step on one link, given its staples.
+struct StoutLink : KernelTraits {
+  static constexpr const char* name = "stout_link";
+  static constexpr int max_fixed_on_gpu = 3;
+
+  template <class T, class S, class IO>
+  static CHEXP_INLINE void run(S n, IO& io) {
+    Matrix<T, S> c(n), u(n), h(n), f(n);
+    Symmetric<T, S> d(n);
+    const bool cache = io.launch.operands[3].data;
+    io.load(0, c);
+    io.load(1, u);
+    multiply<adjoint_right>(h, c, u);
+    project_to_hermitian(h);
+    exponential<Exponent::unitary>(f, d, cache, h);
+    multiply(c, f, u);
+    io.store(2, c);
+    if (cache) io.store(3, d);
+  }
+};
+
+// (C, U, r_ij, G) -> the gradients in C and U. With F = exp(Q), Q = P(C U^H), and Lambda the
+// gradient in Q that G U^H gives, they are Lambda U and F^H G + Lambda^H C.
+struct StoutLinkAdjoint : KernelTraits {
+  static constexpr const char* name = "stout_link_adjoint";
+  static constexpr int max_fixed_on_gpu = 3, cost = 16;
+
+  template <class T, class S, class IO>
+  static CHEXP_INLINE void run(S n, IO& io) {
+    Matrix<T, S> c(n), u(n), g(n), h(n), e(n), f(n);
+    Symmetric<T, S> d(n);
+    io.load(0, c);
+    io.load(1, u);
+    if (uses_cayley_hamilton(n)) io.load(2, d);
+    io.load(3, g);
+    multiply<adjoint_right>(h, c, u);
+    project_to_hermitian(h);
+
+    copy(f, h);
+    multiply<adjoint_right>(e, u, g);
+    exponential_derivative<Exponent::unitary>(e, d, f);
+    project_algebra(e);  // Lambda^H, which is -Lambda
+    multiply(f, e, u);
+    scale(f, Real<T>(-1));
+    io.store(4, f);
+
+    exponential<Exponent::unitary>(f, d, false, h);
+    take_adjoint(f);
+    multiply(h, f, g);
+    multiply<accumulate>(h, e, c);
+    io.store(5, h);
+  }
+};
+
+using Kernels = KernelList<ExpmSU, ExpmSUDerivative, StoutLink, StoutLinkAdjoint>;
 
 }  // namespace chexp::CHEXP_TARGET

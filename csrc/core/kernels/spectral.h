@@ -8,13 +8,13 @@ namespace chexp::CHEXP_TARGET {
 
 // Rotations wait on square roots and divisions, which unrolling does not speed up.
 struct SpectralTraits : KernelTraits {
-  static constexpr int max_fixed = 0, cost = 30;
+  static constexpr int max_fixed = 0, max_fixed_on_gpu = 0, cost = 30;
 };
 
 // (U) -> log U
 struct LogmSU : SpectralTraits {
   static constexpr const char* name = "logm_su";
-  static constexpr int max_fixed = 3;
+  static constexpr int max_fixed = 3, max_fixed_on_gpu = 3;
 
   template <class T, class S, class IO>
   static CHEXP_INLINE void run(S n, IO& io) {
@@ -25,10 +25,11 @@ struct LogmSU : SpectralTraits {
   }
 };
 
-// (A in su(N), E) -> the inverse of exp's derivative at A, or with `option` its adjoint, applied to E
+// (A in su(N), E) -> the inverse of exp's derivative at A, or with `option` its adjoint, applied to
+// E
 struct ExpmDerivativeInverse : SpectralTraits {
   static constexpr const char* name = "expm_derivative_inverse";
-  static constexpr int max_fixed = 3;
+  static constexpr int max_fixed = 3, max_fixed_on_gpu = 3;
 
   template <class T, class S, class IO>
   static CHEXP_INLINE void run(S n, IO& io) {

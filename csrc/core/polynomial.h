@@ -1,0 +1,171 @@
+// Matrix polynomials and their derivatives (paper, sections II and III).
+//
+// They are evaluated in the Cayley-Hamilton basis, at O(N) work per term. Where that basis would
+// lose digits that Horner's rule on matrices keeps, the loss shows in the size of the coefficients,
+// and Horner's rule takes over for that matrix. The error is thus about that of Horner's rule
+// everywhere.
+#pragma once
+
+#include "core/cayley_hamilton.h"
+#include "core/elementary.h"
+
+namespace chexp::CHEXP_TARGET {
+
+// How far the terms in the basis may exceed their sum.
+constexpr double max_basis_growth = 8;
+
+// The rounding error of p shifts the eigenvalues, and so grows in step with the power k, where the
+// errors of Horner's rule partly cancel. This is the square of the weight that term k gets for it.
+constexpr double drift_weight(int64_t k) { return 1 + 0.01 * k * k; }
+
+// A = centre + radius Y with Y traceless and of norm about one. This is the paper's input
+// rescaling; the shift keeps clustered eigenvalues from making the coefficients grow.
+template <class T, class S>
+struct CentredBasis {
+  using V = Real<T>;
+  Matrix<T, S> y;
+  T centre;
+  V radius;
+  GeneralBasis<T, S> powers;
+  Vector<V, S> norms_squared;  // of Y^i, or bounds on them
+
+  CHEXP_INLINE explicit CentredBasis(const Matrix<T, S>& a)
+      : y(a.n), powers(prepare(a)), norms_squared(a.n) {
+    const int known = powers.highest();
+    fill(norms_squared, [&](int i) {
+      if (i == 0) return V(static_cast<int>(a.n));
+      return i <= known ? norm_squared(powers.power(i))
+                        : norms_squared[known] * norms_squared[i - known];
+    });
+  }
+
+ private:
+  CHEXP_INLINE const Matrix<T, S>& prepare(const Matrix<T, S>& a) {
+    copy(y, a);
+    centre = remove_trace(y);
+    centre = centre + remove_trace(y);  // the first pass's rounding is large beside a small Y
+    const V size = norm_squared(y);
+    const V k = select(size >= V(smallest<V>), halve_down(exponent(size)), V(0));
+    radius = normal_power_of_two(k);
+    scale(y, normal_power_of_two(-k));
+    return y;
+  }
+};
+
+// f = sum_{k < terms} coefficient(k) A^k. With Derivative also *df, its derivative along *e.
+template <bool Derivative, class T, class S, class F>
+CHEXP_OUTLINE void matrix_horner(Matrix<T, S>& f, Matrix<T, S>* df, const Matrix<T, S>& a,
+                          const Matrix<T, S>* e, int64_t terms, const F& coefficient) {
+  Matrix<T, S> next(a.n);
+  set_zero(f);
+  if constexpr (Derivative) set_zero(*df);
+  for (int64_t k = terms - 1; k >= 0; --k) {
+    if constexpr (Derivative) {
+      product_rule(next, f, *df, a, *e);
+      copy(*df, next);
+    }
+    multiply(next, f, a);
+    copy(f, next);
+    add_to_diagonal(f, coefficient(k));
+  }
+}
+
+// Calls finish(index, f) with f = sum_k coefficient(index, k) A^k for each index < functions.
+template <class T, class S, class F, class G>
+CHEXP_INLINE void polynomials(const Matrix<T, S>& a, int64_t functions, int64_t terms,
+                        const F& coefficient, const G& finish) {
+  using V = Real<T>;
+  const S n = a.n;
+  Matrix<T, S> f(n), safe(n);
+  const auto finite = nan_unless_finite(a) == V(0);
+  const auto complete = [&](int64_t index, const Mask<V>& accurate) {
+    if (any(finite && !accurate)) {
+      matrix_horner<false, T, S>(safe, nullptr, a, nullptr, terms,
+                                 [&](int64_t k) { return coefficient(index, k); });
+      copy_where(!accurate, f, safe);
+    }
+    fill_where(!finite, f, not_a_number);
+    finish(index, f);
+  };
+  if (!uses_cayley_hamilton(n)) {
+    set_zero(f);
+    for (int64_t index = 0; index < functions; ++index) complete(index, V(0) > V(0));
+    return;
+  }
+
+  // The coefficients a_k,i of A^k are shared by as many functions as there is room for.
+  constexpr int group = 8;
+  const CentredBasis<T, S> basis(a);
+  Several<Vector<T, S>, group> sums(n);
+  for (int64_t first = 0; first < functions; first += group) {
+    const int count = functions - first < group ? static_cast<int>(functions - first) : group;
+    V growth[group];
+    for (int m = 0; m < count; ++m) set_zero(sums[m]), growth[m] = V(0);
+    Residue<false, T, S> power(n);
+    power.r[0] = constant<T>(1);
+    for (int64_t k = 0; k < terms; ++k) {
+      if (k % 4 == 0) n.pause();
+      V size(0);
+      for_index(
+          n, [&](int i) { size = mul_add(abs_squared(power.r[i]), basis.norms_squared[i], size); });
+      size = size * V(drift_weight(k));
+      for (int m = 0; m < count; ++m) {
+        const T r = coefficient(first + m, k);
+        fill(sums[m], [&](int i) { return mul_add(r, power.r[i], sums[m][i]); });
+        growth[m] = mul_add(abs_squared(r), size, growth[m]);
+      }
+      power.times_linear(basis.powers.c, basis.centre, basis.radius);
+    }
+    for (int m = 0; m < count; ++m) {
+      basis.powers.evaluate(f, sums[m]);
+      const V allowed = norm_squared(f) * V(max_basis_growth * max_basis_growth);
+      // Squares that have underflowed prove nothing.
+      complete(first + m, growth[m] < allowed && allowed > V(smallest<V> / epsilon<V>) &&
+                              allowed <= V(largest<V>));
+    }
+  }
+}
+
+// df = the derivative of sum_k coefficient(k) A^k along e, through the r_ij.
+template <class T, class S, class F>
+CHEXP_INLINE void polynomial_derivative(Matrix<T, S>& df, const Matrix<T, S>& a, const Matrix<T, S>& e,
+                                  int64_t terms, const F& coefficient) {
+  using V = Real<T>;
+  const S n = a.n;
+  const auto finite = nan_unless_finite(a) + nan_unless_finite(e) == V(0);
+  auto accurate = V(0) > V(0);
+  copy(df, e);
+  if (uses_cayley_hamilton(n)) {
+    const CentredBasis<T, S> basis(a);
+    Residue<true, T, S> series(n);
+    const V rate = norm_squared(a);
+    V plain_sum(0), weighted(0);
+    for (int64_t k = terms - 1; k >= 0; --k) {
+      series.times_linear(basis.powers.c, basis.centre, basis.radius);
+      const T r = coefficient(k);
+      series.r[0] = series.r[0] + r;
+      if (k == 0) break;
+      const V size = abs_squared(r) * V(k * k);
+      plain_sum = mul_add(plain_sum, rate, size);
+      weighted = mul_add(weighted, rate, size * V(drift_weight(k)));
+    }
+    Symmetric<T, S> d(n);
+    differential_coefficients(d, series, basis.powers.c, T(V(1) / basis.radius));
+    apply_differential(df, d, basis.y);
+    const V growth = sum_entries<V>(n, [&](int i, int j, const V& sum) {
+      return mul_add(abs_squared(d(i, j)), basis.norms_squared[i] * basis.norms_squared[j], sum);
+    });
+    const V gain = norm_squared(df) / norm_squared(e) * (plain_sum / weighted);
+    const V allowed = gain * V(max_basis_growth * max_basis_growth * 2 * n);
+    accurate =
+        growth < allowed && allowed > V(smallest<V> / epsilon<V>) && allowed <= V(largest<V>);
+  }
+  if (any(finite && !accurate)) {
+    Matrix<T, S> f(n), safe(n);
+    matrix_horner<true>(f, &safe, a, &e, terms, coefficient);
+    copy_where(!accurate, df, safe);
+  }
+  fill_where(!finite, df, not_a_number);
+}
+
+}  // namespace chexp::CHEXP_TARGET

@@ -1,0 +1,130 @@
+"""Operators for matrix polynomials. With `series`, the coefficients are the start of an endless series:
+the kernel then takes as many as its own argument needs, or raises an error."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from . import _checks, _native
+from ._autograd import Call, Rules
+from ._convergence import check_cancellation, terms_needed
+from ._higher_order import second_derivative
+from ._linear import identity_like, times
+from ._operators import Operator, like_first
+
+
+def _allocate(A: Tensor, coefficients: Tensor, _: bool) -> Tensor:
+    """(*batch, F, N, N), stored with F outermost, which is how power_series returns it."""
+    return A.new_empty((coefficients.shape[-2], *A.shape)).movedim(0, -3)
+
+
+def _horner(A: Tensor, coefficients: Tensor, E: Tensor | None = None) -> Tensor:
+    """The portable path: the polynomial, or with E its derivative."""
+    value, slope = like_first(A).zero_(), like_first(A).zero_()
+    for r in coefficients.unbind(-1)[::-1]:
+        if E is not None:
+            slope = slope @ A + value @ E
+        value = value @ A
+        value.diagonal(0, -2, -1).add_(r[..., None])
+    if E is None:
+        return _checks.nan_unless(_checks.finite(A), value)
+    return _checks.nan_unless(_checks.finite(A) & _checks.finite(E), slope)
+
+
+def _polynomials(A: Tensor, coefficients: Tensor, series: bool) -> Tensor:
+    _checks.agree("polynomials", A, (coefficients, (*A.shape[:-2], *coefficients.shape[-2:])))
+    result = _allocate(A, coefficients, series)
+    if result.numel() == 0:
+        return result
+    if series:
+        count, log_bound = terms_needed(A, coefficients)
+        coefficients = coefficients[..., :count]
+    if _native.supports(A):
+        _native.run("polynomials", (A, _native.resolved(coefficients)), (result,))
+    else:
+        result.copy_(_horner(A.unsqueeze(-3).expand(result.shape), coefficients))
+    if series:
+        check_cancellation(A, coefficients, result, log_bound)
+    return result
+
+
+def _derivative(A: Tensor, coefficients: Tensor, E: Tensor, series: bool) -> Tensor:
+    _checks.agree("polynomial_derivative", A, (coefficients, (*A.shape[:-2], coefficients.shape[-1])), (E, A.shape))
+    result = like_first(A)
+    if series and A.numel():
+        coefficients = coefficients[..., : terms_needed(A, coefficients.unsqueeze(-2))[0]]
+    if not _native.supports(A):
+        return result.copy_(_horner(A, coefficients, E))
+    _native.run("polynomial_derivative", (A, _native.resolved(coefficients), E), (result,))
+    return result
+
+
+def _powers(A: Tensor, count: int) -> Iterator[Tensor]:
+    power = identity_like(A).expand(A.shape)
+    for n in range(count):
+        power = times(power, A) if n else power
+        yield power
+
+
+def _overlaps(terms: Iterator[Tensor], G: Tensor, coefficients: Tensor) -> Tensor:
+    """The gradient in the coefficients of sum_n r_n terms[n]."""
+    overlaps = [(term.conj() * G).sum((-2, -1)) for term in terms]
+    return torch.stack(overlaps, -1) if overlaps else torch.zeros_like(coefficients)
+
+
+def _for_each_function(x: Tensor, coefficients: Tensor) -> Tensor:
+    return x.unsqueeze(-3).expand(*coefficients.shape[:-1], *x.shape[-2:])
+
+
+def _polynomials_jvp(call: Call, dA: Tensor, dr: Tensor, _: None) -> Tensor:
+    A, r, series = call.inputs
+    through_A = derivative(_for_each_function(A, r), r, _for_each_function(dA, r), series)
+    return polynomials(A, dr, False) + through_A
+
+
+# The r_ij are symmetric, so the adjoint of E -> L(A, E) is G -> L(A, G^H)^H; likewise at second order.
+def _polynomials_vjp(call: Call, G: Tensor) -> tuple[Tensor | None, Tensor | None]:
+    A, r, series = call.inputs
+    grad_A = grad_r = None
+    if call.needs_grad[0]:
+        grad_A = derivative(_for_each_function(A, r), r, G.mH, series).sum(-3).mH
+    if call.needs_grad[1]:
+        grad_r = _overlaps((power.unsqueeze(-3) for power in _powers(A, r.shape[-1])), G, r)
+    return grad_A, grad_r
+
+
+def _second(call: Call, F: Tensor) -> Tensor:
+    A, r, E, series = call.inputs
+    return second_derivative(lambda X, Y: derivative(X, r, Y, series), A, E, F)
+
+
+def _derivative_jvp(call: Call, dA: Tensor, dr: Tensor, dE: Tensor, _: None) -> Tensor:
+    A, r, E, series = call.inputs
+    return _second(call, dA) + derivative(A, dr, E, False) + derivative(A, r, dE, series)
+
+
+def _derivative_vjp(call: Call, G: Tensor) -> tuple[Tensor | None, ...]:
+    A, r, E, series = call.inputs
+
+    def slopes() -> Iterator[Tensor]:
+        slope = torch.zeros_like(A)
+        for power in _powers(A, r.shape[-1]):
+            yield slope
+            slope = times(slope, A) + times(power, E)
+
+    return (
+        _second(call, G.mH).mH if call.needs_grad[0] else None,
+        _overlaps(slopes(), G, r) if call.needs_grad[1] else None,
+        derivative(A, r, G.mH, series).mH if call.needs_grad[2] else None,
+    )
+
+
+polynomials = Operator(
+    "polynomials(Tensor A, Tensor coefficients, bool series) -> Tensor", _polynomials, _allocate
+)
+derivative = Operator(
+    "polynomial_derivative(Tensor A, Tensor coefficients, Tensor E, bool series) -> Tensor", _derivative
+)
+polynomials.differentiate(Rules(_polynomials_vjp, _polynomials_jvp))
+derivative.differentiate(Rules(_derivative_vjp, _derivative_jvp))
