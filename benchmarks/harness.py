@@ -1,10 +1,14 @@
 """What the benchmarks share: options, interleaved timing, and writing tables, JSON and plots."""
 
 import argparse
+import ctypes
 import json
 import math
+import os
 import platform
 import statistics
+import subprocess
+import tempfile
 import time
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -13,6 +17,7 @@ from typing import Any
 import matplotlib
 import torch
 from torch import Tensor
+from tqdm import tqdm
 
 import torch_chexp as ch
 
@@ -34,7 +39,7 @@ def options(description: str | None) -> argparse.Namespace:
     return args
 
 
-def seconds(calls: Mapping[str, Callable[[], Any]], args: argparse.Namespace) -> dict[str, float]:
+def seconds(calls: Mapping[str, Callable[[], Any]], args: argparse.Namespace, rounds: int = 0) -> dict[str, float]:
     """The median time of each call. They take turns, so a noisy machine affects all alike."""
 
     def timed(call: Callable[[], Any], repeats: int) -> float:
@@ -45,8 +50,9 @@ def seconds(calls: Mapping[str, Callable[[], Any]], args: argparse.Namespace) ->
             torch.cuda.synchronize(args.device)
         return (time.perf_counter() - start) / repeats
 
-    span, rounds = (0.002, 1) if args.quick else (0.02, 9)
-    once = {name: min(timed(call, 1), timed(call, 1)) for name, call in calls.items()}
+    span, rounds = (0.002, rounds or 1) if args.quick else (0.02, rounds or 9)
+    once = {name: timed(call, 1) for name, call in calls.items()}
+    once.update({name: timed(calls[name], 1) for name in calls if once[name] < 2})  # now warm
     if sum(once.values()) > 0.5:
         rounds = min(rounds, 3)
     samples: dict[str, list[float]] = {name: [] for name in calls}
@@ -107,3 +113,38 @@ def plot(
     axes.legend()
     figure.savefig(args.output / f"{name}.png", dpi=110)
     pyplot.close(figure)
+
+
+def report_ratios(
+    name: str, pairs: Mapping[str, Sequence[Callable[[], Any]]], args: argparse.Namespace
+) -> None:
+    """Reports and plots the time of the first call of each pair over that of the second."""
+    rows = []
+    for label, (first, second) in tqdm(pairs.items(), desc=name, leave=False):
+        times = seconds({"first": first, "second": second}, args)
+        ratio = times["first"] / times["second"]
+        rows.append({"times": label, "ratio": ratio, "first, microseconds": 1e6 * times["first"]})
+    report(name, rows, args)
+    figure, axes = pyplot.subplots(figsize=(7, 1 + 0.3 * len(rows)), layout="constrained")
+    axes.bar_label(axes.barh(list(pairs), [row["ratio"] for row in rows], log=True), fmt="%.2g")
+    figure.savefig(args.output / f"{name}.png", dpi=110)
+    pyplot.close(figure)
+
+
+def peak_bytes(call: Callable[[], Any]) -> int:
+    """The most tensor memory that `call` holds at once."""
+    with torch.profiler.profile(profile_memory=True) as profile:
+        call()
+    events = [e for e in profile.profiler.kineto_results.events() if e.name() == "[memory]"]
+    changes = [event.nbytes() for event in sorted(events, key=lambda event: event.start_ns())]
+    return int(torch.tensor(changes).cumsum(0).max())
+
+
+def compile_library(source: str) -> ctypes.CDLL:
+    """A baseline from this folder, with every advantage that the compiler can give it here."""
+    flags = ["-std=c++17", "-O3", "-march=native", "-ffp-contract=fast", "-fcx-limited-range"]
+    with tempfile.TemporaryDirectory() as folder:
+        library = f"{folder}/baseline.so"
+        command = [os.environ.get("CXX", "g++"), *flags, "-shared", "-fPIC", "-pthread"]
+        subprocess.run([*command, Path(__file__).parent / source, "-o", library], check=True)
+        return ctypes.CDLL(library)

@@ -1,0 +1,76 @@
+PYTHON ?= python3
+TORCH ?= 2.13.0
+OTHER_TORCH ?= 2.10.0 2.14.1
+PYTEST_FLAGS ?= -n 2
+BENCHMARK_FLAGS ?=
+# The CUDA kernels double the time of a build, so by default only machines with a GPU get them.
+export TORCH_CHEXP_CUDA ?= $(if $(shell command -v nvidia-smi),,0)
+
+BIN := .venv/bin
+NATIVE := $(shell find csrc tests benchmarks -name '*.h' -o -name '*.cpp' -o -name '*.cu' -o -name '*.cuh')
+
+.PHONY: demo test build lint format benchmark paper sanitize check-cuda check-clang check-aarch64 \
+	wheel check-torch clean
+
+demo: build
+	$(BIN)/python examples/demo.py
+
+test: build
+	$(BIN)/pytest -q $(PYTEST_FLAGS)
+
+.venv/ready: requirements-dev.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install -q torch==$(TORCH) -r requirements-dev.txt
+	touch $@
+
+build: .venv/ready
+	@echo "Building the kernels: a few minutes the first time, then only what has changed."
+	$(BIN)/pip install -q --no-build-isolation --no-deps -e .
+
+lint: .venv/ready
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/clang-format --dry-run --Werror $(NATIVE)
+
+format: .venv/ready
+	$(BIN)/ruff format .
+	$(BIN)/ruff check --fix .
+	$(BIN)/clang-format -i $(NATIVE)
+
+benchmark: build
+	set -e; for name in expm limits su lattice series; do \
+		$(BIN)/python benchmarks/$$name.py $(BENCHMARK_FLAGS); done
+
+paper: build
+	$(BIN)/pip install -q jax
+	$(BIN)/python benchmarks/paper.py $(BENCHMARK_FLAGS)
+
+sanitize: build
+	$(BIN)/python -m tools.sanitize address
+	$(BIN)/python -m tools.sanitize thread
+
+check-cuda: .venv/ready
+	$(BIN)/python -m tools.check_cuda
+
+check-clang: build
+	$(BIN)/python -m tools.check_compilers clang
+
+check-aarch64: .venv/ready
+	$(BIN)/python -m tools.check_compilers aarch64
+
+# From the source distribution, under build isolation.
+wheel: .venv/ready
+	rm -rf dist
+	$(BIN)/python -m build
+
+# One wheel against other releases of torch. Each environment takes several gigabytes.
+check-torch: wheel
+	set -e; for version in $(OTHER_TORCH); do \
+		$(PYTHON) -m venv .venv-$$version; \
+		.venv-$$version/bin/pip install -q torch==$$version -r requirements-dev.txt; \
+		.venv-$$version/bin/pip install -q --force-reinstall --no-deps dist/*.whl; \
+		(cd tests && ../.venv-$$version/bin/pytest -q $(PYTEST_FLAGS)); done
+
+clean:
+	rm -rf build dist results *.egg-info torch_chexp/*.so
