@@ -35,7 +35,9 @@ def build_with_cuda_if_possible() -> Path:
     except subprocess.CalledProcessError:
         if wish == "1" or not nvcc:
             raise
-    message = f"torch_chexp: the build with {nvcc} failed; falling back to a CPU build, without CUDA"
+    message = (
+        f"torch_chexp: the build with {nvcc} failed; falling back to a CPU build, without CUDA"
+    )
     print(message, file=sys.stderr, flush=True)
     return build_module(None)
 

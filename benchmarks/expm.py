@@ -24,7 +24,9 @@ def measure(n: int, dtype: torch.dtype, args: argparse.Namespace) -> harness.Row
         "expm with gradient": harness.with_gradient(ch.expm, A),
     }
     time = harness.seconds(calls, args)
-    ratios = {k: time["torch with gradient" if "gradient" in k else "torch"] / time[k] for k in RATIOS}
+    ratios = {
+        k: time["torch with gradient" if "gradient" in k else "torch"] / time[k] for k in RATIOS
+    }
     return {
         "N": n,
         **ratios,

@@ -39,7 +39,9 @@ def options(description: str | None) -> argparse.Namespace:
     return args
 
 
-def seconds(calls: Mapping[str, Callable[[], Any]], args: argparse.Namespace, rounds: int = 0) -> dict[str, float]:
+def seconds(
+    calls: Mapping[str, Callable[[], Any]], args: argparse.Namespace, rounds: int = 0
+) -> dict[str, float]:
     """The median time of each call. They take turns, so a noisy machine affects all alike."""
 
     def timed(call: Callable[[], Any], repeats: int) -> float:
@@ -96,7 +98,9 @@ def report(name: str, rows: Sequence[Row], args: argparse.Namespace) -> None:
     machine = {"platform": platform.platform(), "torch": torch.__version__, **ch.build_info()}
     machine.update(device=str(args.device), threads=args.threads, quick=args.quick)
     args.output.mkdir(parents=True, exist_ok=True)
-    (args.output / f"{name}.json").write_text(json.dumps({"machine": machine, "rows": rows}, indent=1))
+    (args.output / f"{name}.json").write_text(
+        json.dumps({"machine": machine, "rows": rows}, indent=1)
+    )
 
 
 def plot(

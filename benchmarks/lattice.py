@@ -1,4 +1,4 @@
-"""Stout smearing and the force of a twice-smeared Wilson action, against the plain-torch version."""
+"""Stout smearing and the force of a twice-smeared Wilson action, against plain torch."""
 
 import argparse
 import sys
@@ -45,4 +45,6 @@ if __name__ == "__main__":
     sizes = [(3, 6), (2, 4), (4, 4)] if args.quick else [(3, 16), *((n, 6) for n in range(2, 11))]
     rows = [measure(n, extent, args) for n, extent in tqdm(sizes, leave=False)]
     harness.report("lattice", rows, args)
-    harness.plot("lattice", rows[1:], "N", ["stout step", "action and force"], "speed / plain torch", args)
+    harness.plot(
+        "lattice", rows[1:], "N", ["stout step", "action and force"], "speed / plain torch", args
+    )

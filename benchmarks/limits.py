@@ -30,7 +30,9 @@ def on_threads(threads: int, A: Tensor) -> None:
 
 def ratios(args: argparse.Namespace) -> None:
     def algebra(count: int, norm: float = 1, n: int = 3) -> Tensor:
-        return harness.algebra(count // (16 if args.quick else 1), n, norm, torch.complex128, args.device)
+        return harness.algebra(
+            count // (16 if args.quick else 1), n, norm, torch.complex128, args.device
+        )
 
     A, field, tenth = algebra(16384), algebra(4 * 16**4), algebra(10**5)
     one, spiked, wide, large = A[0], A.clone(), algebra(2048, n=10), tenth.repeat(100, 1, 1)
@@ -42,7 +44,10 @@ def ratios(args: argparse.Namespace) -> None:
         "norm 4 pi / norm 1": (expm(4 * math.pi * A), expm(A)),
         "norm 4 pi / norm 1, N = 10": (expm(4 * math.pi * wide), expm(wide)),
         "one matrix of norm 1e12 / none": (expm(spiked), expm(A)),
-        "10^7 matrices / 100 calls on 10^5": (expm(large), lambda: [ch.expm(tenth).shape for _ in range(100)]),
+        "10^7 matrices / 100 calls on 10^5": (
+            expm(large),
+            lambda: [ch.expm(tenth).shape for _ in range(100)],
+        ),
         "one 3 x 3 matrix: expm / torch": (expm(one), partial(torch.linalg.matrix_exp, one)),
     }
     if args.device.type == "cpu":
@@ -69,7 +74,9 @@ def weakest(args: argparse.Namespace) -> None:
             found = time["torch"] / time["expm"], n, str(dtype).removeprefix("torch.")
             worst[count, mode] = min(worst.get((count, mode), found), found)
     columns = "batch", "mode", "least speed-up", "at N", "dtype"
-    harness.report("weakest", [dict(zip(columns, (*key, *found))) for key, found in worst.items()], args)
+    harness.report(
+        "weakest", [dict(zip(columns, (*key, *found))) for key, found in worst.items()], args
+    )
 
 
 # Flops per complex128 matrix of norm 1, counted from csrc/core with a multiply-add as two.
@@ -91,7 +98,15 @@ def roofline(args: argparse.Namespace) -> None:
     library.multiply_add_flops.restype = ctypes.c_double
     peak = partial(library.multiply_add_flops, args.threads)
     rows = []
-    for kernel, n in [("expm", 2), ("expm", 3), ("expm_su", 3), ("expm_derivative", 3), ("expm", 4), ("expm", 10), ("expm", 20)]:
+    for kernel, n in [
+        ("expm", 2),
+        ("expm", 3),
+        ("expm_su", 3),
+        ("expm_derivative", 3),
+        ("expm", 4),
+        ("expm", 10),
+        ("expm", 20),
+    ]:
         A = harness.algebra(harness.batch_size(n, args), n, 1, torch.complex128, args.device)
         call: Callable[[], Tensor] = partial(getattr(ch, kernel, ch.expm), A)
         moved = 2 * A.nbytes
@@ -108,7 +123,10 @@ def roofline(args: argparse.Namespace) -> None:
                 "flops": round(flops(kernel, n), -1),
                 "bytes": moved // len(A),
                 "% of FMA peak": 100 * rate / (peak() / time["peak"]),
-                "% of copy bandwidth": 100 * moved / time["kernel"] / (2 * A.nbytes / time["clone"]),
+                "% of copy bandwidth": 100
+                * moved
+                / time["kernel"]
+                / (2 * A.nbytes / time["clone"]),
             }
         )
     harness.report("roofline", rows, args)

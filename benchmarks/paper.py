@@ -58,29 +58,47 @@ def methods() -> dict[str, Method]:
     return {**found, "torch_chexp": ch.expm}
 
 
-def measure(found: dict[str, Method], n: int, multiple: int, args: argparse.Namespace) -> list[harness.Row]:
+def measure(
+    found: dict[str, Method], n: int, multiple: int, args: argparse.Namespace
+) -> list[harness.Row]:
     count, checked = (64, 8) if args.quick else (2048 if n <= 4 else 512 if n <= 10 else 128, 128)
     A = harness.algebra(count, n, multiple * math.pi, torch.complex128, args.device)
     exact = references.exp(A[:checked])
-    time = harness.seconds({name: partial(method, A) for name, method in found.items()}, args, rounds=3)
+    time = harness.seconds(
+        {name: partial(method, A) for name, method in found.items()}, args, rounds=3
+    )
     case = {"norm / pi": multiple, "N": n}
     return [
         {**case, "quantity": "time", **{name: time[name] / time["Pade 6"] for name in found}},
-        {**case, "quantity": "error", **{k: references.error(f(A)[:checked], exact) for k, f in found.items()}},
+        {
+            **case,
+            "quantity": "error",
+            **{k: references.error(f(A)[:checked], exact) for k, f in found.items()},
+        },
     ]
 
 
 def draw(rows: list[harness.Row], names: list[str], args: argparse.Namespace) -> None:
-    figure, grid = pyplot.subplots(2, 3, sharex=True, sharey="row", figsize=(10, 6), layout="constrained")
+    figure, grid = pyplot.subplots(
+        2, 3, sharex=True, sharey="row", figsize=(10, 6), layout="constrained"
+    )
     labels = {"time": "time / Pade 6", "error": "worst relative error"}
     for (quantity, multiple), axes in zip(itertools.product(labels, (1, 3, 4)), grid.flat):
-        chosen = [row for row in rows if (row["quantity"], row["norm / pi"]) == (quantity, multiple)]
+        chosen = [
+            row for row in rows if (row["quantity"], row["norm / pi"]) == (quantity, multiple)
+        ]
         for name in names:
             style = "k.-" if name == "torch_chexp" else ".-" if name in PAPER else ".:"
-            axes.semilogy([row["N"] for row in chosen], [row[name] for row in chosen], style, label=name)
+            axes.semilogy(
+                [row["N"] for row in chosen], [row[name] for row in chosen], style, label=name
+            )
         axes.grid(alpha=0.3)
         axes.set_xticks([2, 4, 6, 8, 10, 15, 20])
-        axes.set(title=f"norm {multiple}π" if quantity == "time" else "", xlabel="N", ylabel=labels[quantity])
+        axes.set(
+            title=f"norm {multiple}π" if quantity == "time" else "",
+            xlabel="N",
+            ylabel=labels[quantity],
+        )
         axes.label_outer()
     figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside right center")
     figure.savefig(args.output / "paper.png", dpi=90)
@@ -127,8 +145,12 @@ if __name__ == "__main__":
     args = harness.options(__doc__)
     found = methods()
     torch.set_num_threads(1)
-    cases = list(itertools.product((1, 3, 4), (2, 3, 10) if args.quick else (*range(2, 11), 15, 20)))
-    rows = [row for multiple, n in tqdm(cases, leave=False) for row in measure(found, n, multiple, args)]
+    cases = list(
+        itertools.product((1, 3, 4), (2, 3, 10) if args.quick else (*range(2, 11), 15, 20))
+    )
+    rows = [
+        row for multiple, n in tqdm(cases, leave=False) for row in measure(found, n, multiple, args)
+    ]
     harness.report("paper", sorted(rows, key=lambda row: row["quantity"], reverse=True), args)
     draw(rows, list(found), args)
     torch.set_num_threads(args.threads)

@@ -132,7 +132,8 @@ Matrix<N> pade(const Matrix<N>& a) {
   }
   const int k = halvings(2 * norm);
   const Matrix<N> x = a.scaled(std::ldexp(1, -k)), x2 = x * x, x4 = x2 * x2;
-  Matrix<N> p = Matrix<N>::scalar(1).add(5.0 / 44, x2).add(1.0 / 792, x4).add(1.0 / 665280, x4 * x2);
+  Matrix<N> p =
+      Matrix<N>::scalar(1).add(5.0 / 44, x2).add(1.0 / 792, x4).add(1.0 / 665280, x4 * x2);
   const Matrix<N> odd = x * Matrix<N>::scalar(0.5).add(1.0 / 66, x2).add(1.0 / 15840, x4);
   Matrix<N> q = Matrix<N>(p).add(-1.0, odd);
   p.add(1.0, odd);
@@ -142,7 +143,8 @@ Matrix<N> pade(const Matrix<N>& a) {
   };
   for (int pivot = 0; pivot < N; ++pivot) {
     const Z inverse = 1.0 / q.at(pivot, pivot);
-    for (int j = 0; j < N; ++j) q.set(pivot, j, q.at(pivot, j) * inverse), p.set(pivot, j, p.at(pivot, j) * inverse);
+    for (int j = 0; j < N; ++j)
+      q.set(pivot, j, q.at(pivot, j) * inverse), p.set(pivot, j, p.at(pivot, j) * inverse);
     for (int row = pivot + 1; row < N; ++row) {
       eliminate(p, row, q.at(row, pivot), pivot, 0);
       eliminate(q, row, q.at(row, pivot), pivot, pivot + 1);

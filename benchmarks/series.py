@@ -26,7 +26,9 @@ def by_eigh(H: Tensor) -> Tensor:
 
 def equilibrium_sources(extent: int, device: torch.device) -> Tensor:
     """The sources of the links of an SU(3) field at beta = 6."""
-    U = ch.expm_su(0.4 * ch.su.random_algebra(*[extent] * 4, 4, n=3, dtype=torch.complex128, device=device))
+    U = ch.expm_su(
+        0.4 * ch.su.random_algebra(*[extent] * 4, 4, n=3, dtype=torch.complex128, device=device)
+    )
     for _ in trange(30, desc="thermalising", leave=False):
         U = ch.lattice.hmc_step(U, partial(ch.lattice.wilson_action, beta=6.0))[0]
     return ch.lattice.staples(U).mH.reshape(-1, 3, 3).contiguous()
@@ -38,9 +40,18 @@ if __name__ == "__main__":
     r, M = torch.randn(8, 21, dtype=A.dtype, device=args.device), torch.randn_like(A)
     H, S = M @ M.mH, equilibrium_sources(4 if args.quick else 8, args.device)
     pairs = {
-        "degree 20: torch Horner / power_series": (partial(horner, A, r[0]), partial(ch.power_series, A, r[0])),
-        "eight functions at once / eight calls": (partial(ch.power_series, A, r), lambda: [ch.power_series(A, row) for row in r]),
+        "degree 20: torch Horner / power_series": (
+            partial(horner, A, r[0]),
+            partial(ch.power_series, A, r[0]),
+        ),
+        "eight functions at once / eight calls": (
+            partial(ch.power_series, A, r),
+            lambda: [ch.power_series(A, row) for row in r],
+        ),
         "eigh route / inv_sqrtm": (partial(by_eigh, H), partial(ch.inv_sqrtm, H)),
-        "log_one_link / torch.linalg.matrix_exp": (partial(ch.log_one_link, S), partial(torch.linalg.matrix_exp, S)),
+        "log_one_link / torch.linalg.matrix_exp": (
+            partial(ch.log_one_link, S),
+            partial(torch.linalg.matrix_exp, S),
+        ),
     }
     harness.report_ratios("series", pairs, args)

@@ -1,4 +1,4 @@
-"""logm_su on Haar-random links against a logarithm from torch.linalg.eig, and expm_su against expm."""
+"""logm_su on Haar-random links against torch.linalg.eig, and expm_su against expm."""
 
 import argparse
 from functools import partial
@@ -38,6 +38,8 @@ def measure(n: int, args: argparse.Namespace) -> harness.Row:
 
 if __name__ == "__main__":
     args = harness.options(__doc__)
-    rows = [measure(n, args) for n in tqdm((2, 3) if args.quick else (2, 3, 4, 5, 6, 10), leave=False)]
+    rows = [
+        measure(n, args) for n in tqdm((2, 3) if args.quick else (2, 3, 4, 5, 6, 10), leave=False)
+    ]
     harness.report("su", rows, args)
     harness.plot("su", rows, "N", list(rows[0])[1:], "ratio of times", args)

@@ -10,6 +10,7 @@ import sysconfig
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import ninja
 import pybind11
@@ -67,12 +68,22 @@ class Build:
         self.commands[output] = [*compiler, f"-I{SOURCES}", *flags, *files]
 
     def add_kernels(
-        self, target: str, driver: Path, flags: Sequence[str] = (), compiler: Sequence[str] = (), files: Sequence[str] = ()
+        self,
+        target: str,
+        driver: Path,
+        flags: Sequence[str] = (),
+        compiler: Sequence[str] = (),
+        files: Sequence[str] = (),
     ) -> None:
         """Compiles `driver` once for each file of kernels, or for those named."""
         for file in KERNEL_FILES:
             if not files or file.stem in files:
-                self.add(f"{target}_{file.stem}", driver, [*flags, *kernel_defines(target, file)], compiler)
+                self.add(
+                    f"{target}_{file.stem}",
+                    driver,
+                    [*flags, *kernel_defines(target, file)],
+                    compiler,
+                )
 
     def add_cpu(self, targets: Sequence[str]) -> None:
         # Plain code comes first: of any library function emitted twice, the linker keeps the first.
@@ -92,7 +103,7 @@ class Build:
         objects = list(self.commands)
         link = [*self.compiler, *self.flags, *objects, *flags, "-o", name]
         with open(self.directory / "build.ninja", "w") as file:
-            writer = ninja.Writer(file, width=10**6)
+            writer: Any = ninja.Writer(file, width=10**6)  # type: ignore[arg-type]
             writer.rule("compile", "$run", "compile $out", depfile="$out.d", deps="gcc")
             writer.rule("link", "$run", "link $out")
             for output, command in [*self.commands.items(), (name, link)]:

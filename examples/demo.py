@@ -48,7 +48,10 @@ A, direction = Q.reshape(-1, 3, 3)[:200].mH, G.reshape(-1, 3, 3)[:200]
 blocks = torch.cat([torch.cat([A, direction], -1), torch.cat([0 * A, A], -1)], -2)
 exact = torch.stack([by_arb(block) for block in blocks])
 
-print(f"{Q.shape[:-2].numel()} links, complex128, {torch.get_num_threads()} threads, {ch.build_info()['cpu_target']}")
+print(
+    f"{Q.shape[:-2].numel()} links, complex128, {torch.get_num_threads()} threads, "
+    f"{ch.build_info()['cpu_target']}"
+)
 print(f"{'':12}{'forward':>12}{'with gradient':>16}{'value error':>14}{'gradient error':>16}")
 times = []
 for name, function in [("torch", torch.linalg.matrix_exp), ("torch_chexp", ch.expm)]:

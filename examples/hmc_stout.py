@@ -28,7 +28,9 @@ def action(U: Tensor) -> Tensor:
 def largest_exponent(U: Tensor) -> float:
     """The largest Frobenius norm of Q in either smearing step."""
     V = torch.stack([U, lattice.stout_smear(U, RHO)])
-    return torch.linalg.matrix_norm(su.project_algebra(RHO * lattice.staples(V) @ V.mH)).max().item()
+    return (
+        torch.linalg.matrix_norm(su.project_algebra(RHO * lattice.staples(V) @ V.mH)).max().item()
+    )
 
 
 torch.manual_seed(0)
@@ -36,7 +38,9 @@ U = su.random_group(*[args.extent] * 4, 4, n=args.n, dtype=torch.complex128, dev
 history = []
 for _ in (progress := trange(args.trajectories)):
     U, accepted, delta_h = lattice.hmc_step(U, action, steps=args.steps)
-    history.append((lattice.plaquette(U).item(), delta_h.item(), largest_exponent(U), accepted.item()))
+    history.append(
+        (lattice.plaquette(U).item(), delta_h.item(), largest_exponent(U), accepted.item())
+    )
     progress.set_postfix(plaquette=history[-1][0])
 
 plaquette, delta_h, norm, accepted = torch.tensor(history).T
@@ -44,7 +48,9 @@ print(f"plaquette {plaquette[len(history) // 2 :].mean():.4f} over the second ha
 print(f"acceptance {accepted.mean():.2f}, largest |Q| {norm.max():.2f}")
 
 figure, panels = pyplot.subplots(3, sharex=True, layout="constrained")
-for axes, values, label in zip(panels, (plaquette, delta_h, norm), ("plaquette", "ΔH", "largest |Q|")):
+for axes, values, label in zip(
+    panels, (plaquette, delta_h, norm), ("plaquette", "ΔH", "largest |Q|")
+):
     axes.plot(values)
     axes.set_ylabel(label)
 panels[-1].set_xlabel("trajectory")

@@ -1,4 +1,4 @@
-"""The public functions, each as a map of one batched tensor. A line here joins every shared suite."""
+"""The public functions, as maps of one batched tensor. A line here joins every shared suite."""
 
 import math
 from collections.abc import Callable
@@ -46,11 +46,16 @@ def joined(field, number):
 
 def by_decomposition(A):
     basis = ch.CayleyHamilton(A)
-    r = basis.multiply(basis.reduce(TERMS[0]), basis.power(-2)) + basis.characteristic_polynomial[..., 1:]
+    r = (
+        basis.multiply(basis.reduce(TERMS[0]), basis.power(-2))
+        + basis.characteristic_polynomial[..., 1:]
+    )
     return basis.matrix(r) + basis.differential(TERMS[1])
 
 
-TERMS = torch.tensor([[1, -0.5, 0.3, 0.1, -0.02, 0.01], [0, 1, 0.2j, 0, 0.05, -0.01]], dtype=torch.complex128)
+TERMS = torch.tensor(
+    [[1, -0.5, 0.3, 0.1, -0.02, 0.01], [0, 1, 0.2j, 0, 0.05, -0.01]], dtype=torch.complex128
+)
 
 
 @dataclass
@@ -76,7 +81,11 @@ FUNCTIONS = [
     Function("to_vector", ch.su.to_vector, bitwise=False),
     Function("sqrtm", ch.sqrtm, positive, direction=lambda E: E + E.mH),
     Function("inv_sqrtm", ch.inv_sqrtm, positive, direction=lambda E: E + E.mH),
-    Function("polynomials", lambda A: ch.power_series(A, TERMS, center=4, lowest_power=-1).sum(0), bitwise=False),
+    Function(
+        "polynomials",
+        lambda A: ch.power_series(A, TERMS, center=4, lowest_power=-1).sum(0),
+        bitwise=False,
+    ),
     Function("series", lambda A: ch.power_series(A, lambda n: 0.1**n), bitwise=False),
     Function("CayleyHamilton", by_decomposition, positive, bitwise=False),
     Function("log_one_link", ch.log_one_link, orders=3, bitwise=False),
@@ -85,11 +94,23 @@ FUNCTIONS = [
     Function("plaquette", lattice.plaquette, fields, bitwise=False),
     Function("wilson_action", lambda U: lattice.wilson_action(U, 0.5), fields, bitwise=False),
     Function("energy_density", lattice.energy_density, fields, bitwise=False),
-    Function("topological_charge", lattice.topological_charge, four_dimensional_fields, bitwise=False),
+    Function(
+        "topological_charge", lattice.topological_charge, four_dimensional_fields, bitwise=False
+    ),
     Function("stout_smear", lambda U: lattice.stout_smear(U, 0.1), fields),
     Function("wilson_flow", lambda U: lattice.wilson_flow(U, 0.1, 1), fields, bitwise=False),
-    Function("stout_coupling", lambda U: joined(*lattice.stout_coupling(U, 0.1, 0, 1)), fields, bitwise=False),
-    Function("stout_coupling_inverse", lambda U: joined(*lattice.stout_coupling_inverse(U, 0.1, 1, 0)), fields, bitwise=False),
+    Function(
+        "stout_coupling",
+        lambda U: joined(*lattice.stout_coupling(U, 0.1, 0, 1)),
+        fields,
+        bitwise=False,
+    ),
+    Function(
+        "stout_coupling_inverse",
+        lambda U: joined(*lattice.stout_coupling_inverse(U, 0.1, 1, 0)),
+        fields,
+        bitwise=False,
+    ),
 ]
 
 every_function = pytest.mark.parametrize("f", FUNCTIONS, ids=lambda f: f.name)
@@ -101,7 +122,10 @@ def real_view(x):
 
 def along_a_plane(f, x):
     """A smooth real function of two real numbers that goes through f, starting at x."""
-    directions, weights = 0.2 * torch.randn(2, *x.shape, dtype=x.dtype), torch.randn_like(real_view(f.call(x)))
+    directions, weights = (
+        0.2 * torch.randn(2, *x.shape, dtype=x.dtype),
+        torch.randn_like(real_view(f.call(x))),
+    )
 
     def scalar(t):
         step = f.direction(t[0] * directions[0] + t[1] * directions[1])

@@ -32,7 +32,9 @@ def wilson_action(U, beta):
     total = 0
     for mu in range(d):
         for nu in range(mu):
-            loop = links[mu] @ shifted(links[nu], mu, d) @ (links[nu] @ shifted(links[mu], nu, d)).mH
+            loop = (
+                links[mu] @ shifted(links[nu], mu, d) @ (links[nu] @ shifted(links[mu], nu, d)).mH
+            )
             total = total + 1 - loop.diagonal(0, -2, -1).sum(-1).real / n
     return beta * total.sum(tuple(range(-d, 0)))
 

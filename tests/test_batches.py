@@ -70,7 +70,9 @@ def test_nan_and_inf_stay_in_their_entry(f, n, bad, backend):
     others = [k for k in range(11) if k not in (3, 8)]
     results = value_and_gradient(f, x, G)
     # In a field, a bad link spoils only what it touches.
-    spoilt = ~results[0][[3, 8]].reshape(2, -1).isfinite() if x.ndim > 3 else results[0][[3, 8]].isnan()
+    spoilt = (
+        ~results[0][[3, 8]].reshape(2, -1).isfinite() if x.ndim > 3 else results[0][[3, 8]].isnan()
+    )
     assert spoilt.any(1).all() if x.ndim > 3 else spoilt.all()
     for result, clean in zip(results, expected):
         assert_same(f, result[others], clean[others], backend)
@@ -98,8 +100,12 @@ def test_layouts(f, n, backend):
     G = torch.randn_like(f.call(x))
     for view, gradient in zip(views(x), [*reversed(list(views(G)))] * 2):
         dense = view.clone(memory_format=torch.contiguous_format)
-        expected = value_and_gradient(f, dense, gradient.clone(memory_format=torch.contiguous_format))
-        for result, wanted in zip((f.call(view), value_and_gradient(f, view, gradient)[1]), expected):
+        expected = value_and_gradient(
+            f, dense, gradient.clone(memory_format=torch.contiguous_format)
+        )
+        for result, wanted in zip(
+            (f.call(view), value_and_gradient(f, view, gradient)[1]), expected
+        ):
             close(result, wanted)
         assert torch.equal(view, dense)
 

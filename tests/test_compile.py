@@ -81,7 +81,7 @@ def test_opcheck_of_every_operator():
     assert set(recorder.calls) == {operator.overload for operator in OPERATORS}
     for operator, args in recorder.calls.items():
         names = [argument.name for argument in operator._schema.arguments]
-        last_order = operator.__name__.startswith("one_link_hessian")
+        last_order = operator.__name__.startswith("one_link_third")
         args = [
             x.detach().clone().requires_grad_(name != "cache" and not last_order)
             if isinstance(x, torch.Tensor)
@@ -119,6 +119,8 @@ def test_exported_programs_run_in_a_new_process(tmp_path):
         x = f.sample(9).requires_grad_()
         value = f.call(x)
         G = torch.randn_like(value)
-        torch.save((x, G, value.detach(), *torch.autograd.grad(value, x, G)), tmp_path / f"{f.name}.pt")
+        torch.save(
+            (x, G, value.detach(), *torch.autograd.grad(value, x, G)), tmp_path / f"{f.name}.pt"
+        )
     loaded = subprocess.run([sys.executable, "-c", LOAD, tmp_path], capture_output=True, text=True)
     assert sorted(loaded.stdout.split()) == sorted(f.name for f in FUNCTIONS), loaded.stderr

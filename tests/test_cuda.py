@@ -78,7 +78,7 @@ def test_graph_capture():
 @pytest.mark.slow
 def test_self_check_passes_and_can_fail():
     def run(prelude):
-        program = f"import runpy, torch_chexp; {prelude}; runpy.run_module('torch_chexp', run_name='__main__')"
+        program = f"import torch_chexp.__main__; {prelude}; exit(torch_chexp.__main__.main())"
         return subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
 
     assert run("pass").returncode == 0

@@ -18,7 +18,9 @@ def value_and_gradient(function, A, G):
 
 @pytest.mark.parametrize("case", references.cases("expm"), ids=lambda case: case["name"])
 def test_hard_cases(case, backend):
-    A, E, value, derivative = (references.case_matrix(case[k]) for k in ("A", "E", "expm", "frechet"))
+    A, E, value, derivative = (
+        references.case_matrix(case[k]) for k in ("A", "E", "expm", "frechet")
+    )
     variants = [(A, E)] + ([] if A.imag.any() or E.imag.any() else [(A.real, E.real)])
     for A, E in variants:
         forward = ch.expm_frechet(A, E)
@@ -43,7 +45,12 @@ def problem(kind, n, norm, dtype):
         value, gradient = references.exp_frechet(A.mH, G)
         expected = value.mH, gradient
         theirs = value_and_gradient(torch.linalg.matrix_exp, A, G)
-        return A, G, expected, [max(2 * error(*pair), 4 * eps(dtype)) for pair in zip(theirs, expected)]
+        return (
+            A,
+            G,
+            expected,
+            [max(2 * error(*pair), 4 * eps(dtype)) for pair in zip(theirs, expected)],
+        )
 
 
 def check(function, *description):

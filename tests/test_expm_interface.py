@@ -15,7 +15,9 @@ import torch_chexp as ch
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.complex32])
 @pytest.mark.filterwarnings("ignore:ComplexHalf")
 def test_half_precision_is_rounded_once(dtype, path):
-    A = samples.gaussian(9, 3, 3, dtype=torch.complex64 if dtype.is_complex else torch.float32).to(dtype)
+    A = samples.gaussian(9, 3, 3, dtype=torch.complex64 if dtype.is_complex else torch.float32).to(
+        dtype
+    )
     A.requires_grad_()
     value, derivative = ch.expm_frechet(A, A)
     (gradient,) = torch.autograd.grad(ch.expm(A), A, A)
@@ -41,13 +43,20 @@ def test_frechet_broadcasts_and_promotes(path):
 
 @pytest.mark.parametrize(
     "bad",
-    [torch.ones(2, 3), torch.ones(3), torch.ones(()), torch.ones(2, 2, dtype=torch.int64),
-     torch.ones(2, 2, dtype=torch.bool), torch.eye(2).to_sparse(), [[1.0]]],
+    [
+        torch.ones(2, 3),
+        torch.ones(3),
+        torch.ones(()),
+        torch.ones(2, 2, dtype=torch.int64),
+        torch.ones(2, 2, dtype=torch.bool),
+        torch.eye(2).to_sparse(),
+        [[1.0]],
+    ],
 )
 def test_bad_input_raises_what_torch_raises(bad):
     with pytest.raises(Exception) as theirs:
         torch.linalg.matrix_exp(bad)
-    with pytest.raises(theirs.type, match="^expm: .*; "):
+    with pytest.raises(theirs.type, match=r"^expm: .*; "):
         ch.expm(bad)
 
 
@@ -88,7 +97,9 @@ def test_derivatives_against_finite_differences(n, norm, dtype, path):
     options = {"fast_mode": True}
     assert gradcheck(ch.expm, A, check_forward_ad=True, check_batched_grad=True, **options)
     assert gradgradcheck(ch.expm, A, check_fwd_over_rev=True, **options)
-    assert gradgradcheck(ch.expm_frechet, (A, E.requires_grad_()), check_fwd_over_rev=True, **options)
+    assert gradgradcheck(
+        ch.expm_frechet, (A, E.requires_grad_()), check_fwd_over_rev=True, **options
+    )
 
 
 @pytest.mark.parametrize("size", [1e-30, 1, 1e30])
@@ -124,14 +135,18 @@ def test_backward_uses_the_stored_coefficients():
     powers = torch.stack([torch.linalg.matrix_power(A, k) for k in range(3)])
     expected = references.exp_frechet(A, E)[1]
     assert error(torch.einsum("ij,iab,bc,jcd->ad", r, powers, E, powers), expected) < 1e-15
-    assert error(torch.ops.torch_chexp.expm_derivative(A, 2 * cache, E, False), 2 * expected) < 1e-15
+    assert (
+        error(torch.ops.torch_chexp.expm_derivative(A, 2 * cache, E, False), 2 * expected) < 1e-15
+    )
 
 
 def test_target_can_be_forced():
     def run(target):
         program = "import torch_chexp; print(torch_chexp.build_info()['cpu_target'])"
         environment = {**os.environ, "TORCH_CHEXP_CPU_TARGET": target}
-        return subprocess.run([sys.executable, "-c", program], env=environment, capture_output=True, text=True)
+        return subprocess.run(
+            [sys.executable, "-c", program], env=environment, capture_output=True, text=True
+        )
 
     assert set(ch.build_info()) == {"version", "cpu_targets", "cpu_target", "cuda_architectures"}
     assert run("baseline").stdout == "baseline\n"

@@ -16,8 +16,8 @@ def field(*extents, n=3, batch=()):
     return samples.group(*batch, *extents, len(extents), n=n)
 
 
-# Two printed values differ in their last digit from what the stated conventions give in double precision.
-# test_clover_against_plain_torch confirms these with a second program.
+# Two printed values differ in their last digit from what the stated conventions give in double
+# precision. test_clover_against_plain_torch confirms these with a second program.
 IN_DOUBLE_PRECISION = {"2.08881": "2.08880", "0.000886915": "0.000886918"}
 
 
@@ -29,7 +29,11 @@ def assert_digits(value, printed):
 def test_milc_flow(milc, backend):
     U = milc("l4448")
     assert_digits(lattice.plaquette(U), "0.569056")
-    for steps, energy, charge in [(0, "2.08881", "0.0955429"), (5, "0.278088", "0.00570391"), (4, "0.0989867", "0.000886915")]:
+    for steps, energy, charge in [
+        (0, "2.08881", "0.0955429"),
+        (5, "0.278088", "0.00570391"),
+        (4, "0.0989867", "0.000886915"),
+    ]:
         U = lattice.wilson_flow(U, 0.1, steps)
         assert_digits(lattice.energy_density(U), energy)
         assert_digits(lattice.topological_charge(U), charge)
@@ -38,29 +42,49 @@ def test_milc_flow(milc, backend):
 def test_clover_against_plain_torch(milc):
     U = milc("l4448")
     assert_digits(plain_lattice.energy_and_charge(U)[0], "2.08881")
-    assert_digits(plain_lattice.energy_and_charge(plain_lattice.wilson_flow(U, 0.1, 9))[1], "0.000886915")
+    assert_digits(
+        plain_lattice.energy_and_charge(plain_lattice.wilson_flow(U, 0.1, 9))[1], "0.000886915"
+    )
 
 
 def test_clover_on_a_random_field(path):
     U = field(3, 2, 4, 3)
-    close(torch.stack([lattice.energy_density(U), lattice.topological_charge(U)]), plain_lattice.energy_and_charge(U))
+    close(
+        torch.stack([lattice.energy_density(U), lattice.topological_charge(U)]),
+        plain_lattice.energy_and_charge(U),
+    )
 
 
 def test_milc_smearing(milc, backend):
     for steps, printed in enumerate(["2.973028", "2.975931", "2.977070"]):
-        assert_digits(3 * lattice.plaquette(lattice.stout_smear(milc("instanton"), 0.15, steps)), printed)
+        assert_digits(
+            3 * lattice.plaquette(lattice.stout_smear(milc("instanton"), 0.15, steps)), printed
+        )
 
 
 @pytest.mark.parametrize("dtype", samples.COMPLEX)
 @pytest.mark.parametrize(
     "extents, n",
-    [((1, 1), 3), ((2, 1), 2), ((5, 7), 3), ((3, 2), 10), ((2, 3, 1), 4), ((3, 3, 2), 5), ((2, 1, 3, 5), 3), ((2, 2, 1, 2), 7)],
+    [
+        ((1, 1), 3),
+        ((2, 1), 2),
+        ((5, 7), 3),
+        ((3, 2), 10),
+        ((2, 3, 1), 4),
+        ((3, 3, 2), 5),
+        ((2, 1, 3, 5), 3),
+        ((2, 2, 1, 2), 7),
+    ],
 )
 def test_against_plain_torch(extents, n, dtype, backend):
     d = len(extents)
     # Not unitary, so that nothing may rely on that.
     U = (field(*extents, n=n, batch=(2,)) + 0.1 * samples.gaussian(2, *extents, d, n, n)).to(dtype)
-    for name, parameter in [("wilson_action", torch.tensor(2.0)), ("stout_smear", torch.tensor(0.1)), ("stout_smear", 0.2 * torch.rand(d, d))]:
+    for name, parameter in [
+        ("wilson_action", torch.tensor(2.0)),
+        ("stout_smear", torch.tensor(0.1)),
+        ("stout_smear", 0.2 * torch.rand(d, d)),
+    ]:
         results = []
         for module, given in ((lattice, U), (plain_lattice, U.to(torch.complex128))):
             inputs = given.detach().requires_grad_(), parameter.double().requires_grad_()
@@ -73,7 +97,9 @@ def test_against_plain_torch(extents, n, dtype, backend):
 
 def gauge_transformed(U, g):
     d = U.shape[-3]
-    return torch.stack([g @ U[..., mu, :, :] @ plain_lattice.shifted(g, mu, d).mH for mu in range(d)], -3)
+    return torch.stack(
+        [g @ U[..., mu, :, :] @ plain_lattice.shifted(g, mu, d).mH for mu in range(d)], -3
+    )
 
 
 FIELD_MAPS = [
@@ -115,7 +141,11 @@ def test_direction_before_the_sites(link_dim, path):
 
 def test_sums_are_accumulated_in_double_precision():
     cell = field(2, 2, n=2).to(torch.complex64)
-    close(lattice.wilson_action(cell.repeat(300, 300, 1, 1, 1), 1.0), 90000 * lattice.wilson_action(cell, 1.0), 2e-7)
+    close(
+        lattice.wilson_action(cell.repeat(300, 300, 1, 1, 1), 1.0),
+        90000 * lattice.wilson_action(cell, 1.0),
+        2e-7,
+    )
 
 
 def test_flow_is_of_third_order():
@@ -138,15 +168,24 @@ def test_a_force_can_be_trained_inside_a_checkpoint():
     def loss(U):
         action = lattice.wilson_action(lattice.stout_smear(U, 0.1), 1.0)
         (force,) = torch.autograd.grad(action, U, create_graph=True)
-        return torch.autograd.grad(real_view(force).square().sum(), U, create_graph=True)[0].abs().sum()
+        return (
+            torch.autograd.grad(real_view(force).square().sum(), U, create_graph=True)[0]
+            .abs()
+            .sum()
+        )
 
     U = field(2, 3).requires_grad_()
-    close(*(torch.autograd.grad(y, U)[0] for y in (checkpoint(loss, U, use_reentrant=False), loss(U))))
+    close(
+        *(torch.autograd.grad(y, U)[0] for y in (checkpoint(loss, U, use_reentrant=False), loss(U)))
+    )
 
 
 def test_the_module_learns_rho():
     U, module = field(4, 4), ch.nn.StoutSmear(0.02, steps=2)
-    target, optimizer = plain_lattice.stout_smear(U, 0.12, 2), torch.optim.SGD(module.parameters(), 0.3)
+    target, optimizer = (
+        plain_lattice.stout_smear(U, 0.12, 2),
+        torch.optim.SGD(module.parameters(), 0.3),
+    )
     for _ in range(60):
         optimizer.zero_grad()
         real_view(module(U) - target).square().mean().backward()
@@ -156,10 +195,20 @@ def test_the_module_learns_rho():
 
 @pytest.mark.parametrize(
     "shape, link_dim",
-    [((3, 3), -3), ((4, 4, 4, 3, 3), -3), ((4, 4, 5, 3, 3), -3), ((2, 4, 4, 4, 4, 6, 3, 3), -3), ((2, 4, 4, 4, 3, 3), 0), ((4, 4, 2, 3, 3), 7), ((4, 4, 2, 3, 3), -1)],
+    [
+        ((3, 3), -3),
+        ((4, 4, 4, 3, 3), -3),
+        ((4, 4, 5, 3, 3), -3),
+        ((2, 4, 4, 4, 4, 6, 3, 3), -3),
+        ((2, 4, 4, 4, 3, 3), 0),
+        ((4, 4, 2, 3, 3), 7),
+        ((4, 4, 2, 3, 3), -1),
+    ],
 )
 def test_shapes_that_do_not_fit(shape, link_dim):
-    with pytest.raises(ValueError, match=r"plaquette: shape .*\[\*batch, x_0, ..., x_\{d-1\}, mu, N, N\]"):
+    with pytest.raises(
+        ValueError, match=r"plaquette: shape .*\[\*batch, x_0, ..., x_\{d-1\}, mu, N, N\]"
+    ):
         lattice.plaquette(torch.zeros(shape, dtype=torch.complex64), link_dim=link_dim)
 
 

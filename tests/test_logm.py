@@ -27,14 +27,19 @@ def check_logarithm(U, dtype):
     assert torch.equal(A, -A.mH)
     assert A.diagonal(0, -2, -1).sum(-1).abs().max() < tolerance
     angles, V = torch.linalg.eigh(-1j * A.to(torch.complex128))
-    assert torch.linalg.matrix_norm((V * torch.exp(1j * angles)[..., None, :]) @ V.mH - U).max() < tolerance
+    assert (
+        torch.linalg.matrix_norm((V * torch.exp(1j * angles)[..., None, :]) @ V.mH - U).max()
+        < tolerance
+    )
     assert (angles[..., -1] - angles[..., 0]).max() < 2 * math.pi + tolerance
     return A
 
 
 def with_angles(angles):
     """The last angle completes the determinant."""
-    return samples.with_spectrum(torch.exp(1j * torch.cat([angles, -angles.sum(-1, keepdim=True)], -1)))
+    return samples.with_spectrum(
+        torch.exp(1j * torch.cat([angles, -angles.sum(-1, keepdim=True)], -1))
+    )
 
 
 @pytest.mark.parametrize("dtype", samples.COMPLEX)
@@ -65,11 +70,16 @@ def hard_matrices(n):
     signs = 1 - 2 * torch.randint(2, (8, n - 1)).double()
     yield torch.diag_embed(torch.cat([signs, signs.prod(-1, keepdim=True)], -1)) + 0j
     orders = [torch.arange(n).roll(1), *(torch.randperm(n) for _ in range(12))]
-    for real in (identity.real[torch.stack(orders)], torch.linalg.qr(torch.randn(12, n, n).double())[0]):
+    for real in (
+        identity.real[torch.stack(orders)],
+        torch.linalg.qr(torch.randn(12, n, n).double())[0],
+    ):
         real[..., 0] *= real.det().sign()[:, None]
         yield real + 0j
     # Pairs of eigenvalues that the first stage of the Jacobi method cannot tell apart.
-    mirrored = (torch.randn(8, n).double().repeat_interleave(2, -1) * (-1) ** torch.arange(2 * n))[:, : n - 1]
+    mirrored = (torch.randn(8, n).double().repeat_interleave(2, -1) * (-1) ** torch.arange(2 * n))[
+        :, : n - 1
+    ]
     yield with_angles(mirrored * 2 - math.atan2(0.5646, 0.8253))
 
 
@@ -86,14 +96,18 @@ def test_ties_go_by_position(kernels):
         ([complex(-0.5, math.sqrt(0.75))] * 3, [2 / 3, 2 / 3, -4 / 3]),
     ]:
         A = ch.logm_su(torch.diag(torch.tensor(diagonal, dtype=torch.complex128)))
-        assert error(A, 1j * math.pi * torch.diag(torch.tensor(angles, dtype=torch.float64))) < 1e-15
+        assert (
+            error(A, 1j * math.pi * torch.diag(torch.tensor(angles, dtype=torch.float64))) < 1e-15
+        )
 
 
 @pytest.mark.parametrize("n", [2, 3, 8])
 @pytest.mark.parametrize("norm", [1e-100, 1e-12, 1e-6, 1e-3])
 def test_relative_accuracy_near_the_identity(n, norm, backend):
     A = samples.of_norm(samples.algebra(5, n=n), norm)
-    assert error(ch.logm_su(references.exp(A)), A) < (1e-11 if backend == "portable" else 4 * eps(A.dtype))
+    assert error(ch.logm_su(references.exp(A)), A) < (
+        1e-11 if backend == "portable" else 4 * eps(A.dtype)
+    )
 
 
 @pytest.mark.parametrize("n", [2, 3, 6, 20])
@@ -109,7 +123,9 @@ def test_a_real_gauge_field(milc, backend):
     assert error(ch.expm(ch.logm_su(U)), U) < 4e-7
 
 
-@pytest.mark.parametrize("factor", [1.01, 0, 1j, -1, complex(math.cos(0.02), math.sin(0.02)), 1e200])
+@pytest.mark.parametrize(
+    "factor", [1.01, 0, 1j, -1, complex(math.cos(0.02), math.sin(0.02)), 1e200]
+)
 def test_input_far_from_the_group(factor, backend):
     U = samples.group(2, 5, n=3)
     expected = ch.logm_su(U)
@@ -123,7 +139,10 @@ def test_input_far_from_the_group(factor, backend):
 
 def test_the_check_works_under_transforms():
     U = samples.group(4, n=2)
-    for function in (torch.vmap(ch.logm_su), torch.compile(ch.logm_su, backend="aot_eager", fullgraph=True)):
+    for function in (
+        torch.vmap(ch.logm_su),
+        torch.compile(ch.logm_su, backend="aot_eager", fullgraph=True),
+    ):
         assert torch.equal(function(U), ch.logm_su(U))
         with pytest.raises(ValueError, match="project_group"):
             function(2 * U)
@@ -136,7 +155,9 @@ def test_real_input_is_refused():
 
 @pytest.mark.parametrize("n", [2, 3, 5, 9])
 def test_derivative_inverts_that_of_the_exponential(n, backend):
-    repeated = samples.with_spectrum(1j * torch.tensor([0.4] * (n - 1) + [-0.4 * (n - 1)], dtype=torch.float64))
+    repeated = samples.with_spectrum(
+        1j * torch.tensor([0.4] * (n - 1) + [-0.4 * (n - 1)], dtype=torch.float64)
+    )
     A = torch.stack([0 * repeated, repeated, *samples.of_norm(samples.algebra(2, n=n), 3)])
     E = samples.algebra(4, n=n)
     U, dU = (x.to(A.device) for x in references.exp_frechet(A, E))

@@ -9,7 +9,11 @@ import pytest
 import torch
 
 ROOT = Path(__file__).resolve().parent.parent
-PAGES = [path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in path.read_text()]
+PAGES = [
+    path
+    for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if "```python" in path.read_text()
+]
 
 pytestmark = pytest.mark.slow
 
@@ -18,7 +22,10 @@ pytestmark = pytest.mark.slow
 def test_snippets(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     torch.compiler.reset()
-    snippets, names = re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL), {"__name__": "manual"}
+    snippets, names = (
+        re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL),
+        {"__name__": "manual"},
+    )
     assert snippets
     for snippet in snippets:
         exec(snippet, names)
@@ -36,23 +43,31 @@ def numbers(pattern, output):
 
 
 def test_demo(tmp_path):
-    assert max(numbers(r"torch_chexp .* (\S+) +(\S+)\n", run("demo.py", "--extent 3", tmp_path))) < 1e-15
+    assert (
+        max(numbers(r"torch_chexp .* (\S+) +(\S+)\n", run("demo.py", "--extent 3", tmp_path)))
+        < 1e-15
+    )
 
 
 def test_hmc(tmp_path):
     output = run("hmc_stout.py", "--extent 3 --trajectories 10", tmp_path)
-    plaquette, acceptance, norm = numbers(r"(?s)plaquette (\S+) .*acceptance (\S+), largest \|Q\| (\S+)", output)
+    plaquette, acceptance, norm = numbers(
+        r"(?s)plaquette (\S+) .*acceptance (\S+), largest \|Q\| (\S+)", output
+    )
     assert 0.1 < plaquette < 0.4 and acceptance > 0.5 and 0.5 < norm < 1.6
     assert (tmp_path / "hmc_stout.png").exists()
 
 
-TORCHRUN = "-m torch.distributed.run --nproc-per-node 2 --rdzv-backend c10d --rdzv-endpoint 127.0.0.1:0 --local-addr 127.0.0.1"
+TORCHRUN = "-m torch.distributed.run --nproc-per-node 2 --rdzv-backend c10d"
+TORCHRUN += " --rdzv-endpoint 127.0.0.1:0 --local-addr 127.0.0.1"
 
 
 @pytest.mark.parametrize("launcher", ["", TORCHRUN], ids=["python", "torchrun"])
 def test_flow(launcher, tmp_path, monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
-    output = run("train_flow.py", "--extent 2 --layers 2 --iterations 25", tmp_path, launcher.split())
+    output = run(
+        "train_flow.py", "--extent 2 --layers 2 --iterations 25", tmp_path, launcher.split()
+    )
     before, after = numbers(r"sample: (\S+) -> (\S+)", output)
     assert after > 1.5 * before
     assert (tmp_path / "train_flow.png").exists()

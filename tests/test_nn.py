@@ -61,7 +61,11 @@ def test_the_stored_form_keeps_its_meaning():
 
 @pytest.mark.parametrize(
     "module, name",
-    [(torch.nn.Linear(3, 3), "weight"), (torch.nn.Linear(2, 3, dtype=torch.complex64), "weight"), (torch.nn.ReLU(), "w")],
+    [
+        (torch.nn.Linear(3, 3), "weight"),
+        (torch.nn.Linear(2, 3, dtype=torch.complex64), "weight"),
+        (torch.nn.ReLU(), "w"),
+    ],
 )
 def test_unsuitable_weights(module, name):
     with pytest.raises((ValueError, RuntimeError), match="special_unitary"):

@@ -42,7 +42,9 @@ def staple_sums(count, n, beta, spread):
     return beta / (2 * n) * torch.linalg.matrix_exp(X).sum(1) @ samples.group(count, n=n)
 
 
-@pytest.mark.parametrize("case", references.cases("one_link"), ids=lambda c: f"{c['N']}-{c['beta']}-{c['kind']}")
+@pytest.mark.parametrize(
+    "case", references.cases("one_link"), ids=lambda c: f"{c['N']}-{c['beta']}-{c['kind']}"
+)
 def test_stored_cases(case, kernels):
     assert abs(ch.log_one_link(references.case_matrix(case["S"])) - case["log_Z"]) < 1e-9
 
@@ -63,7 +65,12 @@ def test_value_and_mean_against_mpmath(n, beta, spread, phase):
 @pytest.mark.parametrize("n, beta", COUPLINGS)
 def test_invariance_for_any_sum_of_six_staples(n, beta):
     S = torch.cat([staple_sums(24, n, beta, spread) for spread in (0, 0.01, 0.3, 1, 2, 10)])
-    S = S * torch.exp(1j * math.pi / n * torch.linspace(0, 1, 4).double().repeat(len(S) // 4))[:, None, None]
+    S = (
+        S
+        * torch.exp(1j * math.pi / n * torch.linspace(0, 1, 4).double().repeat(len(S) // 4))[
+            :, None, None
+        ]
+    )
     V, W = samples.group(2, len(S), n=n)
     assert (ch.log_one_link(V @ S @ W) - ch.log_one_link(S)).abs().max() < 1e-9
     assert (W @ ch.one_link_mean(V @ S @ W) @ V - ch.one_link_mean(S)).abs().max() < 1e-8
@@ -93,7 +100,9 @@ def test_degenerate_sources_against_monte_carlo(values):
     weights = (2 * (U * S.mT).sum((-2, -1)).real).exp()
     noise = weights.square().mean().sqrt() / weights.mean() / math.sqrt(len(U))
     assert abs(ch.log_one_link(S) - weights.mean().log()) < 4 * noise
-    assert (ch.one_link_mean(S) - (weights[:, None, None] * U).sum(0) / weights.sum()).abs().max() < 4 * noise
+    assert (
+        ch.one_link_mean(S) - (weights[:, None, None] * U).sum(0) / weights.sum()
+    ).abs().max() < 4 * noise
 
 
 @pytest.mark.parametrize("n, beta", [(2, 60), (3, 25), (3, 50), (3, 100), (5, 60)])
@@ -109,7 +118,14 @@ def test_large_couplings_are_right_or_refused(n, beta):
                 assert abs(result - float(bessel_formula(mpmath.matrix(S.tolist())))) < 1e-9
 
 
-@pytest.mark.parametrize("S, message", [(torch.eye(11), "at most 10"), (torch.eye(1), "at least 2"), (1e30 * torch.eye(3), "too large")])
+@pytest.mark.parametrize(
+    "S, message",
+    [
+        (torch.eye(11), "at most 10"),
+        (torch.eye(1), "at least 2"),
+        (1e30 * torch.eye(3), "too large"),
+    ],
+)
 def test_limits(S, message):
     with pytest.raises(ValueError, match=message):
         ch.one_link_mean(S)

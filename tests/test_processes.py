@@ -31,7 +31,12 @@ def test_forked_data_loader_workers():
     inputs = list(samples.algebra(4, 5000, n=3))
     expected = [ch.expm(A) for A in inputs]  # starts the parent's thread pool before the fork
     loader = torch.utils.data.DataLoader(
-        inputs, batch_size=None, collate_fn=ch.expm, num_workers=2, multiprocessing_context="fork", timeout=120
+        inputs,
+        batch_size=None,
+        collate_fn=ch.expm,
+        num_workers=2,
+        multiprocessing_context="fork",
+        timeout=120,
     )
     assert torch.equal(torch.stack(list(loader)), torch.stack(expected))
 
@@ -48,7 +53,10 @@ def check_sharding():
         G = torch.randn_like(value)
         (gradient,) = torch.autograd.grad(value, x, G)
         for axis in (0, 1):
-            parts = [y.detach().chunk(2, axis)[mesh.get_rank()].contiguous() for y in (x, G, value, gradient)]
+            parts = [
+                y.detach().chunk(2, axis)[mesh.get_rank()].contiguous()
+                for y in (x, G, value, gradient)
+            ]
             given, incoming = (DTensor.from_local(y, mesh, [Shard(axis)]) for y in parts[:2])
             with CommDebugMode() as communication:
                 result = f.call(given.requires_grad_())
@@ -88,10 +96,15 @@ def run(program):
 
 
 def test_import_loads_nothing_heavy():
-    result = run("import sys, torch; old = set(sys.modules); import torch_chexp; print(*set(sys.modules) - old)")
+    result = run(
+        "import sys, torch; old = set(sys.modules); import torch_chexp; print(*set(sys.modules) - "
+        "old)"
+    )
     loaded = result.stdout.split()
     assert "torch_chexp.nn" in loaded
-    assert not [name for name in loaded if name.startswith(("torch._dynamo", "torch.distributed", "sympy"))]
+    assert not [
+        name for name in loaded if name.startswith(("torch._dynamo", "torch.distributed", "sympy"))
+    ]
 
 
 def test_a_missing_private_name_is_a_clear_error():

@@ -13,7 +13,9 @@ def exact_power(H, exponent):
     with mpmath.workdps(50):
         values, V = mpmath.eighe(mpmath.matrix(H.tolist()))
         result = V * mpmath.diag([value**exponent for value in values]) * V.H
-        return torch.tensor([[complex(z) for z in row] for row in result.tolist()], dtype=torch.complex128)
+        return torch.tensor(
+            [[complex(z) for z in row] for row in result.tolist()], dtype=torch.complex128
+        )
 
 
 @pytest.mark.parametrize("dtype", samples.REAL + samples.COMPLEX)
@@ -35,14 +37,21 @@ def test_derivatives_at_repeated_eigenvalues(values, backend):
     E = samples.gaussian(*V.shape)
     H, E = V * roots**2 @ V.mH, E + E.mH
     slope = V.mH @ E @ V / (roots[:, None] + roots)
-    for function, expected in [(ch.sqrtm, slope), (ch.inv_sqrtm, -slope / (roots[:, None] * roots))]:
+    for function, expected in [
+        (ch.sqrtm, slope),
+        (ch.inv_sqrtm, -slope / (roots[:, None] * roots)),
+    ]:
         assert error(torch.func.jvp(function, (H,), (E,))[1], V @ expected @ V.mH) < 1e-12
 
 
 @pytest.mark.parametrize("function", [ch.sqrtm, ch.inv_sqrtm])
-@pytest.mark.parametrize("bad", [[[1, 2], [2, 1]], [[0, 0], [0, 0]], [[-1, 0], [0, -1]], [[2, 1], [0, 2]]])
+@pytest.mark.parametrize(
+    "bad", [[[1, 2], [2, 1]], [[0, 0], [0, 0]], [[-1, 0], [0, -1]], [[2, 1], [0, 2]]]
+)
 def test_input_that_is_not_positive_definite(function, bad, backend):
     H = torch.stack([torch.eye(2), torch.tensor(bad)])
-    with pytest.raises(ValueError, match=rf"^{function.__name__}: .*index \(1,\).*positive definite"):
+    with pytest.raises(
+        ValueError, match=rf"^{function.__name__}: .*index \(1,\).*positive definite"
+    ):
         function(H)
     assert function(H, check=False).isnan().flatten(1).sum(1).tolist() == [0, 4]

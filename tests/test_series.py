@@ -44,9 +44,16 @@ def spectra(n):
 @pytest.mark.parametrize("terms", [3, 21, 60])
 def test_polynomials_against_arb(n, terms, dtype, backend):
     for A in spectra(n):
-        A, E, r = A.to(dtype), torch.randn_like(A, dtype=dtype), samples.gaussian(terms, dtype=dtype)
+        A, E, r = (
+            A.to(dtype),
+            torch.randn_like(A, dtype=dtype),
+            samples.gaussian(terms, dtype=dtype),
+        )
         expected = references.with_derivative(arb_polynomial(r), A, E)
-        results, plain = (torch.func.jvp(lambda A: f(A, r), (A,), (E,)) for f in (ch.power_series, horner))  # noqa: B023
+        results, plain = (
+            torch.func.jvp(lambda A, f=f, r=r: f(A, r), (A,), (E,))
+            for f in (ch.power_series, horner)
+        )
         for result, baseline, wanted in zip(results, plain, expected):
             assert error(result, wanted) < 10 * max(error(baseline, wanted), 2 * eps(dtype))
 
@@ -63,7 +70,10 @@ def test_many_functions_at_once(n, backend):
 @pytest.mark.parametrize("lowest", [-7, -2, 0, 3])
 def test_shifts_and_negative_powers(lowest, backend):
     A, r, center = samples.gaussian(6, 3, 3), samples.gaussian(5), 3 + 1j
-    expected = sum(c * torch.linalg.matrix_power(A - center * torch.eye(3), lowest + k) for k, c in enumerate(r))
+    expected = sum(
+        c * torch.linalg.matrix_power(A - center * torch.eye(3), lowest + k)
+        for k, c in enumerate(r)
+    )
     close(ch.power_series(A, r, center=center, lowest_power=lowest), expected)
 
 
@@ -86,7 +96,11 @@ def inverse(X):
 SERIES = {
     "exp": (exponential, flint.acb_mat.exp, 6),
     "exp, overflowing": (lambda n: 1.0 / math.factorial(n), flint.acb_mat.exp, 6),
-    "cos": (lambda n: (n % 2 == 0) * (-1) ** (n // 2) * exponential(n), lambda X: ((X * 1j).exp() + (X * -1j).exp()) / 2, 4),
+    "cos": (
+        lambda n: (n % 2 == 0) * (-1) ** (n // 2) * exponential(n),
+        lambda X: ((X * 1j).exp() + (X * -1j).exp()) / 2,
+        4,
+    ),
     "geometric": (lambda n: 1, inverse, 0.97),
     "in x^5": (lambda n: n % 5 == 0, lambda X: inverse(X**5), 0.9),
     "in x^300": (lambda n: n in (0, 300), lambda X: X**0 + X**300, 1),
@@ -108,7 +122,9 @@ def test_callables_are_summed_to_convergence(name, n, path):
 
 def test_a_logarithm_about_one():
     A = samples.of_norm(samples.gaussian(4, 3, 3), 0.5)
-    logarithm = ch.power_series(references.exp(A), lambda n: (-1) ** (n + 1) / n, center=1, lowest_power=1)
+    logarithm = ch.power_series(
+        references.exp(A), lambda n: (-1) ** (n + 1) / n, center=1, lowest_power=1
+    )
     assert error(logarithm, A) < 1e-14
 
 
@@ -132,7 +148,11 @@ def test_series_that_cannot_be_summed(diagonal, coefficient, message):
 
 
 def test_negative_powers_of_a_singular_matrix(backend):
-    for A in (torch.zeros(3, 3), torch.arange(9.0).reshape(3, 3), samples.with_spectrum(torch.arange(3.0))):
+    for A in (
+        torch.zeros(3, 3),
+        torch.arange(9.0).reshape(3, 3),
+        samples.with_spectrum(torch.arange(3.0)),
+    ):
         with pytest.raises(ValueError, match="singular"):
             ch.power_series(A, [1.0], lowest_power=-1)
         with pytest.raises(ValueError, match="singular"):
@@ -144,7 +164,11 @@ def test_derivatives_in_matrix_coefficients_and_center(dtype, path):
     def function(A, r, center):
         return ch.power_series(A, r, center=center, lowest_power=-1)
 
-    inputs = torch.randn(2, 3, 3, dtype=dtype) / 3, torch.randn(2, 6, dtype=dtype), torch.tensor(2, dtype=dtype)
+    inputs = (
+        torch.randn(2, 3, 3, dtype=dtype) / 3,
+        torch.randn(2, 6, dtype=dtype),
+        torch.tensor(2, dtype=dtype),
+    )
     inputs = [x.requires_grad_() for x in inputs]
     assert gradcheck(function, inputs, check_forward_ad=True, fast_mode=True)
     assert gradgradcheck(function, inputs, check_fwd_over_rev=True, fast_mode=True)
@@ -168,16 +192,26 @@ def test_the_decomposition(n, backend):
     powers = torch.stack([torch.linalg.matrix_power(A, k) for k in range(n)], 1)
     value, derivative = references.exp_frechet(A, E)
     assert error(basis.matrix(basis.reduce(exponential)), value) < 1e-13
-    slope = torch.einsum("bij,bikl,blm,bjmn->bkn", basis.differential(exponential), powers, E, powers)
+    slope = torch.einsum(
+        "bij,bikl,blm,bjmn->bkn", basis.differential(exponential), powers, E, powers
+    )
     assert error(slope, derivative) < 1e-13
 
     r = basis.reduce(terms)
     assert r.shape == (3, 2, n) and basis.differential(terms).shape == (3, 2, n, n)
-    assert error(basis.matrix(basis.multiply(r, r[0])), torch.stack([horner(A, t) for t in terms]) @ horner(A, terms[0])) < 1e-11
+    assert (
+        error(
+            basis.matrix(basis.multiply(r, r[0])),
+            torch.stack([horner(A, t) for t in terms]) @ horner(A, terms[0]),
+        )
+        < 1e-11
+    )
     for k in (-13, -1, 0, 1, n, 37):
         assert error(basis.matrix(basis.power(k)), torch.linalg.matrix_power(A, k)) < 1e-10
 
 
 def test_a_small_determinant_keeps_its_digits(kernels):
     A = torch.diag(torch.tensor([1, 1e-4, 1e-8], dtype=torch.float64))
-    assert ch.CayleyHamilton(A).characteristic_polynomial[0] == pytest.approx(-1e-12, rel=1e-14, abs=0)
+    assert ch.CayleyHamilton(A).characteristic_polynomial[0] == pytest.approx(
+        -1e-12, rel=1e-14, abs=0
+    )

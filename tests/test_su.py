@@ -25,11 +25,15 @@ def test_expm_su_against_arb(n, norm, dtype, backend):
     M = (X + min(norm, 1) / n * (1j * samples.algebra(len(X), n=n) + 1j * torch.eye(n))).to(dtype)
     M.requires_grad_()
     G = torch.randn_like(M)
-    value, gradient = references.exp_frechet(samples.traceless_antihermitian(M.detach().to(X.dtype)).mH, G)
+    value, gradient = references.exp_frechet(
+        samples.traceless_antihermitian(M.detach().to(X.dtype)).mH, G
+    )
     U, units = ch.expm_su(M), 4 * max(1, norm / 2)
     assert error(U, value.mH) < units * eps(dtype)
     assert_special_unitary(U.detach(), 1.5 * units)
-    gradient_error = torch.autograd.grad(U, M, G)[0] - samples.traceless_antihermitian(gradient).to(M.device)
+    gradient_error = torch.autograd.grad(U, M, G)[0] - samples.traceless_antihermitian(gradient).to(
+        M.device
+    )
     assert gradient_error.norm() < units * eps(dtype) * G.norm()
 
 
@@ -39,19 +43,29 @@ def test_expm_su_of_a_hermitian_matrix_is_the_identity(n, backend):
     assert torch.equal(ch.expm_su(M + M.mH), torch.eye(n, dtype=M.dtype))
 
 
-@pytest.mark.parametrize("function", [ch.expm_su, su.project_group, su.project_algebra, su.to_vector])
+@pytest.mark.parametrize(
+    "function", [ch.expm_su, su.project_group, su.project_algebra, su.to_vector]
+)
 @pytest.mark.parametrize("n", [2, 3, 7])
 def test_derivatives_against_finite_differences(function, n, path):
-    M = torch.stack([2 * samples.gaussian(n, n), samples.group(n=n), torch.eye(n) + 0j]).requires_grad_()
+    M = torch.stack(
+        [2 * samples.gaussian(n, n), samples.group(n=n), torch.eye(n) + 0j]
+    ).requires_grad_()
     assert gradcheck(function, M, check_forward_ad=True, fast_mode=True)
     assert gradgradcheck(function, M, check_fwd_over_rev=True, fast_mode=True)
 
 
 def test_generators_are_pauli_and_gell_mann():
-    pauli = torch.tensor([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]], dtype=torch.complex128)
+    pauli = torch.tensor(
+        [[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]], dtype=torch.complex128
+    )
     assert error(su.generators(2), 0.5j * pauli) < 1e-15
     gell_mann = torch.zeros(8, 3, 3, dtype=torch.complex128)
-    gell_mann[:3, :2, :2], gell_mann[3:5, ::2, ::2], gell_mann[5:7, 1:, 1:] = pauli, pauli[:2], pauli[:2]
+    gell_mann[:3, :2, :2], gell_mann[3:5, ::2, ::2], gell_mann[5:7, 1:, 1:] = (
+        pauli,
+        pauli[:2],
+        pauli[:2],
+    )
     gell_mann[7] = torch.diag(torch.tensor([1, 1, -2]).double()) / math.sqrt(3)
     assert error(su.generators(3), 0.5j * gell_mann) < 1e-15
 
@@ -72,7 +86,9 @@ def test_project_group_is_the_polar_factor(n, condition, dtype, backend):
     U = samples.group(20, n=n)
     H = samples.with_spectrum(torch.logspace(0, math.log10(condition), n).double().expand(20, n))
     for size in (1e-30, 1, 1e30):
-        result = su.project_group((U @ H * size * complex(math.cos(3 / n), math.sin(3 / n))).to(dtype))
+        result = su.project_group(
+            (U @ H * size * complex(math.cos(3 / n), math.sin(3 / n))).to(dtype)
+        )
         assert error(result, U) < 10 * condition * eps(dtype)
         assert_special_unitary(result, 5)
 
@@ -104,7 +120,9 @@ def test_random_algebra_has_unit_normal_components():
 @pytest.mark.parametrize("draw", [su.random_algebra, su.random_group])
 def test_random_matrices_follow_their_generator(draw):
     state = torch.get_rng_state()
-    first, again, other = (draw(2, 4, n=3, generator=torch.Generator().manual_seed(k)) for k in (1, 1, 2))
+    first, again, other = (
+        draw(2, 4, n=3, generator=torch.Generator().manual_seed(k)) for k in (1, 1, 2)
+    )
     assert first.shape == draw((2, 4), n=3, generator=torch.Generator()).shape == (2, 4, 3, 3)
     assert torch.equal(first, again) and not torch.equal(first, other)
     assert torch.equal(state, torch.get_rng_state())

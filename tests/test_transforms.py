@@ -18,7 +18,9 @@ def difference_quotient(function, t, h=2e-4):
     def central(step):
         return (function(t + step) - function(t - step)) / (2 * step.norm())
 
-    return torch.stack([(4 * central(e) - central(2 * e)) / 3 for e in h * torch.eye(2).double()], -1)
+    return torch.stack(
+        [(4 * central(e) - central(2 * e)) / 3 for e in h * torch.eye(2).double()], -1
+    )
 
 
 @every_function
@@ -56,7 +58,9 @@ def test_plain_autograd_agrees_with_torch_func(f, path):
 def test_vmap_adds_no_kernel_calls(f, monkeypatch):
     x = f.sample(12).unflatten(0, (3, 4))
     calls, run = [], _native.run
-    monkeypatch.setattr(_native, "run", lambda *args, **kw: (calls.append(args[0]), run(*args, **kw)))
+    monkeypatch.setattr(
+        _native, "run", lambda *args, **kw: (calls.append(args[0]), run(*args, **kw))
+    )
     expected = f.call(x)
     direct = list(calls)
     close(vmap(vmap(f.call), in_dims=1, out_dims=1)(x), expected)
@@ -87,7 +91,11 @@ def test_forward_and_reverse_modes_are_adjoint(f, backend):
     dx = torch.randn_like(x)
     y, dy = jvp(f.call, (x,), (dx,))
     G = torch.randn_like(y)
-    close((real_view(G) * real_view(dy)).sum(), (real_view(vjp(f.call, x)[1](G)[0]) * real_view(dx)).sum(), 1e-9)
+    close(
+        (real_view(G) * real_view(dy)).sum(),
+        (real_view(vjp(f.call, x)[1](G)[0]) * real_view(dx)).sum(),
+        1e-9,
+    )
 
 
 @every_function

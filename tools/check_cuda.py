@@ -1,5 +1,6 @@
 """Compiles every CUDA kernel for three generations of GPU, and enforces the limits on what ptxas
-reports: no spills in expm for N <= 3, nor in its forward pass for N = 4, and bounded local memory."""
+reports: no spills in expm for N <= 3, nor in its forward pass for N = 4, and bounded local
+memory."""
 
 import os
 import re
@@ -16,7 +17,10 @@ MAX_STACK_BYTES = {"OneLinkDerivative<1>": 56 << 10, "OneLinkDerivative<2>": 112
 DEFAULT_MAX_STACK_BYTES = 36 << 10
 # Where nothing may spill, the stack holds only the slow path of sin and cos.
 MAX_STACK_BYTES_WITHOUT_SPILLS = 64
-SPILL_FREE = {"Expm": ["Fixed<2>", "Fixed<3>", "Fixed<4>"], "ExpmDerivative": ["Fixed<2>", "Fixed<3>"]}
+SPILL_FREE = {
+    "Expm": ["Fixed<2>", "Fixed<3>", "Fixed<4>"],
+    "ExpmDerivative": ["Fixed<2>", "Fixed<3>"],
+}
 
 
 class Usage(NamedTuple):
@@ -30,9 +34,16 @@ class Usage(NamedTuple):
 
 
 def compile_kernels(nvcc: str, architecture: str, file: Path) -> list[Usage]:
-    command = [*cuda.compiler(nvcc, [architecture]), "--Werror=all-warnings", "-cubin", "-Xptxas=-v"]
+    command = [
+        *cuda.compiler(nvcc, [architecture]),
+        "--Werror=all-warnings",
+        "-cubin",
+        "-Xptxas=-v",
+    ]
     command += [f"-I{native.SOURCES}", *native.kernel_defines("cuda", file)]
-    result = subprocess.run([*command, str(cuda.LAUNCHER), "-o", os.devnull], capture_output=True, text=True)
+    result = subprocess.run(
+        [*command, str(cuda.LAUNCHER), "-o", os.devnull], capture_output=True, text=True
+    )
     if result.returncode:
         sys.exit(result.stderr)
     report = subprocess.check_output(["c++filt"], input=result.stderr, text=True)
@@ -49,15 +60,22 @@ def main() -> bool:
     nvcc = cuda.find_nvcc() or sys.exit("nvcc was not found; put it on PATH or set CUDA_HOME")
     jobs = [(nvcc, a, file) for file in native.KERNEL_FILES for a in sys.argv[1:] or ARCHITECTURES]
     with ThreadPoolExecutor(os.cpu_count()) as pool:
-        usages = sorted(u for found in pool.map(lambda job: compile_kernels(*job), jobs) for u in found)
+        usages = sorted(
+            u for found in pool.map(lambda job: compile_kernels(*job), jobs) for u in found
+        )
     strict = [u for u in usages if u.size in SPILL_FREE.get(u.kernel, ())]
     faults = [u for u in strict if u.spills or u.stack > MAX_STACK_BYTES_WITHOUT_SPILLS]
-    faults += [u for u in usages if u.stack > MAX_STACK_BYTES.get(u.kernel, DEFAULT_MAX_STACK_BYTES)]
+    faults += [
+        u for u in usages if u.stack > MAX_STACK_BYTES.get(u.kernel, DEFAULT_MAX_STACK_BYTES)
+    ]
     print(*Usage._fields)
     for usage in usages:
         print(*usage, *["<- over the limit"] * (usage in faults))
     expected = 4 * sum(map(len, SPILL_FREE.values())) * len(jobs) // len(native.KERNEL_FILES)
-    print(f"{len(usages)} kernels, {len(strict)} of {expected} checked for spills, {len(faults)} faults")
+    print(
+        f"{len(usages)} kernels, {len(strict)} of {expected} checked for spills, {len(faults)} "
+        "faults"
+    )
     return len(strict) == expected and not faults
 
 

@@ -19,8 +19,9 @@ BOUNDARIES = "test_batch_sizes_around_tiles_and_blocks"
 # A launch through the shim starts 64 threads, so it gets a part of the tests.
 SHIM_TESTS = {
     "address": "test_cuda or test_hard_cases or test_papers_matrices or test_zero_is_exact "
-    f"or {BOUNDARIES} or (test_layouts and 3-) or (test_nan_and_inf_stay and nan-3-) "
-    "or (test_derivatives_against_finite_differences and not test_su) or test_where_the_iteration_fails "
+    f"or {BOUNDARIES} or (test_layouts and 3-) or (test_nan_and_inf_stay and nan-3-) or "
+    "(test_derivatives_against_finite_differences and not test_su) or "
+    "test_where_the_iteration_fails "
     "or test_against_plain_torch or test_stored_cases or test_polynomials_against_arb or adjoint",
     "thread": f"test_hard_cases or {BOUNDARIES} or adjoint or (test_papers_matrices and dtype1) "
     "or test_ties_go or (test_against_plain_torch and dtype1)",
@@ -34,14 +35,18 @@ def build(kind: str, cpu_target: str | None) -> Path:
     module.add_cpu([cpu_target] if cpu_target else [])
     # The package wants one CPU target to be there, even where no test will use it.
     if not cpu_target:
-        module.add_kernels("baseline", native.SOURCES / "cpu" / "driver.cpp", ["-O0"], files=["linear"])
+        module.add_kernels(
+            "baseline", native.SOURCES / "cpu" / "driver.cpp", ["-O0"], files=["linear"]
+        )
     shim = ["-x", "c++", f"-I{native.ROOT / 'tests' / 'cuda_shim'}", "-Wno-unknown-pragmas"]
     module.add_kernels("cuda", cuda.LAUNCHER, shim)
     module.add_bindings()
     return module.link_module()
 
 
-def run_tests(kind: str, module: Path, backend: str, selection: str, **more: str) -> "subprocess.Popen[str]":
+def run_tests(
+    kind: str, module: Path, backend: str, selection: str, **more: str
+) -> "subprocess.Popen[str]":
     def library(name: str) -> str:
         query = [*native.default_compiler(), f"-print-file-name={name}"]
         return subprocess.check_output(query, text=True).strip()
@@ -58,7 +63,16 @@ def run_tests(kind: str, module: Path, backend: str, selection: str, **more: str
         **more,
     }
     # ThreadSanitizer cannot cope with the address randomisation of recent Linux kernels.
-    command = ["setarch", platform.machine(), "-R", sys.executable, "-m", "pytest", "-qx", "--capture=sys"]
+    command = [
+        "setarch",
+        platform.machine(),
+        "-R",
+        sys.executable,
+        "-m",
+        "pytest",
+        "-qx",
+        "--capture=sys",
+    ]
     command += ["-m", "not slow", "-k", f"{backend} and ({selection})"]
     output = subprocess.PIPE if more else None
     return subprocess.Popen(command, env=environment, text=True, stdout=output, stderr=output)
@@ -74,7 +88,9 @@ def notices_missing_barrier(module: Path, line: int) -> bool:
 
 
 def main() -> bool:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
     parser.add_argument("kind", choices=SANITIZERS)
     parser.add_argument("--every-barrier", action="store_true", help="not just the first")
     args = parser.parse_args()
@@ -91,7 +107,9 @@ def main() -> bool:
     run = run_tests("thread", module, "shim", SHIM_TESTS["thread"])
     source = (native.SOURCES / "cuda" / "thread.cuh").read_text().splitlines()
     lines = [number for number, line in enumerate(source, 1) if "__syncthreads()" in line]
-    noticed = [notices_missing_barrier(module, n) for n in (lines if args.every_barrier else lines[:1])]
+    noticed = [
+        notices_missing_barrier(module, n) for n in (lines if args.every_barrier else lines[:1])
+    ]
     return run.wait() == 0 and all(noticed)
 
 

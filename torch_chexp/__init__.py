@@ -6,13 +6,30 @@ theorem", arXiv:2404.07704.
 
 from . import lattice, nn, su
 from ._cayley_hamilton import CayleyHamilton
-from ._one_link import log_one_link, one_link_mean
-from ._series import power_series
 from ._checks import DomainError
 from ._expm import expm, expm_frechet, expm_su
 from ._logm import logm_su
 from ._native import build_info
+from ._one_link import log_one_link, one_link_mean
 from ._roots import inv_sqrtm, sqrtm
+from ._series import power_series
 from ._version import __version__
 
-__all__ = ["__version__", "build_info", "expm", "expm_frechet", "expm_su", "DomainError", "su", "nn", "lattice", "CayleyHamilton", "log_one_link", "one_link_mean", "power_series", "logm_su", "sqrtm", "inv_sqrtm"]
+__all__ = [
+    "CayleyHamilton",
+    "DomainError",
+    "__version__",
+    "build_info",
+    "expm",
+    "expm_frechet",
+    "expm_su",
+    "inv_sqrtm",
+    "lattice",
+    "log_one_link",
+    "logm_su",
+    "nn",
+    "one_link_mean",
+    "power_series",
+    "sqrtm",
+    "su",
+]

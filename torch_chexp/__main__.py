@@ -19,7 +19,7 @@ def _cases(n: int) -> Iterator[Case]:
     # 70 matrices end in a partial tile on the CPU and a partial block on the GPU.
     M = torch.randn(70, n, n, dtype=torch.complex128) * torch.logspace(-2, 0.5, 70)[:, None, None]
     near = 0.5 * M / torch.linalg.matrix_norm(M, keepdim=True) + torch.eye(n)
-    terms = torch.linspace(1, 0, 8)
+    terms = torch.linspace(1, 0, 12)
     yield "expm", ch.expm, M
     yield "expm, real", ch.expm, M.real
     yield "expm_su", ch.expm_su, M
@@ -39,13 +39,17 @@ def _evaluate(function: Callable[[Tensor], Tensor], x: Tensor, backend: str) -> 
     x = x.detach().to("cuda" if backend == "cuda" else "cpu").requires_grad_()
     with _native.forced(_native.cpu_target if backend == "cuda" else backend):
         value = function(x)
-        weights = torch.randn(value.shape, dtype=value.dtype, generator=torch.Generator().manual_seed(0))
+        weights = torch.randn(
+            value.shape, dtype=value.dtype, generator=torch.Generator().manual_seed(0)
+        )
         return [value.detach().cpu(), torch.autograd.grad(value, x, weights.to(x.device))[0].cpu()]
 
 
 def main() -> int:
     info = ch.build_info()
-    print(f"torch: {torch.__version__}", *(f"{key}: {value}" for key, value in info.items()), sep="\n")
+    print(
+        f"torch: {torch.__version__}", *(f"{key}: {value}" for key, value in info.items()), sep="\n"
+    )
     has_cuda = bool(info["cuda_architectures"]) and torch.cuda.is_available()
     worst = dict.fromkeys(info["cpu_targets"] + ["cuda"] * has_cuda, 0.0)
     mismatches = 0
@@ -56,15 +60,24 @@ def main() -> int:
                 expected = _evaluate(function, x, "portable")
                 for backend in worst:
                     for result, wanted in zip(_evaluate(function, x, backend), expected):
-                        units = float((result - wanted).norm() / wanted.norm()) / torch.finfo(x.dtype).eps
+                        units = (
+                            float((result - wanted).norm() / wanted.norm())
+                            / torch.finfo(x.dtype).eps
+                        )
                         worst[backend] = max(worst[backend], units)
                         if not units <= _TOLERANCE:
                             mismatches += 1
-                            print(f"MISMATCH on {backend}: {name}, N = {n}, {x.dtype}: {units:.3g} eps")
+                            print(
+                                f"MISMATCH on {backend}: {name}, N = {n}, {x.dtype}: {units:.3g} "
+                                "eps"
+                            )
     for backend, units in worst.items():
         print(f"{backend}: at most {units:.0f} eps from the portable path")
     if not has_cuda:
-        print("cuda: not checked, as it", "has no GPU" if info["cuda_architectures"] else "was not built")
+        print(
+            "cuda: not checked, as it",
+            "has no GPU" if info["cuda_architectures"] else "was not built",
+        )
     return 1 if mismatches else 0
 
 

@@ -70,7 +70,9 @@ def rules_from(composite: Callable[..., Any]) -> Rules:
             result = composite(*(replaced.get(k, x) for k, x in enumerate(call.inputs)))
             return result if isinstance(result, tuple) else (result,)
 
-        found = dict(zip(wanted, _pull_back(of_wanted, [call.inputs[k] for k in wanted], gradients)))
+        found = dict(
+            zip(wanted, _pull_back(of_wanted, [call.inputs[k] for k in wanted], gradients))
+        )
         return [found.get(k) for k in range(len(call.inputs))]
 
     return Rules(vjp, composite=composite)
@@ -99,7 +101,9 @@ def _node(name: str, overload: Any, rules: Rules) -> Any:
         return Call(inputs, tuple(saved[len(inputs) :]), ctx.needs_input_grad[2:])
 
     def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
-        results = () if gradients[0] is None else rules.vjp(recall(ctx, ctx.saved_tensors), *gradients)
+        results = (
+            () if gradients[0] is None else rules.vjp(recall(ctx, ctx.saved_tensors), *gradients)
+        )
         return None, None, *results, *[None] * (len(ctx.constants) - len(results))
 
     def jvp(ctx: Any, _keyset: None, _modes: None, *tangents: Tensor | None) -> Any:
@@ -110,7 +114,8 @@ def _node(name: str, overload: Any, rules: Rules) -> Any:
             saved = [None if x is None else internals.primal(x) for x in ctx.saved_tensors]
             return rules.jvp(recall(ctx, saved), *tangents)
 
-    methods = {f.__name__: staticmethod(f) for f in (forward, backward, jvp)}
+    functions: list[Callable[..., Any]] = [forward, backward, jvp]
+    methods = {f.__name__: staticmethod(f) for f in functions}
     return type(name.title().replace("_", ""), (internals.SingleLevelFunction,), methods)
 
 

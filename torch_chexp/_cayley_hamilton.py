@@ -1,4 +1,4 @@
-"""The Cayley-Hamilton decomposition itself: functions of A as coefficients of I, A, ..., A^(N-1)."""
+"""The decomposition itself: functions of A as coefficients of I, A, ..., A^(N-1)."""
 
 from typing import Any
 
@@ -69,16 +69,20 @@ def _reduce(c: Tensor, coefficients: Tensor) -> tuple[Tensor, Tensor]:
 
 
 reduce = Operator(
-    "reduce(Tensor c, Tensor coefficients) -> (Tensor, Tensor)", _reduce, _allocate_reduced, own_axes=1
+    "reduce(Tensor c, Tensor coefficients) -> (Tensor, Tensor)",
+    _reduce,
+    _allocate_reduced,
+    own_axes=1,
 )
 reduce.differentiate(rules_from(_composite_reduce))
 
 
 class CayleyHamilton:
-    """Functions of the matrices `A`, as coefficient vectors (..., N) in the basis I, A, ..., A^(N-1).
+    """Functions of the matrices `A`, as vectors (..., N) in the basis I, A, ..., A^(N-1).
 
-    This is the paper's algebra as it stands. The basis grows ill-conditioned with N and with the norm of
-    A, and nothing here guards against that; `power_series` and `expm` do. Everything is differentiable.
+    This is the paper's algebra as it stands. The basis grows ill-conditioned with N and with the
+    norm of A, and nothing here guards against that; `power_series` and `expm` do. Everything is
+    differentiable.
     """
 
     def __init__(self, A: Tensor) -> None:
@@ -93,7 +97,7 @@ class CayleyHamilton:
         return self._result(torch.cat([self._c, torch.ones_like(self._c[..., :1])], -1))
 
     def reduce(self, coefficients: Coefficients) -> Tensor:
-        """The r_i with f(A) = sum_i r_i A^i, of shape (*F, *batch, N), for f as in `power_series`."""
+        """The r_i with f(A) = sum_i r_i A^i, of shape (*F, *batch, N); see `power_series`."""
         table = self._table("reduce", coefficients)
         return self._result(self._reduce(table)[0], table)
 
@@ -121,7 +125,9 @@ class CayleyHamilton:
 
     def multiply(self, r: Tensor, s: Tensor) -> Tensor:
         """The coefficients of the product of the functions with coefficients `r` and `s`."""
-        return self._result(self._multiply(self._vector("multiply", r), self._vector("multiply", s)), r, s)
+        return self._result(
+            self._multiply(self._vector("multiply", r), self._vector("multiply", s)), r, s
+        )
 
     def matrix(self, r: Tensor) -> Tensor:
         """sum_i r_i A^i, of shape (..., N, N)."""
@@ -137,8 +143,9 @@ class CayleyHamilton:
         sizes = zip(reversed(r.shape), reversed(self._c.shape))
         if r.shape[-1] != self._c.shape[-1] or any(a != b and a != 1 and b != 1 for a, b in sizes):
             raise _checks.DomainError(
-                f"CayleyHamilton.{method}: the coefficients have shape {tuple(r.shape)}; pass vectors of "
-                f"length N that broadcast with {tuple(self._c.shape)}, as `reduce` returns them"
+                f"CayleyHamilton.{method}: the coefficients have shape {tuple(r.shape)}; pass "
+                f"vectors of length N that broadcast with {tuple(self._c.shape)}, as `reduce` "
+                "returns them"
             )
         return r
 
@@ -164,5 +171,8 @@ class CayleyHamilton:
     def _multiply(self, r: Tensor, s: Tensor) -> Tensor:
         product = torch.zeros_like(torch.broadcast_tensors(r, s, self._c)[0])
         for factor in r.unbind(-1)[::-1]:
-            product = _times_x(product, self._c, torch.zeros_like(product[..., :1])) + factor[..., None] * s
+            product = (
+                _times_x(product, self._c, torch.zeros_like(product[..., :1]))
+                + factor[..., None] * s
+            )
         return product

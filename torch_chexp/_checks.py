@@ -17,7 +17,7 @@ _NATIVE = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 
 
 class DomainError(ValueError, RuntimeError):
-    """The values in a tensor lie where a function is not defined, or cannot be computed accurately."""
+    """The input lies where a function is not defined, or cannot be computed accurately."""
 
 
 def dense(function: str, x: Any) -> None:
@@ -91,7 +91,8 @@ def narrowed(result: Tensor, dtype: torch.dtype) -> Tensor:
 def agree(operator: str, first: Tensor, *others: tuple[Tensor, tuple[int, ...]]) -> None:
     """Guards the kernels' memory when an operator is called directly, or by a stored program.
 
-    `first` must hold square matrices, and each other tensor its dtype, its device and a given shape.
+    `first` must hold square matrices, and each other tensor its dtype, its device and a given
+    shape.
     """
     shape = first.shape
     fits = len(shape) >= 2 and shape[-1] == shape[-2] and first.dtype in _NATIVE
@@ -105,7 +106,8 @@ def agree(operator: str, first: Tensor, *others: tuple[Tensor, tuple[int, ...]])
 
 
 def count(function: str, name: str, value: Any, least: int | None, most: int | None = None) -> None:
-    if not isinstance(value, (Integral, torch.SymInt)) or isinstance(value, bool):
+    is_integer = isinstance(value, (Integral, torch.SymInt))
+    if not is_integer or isinstance(value, bool):
         raise TypeError(f"{function}: {name} is {value!r}; pass an int")
     if least is not None and value < least:
         raise DomainError(f"{function}: {name} is {value}; it must be at least {least}")
@@ -126,7 +128,7 @@ def first_failure(given: Tensor, result: Tensor) -> tuple[int, ...] | None:
     """The index of the first finite matrix whose result a kernel filled with NaN."""
     if result.numel() == 0:
         return None
-    corner = result[(..., *[0] * (result.ndim - given.ndim + 2))].real
+    corner = result[..., 0, 0].real
     if not corner.sum().isnan():
         return None
     failures = (corner.isnan() & finite(given)[..., 0, 0]).nonzero()

@@ -19,14 +19,16 @@ UNDERFLOW = 1e-290
 
 
 class NeedsMoreTerms(_checks.DomainError):
-    """The table of coefficients is too short. `estimate` is the length that the terms' decay suggests."""
+    """The table of coefficients is too short. The terms' decay suggests the length `estimate`."""
 
     estimate = 0.0
 
 
 def _log_sizes(coefficients: Tensor) -> Tensor:
     """log |r_n|, without the repetitions of an expanded tensor."""
-    unique = tuple(slice(1) if stride == 0 else slice(None) for stride in coefficients.stride()[:-1])
+    unique = tuple(
+        slice(1) if stride == 0 else slice(None) for stride in coefficients.stride()[:-1]
+    )
     return coefficients[unique].abs().flatten(0, -2).log().cpu()
 
 
@@ -39,7 +41,7 @@ def _normalised(P: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _power_bounds(measured: list[float], count: int) -> Tensor:
-    """Bounds on log |A^n| and on the log of its derivative's norm, from log |A^(2^j)| for the first j."""
+    """Bounds on the log norms of A^n and of its derivative, from log |A^(2^j)| for the first j."""
     value, slope = torch.tensor([[0.0], [-math.inf]], dtype=torch.float64, device="cpu")
     step, step_slope = 0.0, 0.0  # of the power 2^j
     for j in range(count.bit_length()):
@@ -53,8 +55,8 @@ def _power_bounds(measured: list[float], count: int) -> Tensor:
 def _refusal(terms: Tensor, cutoff: Tensor, count: int, underflow: bool) -> _checks.DomainError:
     if underflow:
         return _checks.DomainError(
-            "power_series: the coefficients underflow before the series has converged at A, if it does "
-            "not diverge; rescale the series, or move `center` nearer to the eigenvalues"
+            "power_series: the coefficients underflow before the series has converged at A, if it "
+            "does not diverge; rescale the series, or move `center` nearer to the eigenvalues"
         )
     quarter = count // 4
     late, earlier = terms[..., -quarter:].amax(-1), terms[..., -2 * quarter : -quarter].amax(-1)
@@ -68,8 +70,8 @@ def _refusal(terms: Tensor, cutoff: Tensor, count: int, underflow: bool) -> _che
 
 
 def terms_needed(A: Tensor, coefficients: Tensor) -> tuple[int, float]:
-    """How many leading coefficients the value and the derivative need at every finite matrix, and the
-    log of a bound on the sum of the terms' norms.
+    """How many leading coefficients the value and the derivative need at every finite matrix, and
+    the log of a bound on the sum of the terms' norms.
 
     The last quarter of the table must be negligible: that is the evidence of convergence.
     """
@@ -84,7 +86,9 @@ def terms_needed(A: Tensor, coefficients: Tensor) -> tuple[int, float]:
         terms = sizes + _power_bounds(measured, count)
         cutoff = terms.amax(-1, keepdim=True) + _NEGLIGIBLE
         significant = terms > cutoff
-        needed = 1 + int((significant.flatten(0, 1).any(0) * torch.arange(count, device="cpu")).max())
+        needed = 1 + int(
+            (significant.flatten(0, 1).any(0) * torch.arange(count, device="cpu")).max()
+        )
         underflow = bool((significant & fading).any())
         converged = needed <= count - count // 4 and not underflow
         reach = 2 ** len(measured)
@@ -105,7 +109,9 @@ def check_cancellation(A: Tensor, coefficients: Tensor, result: Tensor, log_boun
     if not suspect.any():
         return
     A, sizes = A[suspect], coefficients[suspect].abs().log()
-    power, log_norm = _normalised(torch.eye(A.shape[-1], dtype=A.dtype, device=A.device).expand_as(A))
+    power, log_norm = _normalised(
+        torch.eye(A.shape[-1], dtype=A.dtype, device=A.device).expand_as(A)
+    )
     total = sizes[..., 0] + log_norm[:, None]
     for n in range(1, sizes.shape[-1]):
         power, growth = _normalised(times(power, A))
@@ -115,6 +121,7 @@ def check_cancellation(A: Tensor, coefficients: Tensor, result: Tensor, log_boun
     if lost.any():
         index = tuple(suspect.nonzero()[lost][0].tolist())
         raise _checks.DomainError(
-            f"power_series: at the matrix at index {index} the series loses over half its digits to "
-            "cancellation; move `center` nearer to the eigenvalues, or use expm for an exponential"
+            f"power_series: at the matrix at index {index} the series loses over half its digits "
+            "to cancellation; move `center` nearer to the eigenvalues, or use expm for an "
+            "exponential"
         )

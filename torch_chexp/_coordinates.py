@@ -18,10 +18,10 @@ def size_of(components: int) -> int:
 
 
 def _layout(n: int, like: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
-    """Gell-Mann's order, continued: for each k the pairs (j, k) with j < k, then one diagonal matrix.
+    """Gell-Mann's order: for each k the pairs (j, k) with j < k, then one diagonal matrix.
 
-    Returns j and k, the place of each pair's symmetric generator (the antisymmetric one follows it), the
-    places of the diagonal generators, and their diagonals divided by i.
+    Returns j and k, the place of each pair's symmetric generator (the antisymmetric one follows
+    it), the places of the diagonal generators, and their diagonals divided by i.
     """
     k, j = torch.tril_indices(n, n, -1, device=like.device)
     rank = torch.arange(1, n, device=like.device)[:, None]
@@ -58,7 +58,9 @@ def _to_vector(A: Tensor) -> Tensor:
     return v.masked_fill_(~A.isfinite().flatten(-2).all(-1, keepdim=True), math.nan)
 
 
-to_matrix = Operator("to_matrix(Tensor v, int n) -> Tensor", _to_matrix, _allocate_matrix, own_axes=1)
+to_matrix = Operator(
+    "to_matrix(Tensor v, int n) -> Tensor", _to_matrix, _allocate_matrix, own_axes=1
+)
 to_vector = Operator("to_vector(Tensor A) -> Tensor", _to_vector, _allocate_vector)
 
 # Both are linear, and as tr(T_a^H T_b) = delta_ab / 2 each is the other's adjoint up to a factor 2.

@@ -47,8 +47,8 @@ class ActiveLinks:
             rho = rho.expand(links).select(field.link_dim + 2, self.direction)
         elif not fits(rho.shape, sites) or (rho.ndim < field.d and rho.numel() > 1):
             raise _checks.DomainError(
-                f"{field.function}: rho has shape {tuple(rho.shape)}; pass a number, one for each site "
-                f"{sites}, or one for each link {links}"
+                f"{field.function}: rho has shape {tuple(rho.shape)}; pass a number, one for each "
+                f"site {sites}, or one for each link {links}"
             )
         return rho.expand(sites)[..., None, None]
 
@@ -62,9 +62,9 @@ def stout_coupling(
 ) -> tuple[Tensor, Tensor]:
     """Smears the links of one direction at the sites whose coordinates sum to `parity` modulo 2.
 
-    Returns the new field and the log-determinant of the map for the Haar measure, one per batch entry.
-    `rho` is a number, or a tensor with one value per site or per link, which must not depend on the links
-    that change. The map is invertible for |rho| < 1 / (2 (d - 1)).
+    Returns the new field and the log-determinant of the map for the Haar measure, one per batch
+    entry. `rho` is a number, or a tensor with one value per site or per link, which must not depend
+    on the links that change. The map is invertible for |rho| < 1 / (2 (d - 1)).
     """
     active = ActiveLinks(Field("lattice.stout_coupling", U, link_dim), direction, parity)
     C, links = active.weighted_staples(rho), active.of(active.field.links)

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from . import _checks, _native
-from ._linear import project
 from ._autograd import Call, Rules
 from ._higher_order import second_derivative
+from ._linear import project
 from ._operators import Operator, like_first
 from ._portable_expm import exponential as portable_exponential
 
@@ -22,9 +22,9 @@ def cache_shape(A: Tensor) -> tuple[int, ...]:
 class Exponential:
     """The operators of exp(P A), for a linear and self-adjoint projection P.
 
-    `value` is what programs call. When a derivative is needed it defers to `forward`, which also returns
-    the r_ij, and `derivative` applies those. They only save work and carry no gradient, so the
-    derivatives of `derivative` are written in A and E alone.
+    `value` is what programs call. When a derivative is needed it defers to `forward`, which also
+    returns the r_ij, and `derivative` applies those. They only save work and carry no gradient, so
+    the derivatives of `derivative` are written in A and E alone.
     """
 
     def __init__(self, name: str, projection: Callable[[Tensor], Tensor]) -> None:
@@ -138,7 +138,10 @@ def expm_frechet(A: Tensor, E: Tensor) -> tuple[Tensor, Tensor]:
             f"expm_frechet: A has shape {tuple(A.shape)} and E has {tuple(E.shape)}; pass "
             "matrices of one size whose batch axes broadcast"
         )
-    dtype, working = torch.promote_types(A.dtype, E.dtype), torch.promote_types(wide[0].dtype, wide[1].dtype)
+    dtype, working = (
+        torch.promote_types(A.dtype, E.dtype),
+        torch.promote_types(wide[0].dtype, wide[1].dtype),
+    )
     X, direction = (x.to(working) for x in wide)
     value, cache = general.forward(X)
     if X.shape != direction.shape:

@@ -13,7 +13,7 @@ from ._operators import constant_for
 
 
 class Field:
-    """A checked field. `links` keeps the caller's layout, in the precision that it is computed in."""
+    """A checked field. `links` keeps the caller's layout, in the working precision."""
 
     def __init__(self, function: str, U: Tensor, link_dim: int) -> None:
         self.function = function
@@ -25,8 +25,8 @@ class Field:
         self.batch_axes = U.ndim - 3 - self.d
         if not 2 <= self.d <= 4 or self.batch_axes < 0 or self.link_dim not in (-3, -3 - self.d):
             raise _checks.DomainError(
-                f"{function}: shape {tuple(U.shape)} does not fit link_dim={link_dim}; the expected "
-                "layout is [*batch, x_0, ..., x_{d-1}, mu, N, N] with link_dim=-3, or "
+                f"{function}: shape {tuple(U.shape)} does not fit link_dim={link_dim}; the "
+                "expected layout is [*batch, x_0, ..., x_{d-1}, mu, N, N] with link_dim=-3, or "
                 "[*batch, mu, x_0, ..., x_{d-1}, N, N] with link_dim at mu, where mu has length "
                 "d = 2, 3 or 4"
             )
@@ -48,7 +48,8 @@ class Field:
     def real(self, name: str, value: Any) -> Tensor:
         """A real parameter as a tensor that can meet the links."""
         options: dict[str, Any] = {"dtype": self.real_dtype, "device": self.links.device}
-        if isinstance(value, (Real, torch.SymFloat)):
+        is_number = isinstance(value, (Real, torch.SymFloat))
+        if is_number:
             return constant_for(self.links, torch.ones((), **options) * value)
         if isinstance(value, (list, tuple)):
             value = torch.tensor(value, **options)
@@ -61,8 +62,8 @@ class Field:
         tensor = self.real(name, value)
         if not fits(tensor.shape, self.batch) and tensor.shape != (1,):
             raise _checks.DomainError(
-                f"{self.function}: {name} has shape {tuple(tensor.shape)}; pass a number, or one for "
-                f"each batch entry, of shape {self.batch}"
+                f"{self.function}: {name} has shape {tuple(tensor.shape)}; pass a number, or one "
+                f"for each batch entry, of shape {self.batch}"
             )
         return tensor.reshape(()) if tensor.shape == (1,) else tensor
 

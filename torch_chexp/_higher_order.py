@@ -26,8 +26,10 @@ def second_derivative(
     n = A.shape[-1]
     if n == 0:
         return torch.zeros_like(A)
-    # E joins the argument, whose norm sets the series' length and the squarings. At a standard size it
-    # neither adds squarings nor drops below the terms that are kept.
+    # E joins the argument, whose norm sets the series' length and the squarings. At a standard size
+    # it neither adds squarings nor drops below the terms that are kept.
     size = E.detach().abs().amax((-2, -1), keepdim=True)
     size = torch.where(size > torch.finfo(size.dtype).tiny, size, 1)
-    return derivative(_block(A, E / size / n), _block(F, torch.zeros_like(F)))[..., :n, n:] * n * size
+    return (
+        derivative(_block(A, E / size / n), _block(F, torch.zeros_like(F)))[..., :n, n:] * n * size
+    )

@@ -4,6 +4,7 @@ Momenta are P = sum_a p_a T_a, with energy sum p_a^2 / 2 = |P|^2, and move the l
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -32,7 +33,9 @@ def _gradient(action: Action, U: Tensor) -> Tensor:
         return torch.autograd.grad(total, U, materialize_grads=True)[0]
 
 
-def integrate(U: Tensor, P: Tensor, action: Action, length: float, steps: int) -> tuple[Tensor, Tensor]:
+def integrate(
+    U: Tensor, P: Tensor, action: Action, length: float, steps: int
+) -> tuple[Tensor, Tensor]:
     """Molecular dynamics by the second-order minimum-norm scheme, with two forces a step."""
     h = length / steps
     U = times(expm_su(_LAMBDA * h * P), U)
@@ -55,27 +58,39 @@ def hmc_step(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """One trajectory and Metropolis step for each chain in the batch, sampling exp(-action(U)).
 
-    `action` returns one real value per chain. Returns the new field, which chains accepted, and their
-    changes of energy. A change that is NaN is rejected.
+    `action` returns one real value per chain. Returns the new field, which chains accepted, and
+    their changes of energy. A change that is NaN is rejected.
     """
     field = Field("lattice.hmc_step", U, link_dim)
     _checks.count(field.function, "steps", steps, least=1)
     U = field.links.detach()
     before = action(U)
-    if not isinstance(before, Tensor) or before.shape != field.batch or not before.is_floating_point():
-        found = f"{before.dtype} of shape {tuple(before.shape)}" if isinstance(before, Tensor) else before
+    if (
+        not isinstance(before, Tensor)
+        or before.shape != field.batch
+        or not before.is_floating_point()
+    ):
+        found = (
+            f"{before.dtype} of shape {tuple(before.shape)}"
+            if isinstance(before, Tensor)
+            else before
+        )
         raise _checks.DomainError(
             f"{field.function}: the action returned {found}; it must return a real tensor with one "
             f"value per chain, of shape {field.batch}"
         )
-    P = su.random_algebra(U.shape[:-2], n=field.n, dtype=U.dtype, device=U.device, generator=generator)
+    P = su.random_algebra(
+        U.shape[:-2], n=field.n, dtype=U.dtype, device=U.device, generator=generator
+    )
     proposal, final_P = integrate(U, P, action, length, steps)
     # Rounding would otherwise carry a long chain away from the group.
     proposal = su.project_group(proposal, check=False)
 
     kinetic = site_sum(inner(final_P, final_P) - inner(P, P), field.d + 1)
     delta_h = (kinetic + (action(proposal) - before)).to(field.real_dtype)
-    options = {} if generator is None else {"generator": generator}
-    accepted = torch.rand(field.batch, dtype=delta_h.dtype, device=U.device, **options) < (-delta_h).exp()
+    options: dict[str, Any] = {} if generator is None else {"generator": generator}
+    accepted = (
+        torch.rand(field.batch, dtype=delta_h.dtype, device=U.device, **options) < (-delta_h).exp()
+    )
     keep = accepted[(..., *[None] * (field.d + 3))]
     return field.result(torch.where(keep, proposal, U)), accepted, delta_h

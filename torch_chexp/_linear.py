@@ -40,9 +40,13 @@ def _multiply_vjp(call: Call, G: Tensor) -> tuple[Tensor | None, Tensor | None]:
     A, B, adjoint_a, adjoint_b = call.inputs
     grad_A = grad_B = None
     if call.needs_grad[0]:
-        grad_A = _product(B, G, adjoint_b, True) if adjoint_a else _product(G, B, False, not adjoint_b)
+        grad_A = (
+            _product(B, G, adjoint_b, True) if adjoint_a else _product(G, B, False, not adjoint_b)
+        )
     if call.needs_grad[1]:
-        grad_B = _product(G, A, True, adjoint_a) if adjoint_b else _product(A, G, not adjoint_a, False)
+        grad_B = (
+            _product(G, A, True, adjoint_a) if adjoint_b else _product(A, G, not adjoint_a, False)
+        )
     return grad_A, grad_B
 
 
@@ -51,7 +55,9 @@ def _multiply_jvp(call: Call, dA: Tensor, dB: Tensor, *_: None) -> Tensor:
     return _product(dA, B, *adjoints) + _product(A, dB, *adjoints)
 
 
-_product = Operator("multiply(Tensor A, Tensor B, bool adjoint_a, bool adjoint_b) -> Tensor", _multiply)
+_product = Operator(
+    "multiply(Tensor A, Tensor B, bool adjoint_a, bool adjoint_b) -> Tensor", _multiply
+)
 _product.differentiate(Rules(_multiply_vjp, _multiply_jvp))
 
 
@@ -74,7 +80,9 @@ def identity_like(A: Tensor) -> Tensor:
 
 def inner(A: Tensor, B: Tensor) -> Tensor:
     """Re tr(A^H B)"""
-    return (torch.view_as_real(A.resolve_conj()) * torch.view_as_real(B.resolve_conj())).sum((-3, -2, -1))
+    return (torch.view_as_real(A.resolve_conj()) * torch.view_as_real(B.resolve_conj())).sum(
+        (-3, -2, -1)
+    )
 
 
 def trace(A: Tensor) -> Tensor:
@@ -99,8 +107,9 @@ def _inverse(A: Tensor, check: bool) -> Tensor:
         result.copy_(_checks.nan_unless(regular[..., None, None], scaled / size))
     if check and (index := _checks.first_failure(A, result)) is not None:
         raise _checks.DomainError(
-            f"power_series, CayleyHamilton.power: the matrix at index {index} is singular to working "
-            "precision, so it has no negative powers; use powers from 0 up, or another `center`"
+            f"power_series, CayleyHamilton.power: the matrix at index {index} is singular to "
+            "working precision, so it has no negative powers; use powers from 0 up, or another "
+            "`center`"
         )
     return result
 
@@ -118,7 +127,9 @@ inverse.differentiate(
 # Of real matrices. Unlike torch's own, it stays sharded under DTensor.
 log_abs_det = Operator(
     "log_abs_det(Tensor A) -> Tensor",
-    lambda A: _checks.nan_unless(_checks.finite(A)[..., 0, 0], torch.linalg.slogdet(A)[1]).contiguous(),
+    lambda A: _checks.nan_unless(
+        _checks.finite(A)[..., 0, 0], torch.linalg.slogdet(A)[1]
+    ).contiguous(),
     lambda A: A.new_empty(A.shape[:-2]),
 )
 log_abs_det.differentiate(

@@ -23,8 +23,8 @@ def _portable_logarithm(U: Tensor) -> Tensor:
     for _ in range(4):
         U = U - U @ (U.mH @ U - identity) / 2
 
-    # The Cayley transform has the same eigenvectors and is Hermitian. Put its pole in the widest gap
-    # of the angles, which the Hermitian part gives up to their signs.
+    # The Cayley transform has the same eigenvectors and is Hermitian. Put its pole in the widest
+    # gap of the angles, which the Hermitian part gives up to their signs.
     known = torch.linalg.eigvalsh(U + U.mH).div(2).clamp(-1, 1).acos()
     known = torch.cat([-known, known], -1).sort().values
     gap, place = known.diff(append=known[..., :1] + 2 * math.pi).max(-1, keepdim=True)
@@ -55,9 +55,10 @@ def _logarithm(U: Tensor, check: bool) -> Tensor:
         bad = U[index].cpu().to(torch.complex128)
         unitarity = (bad.mH @ bad - torch.eye(len(bad), device="cpu")).abs().max()
         raise _checks.DomainError(
-            f"logm_su: the matrix at index {index} is not in SU({len(bad)}): its defect from unitary, "
-            f"max |U^H U - I|, is {unitarity:.3g} and |det U - 1| is {abs(bad.det() - 1):.3g}; "
-            "project it with su.project_group, or pass check=False to get NaN"
+            f"logm_su: the matrix at index {index} is not in SU({len(bad)}): its defect from "
+            f"unitary, max |U^H U - I|, is {unitarity:.3g} and |det U - 1| is "
+            f"{abs(bad.det() - 1):.3g}; project it with su.project_group, or pass check=False to "
+            "get NaN"
         )
     return A
 
@@ -111,7 +112,8 @@ logarithm.differentiate(
 def logm_su(U: Tensor, *, check: bool = True) -> Tensor:
     """The traceless anti-Hermitian logarithm of least norm of each SU(N) matrix in `U`.
 
-    A matrix within 1e-3 of SU(N) is first projected onto it. One farther away raises an error, or with
-    `check=False` gives NaN; only the check waits for the device. NaN or inf in a matrix gives NaN.
+    A matrix within 1e-3 of SU(N) is first projected onto it. One farther away raises an error, or
+    with `check=False` gives NaN; only the check waits for the device. NaN or inf in a matrix gives
+    NaN.
     """
     return _checks.narrowed(logarithm(_checks.complex_matrices("logm_su", U), bool(check)), U.dtype)

@@ -52,7 +52,7 @@ _borrow_threads()
 
 
 def build_info() -> dict[str, Any]:
-    """The version, the CPU targets this machine can run, the one in use, and the CUDA code built."""
+    """The version, the CPU targets that run here, the one in use, and the CUDA code built."""
     return {
         "version": __version__,
         "cpu_targets": _C.cpu_targets(),
@@ -140,7 +140,17 @@ def run(
     ]
     target, device, stream = _placement(first)
     sizes = shape[-1], batch_axes, lattice_axes
-    call = target, kernel, _DTYPES[first.dtype], *sizes, option, operands, len(outputs), device, stream
+    call = (
+        target,
+        kernel,
+        _DTYPES[first.dtype],
+        *sizes,
+        option,
+        operands,
+        len(outputs),
+        device,
+        stream,
+    )
     if first.is_cpu:
         _C.run(*call)
     else:

@@ -1,7 +1,7 @@
 """The SU(N) one-link integral Z(S) = int dU exp tr(U S + U^H S^H).
 
-Since d log Z = 2 Re tr(mean dS), the gradient of log Z is 2 mean^H. Its higher derivatives are symmetric
-forms, so one operator for each order serves the forward and the reverse mode.
+Since d log Z = 2 Re tr(mean dS), the gradient of log Z is 2 mean^H. Its higher derivatives are
+symmetric forms, so one operator for each order serves the forward and the reverse mode.
 """
 
 from typing import Any, NoReturn
@@ -18,7 +18,7 @@ _MAX_SIZE = 10  # as in csrc/core/one_link.h
 
 
 def _run(kernel: str, *inputs: Tensor, log_z: bool = False) -> list[Tensor]:
-    """In double precision. There is no portable path, so other devices send their data to the CPU."""
+    """In double precision. There is no portable path, so other devices go through the CPU."""
     S = inputs[0]
     _checks.agree(kernel, S, *((x, S.shape) for x in inputs[1:]))
     _checks.count(kernel, "the matrix size", S.shape[-1], least=2, most=_MAX_SIZE)
@@ -33,16 +33,17 @@ def _integrate(S: Tensor, check: bool) -> tuple[Tensor, Tensor]:
     if check and (index := _checks.first_failure(S, mean)) is not None:
         raise _checks.DomainError(
             f"log_one_link, one_link_mean: the source at index {index}, of norm "
-            f"{torch.linalg.matrix_norm(S[index]):.3g}, is too large for an accuracy of 1e-9, because "
-            "the determinant formula cancels; use a smaller coupling, or pass check=False to get NaN"
+            f"{torch.linalg.matrix_norm(S[index]):.3g}, is too large for an accuracy of 1e-9, "
+            "because the determinant formula cancels; use a smaller coupling, or pass check=False "
+            "to get NaN"
         )
     return log_z, mean
 
 
 def _refuse(*_: Any) -> NoReturn:
     raise NotImplementedError(
-        "one_link_mean has two orders of derivative and log_one_link three; use finite differences of "
-        "the last for more"
+        "one_link_mean has two orders of derivative and log_one_link three; use finite "
+        "differences of the last for more"
     )
 
 
@@ -72,7 +73,9 @@ def _gradient_of(call: Call) -> Tensor:
 
 def _hessian_vjp(call: Call, G: Tensor) -> tuple[Tensor | None, Tensor | None]:
     S, E = call.inputs
-    return third(S, E, G) if call.needs_grad[0] else None, hessian(S, G) if call.needs_grad[1] else None
+    return third(S, E, G) if call.needs_grad[0] else None, hessian(S, G) if call.needs_grad[
+        1
+    ] else None
 
 
 integrate.differentiate(
@@ -83,7 +86,10 @@ integrate.differentiate(
     )
 )
 gradient.differentiate(
-    Rules(lambda call, G: (hessian(call.inputs[0], G),), lambda call, dS, _: hessian(call.inputs[0], dS))
+    Rules(
+        lambda call, G: (hessian(call.inputs[0], G),),
+        lambda call, dS, _: hessian(call.inputs[0], dS),
+    )
 )
 hessian.differentiate(
     Rules(_hessian_vjp, lambda call, dS, dE: third(*call.inputs, dS) + hessian(call.inputs[0], dE))
@@ -100,11 +106,14 @@ def _source(function: str, S: Tensor) -> Tensor:
 def log_one_link(S: Tensor, *, check: bool = True) -> Tensor:
     """The real log of the Haar integral over SU(N) of exp tr(U S + U^H S^H), for N = 2..10.
 
-    The absolute error is below 1e-9. A source too large for that raises an error, or with `check=False`
-    gives NaN.
+    The absolute error is below 1e-9. A source too large for that raises an error, or with
+    `check=False` gives NaN.
     """
     log_z = integrate(_source("log_one_link", S), bool(check))[0]
-    return _checks.narrowed(log_z, torch.float16 if S.dtype == torch.complex32 else log_z.dtype if S.is_complex() else S.dtype)
+    return _checks.narrowed(
+        log_z,
+        torch.float16 if S.dtype == torch.complex32 else log_z.dtype if S.is_complex() else S.dtype,
+    )
 
 
 def one_link_mean(S: Tensor, *, check: bool = True) -> Tensor:

@@ -1,7 +1,7 @@
 """Makes a kernel behave like a built-in operator: under autograd, vmap, compile, export, DTensor.
 
-All tensors of an operator, in and out, begin with the same batch axes. That one convention gives the
-rules for vmap and for sharding.
+All tensors of an operator, in and out, begin with the same batch axes. That one convention gives
+the rules for vmap and for sharding.
 
 Exported programs store the names and schemas of the operators: add new ones, never change one.
 """
@@ -38,8 +38,8 @@ def constant_for(x: Tensor, constant: Tensor) -> Tensor:
 class Operator:
     """torch.ops.torch_chexp.<name>.
 
-    `kernel` computes it on any device. `allocate` returns its uninitialised results. The first argument
-    has `own_axes` axes after the batch, which may be a function of the arguments.
+    `kernel` computes it on any device. `allocate` returns its uninitialised results. The first
+    argument has `own_axes` axes after the batch, which may be a function of the arguments.
     """
 
     def __init__(
@@ -61,7 +61,7 @@ class Operator:
         OPERATORS.append(self)
 
     def differentiate(self, derivative: Rules | Callable[..., Any]) -> None:
-        """Sets the rules, or a differentiable function that stands in when derivatives are needed."""
+        """Sets the rules, or a differentiable function to call when derivatives are needed."""
         differentiable = autograd_kernel(self.name, self.overload, derivative)
 
         def kernel(keyset: Any, *args: Any) -> Any:

@@ -1,5 +1,5 @@
-"""Operators for matrix polynomials. With `series`, the coefficients are the start of an endless series:
-the kernel then takes as many as its own argument needs, or raises an error."""
+"""Operators for matrix polynomials. With `series`, the coefficients are the start of an endless
+series: the kernel then takes as many as its own argument needs, or raises an error."""
 
 from collections.abc import Iterator
 
@@ -50,7 +50,12 @@ def _polynomials(A: Tensor, coefficients: Tensor, series: bool) -> Tensor:
 
 
 def _derivative(A: Tensor, coefficients: Tensor, E: Tensor, series: bool) -> Tensor:
-    _checks.agree("polynomial_derivative", A, (coefficients, (*A.shape[:-2], coefficients.shape[-1])), (E, A.shape))
+    _checks.agree(
+        "polynomial_derivative",
+        A,
+        (coefficients, (*A.shape[:-2], coefficients.shape[-1])),
+        (E, A.shape),
+    )
     result = like_first(A)
     if series and A.numel():
         coefficients = coefficients[..., : terms_needed(A, coefficients.unsqueeze(-2))[0]]
@@ -83,7 +88,8 @@ def _polynomials_jvp(call: Call, dA: Tensor, dr: Tensor, _: None) -> Tensor:
     return polynomials(A, dr, False) + through_A
 
 
-# The r_ij are symmetric, so the adjoint of E -> L(A, E) is G -> L(A, G^H)^H; likewise at second order.
+# The r_ij are symmetric, so the adjoint of E -> L(A, E) is G -> L(A, G^H)^H; likewise at second
+# order.
 def _polynomials_vjp(call: Call, G: Tensor) -> tuple[Tensor | None, Tensor | None]:
     A, r, series = call.inputs
     grad_A = grad_r = None
@@ -124,7 +130,8 @@ polynomials = Operator(
     "polynomials(Tensor A, Tensor coefficients, bool series) -> Tensor", _polynomials, _allocate
 )
 derivative = Operator(
-    "polynomial_derivative(Tensor A, Tensor coefficients, Tensor E, bool series) -> Tensor", _derivative
+    "polynomial_derivative(Tensor A, Tensor coefficients, Tensor E, bool series) -> Tensor",
+    _derivative,
 )
 polynomials.differentiate(Rules(_polynomials_vjp, _polynomials_jvp))
 derivative.differentiate(Rules(_derivative_vjp, _derivative_jvp))

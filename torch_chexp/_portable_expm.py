@@ -93,7 +93,9 @@ def _square(result: list[Tensor], A: Tensor, squarings: Tensor) -> None:
         value, *derivative = _product(parts, parts)
         if restore:
             entries = value.diagonal(0, -2, -1)
-            entries.copy_(torch.where(known[active], torch.exp(diagonal[active] * 2.0**-left), entries))
+            entries.copy_(
+                torch.where(known[active], torch.exp(diagonal[active] * 2.0**-left), entries)
+            )
         for part, square in zip(result, [value, *(part / 2 for part in derivative)]):
             part[active] = square
 

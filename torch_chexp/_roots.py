@@ -27,7 +27,8 @@ def _lyapunov(S: Tensor, E: Tensor) -> Tensor:
     return Y.copy_(_checks.nan_unless(_checks.finite(S) & _checks.finite(E), solution))
 
 
-# Y = lyapunov(S, E) solves S Y + Y S = E for a positive definite S, so S dY + dY S = dE - dS Y - Y dS.
+# Y = lyapunov(S, E) solves S Y + Y S = E for a positive definite S, so S dY + dY S = dE - dS Y - Y
+# dS.
 def _lyapunov_jvp(call: Call, dS: Tensor, dE: Tensor) -> Tensor:
     (Y,) = call.outputs
     return lyapunov(call.inputs[0], dE - times(dS, Y) - times(Y, dS))
@@ -53,16 +54,18 @@ def _square_root(H: Tensor, inverse: bool, check: bool) -> Tensor:
         _native.run("square_root", (H,), (root,), option=inverse)
     elif H.numel():
         values, V = _eigh(H)
-        valid = (values[..., :1, None] > 0) & (_largest(H / 2 - H.mH / 2) <= MAX_DEFECT * _largest(H))
+        valid = (values[..., :1, None] > 0) & (
+            _largest(H / 2 - H.mH / 2) <= MAX_DEFECT * _largest(H)
+        )
         result = (V * values[..., None, :] ** (-0.5 if inverse else 0.5)) @ V.mH
         root.copy_(_checks.nan_unless(valid, hermitian_part(result)))
     if check and (index := _checks.first_failure(H, root)) is not None:
         bad = H[index].cpu().to(torch.complex128)
         raise _checks.DomainError(
             f"{'inv_sqrtm' if inverse else 'sqrtm'}: the matrix at index {index} is not Hermitian "
-            f"positive definite: its least eigenvalue is {_eigh(bad)[0][0]:.3g} and max |H - H^H| is "
-            f"{(bad - bad.mH).abs().max():.3g}; symmetrise it or add a multiple of the identity, "
-            "or pass check=False to get NaN"
+            f"positive definite: its least eigenvalue is {_eigh(bad)[0][0]:.3g} and max |H - H^H| "
+            f"is {(bad - bad.mH).abs().max():.3g}; symmetrise it or add a multiple of the "
+            "identity, or pass check=False to get NaN"
         )
     return root
 
@@ -120,14 +123,15 @@ def _polar(M: Tensor, check: bool) -> Tensor:
         U.copy_(_checks.nan_unless(regular[..., None, None], W))
     if check and (index := _checks.first_failure(M, U)) is not None:
         raise _checks.DomainError(
-            f"su.project_group: the matrix at index {index} is singular, so no one element of SU(N) "
-            "is nearest; perturb it, or pass check=False to get NaN"
+            f"su.project_group: the matrix at index {index} is singular, so no one element of "
+            "SU(N) is nearest; perturb it, or pass check=False to get NaN"
         )
     return U
 
 
 # M = z U H, with H positive definite and z a phase. Put dU = U X. The anti-Hermitian part of
-# conj(z) U^H dM gives H X' + X' H = conj(z) U^H dM - h.c., where X' is X plus the change of the phase.
+# conj(z) U^H dM gives H X' + X' H = conj(z) U^H dM - h.c., where X' is X plus the change of the
+# phase.
 def _polar_factors(call: Call) -> tuple[Tensor, Tensor, Tensor]:
     M, (U,) = call.inputs[0], call.outputs
     zH = adjoint_times(U, M)

@@ -31,7 +31,9 @@ def as_tensor(function: str, coefficients: Any, A: Tensor) -> Tensor:
         coefficients = coefficients if coefficients.imag.any() else coefficients.real
     _checks.dense(function, coefficients)
     if coefficients.ndim == 0:
-        raise _checks.DomainError(f"{function}: the coefficients have no axes; pass a tensor (..., K)")
+        raise _checks.DomainError(
+            f"{function}: the coefficients have no axes; pass a tensor (..., K)"
+        )
     single = A.dtype in (torch.float32, torch.complex64)
     if coefficients.is_complex():
         dtype = torch.complex64 if single else torch.complex128
@@ -47,12 +49,18 @@ def _tabulate(function: str, coefficient: Callable[[int], Any], powers: range) -
         try:
             value = coefficient(n)
             if not isinstance(value, (Tensor, complex)):
-                value = float(value) if isinstance(value, int) or value.imag == 0 else complex(value)
+                value = (
+                    float(value) if isinstance(value, int) or value.imag == 0 else complex(value)
+                )
         except OverflowError:
             break
         except AttributeError as error:
-            raise TypeError(f"{function}: coefficient {n} is not a number; return one, or a tensor") from error
-        if not isinstance(value, Tensor) and not (math.isfinite(value.real) and math.isfinite(value.imag)):
+            raise TypeError(
+                f"{function}: coefficient {n} is not a number; return one, or a tensor"
+            ) from error
+        if not isinstance(value, Tensor) and not (
+            math.isfinite(value.real) and math.isfinite(value.imag)
+        ):
             break
         values.append(value)
     return values
@@ -64,7 +72,9 @@ def _table(values: list[Any]) -> Tensor:
         parts = [v if isinstance(v, Tensor) else _table([v])[0].to(device) for v in values]
         return torch.stack(torch.broadcast_tensors(*parts), -1)
     is_complex = any(isinstance(value, complex) for value in values)
-    return torch.tensor(values, dtype=torch.complex128 if is_complex else torch.float64, device="cpu")
+    return torch.tensor(
+        values, dtype=torch.complex128 if is_complex else torch.float64, device="cpu"
+    )
 
 
 def _ends_in_a_gap(values: list[Any]) -> bool:
@@ -96,8 +106,8 @@ def with_enough_terms(
         final = len(more) < len(powers) or count == limit
         if len(values) + min(lowest_power, 0) < 8:
             raise _checks.DomainError(
-                f"{function}: coefficient {lowest_power + len(values)} is not finite, so the series "
-                "diverges; rescale it"
+                f"{function}: coefficient {lowest_power + len(values)} is not finite, so the "
+                "series diverges; rescale it"
             )
         if final:
             return attempt(_table(values))
@@ -118,7 +128,9 @@ def _sum(A: Tensor, table: Tensor, lowest_power: int, series: bool) -> Tensor:
 
     def polynomial(X: Tensor, zeros: int, r: Tensor, series: bool) -> Tensor:
         if zeros:
-            r = torch.cat([constant_for(r, torch.zeros(len(r), zeros, dtype=r.dtype, device=r.device)), r], -1)
+            r = torch.cat(
+                [constant_for(r, torch.zeros(len(r), zeros, dtype=r.dtype, device=r.device)), r], -1
+            )
         result = polynomials(X, r.expand(*X.shape[:-2], *r.shape), series)
         return result.movedim(-3, 0).reshape(*functions, *X.shape)
 
@@ -132,7 +144,9 @@ def _sum(A: Tensor, table: Tensor, lowest_power: int, series: bool) -> Tensor:
 
 def result_dtype(A: Tensor, *others: Any) -> torch.dtype:
     """That of A, made complex if one of the others is."""
-    complex_others = [x.is_complex() if isinstance(x, Tensor) else isinstance(x, complex) for x in others]
+    complex_others = [
+        x.is_complex() if isinstance(x, Tensor) else isinstance(x, complex) for x in others
+    ]
     if A.is_complex() or not any(complex_others):
         return A.dtype
     return torch.complex128 if A.dtype == torch.float64 else torch.complex64
@@ -148,15 +162,17 @@ def power_series(
 ) -> Tensor:
     """sum_n r_n (A - center)^n over n = lowest_power, lowest_power + 1, ...
 
-    `coefficients` is a tensor (*F, K) of K terms for several functions, giving a result
-    (*F, *batch, N, N). Or it is a callable n -> r_n, which is summed to convergence in double precision
-    with at most `max_terms` terms (40960, or 160 when compiled). A series that diverges or loses over half
-    its digits raises an error, and so does a negative power of a singular matrix.
+    `coefficients` is a tensor (*F, K) of K terms for several functions, giving a result (*F,
+    *batch, N, N). Or it is a callable n -> r_n, which is summed to convergence in double precision
+    with at most `max_terms` terms (40960, or 160 when compiled). A series that diverges or loses
+    over half its digits raises an error, and so does a negative power of a singular matrix.
     """
     X = _checks.as_complex(_checks.matrices("power_series", A))
     _checks.count("power_series", "lowest_power", lowest_power, least=-_MAX_TERMS, most=_MAX_TERMS)
     if not (center.ndim == 0 if isinstance(center, Tensor) else isinstance(center, Complex)):
-        raise TypeError("power_series: center must be one number; pass a float, complex or 0-d tensor")
+        raise TypeError(
+            "power_series: center must be one number; pass a float, complex or 0-d tensor"
+        )
     series = callable(coefficients)
     X = X.to(torch.complex128) if series else X
     if isinstance(center, Tensor):
@@ -166,7 +182,9 @@ def power_series(
 
     def evaluate(given: Any) -> Tensor:
         table = as_tensor("power_series", given, X)
-        return _checks.narrowed(_sum(X, table, lowest_power, series), result_dtype(A, table, center))
+        return _checks.narrowed(
+            _sum(X, table, lowest_power, series), result_dtype(A, table, center)
+        )
 
     if callable(coefficients):
         return with_enough_terms("power_series", coefficients, lowest_power, max_terms, evaluate)

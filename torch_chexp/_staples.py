@@ -66,7 +66,9 @@ def _composite_adjoint(U: Tensor, weights: Tensor, G: Tensor, link_dim: int) -> 
     return _by_direction(plane, d, link_dim)
 
 
-def _run(kernel: str, U: Tensor, weights: Tensor, others: Sequence[Tensor], link_dim: int) -> Tensor:
+def _run(
+    kernel: str, U: Tensor, weights: Tensor, others: Sequence[Tensor], link_dim: int
+) -> Tensor:
     d, result = U.shape[link_dim], like_first(U)
     _checks.agree(kernel, U, *((x, U.shape) for x in others))
     _checks.agree(kernel, result.real, (weights, (*_batch(U, link_dim), d, d)))

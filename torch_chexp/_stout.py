@@ -57,9 +57,12 @@ def _adjoint(C: Tensor, U: Tensor, cache: Tensor, G: Tensor) -> tuple[Tensor, Te
     return outputs
 
 
-# As for the exponential, `smear` defers to `forward`, which keeps the r_ij, when a derivative is needed.
+# As for the exponential, `smear` defers to `forward`, which keeps the r_ij, when a derivative is
+# needed.
 smear = Operator("stout_link(Tensor C, Tensor U) -> Tensor", _value)
-forward = Operator("stout_link_forward(Tensor C, Tensor U) -> (Tensor, Tensor)", _forward, _allocate)
+forward = Operator(
+    "stout_link_forward(Tensor C, Tensor U) -> (Tensor, Tensor)", _forward, _allocate
+)
 adjoint = Operator(
     "stout_link_adjoint(Tensor C, Tensor U, Tensor cache, Tensor G) -> (Tensor, Tensor)",
     _adjoint,
@@ -79,7 +82,9 @@ adjoint.differentiate(rules_from(_composite_adjoint))
 def _along_generators(*tensors: Tensor) -> tuple[Tensor, ...]:
     """The generators T_a, and each of `tensors` repeated along a new axis a before its matrices."""
     first = tensors[0]
-    T = constant_for(first, su.generators(int(first.shape[-1]), dtype=first.dtype, device=first.device))
+    T = constant_for(
+        first, su.generators(int(first.shape[-1]), dtype=first.dtype, device=first.device)
+    )
     shape = (*first.shape[:-2], *T.shape)
     return T.expand(shape), *(x.unsqueeze(-3).expand(shape) for x in tensors)
 
@@ -94,8 +99,8 @@ def _exponential_along(A: Tensor, E: Tensor) -> tuple[Tensor, Tensor]:
 def log_jacobian(loop: Tensor) -> Tensor:
     """The log-determinant of the step on each link, for the Haar measure, from the loop C U^H.
 
-    Moving U to (1 + X) U changes the loop by -loop X. The image F U then moves by dF U + F X U, which is
-    F (F^H dF + X) U, and conjugating by F preserves the measure.
+    Moving U to (1 + X) U changes the loop by -loop X. The image F U then moves by dF U + F X U,
+    which is F (F^H dF + X) U, and conjugating by F preserves the measure.
     """
     T, loops = _along_generators(loop)
     F, dF = _exponential_along(loop, times(loops, T))
@@ -107,8 +112,11 @@ def _solve_exponent(W: Tensor) -> Tensor:
     if W.numel() == 0:
         return Q
     identity = torch.eye(W.shape[-1], dtype=W.dtype, device=W.device)
-    # With |W| < 1 in the spectral norm the iteration contracts, and has no other fixed point to find.
-    if not torch.linalg.cholesky_ex(identity - torch.where(finite, adjoint_times(W, W), 0)).info.any():
+    # With |W| < 1 in the spectral norm the iteration contracts, and has no other fixed point to
+    # find.
+    if not torch.linalg.cholesky_ex(
+        identity - torch.where(finite, adjoint_times(W, W), 0)
+    ).info.any():
         least, stalled, eps = math.inf, 0, torch.finfo(W.dtype).eps
         for _ in range(_MAX_ITERATIONS):
             Q, previous = project(times(W, unitary.value(Q))), Q
@@ -118,8 +126,8 @@ def _solve_exponent(W: Tensor) -> Tensor:
             if change <= 2 * eps or (stalled > 8 and change <= 100 * eps):
                 return Q
     raise _checks.DomainError(
-        "lattice.stout_coupling_inverse: the iteration does not converge to a unique inverse, as rho "
-        "times a link's staples has a norm near or above 1; keep |rho| below 1 / (2 (d - 1))"
+        "lattice.stout_coupling_inverse: the iteration does not converge to a unique inverse, as "
+        "rho times a link's staples has a norm near or above 1; keep |rho| below 1 / (2 (d - 1))"
     )
 
 
@@ -138,7 +146,9 @@ def _exponent_jvp(call: Call, dW: Tensor) -> Tensor:
 
 def _exponent_vjp(call: Call, G: Tensor) -> tuple[Tensor]:
     F, solver = _linearised(call)
-    return (times_adjoint(to_matrix((solver * to_vector(G)[..., None, :]).sum(-1), F.shape[-1]), F),)
+    return (
+        times_adjoint(to_matrix((solver * to_vector(G)[..., None, :]).sum(-1), F.shape[-1]), F),
+    )
 
 
 # The Q of the step that ended at V, from W = C V^H.

@@ -67,8 +67,9 @@ def below_autograd(overload: Any, keyset: Any, args: tuple[Any, ...]) -> Any:
 
 @contextmanager
 def honouring_view_bits() -> Iterator[None]:
-    """Under a dispatch mode, as in the first run of a compiled graph, torch switches off the keys that
-    give .conj() and .mH their meaning. A kernel written in torch would then be silently wrong."""
+    """Under a dispatch mode, as in the first run of a compiled graph, torch switches off the keys
+    that give .conj() and .mH their meaning. A kernel written in torch would then be silently
+    wrong."""
     with _Exclude(_Key.Conjugate, False), _Exclude(_Key.Negative, False):
         yield
 

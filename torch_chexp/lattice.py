@@ -1,8 +1,8 @@
 """Gauge fields on a periodic lattice: observables, smearing, flow and Monte Carlo.
 
-A field is U[*batch, x_0, ..., x_{d-1}, mu, N, N] with d = 2, 3 or 4, where direction mu runs along axis
-x_mu. If mu stands before the sites instead, `link_dim` says where. Observables return one value per batch
-entry.
+A field is U[*batch, x_0, ..., x_{d-1}, mu, N, N] with d = 2, 3 or 4, where direction mu runs along
+axis x_mu. If mu stands before the sites instead, `link_dim` says where. Observables return one
+value per batch entry.
 """
 
 import math
@@ -31,7 +31,7 @@ __all__ = [
 
 
 def staples(U: Tensor, link_dim: int = -3) -> Tensor:
-    """The sum C of the 2 (d - 1) three-link paths from x to x + mu, so that C U^H are plaquettes."""
+    """The sum C of the 2 (d - 1) three-link paths from x to x + mu. C U^H sums plaquettes."""
     field = Field("lattice.staples", U, link_dim)
     return field.result(_staples.uniform_staples(field.links, field.real("1", 1.0), field.link_dim))
 
@@ -52,7 +52,11 @@ def wilson_action(U: Tensor, beta: float | Tensor, link_dim: int = -3) -> Tensor
 
 def _field_strength(field: Field, mu: int, nu: int) -> Tensor:
     """The traceless anti-Hermitian part of the mean of the four plaquettes around each site."""
-    d, a, b = field.d, field.links.select(field.link_dim, mu), field.links.select(field.link_dim, nu)
+    d, a, b = (
+        field.d,
+        field.links.select(field.link_dim, mu),
+        field.links.select(field.link_dim, nu),
+    )
     right, top = shifted(b, mu, d), shifted(a, nu, d)
     lower, upper = times(a, right), times(b, top)
     # One plaquette, starting from each of its corners in turn.
@@ -91,8 +95,8 @@ def topological_charge(U: Tensor, link_dim: int = -3) -> Tensor:
 def stout_smear(U: Tensor, rho: float | Tensor, steps: int = 1, link_dim: int = -3) -> Tensor:
     """Repeats U -> exp(P(C U^H)) U, with C the staples weighted by `rho`.
 
-    `rho` is one number, or a d x d matrix whose entry (mu, nu) weights the staples of the mu links that
-    reach out in direction nu.
+    `rho` is one number, or a d x d matrix whose entry (mu, nu) weights the staples of the mu links
+    that reach out in direction nu.
     """
     field = Field("lattice.stout_smear", U, link_dim)
     _checks.count(field.function, "steps", steps, least=0)
@@ -100,9 +104,11 @@ def stout_smear(U: Tensor, rho: float | Tensor, steps: int = 1, link_dim: int = 
     isotropic = weights.shape in ((), (1,))
     if not isotropic and weights.shape != (d, d):
         raise _checks.DomainError(
-            f"{field.function}: rho has shape {tuple(weights.shape)}; pass a number or a {d} x {d} matrix"
+            f"{field.function}: rho has shape {tuple(weights.shape)}; pass a number or a {d} x {d} "
+            "matrix"
         )
-    # The gradient in a matrix of weights takes d passes over the staples; in a factor it takes none.
+    # The gradient in a matrix of weights takes d passes over the staples; in a factor it takes
+    # none.
     factor = weights if isotropic and weights.requires_grad else None
     weights = (weights if factor is None else field.real("1", 1.0)).expand(*field.batch, d, d)
     for _ in range(steps):

@@ -8,8 +8,8 @@ from torch.nn.utils import parametrize
 
 from . import _checks, lattice, su
 from ._coupling import ActiveLinks
-from ._field import Field
 from ._expm import expm, expm_su
+from ._field import Field
 from ._linear import times
 from ._logm import logm_su
 
@@ -48,7 +48,9 @@ class LogmSU(torch.nn.Module):
 
 def _parameter(rho: float | Tensor, learnable: bool) -> torch.nn.Parameter:
     # A number is kept in double precision, so that it is the number that was given.
-    value = rho.detach().clone() if isinstance(rho, Tensor) else torch.tensor(rho, dtype=torch.float64)
+    value = (
+        rho.detach().clone() if isinstance(rho, Tensor) else torch.tensor(rho, dtype=torch.float64)
+    )
     return torch.nn.Parameter(value, requires_grad=learnable)
 
 
@@ -56,7 +58,12 @@ class StoutSmear(torch.nn.Module):
     """Applies `lattice.stout_smear` with the parameter `rho`: a number or a d x d matrix."""
 
     def __init__(
-        self, rho: float | Tensor = 0.1, steps: int = 1, *, learnable: bool = True, link_dim: int = -3
+        self,
+        rho: float | Tensor = 0.1,
+        steps: int = 1,
+        *,
+        learnable: bool = True,
+        link_dim: int = -3,
     ) -> None:
         super().__init__()
         self.rho = _parameter(rho, learnable)
@@ -73,8 +80,9 @@ class StoutSmear(torch.nn.Module):
 class StoutCoupling(torch.nn.Module):
     """Applies `lattice.stout_coupling`, and returns the field and the log-determinant.
 
-    `rho` is a parameter's first value, or a module that computes it. That module sees the field with the
-    active links set to zero, which keeps the log-determinant exact and the layer invertible.
+    `rho` is a parameter's first value, or a module that computes it. That module sees the field
+    with the active links set to zero, which keeps the log-determinant exact and the layer
+    invertible.
     """
 
     def __init__(
@@ -93,7 +101,9 @@ class StoutCoupling(torch.nn.Module):
     def _rho(self, U: Tensor) -> Tensor:
         if isinstance(self.rho, Tensor):
             return self.rho.real
-        active = ActiveLinks(Field("nn.StoutCoupling", U, self.link_dim), self.direction, self.parity)
+        active = ActiveLinks(
+            Field("nn.StoutCoupling", U, self.link_dim), self.direction, self.parity
+        )
         return self.rho(active.replaced(torch.zeros_like(active.of(U))))
 
     def forward(self, U: Tensor) -> tuple[Tensor, Tensor]:
@@ -101,21 +111,26 @@ class StoutCoupling(torch.nn.Module):
 
     def inverse(self, U: Tensor) -> tuple[Tensor, Tensor]:
         """Undoes `forward`, and returns the log-determinant of the inverse."""
-        return lattice.stout_coupling_inverse(U, self._rho(U), self.direction, self.parity, self.link_dim)
+        return lattice.stout_coupling_inverse(
+            U, self._rho(U), self.direction, self.parity, self.link_dim
+        )
 
     def extra_repr(self) -> str:
         return f"direction={self.direction}, parity={self.parity}, link_dim={self.link_dim}"
 
 
 class _SpecialUnitary(torch.nn.Module):
-    """weight = base exp(P X). Each assignment moves the base there and puts X back to zero, where the
-    exponential is best conditioned; its logarithm could lie where the derivative is singular."""
+    """weight = base exp(P X). Each assignment moves the base there and puts X back to zero, where
+    the exponential is best conditioned; its logarithm could lie where the derivative is
+    singular."""
 
     base: Tensor
 
     def __init__(self, weight: Tensor) -> None:
         super().__init__()
-        self.register_buffer("base", torch.empty(weight.shape, dtype=weight.dtype, device=weight.device))
+        self.register_buffer(
+            "base", torch.empty(weight.shape, dtype=weight.dtype, device=weight.device)
+        )
 
     def forward(self, X: Tensor) -> Tensor:
         return times(self.base, expm_su(X))
@@ -128,7 +143,8 @@ class _SpecialUnitary(torch.nn.Module):
                 f"nn.special_unitary: cannot assign {weight.dtype} of shape {tuple(weight.shape)}; "
                 f"pass {base.dtype} of shape {tuple(base.shape)}"
             )
-        # A singular weight, such as a placeholder of zeros, has no nearest element: take the identity.
+        # A singular weight, such as a placeholder of zeros, has no nearest element: take the
+        # identity.
         nearest = su.project_group(weight, check=False)
         identity = torch.eye(weight.shape[-1], dtype=weight.dtype, device=weight.device)
         self.base = torch.where(nearest.isnan() & _checks.finite(weight), identity, nearest)

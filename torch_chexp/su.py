@@ -74,7 +74,7 @@ def project_algebra(M: Tensor) -> Tensor:
 
 
 def project_group(M: Tensor, *, check: bool = True) -> Tensor:
-    """The unitary polar factor of each matrix, divided by the principal N-th root of its determinant.
+    """The unitary polar factor of each matrix, over the principal N-th root of its determinant.
 
     A singular matrix raises an error, or with `check=False` gives NaN.
     """
@@ -121,7 +121,10 @@ def random_group(
     dtype = dtype or _default_dtype()
     _working_dtype("su.random_group", n, dtype)
     # The projection commutes with SU(n), under which Gaussian matrices are invariant. In single
-    # precision one in 1e11 or so would count as singular, so draw in double where the device has it.
+    # precision one in 1e11 or so would count as singular, so draw in double where the device has
+    # it.
     on_mps = torch.empty(0, device=device).device.type == "mps"
     wide = torch.complex64 if on_mps else torch.complex128
-    return polar(_randn(batch, n, n, dtype=wide, device=device, generator=generator), False).to(dtype)
+    return polar(_randn(batch, n, n, dtype=wide, device=device, generator=generator), False).to(
+        dtype
+    )

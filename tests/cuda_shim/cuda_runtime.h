@@ -59,7 +59,8 @@ template <class First, class Second>
 cudaError_t cudaLaunchKernel(void (*kernel)(First, Second), dim3 grid, dim3 block, void** arguments,
                              size_t, cudaStream_t) {
   static_assert(sizeof(First) + sizeof(Second) <= 4096, "CUDA's limit on kernel parameters");
-  if (grid.x < 1 || grid.x > CHEXP_MAX_GRID_WIDTH || grid.y < 1 || grid.y > 65535 || block.x > 1024) {
+  if (grid.x < 1 || grid.x > CHEXP_MAX_GRID_WIDTH || grid.y < 1 || grid.y > 65535 ||
+      block.x > 1024) {
     return cudaErrorInvalidConfiguration;
   }
   pthread_barrier_init(&shim::block_barrier, nullptr, block.x);

@@ -9,7 +9,8 @@ struct OneLinkTraits : KernelTraits {
   static constexpr bool single = false;
   static constexpr int max_fixed = 0, max_fixed_on_gpu = 0, cost = 200;
   static constexpr double tolerance = 1e-9;
-  // Where double-double is at its limit, the estimate was measured to exceed the error 250 times or more.
+  // Where double-double is at its limit, the estimate was measured to exceed the error 250 times or
+  // more.
   static constexpr double wide_precision = 0x1p-103, wide_tolerance = 50 * tolerance;
 
   // Sets to zero what is not finite or too large, so that it cannot lengthen the series of others.
