@@ -12,6 +12,12 @@ struct Complex {
   Complex() = default;
   CHEXP_INLINE Complex(const V& real, const V& imaginary) : re(real), im(imaginary) {}
   CHEXP_INLINE explicit Complex(const V& real) : re(real), im(0) {}
+  // GCC copies a whole struct in pieces of 16 bytes, which stalls the wider loads that follow.
+  CHEXP_INLINE Complex(const Complex& other) : re(other.re), im(other.im) {}
+  CHEXP_INLINE Complex& operator=(const Complex& other) {
+    re = other.re, im = other.im;
+    return *this;
+  }
 
   using C = Complex;
   friend CHEXP_INLINE C operator-(const C& a) { return {-a.re, -a.im}; }

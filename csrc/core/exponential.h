@@ -14,19 +14,17 @@ namespace chexp::CHEXP_TARGET {
 namespace detail {
 
 // f = exp(x)^(2^c) or exp(i x)^(2^c) modulo p. A lane that needs fewer terms than its neighbours
-// takes zeros for the leading ones.
+// is put back to zero after the leading ones.
 template <Exponent Kind, bool Derivative, class T, class C, class S>
 CHEXP_INLINE void exponential_coefficients(Residue<Derivative, T, S>& f, const Vector<C, S>& c,
                                      const Scaling<T>& plan) {
   using V = Real<T>;
   const V degree = series_degree(plan.norm_squared) + plan.extra_degree;
-  int top = 8;
-  while (any(degree > V(top))) top += 4;
-  for (; top > 0; top -= 4) {
+  const int most = greatest(degree), least = -greatest(-degree);
+  for (int top = most; top > 0; top -= 4) {
     c.n.pause();
-    const auto needed = degree >= V(top);
     for_index(Fixed<4>(), [&](int step) {
-      const V size = select(needed, inverse_factorial<V>(top - step), V(0));
+      const V size = inverse_factorial<V>(top - step);
       T term(size);
       if constexpr (Kind == Exponent::unitary) {
         const V signed_size = step == 1 || step == 2 ? V(0) - size : size;  // from i^(top - step)
@@ -34,6 +32,10 @@ CHEXP_INLINE void exponential_coefficients(Residue<Derivative, T, S>& f, const V
       }
       f.horner_step(c, term);
     });
+    if (top > least) {
+      const auto early = degree < V(top);
+      f.combine(f, [&](const T& sum, const T&) { return select(early, constant<T>(0), sum); });
+    }
   }
   f.horner_step(c, constant<T>(1));
   for (int k = 0; any(plan.coefficient_squarings > V(k)); ++k) {

@@ -10,6 +10,7 @@ namespace chexp::CHEXP_TARGET {
 // (A) -> (exp A, r_ij if wanted)
 template <Exponent Kind>
 struct ExponentialKernel : KernelTraits {
+  static constexpr int max_fixed = max_cayley_hamilton_size;
   static constexpr bool real = Kind == Exponent::general;
 
   template <class T, class S, class IO>

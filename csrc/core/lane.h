@@ -69,6 +69,12 @@ using std::sqrt;
 
 CHEXP_INLINE bool any(bool mask) { return mask; }
 
+// The largest of all lanes, which hold small whole numbers.
+template <class R, class = IfScalar<R>>
+CHEXP_INLINE int greatest(R k) {
+  return static_cast<int>(k);
+}
+
 template <class R>
 CHEXP_INLINE IfScalar<R> select(bool mask, R a, R b) {
   return mask ? a : b;

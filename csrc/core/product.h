@@ -17,9 +17,10 @@ enum Product {
 namespace detail {
 
 // The Rows x Columns entries of the result from (row, column) on, kept in registers throughout.
+// The pointers are not `restrict`, or the compiler would keep a factor between blocks, and spill
+// it.
 template <int Flags, int Rows, int Columns, class T, class S>
-CHEXP_INLINE void multiply_block(S n, T* __restrict c, const T* __restrict a, const T* __restrict b,
-                           int64_t row, int64_t column) {
+CHEXP_INLINE void multiply_block(S n, T* c, const T* a, const T* b, int64_t row, int64_t column) {
   T sum[Rows][Columns] = {};
   const int64_t stride = n;
   const auto for_block = [&](const auto& body) {
@@ -43,9 +44,16 @@ CHEXP_INLINE void multiply_block(S n, T* __restrict c, const T* __restrict a, co
     });
   };
   for_block([&](int i, int j) {
-    sum[i][j] = Flags & accumulate ? c[(row + i) * stride + column + j] : constant<T>(0);
+    if constexpr (Flags & accumulate)
+      sum[i][j] = c[(row + i) * stride + column + j];
+    else if constexpr (Flags & adjoint_left)
+      sum[i][j] = conj_mul(left(i, 0), right(0, j));
+    else if constexpr (Flags & adjoint_right)
+      sum[i][j] = conj_mul(right(0, j), left(i, 0));
+    else
+      sum[i][j] = left(i, 0) * right(0, j);
   });
-  for_index(n, add_term);
+  for_range(n, Flags & accumulate ? 0 : 1, n, add_term);
   for_block([&](int i, int j) { c[(row + i) * stride + column + j] = sum[i][j]; });
 }
 
@@ -67,13 +75,14 @@ CHEXP_INLINE void multiply_unrolled(S n, T* c, const T* a, const T* b) {
     });
   } else {
     n.pause();
-    for_index(n, [&](int i) { multiply_block<Flags, 1, S::capacity>(n, c, a, b, i, 0); });
+    for_range(FlatLoop<S>(), 0, n,
+              [&](int i) { multiply_block<Flags, 1, S::capacity>(n, c, a, b, i, 0); });
     n.pause();
   }
 }
 
 template <int Flags, class T, class S>
-CHEXP_OUTLINE void multiply_blocked(S n, T* __restrict c, const T* __restrict a, const T* __restrict b) {
+CHEXP_OUTLINE void multiply_blocked(S n, T* c, const T* a, const T* b) {
   constexpr int block = LaneTraits<Real<T>>::registers >= 32 || !is_complex<T> ? 3 : 2;
   if constexpr (S::fixed) {
     multiply_unrolled<Flags>(n, c, a, b);

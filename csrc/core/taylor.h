@@ -55,18 +55,11 @@ struct TaylorBlock {
   }
 };
 
-template <class V>
-CHEXP_INLINE int most_blocks(const V& blocks) {
-  int count = 1;
-  while (any(blocks > V(count))) ++count;
-  return count;
-}
-
 template <int Flags, class T, class S, class D>
 CHEXP_INLINE void taylor_sum(Matrix<T, S>& f, const FourPowers<T, S>& z, const Real<T>& blocks,
                        const D& divisor) {
   Matrix<T, S> rest(f.n);
-  const int last = most_blocks(blocks) - 1;
+  const int last = greatest(blocks) - 1;
   for (int b = last; b >= 0; --b) {
     if (b < last) multiply<Flags>(rest, z.fourth, f);
     TaylorBlock(b, blocks, divisor).sum(f, z, b < last ? rest : z.fourth);
@@ -103,7 +96,7 @@ CHEXP_COLD void taylor_unitary(Matrix<T, S>& f, const Matrix<T, S>& h, const Sca
   multiply<hermitian>(square, h, h);
   FourPowers<T, S> powers(square);
   powers.template compute<hermitian>();
-  const V blocks = taylor_degree(powers.second, plan) * V(0.125);
+  const V blocks = halve_down(taylor_degree(powers.second, plan) * V(0.25) + V(1));
   taylor_sum<hermitian>(f, powers, blocks, [](int k) { return -2 * k * (2 * k + 1); });
   multiply<hermitian>(sine, h, f);
   taylor_sum<hermitian>(f, powers, blocks, [](int k) { return -2 * k * (2 * k - 1); });
@@ -123,7 +116,7 @@ CHEXP_COLD void taylor_derivative(Matrix<T, S>& e, Matrix<T, S>& f, const Matrix
 
   Matrix<T, S> df(x.n), rest(x.n);
   const V blocks = taylor_degree(z.fourth, plan) * V(0.25);
-  const int last = most_blocks(blocks) - 1;
+  const int last = greatest(blocks) - 1;
   for (int b = last; b >= 0; --b) {
     const TaylorBlock block(b, blocks, ExpDivisor());
     if (b < last) product_rule(rest, z.fourth, dz.fourth, f, df);

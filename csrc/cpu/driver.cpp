@@ -1,5 +1,7 @@
 // The batch driver. Compiled once for each target (CHEXP_TARGET) and file of kernels
 // (CHEXP_KERNELS).
+#include <algorithm>
+
 #include "cpu/prefetcher.h"
 #include "cpu/runtime.h"
 #include "cpu/tile.h"
@@ -63,6 +65,7 @@ struct CpuKernel {
   using R = Real<Entry>;
   using T = std::conditional_t<is_complex<Entry>, Complex<Simd<R>>, Simd<R>>;
   static constexpr int width = Tile<R>::width;
+  static constexpr int max_fixed = std::min(K::max_fixed, !unroll ? 0 : is_complex<Entry> ? 6 : 4);
 
   template <class S>
   static CHEXP_OUTLINE void run_tiles(S n, const Launch& launch, int64_t begin, int64_t end) {
@@ -79,8 +82,7 @@ struct CpuKernel {
     ThreadState thread{Scratch::of_this_thread(), Prefetcher(launch, width)};
     const RuntimeSize n{launch.n, &thread};
     const auto run_fixed = [&](auto size) { run_tiles(n.as(size), launch, begin, end); };
-    if (!with_fixed_size<(unroll ? K::max_fixed : 0)>(n, run_fixed))
-      run_tiles(n, launch, begin, end);
+    if (!with_fixed_size<max_fixed>(n, run_fixed)) run_tiles(n, launch, begin, end);
   }
 
   static void run(const Launch& launch, Stream) {

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cstdint>
+#include <utility>
 
 #if defined(__x86_64__)
 #include <immintrin.h>
@@ -113,7 +114,11 @@ struct Simd {
   friend CHEXP_INLINE M operator>=(Simd a, Simd b) { return b <= a; }
   friend CHEXP_INLINE M operator==(Simd a, Simd b) { return {Bits(a.raw == b.raw)}; }
 
-  friend CHEXP_INLINE Simd select(M mask, Simd a, Simd b) { return mask.bits ? a.raw : b.raw; }
+  friend CHEXP_INLINE Simd select(M mask, Simd a, Simd b) {
+    // AVX2 blends on the sign bit, so this spelling saves it a comparison.
+    if constexpr (vector_bytes == 32) return mask.bits < 0 ? a.raw : b.raw;
+    return mask.bits ? a.raw : b.raw;
+  }
   friend CHEXP_INLINE Simd mul_add(Simd a, Simd b, Simd c) { return isa::mul_add(a.raw, b.raw, c.raw); }
   friend CHEXP_INLINE Simd mul_sub(Simd a, Simd b, Simd c) { return isa::mul_sub(a.raw, b.raw, c.raw); }
   friend CHEXP_INLINE Simd sqrt(Simd a) { return isa::sqrt(a.raw); }
@@ -140,6 +145,10 @@ struct Simd {
     return Simd(Raw(biased | Bits(Simd(integer_shift).raw))) - Simd(integer_shift + bias);
   }
 
+  friend CHEXP_INLINE int greatest(Simd k) {
+    return static_cast<int>(fold_max<width / 2>(k.raw, std::make_integer_sequence<int, width>()));
+  }
+
   template <class F>
   friend CHEXP_INLINE Simd each_lane(F function, Simd a, Simd b) {
     for (int k = 0; k < width; ++k) a.raw[k] = function(a.raw[k], b.raw[k]);
@@ -147,6 +156,15 @@ struct Simd {
   }
 
  private:
+  template <int Distance, int... K>
+  static CHEXP_INLINE R fold_max(Raw a, [[maybe_unused]] std::integer_sequence<int, K...> lanes) {
+    const Raw b = __builtin_shufflevector(a, a, (K ^ Distance)...), larger = a > b ? a : b;
+    if constexpr (Distance == 1)
+      return larger[0];
+    else
+      return fold_max<Distance / 2>(larger, lanes);
+  }
+
   static constexpr int fraction_bits = std::numeric_limits<R>::digits - 1;
   static constexpr int bias = std::numeric_limits<R>::max_exponent - 1;
   static constexpr int64_t integer_shift = int64_t{1} << fraction_bits;

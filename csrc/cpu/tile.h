@@ -52,8 +52,7 @@ class Tile {
   // Outputs are contiguous within a block.
   template <class Array>
   CHEXP_INLINE void store(int operand, const Array& array, int64_t block = 0) const {
-    const int count = sizeof(array.data[0]) / sizeof(V) * array.rows() * array.columns();
-    write(reinterpret_cast<const V*>(&array.data[0]), count, address(operand, block),
+    write(reinterpret_cast<const V*>(&array.data[0]), numbers_in(array), address(operand, block),
           offsets_[operand]);
   }
 
@@ -75,12 +74,23 @@ class Tile {
 
   template <class U>
   CHEXP_INLINE void store_entry(int operand, const U& value) const {
-    write(reinterpret_cast<const V*>(&value), sizeof(U) / sizeof(V), address(operand, 0),
-          offsets_[operand]);
+    write(reinterpret_cast<const V*>(&value), Bounded<0>{sizeof(U) / sizeof(V)},
+          address(operand, 0), offsets_[operand]);
   }
 
  private:
   static constexpr int group = piece_bytes / sizeof(R);
+
+  // As a size, which is fixed where it is known and small enough to unroll.
+  template <class Array>
+  static CHEXP_INLINE auto numbers_in(const Array& array) {
+    constexpr int parts = sizeof(array.data[0]) / sizeof(V);
+    constexpr int known = parts * std::extent_v<decltype(array.data)>;
+    if constexpr (decltype(array.n)::fixed && known >= group && known <= 32)
+      return Fixed<known>();
+    else
+      return Bounded<0>{parts * array.rows() * array.columns()};
+  }
 
   CHEXP_INLINE char* address(int operand, int64_t block) const {
     const Operand& of = launch.operands[operand];
@@ -122,7 +132,7 @@ class Tile {
   static CHEXP_INLINE void read(const Operand& from, const char* base, const int64_t* offsets,
                          Array& array) {
     constexpr int parts = sizeof(array.data[0]) / sizeof(V);
-    const int count = parts * array.rows() * array.columns();
+    const auto count = numbers_in(array);
     V* lanes = reinterpret_cast<V*>(&array.data[0]);
     if (from.plain && count >= group)
       load_transposed(lanes, count, base, offsets);
@@ -136,7 +146,7 @@ class Tile {
       for (int64_t j = 0; j < from.columns; ++j, lanes += parts) {
         const char* place = base + i * from.row_stride + j * from.column_stride;
         if (parts >= group)
-          load_transposed(lanes, parts, place, offsets);
+          load_transposed(lanes, Bounded<0>{parts}, place, offsets);
         else
           gather(lanes, parts, place, offsets);
         if (from.negate) lanes[0] = -lanes[0];
@@ -155,7 +165,8 @@ class Tile {
     }
   }
 
-  static CHEXP_INLINE void write(const V* lanes, int count, char* base, const int64_t* offsets) {
+  template <class Count>
+  static CHEXP_INLINE void write(const V* lanes, Count count, char* base, const int64_t* offsets) {
     if (count >= group) return store_transposed(lanes, count, base, offsets);
     for (int lane = 0; lane < width; ++lane) {
       for (int k = 0; k < count; ++k)

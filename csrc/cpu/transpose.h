@@ -94,16 +94,17 @@ CHEXP_INLINE void transpose_square(Raw (&v)[Width]) {
 
 // Covers 0..count, count >= Group, by whole(first) for Width numbers at a time and part(first) for
 // Group. The last part may overlap the one before.
-template <int Width, int Group, class W, class P>
-CHEXP_INLINE void cover(int64_t count, const W& whole, const P& part) {
-  int64_t first = 0;
-  for (; first + Width <= count; first += Width) whole(first);
-  for (; first < count; first += Group) part(first + Group <= count ? first : count - Group);
+template <int Width, int Group, class Count, class W, class P>
+CHEXP_INLINE void cover(Count count, const W& whole, const P& part) {
+  const int wholes = count / Width, parts = (count % Width + Group - 1) / Group;
+  for_range(count, 0, wholes, [&](int64_t k) { whole(k * Width); });
+  for_range(count, 0, parts,
+            [&](int64_t k) { part(k + 1 < parts ? wholes * Width + k * Group : count - Group); });
 }
 
 // lanes[k] <- number k from base + offsets[lane] on, for k < count.
-template <class R>
-CHEXP_OUTLINE void load_transposed(Simd<R>* __restrict lanes, int count, const char* base,
+template <class R, class Count>
+CHEXP_OUTLINE void load_transposed(Simd<R>* __restrict lanes, Count count, const char* base,
                             const int64_t* __restrict offsets) {
   using Raw = typename Simd<R>::Raw;
   constexpr int group = piece_bytes / sizeof(R), width = Simd<R>::width;
@@ -125,8 +126,8 @@ CHEXP_OUTLINE void load_transposed(Simd<R>* __restrict lanes, int count, const c
   });
 }
 
-template <class R>
-CHEXP_OUTLINE void store_transposed(const Simd<R>* __restrict lanes, int count, char* base,
+template <class R, class Count>
+CHEXP_OUTLINE void store_transposed(const Simd<R>* __restrict lanes, Count count, char* base,
                              const int64_t* __restrict offsets) {
   using Raw = typename Simd<R>::Raw;
   constexpr int group = piece_bytes / sizeof(R), width = Simd<R>::width;
