@@ -5,7 +5,15 @@ from torch import Tensor
 
 from . import _checks, _native
 from ._autograd import Call, Rules
-from ._linear import adjoint_times, hermitian_part, project, times, times_adjoint, trace
+from ._linear import (
+    adjoint_times,
+    hermitian_part,
+    identity_like,
+    project,
+    times,
+    times_adjoint,
+    trace,
+)
 from ._operators import Operator, like_first
 
 MAX_DEFECT = 1e-3  # as in csrc/core/square_root.h
@@ -27,8 +35,8 @@ def _lyapunov(S: Tensor, E: Tensor) -> Tensor:
     return Y.copy_(_checks.nan_unless(_checks.finite(S) & _checks.finite(E), solution))
 
 
-# Y = lyapunov(S, E) solves S Y + Y S = E for a positive definite S, so S dY + dY S = dE - dS Y - Y
-# dS.
+# Y = lyapunov(S, E) solves S Y + Y S = E for a positive definite S, so
+# S dY + dY S = dE - dS Y - Y dS.
 def _lyapunov_jvp(call: Call, dS: Tensor, dE: Tensor) -> Tensor:
     (Y,) = call.outputs
     return lyapunov(call.inputs[0], dE - times(dS, Y) - times(Y, dS))
@@ -129,26 +137,27 @@ def _polar(M: Tensor, check: bool) -> Tensor:
     return U
 
 
-# M = z U H, with H positive definite and z a phase. Put dU = U X. The anti-Hermitian part of
-# conj(z) U^H dM gives H X' + X' H = conj(z) U^H dM - h.c., where X' is X plus the change of the
-# phase.
+# M = z U H, with H positive definite and z a phase. Put dU = U X, and let X' be X plus the change
+# of the phase. Then H X' + X' H = conj(z) U^H dM - h.c., where the length of z cancels.
+# Z is z times the identity: torch's complex product rounds by the place in the batch, ours not.
 def _polar_factors(call: Call) -> tuple[Tensor, Tensor, Tensor]:
     M, (U,) = call.inputs[0], call.outputs
     zH = adjoint_times(U, M)
     z = trace(zH)[..., None, None]
-    z = z / z.abs()
-    return U, z, zH * z.conj()
+    length = torch.view_as_real(z.detach()).abs().sum(-1)
+    Z = identity_like(M) * (z * (1 / length))
+    return U, Z, times_adjoint(zH, Z)
 
 
 def _polar_jvp(call: Call, dM: Tensor, _: None) -> Tensor:
-    U, z, H = _polar_factors(call)
-    change = adjoint_times(U, dM) * z.conj()
+    U, Z, H = _polar_factors(call)
+    change = times_adjoint(adjoint_times(U, dM), Z)
     return times(U, project(lyapunov(H, change - change.mH)))
 
 
 def _polar_vjp(call: Call, G: Tensor) -> tuple[Tensor]:
-    U, z, H = _polar_factors(call)
-    return (times(U, lyapunov(H, project(adjoint_times(U, G)))) * (2 * z),)
+    U, Z, H = _polar_factors(call)
+    return (times(times(U, lyapunov(H, project(adjoint_times(U, G)))), Z + Z),)
 
 
 polar = Operator("project_group(Tensor M, bool check) -> Tensor", _polar)
