@@ -62,29 +62,27 @@ def _pull_back(
 def rules_from(composite: Callable[..., Any]) -> Rules:
     """Rules for a fused kernel that differentiate `composite`, but only when they are called."""
 
-    def vjp(call: Call, *gradients: Tensor) -> list[Tensor | None]:
+    def vjp(call: Call, *gradients: Tensor | None) -> list[Tensor | None]:
         wanted = [k for k, needed in enumerate(call.needs_grad) if needed]
 
         def of_wanted(*values: Tensor) -> tuple[Tensor, ...]:
             replaced = dict(zip(wanted, values))
             result = composite(*(replaced.get(k, x) for k, x in enumerate(call.inputs)))
-            return result if isinstance(result, tuple) else (result,)
+            outputs = result if isinstance(result, tuple) else (result,)
+            return tuple(y for y, g in zip(outputs, gradients) if g is not None)
 
-        found = dict(
-            zip(wanted, _pull_back(of_wanted, [call.inputs[k] for k in wanted], gradients))
-        )
+        given = tuple(g for g in gradients if g is not None)
+        found = dict(zip(wanted, _pull_back(of_wanted, [call.inputs[k] for k in wanted], given)))
         return [found.get(k) for k in range(len(call.inputs))]
 
     return Rules(vjp, composite=composite)
 
 
-def _node(name: str, overload: Any, rules: Rules) -> Any:
+def _node(name: str, rules: Rules) -> Any:
     kept = rules.saved_outputs + rules.caches
 
-    def forward(ctx: Any, keyset: Any, modes: tuple[bool, bool], *args: Any) -> Any:
-        # apply() switched both modes off, which would hide this call from outer transforms.
-        with torch.set_grad_enabled(modes[0]), internals.set_forward_grad_enabled(modes[1]):
-            result = internals.below_autograd(overload, keyset, args)
+    def forward(ctx: Any, compute: Callable[..., Any], *args: Any) -> Any:
+        result = compute(*args)
         outputs = result if isinstance(result, tuple) else (result,)
         ctx.mark_non_differentiable(*(outputs[k] for k in rules.caches))
         ctx.constants = [None if isinstance(x, Tensor) else x for x in args]
@@ -92,21 +90,20 @@ def _node(name: str, overload: Any, rules: Rules) -> Any:
         saved += [x if k in kept else None for k, x in enumerate(outputs)]
         ctx.save_for_backward(*saved)
         ctx.save_for_forward(*saved)
-        # Zeros for the gradient of a cache would cost as much memory as the cache.
-        ctx.set_materialize_grads(not rules.caches)
+        # Zeros for an unused output's gradient would cost memory, and never be a DTensor.
+        ctx.set_materialize_grads(len(outputs) == 1)
         return result
 
     def recall(ctx: Any, saved: Sequence[Tensor | None]) -> Call:
         inputs = tuple(value if x is None else x for x, value in zip(saved, ctx.constants))
-        return Call(inputs, tuple(saved[len(inputs) :]), ctx.needs_input_grad[2:])
+        return Call(inputs, tuple(saved[len(inputs) :]), ctx.needs_input_grad[1:])
 
     def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
-        results = (
-            () if gradients[0] is None else rules.vjp(recall(ctx, ctx.saved_tensors), *gradients)
-        )
-        return None, None, *results, *[None] * (len(ctx.constants) - len(results))
+        unused = all(g is None for k, g in enumerate(gradients) if k not in rules.caches)
+        results = () if unused else rules.vjp(recall(ctx, ctx.saved_tensors), *gradients)
+        return None, *results, *[None] * (len(ctx.constants) - len(results))
 
-    def jvp(ctx: Any, _keyset: None, _modes: None, *tangents: Tensor | None) -> Any:
+    def jvp(ctx: Any, _compute: None, *tangents: Tensor | None) -> Any:
         assert rules.jvp is not None
         # jvp() runs with the forward mode off, which would drop the outer tangents of
         # jacfwd(jacfwd(f)). This level's tangents are stripped so as not to recurse.
@@ -119,24 +116,38 @@ def _node(name: str, overload: Any, rules: Rules) -> Any:
     return type(name.title().replace("_", ""), (internals.SingleLevelFunction,), methods)
 
 
-def autograd_kernel(
-    name: str, overload: Any, derivative: Rules | Callable[..., Any]
-) -> Callable[..., Any]:
+def wants_gradient(args: tuple[Any, ...]) -> bool:
+    for x in args:
+        if isinstance(x, Tensor) and x.requires_grad:
+            return torch.is_grad_enabled()
+    return False
+
+
+class Derivative:
     """`derivative` is the rules, or a differentiable function to call in the operator's place."""
-    if isinstance(derivative, Rules):
-        node, composite = _node(name, overload, derivative), derivative.composite
-    else:
-        node, composite = None, derivative
 
-    def kernel(keyset: Any, *args: Any) -> Any:
-        modes = torch.is_grad_enabled(), internals.is_forward_grad_enabled()
-        tensors = [x for x in args if isinstance(x, Tensor)]
-        forward = modes[1] and any(map(internals.has_tangent, tensors))
-        if not forward and not (modes[0] and any(x.requires_grad for x in tensors)):
-            return internals.below_autograd(overload, keyset, args)
-        if composite is not None and (forward or node is None):
-            return composite(*args)
+    def __init__(self, name: str, overload: Any, derivative: Rules | Callable[..., Any]) -> None:
+        self._overload = overload
+        self._node = _node(name, derivative) if isinstance(derivative, Rules) else None
+        self._composite: Any = derivative.composite if isinstance(derivative, Rules) else derivative
+
+    def record(self, compute: Callable[..., Any], args: tuple[Any, ...]) -> Any:
+        """compute(*args), as a step of the autograd graph."""
+        return self._node.apply(compute, *args) if self._node else self._composite(*args)
+
+    def dispatched(self, keyset: Any, args: tuple[Any, ...]) -> Any:
+        """The kernel for the Autograd key."""
+        reverse, forward = torch.is_grad_enabled(), internals.is_forward_grad_enabled()
+        tangents = forward and any(internals.has_tangent(x) for x in args if isinstance(x, Tensor))
+        if not tangents and not wants_gradient(args):
+            return internals.below_autograd(self._overload, keyset, args)
+        if self._composite and (tangents or not self._node):
+            return self._composite(*args)
+
+        def compute(*args: Any) -> Any:
+            # apply() switched both modes off, which would hide this call from outer transforms.
+            with torch.set_grad_enabled(reverse), internals.set_forward_grad_enabled(forward):
+                return internals.below_autograd(self._overload, keyset, args)
+
         with internals.enable_single_level_autograd_function():
-            return node.apply(keyset, modes, *args)
-
-    return kernel
+            return self.record(compute, args)

@@ -73,9 +73,8 @@ def _gradient_of(call: Call) -> Tensor:
 
 def _hessian_vjp(call: Call, G: Tensor) -> tuple[Tensor | None, Tensor | None]:
     S, E = call.inputs
-    return third(S, E, G) if call.needs_grad[0] else None, hessian(S, G) if call.needs_grad[
-        1
-    ] else None
+    grad_S = third(S, E, G) if call.needs_grad[0] else None
+    return grad_S, hessian(S, G) if call.needs_grad[1] else None
 
 
 integrate.differentiate(

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from . import _torch_internals as internals
-from ._autograd import Rules, autograd_kernel
+from ._autograd import Derivative, Rules, wants_gradient
 
 _library = torch.library.Library("torch_chexp", "DEF")
 OPERATORS: list["Operator"] = []
@@ -62,11 +62,11 @@ class Operator:
 
     def differentiate(self, derivative: Rules | Callable[..., Any]) -> None:
         """Sets the rules, or a differentiable function to call when derivatives are needed."""
-        differentiable = autograd_kernel(self.name, self.overload, derivative)
+        self._derivative = Derivative(self.name, self.overload, derivative)
 
         def kernel(keyset: Any, *args: Any) -> Any:
             _register_shardings()
-            return differentiable(keyset, *args)
+            return self._derivative.dispatched(keyset, args)
 
         _library.impl(self.name, kernel, "Autograd", with_keyset=True)
 
@@ -74,6 +74,8 @@ class Operator:
         if not torch.compiler.is_compiling():
             # Two trips from the dispatcher into Python cost more than a small call's kernel.
             if internals.can_skip_dispatcher(args):
+                if wants_gradient(args):
+                    return self._derivative.record(self._without_autocast, args)
                 return self._without_autocast(*args)
             _register_shardings()
         return self.overload(*args)

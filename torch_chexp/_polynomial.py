@@ -88,8 +88,7 @@ def _polynomials_jvp(call: Call, dA: Tensor, dr: Tensor, _: None) -> Tensor:
     return polynomials(A, dr, False) + through_A
 
 
-# The r_ij are symmetric, so the adjoint of E -> L(A, E) is G -> L(A, G^H)^H; likewise at second
-# order.
+# As the r_ij are symmetric, the adjoint of E -> L(A, E) is G -> L(A, G^H)^H, at second order too.
 def _polynomials_vjp(call: Call, G: Tensor) -> tuple[Tensor | None, Tensor | None]:
     A, r, series = call.inputs
     grad_A = grad_r = None

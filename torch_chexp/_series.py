@@ -162,8 +162,8 @@ def power_series(
 ) -> Tensor:
     """sum_n r_n (A - center)^n over n = lowest_power, lowest_power + 1, ...
 
-    `coefficients` is a tensor (*F, K) of K terms for several functions, giving a result (*F,
-    *batch, N, N). Or it is a callable n -> r_n, which is summed to convergence in double precision
+    `coefficients` is a tensor (*F, K) of K terms for several functions, giving a result
+    (*F, *batch, N, N). Or it is a callable n -> r_n, summed to convergence in double precision
     with at most `max_terms` terms (40960, or 160 when compiled). A series that diverges or loses
     over half its digits raises an error, and so does a negative power of a singular matrix.
     """

@@ -29,7 +29,7 @@ def _weight(weights: Tensor, mu: int, nu: int) -> Tensor:
 
 
 def _staple_pair(near: Tensor, across: Tensor, far: Tensor, mu: int, nu: int, d: int) -> Tensor:
-    """The staples of the mu links in direction nu; see StapleLinks in csrc/core/staples.h."""
+    """The staples of the mu links in direction nu; see csrc/core/staples.h."""
     far = shifted(far, mu, d)
     above = times_adjoint(times(near, shifted(across, nu, d)), far)
     return above + shifted(times(adjoint_times(near, across), far), nu, d, -1)

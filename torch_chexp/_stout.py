@@ -57,8 +57,7 @@ def _adjoint(C: Tensor, U: Tensor, cache: Tensor, G: Tensor) -> tuple[Tensor, Te
     return outputs
 
 
-# As for the exponential, `smear` defers to `forward`, which keeps the r_ij, when a derivative is
-# needed.
+# As for the exponential, `smear` defers to `forward`, which keeps the r_ij, for a derivative.
 smear = Operator("stout_link(Tensor C, Tensor U) -> Tensor", _value)
 forward = Operator(
     "stout_link_forward(Tensor C, Tensor U) -> (Tensor, Tensor)", _forward, _allocate
@@ -112,8 +111,7 @@ def _solve_exponent(W: Tensor) -> Tensor:
     if W.numel() == 0:
         return Q
     identity = torch.eye(W.shape[-1], dtype=W.dtype, device=W.device)
-    # With |W| < 1 in the spectral norm the iteration contracts, and has no other fixed point to
-    # find.
+    # With |W| < 1 in the spectral norm the iteration contracts, so its fixed point is unique.
     if not torch.linalg.cholesky_ex(
         identity - torch.where(finite, adjoint_times(W, W), 0)
     ).info.any():

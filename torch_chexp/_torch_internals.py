@@ -38,6 +38,7 @@ try:
     _ORDINARY_TENSOR = _key_bits(
         "CPU", "CUDA", "ADInplaceOrView", "AutogradCPU", "AutocastCPU", "AutocastCUDA"
     ) | _key_bits("Conjugate", "Negative")
+    _ORDINARY_TYPES = Tensor, torch.nn.Parameter
 except (ImportError, AttributeError) as error:
     raise ImportError(
         f"torch_chexp supports torch 2.10 to 2.14, and torch {torch.__version__} lacks something "
@@ -84,7 +85,8 @@ def primal(x: Tensor) -> Tensor:
 
 
 def can_skip_dispatcher(args: tuple[Any, ...]) -> bool:
-    """Whether the dispatcher would do nothing with `args` but reach the kernel."""
+    """Whether the dispatcher would do nothing with `args` but record them for the reverse mode and
+    reach the kernel."""
     if (
         _included_keys().raw_repr() & ~_ORDINARY_THREAD
         or _forward_ad._current_level >= 0
@@ -94,9 +96,7 @@ def can_skip_dispatcher(args: tuple[Any, ...]) -> bool:
         return False
     for x in args:
         if isinstance(x, Tensor) and (
-            type(x) is not Tensor
-            or (x.requires_grad and torch.is_grad_enabled())
-            or _dispatch_keys(x).raw_repr() & ~_ORDINARY_TENSOR
+            type(x) not in _ORDINARY_TYPES or _dispatch_keys(x).raw_repr() & ~_ORDINARY_TENSOR
         ):
             return False
     return True

@@ -107,8 +107,7 @@ def stout_smear(U: Tensor, rho: float | Tensor, steps: int = 1, link_dim: int = 
             f"{field.function}: rho has shape {tuple(weights.shape)}; pass a number or a {d} x {d} "
             "matrix"
         )
-    # The gradient in a matrix of weights takes d passes over the staples; in a factor it takes
-    # none.
+    # The gradient in a matrix of weights takes d passes over the staples; in a factor, none.
     factor = weights if isotropic and weights.requires_grad else None
     weights = (weights if factor is None else field.real("1", 1.0)).expand(*field.batch, d, d)
     for _ in range(steps):

@@ -143,8 +143,7 @@ class _SpecialUnitary(torch.nn.Module):
                 f"nn.special_unitary: cannot assign {weight.dtype} of shape {tuple(weight.shape)}; "
                 f"pass {base.dtype} of shape {tuple(base.shape)}"
             )
-        # A singular weight, such as a placeholder of zeros, has no nearest element: take the
-        # identity.
+        # A singular weight, such as a placeholder of zeros, has no nearest element: take 1.
         nearest = su.project_group(weight, check=False)
         identity = torch.eye(weight.shape[-1], dtype=weight.dtype, device=weight.device)
         self.base = torch.where(nearest.isnan() & _checks.finite(weight), identity, nearest)

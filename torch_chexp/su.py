@@ -121,8 +121,7 @@ def random_group(
     dtype = dtype or _default_dtype()
     _working_dtype("su.random_group", n, dtype)
     # The projection commutes with SU(n), under which Gaussian matrices are invariant. In single
-    # precision one in 1e11 or so would count as singular, so draw in double where the device has
-    # it.
+    # precision one in 1e11 or so would count as singular, so draw in double if possible.
     on_mps = torch.empty(0, device=device).device.type == "mps"
     wide = torch.complex64 if on_mps else torch.complex128
     return polar(_randn(batch, n, n, dtype=wide, device=device, generator=generator), False).to(
