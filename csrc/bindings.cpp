@@ -1,5 +1,4 @@
-// The Python module. It knows nothing of torch: torch_chexp/_native.py passes addresses and
-// strides.
+// The Python module. It knows nothing of torch: _native.py passes addresses and strides.
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
 
@@ -19,8 +18,7 @@ std::vector<int64_t> integers(py::handle tuple) {
   return values;
 }
 
-// Each operand is (address, item size, shape, strides, is_conj, is_neg); the last `outputs` are
-// fresh.
+// An operand is (address, item size, shape, strides, is_conj, is_neg). Outputs come last.
 void run(const std::string& target, const std::string& name, unsigned dtype, int n, int batch_axes,
          int lattice_axes, int option, const py::list& operands, size_t outputs, int device,
          uintptr_t stream) {

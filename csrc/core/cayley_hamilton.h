@@ -1,8 +1,7 @@
 // The Cayley-Hamilton method (Rindlisbacher, arXiv:2404.07704, sections II and III).
 //
 // A traceless N x N matrix X is a root of p(x) = x^N + sum_{i<N-1} c_i x^i, so a power series f at
-// X equals its remainder modulo p, sum_{i<N} r_i X^i. One more division gives the derivative too:
-// if
+// X equals its remainder modulo p, sum_{i<N} r_i X^i. One more division gives the derivative. If
 //
 //     f = r + p q  (mod p^2),
 //
@@ -10,8 +9,7 @@
 // p(y). Its coefficients are the paper's r_ij, with df = sum_ij r_ij X^i dX X^j. Carrying q instead
 // of r_ij through the iteration makes a step cost O(N) and a squaring O(N^2).
 //
-// The monomial basis is well conditioned only while X is small and N is moderate; callers see to
-// it.
+// The monomial basis is well conditioned only for small X and moderate N; callers see to it.
 #pragma once
 
 #include "core/product.h"
@@ -70,7 +68,8 @@ struct Residue {
 
   // f <- (constant + slope x) f
   template <class C>
-  CHEXP_INLINE void times_linear(const Vector<C, S>& c, const T& constant_term, const Real<T>& slope) {
+  CHEXP_INLINE void times_linear(const Vector<C, S>& c, const T& constant_term,
+                                 const Real<T>& slope) {
     const int n = r.n;
     const auto step = [&](Vector<T, S>& h, const T& term) {
       const T carry = h[n - 1];
@@ -97,7 +96,7 @@ struct Residue {
 // f <- f^2 in the lanes of `mask`: the paper's product rule. (r + p q)^2 = r^2 + 2 p q r (mod p^2).
 template <bool Derivative, class T, class C, class S>
 CHEXP_INLINE void square_coefficients(Residue<Derivative, T, S>& f, const Vector<C, S>& c,
-                                const Mask<Real<T>>& mask) {
+                                      const Mask<Real<T>>& mask) {
   const S n = c.n;
   Residue<Derivative, T, S> square(n);
   for_range(n, 1, n + 1, [&](int step) {
@@ -116,7 +115,7 @@ CHEXP_INLINE void square_coefficients(Residue<Derivative, T, S>& f, const Vector
 // p_j(x) = x p_{j+1}(x) + c_{j+1}, with p_{N-1} = 1.
 template <bool Traceless = true, class T, class C, class S>
 CHEXP_INLINE void differential_coefficients(Symmetric<T, S>& d, const Residue<true, T, S>& f,
-                                      const Vector<C, S>& c, const T& factor) {
+                                            const Vector<C, S>& c, const T& factor) {
   const S n = c.n;
   Vector<T, S> column(n);
   fill(column, [&](int i) { return f.q[i]; });
@@ -165,7 +164,8 @@ CHEXP_INLINE void weighted_sum(Matrix<T, S>& sum, int count, const W& weight, co
 
 // e <- sum_ij r_ij X^i e X^j, by Horner's rule from the left.
 template <class T, class S>
-CHEXP_INLINE void apply_differential(Matrix<T, S>& e, const Symmetric<T, S>& d, const Matrix<T, S>& x) {
+CHEXP_INLINE void apply_differential(Matrix<T, S>& e, const Symmetric<T, S>& d,
+                                     const Matrix<T, S>& x) {
   const S n = x.n;
   Several<Matrix<T, S>, basis_capacity<S> - 1> right(n);  // e X, e X^2, ...
   const auto times_power = [&](int j) -> const Matrix<T, S>& { return j == 0 ? e : right[j - 1]; };
@@ -181,8 +181,8 @@ CHEXP_INLINE void apply_differential(Matrix<T, S>& e, const Symmetric<T, S>& d, 
   });
 }
 
-// The powers of a traceless X that it takes to find p and to evaluate a remainder. Those up to N /
-// 2 are enough, since the rest appear only in traces and under one common factor.
+// The powers of a traceless X that it takes to find p and to evaluate a remainder. Those up to
+// N / 2 are enough, since the rest appear only in traces and under one common factor.
 template <class T, class S>
 class GeneralBasis {
  public:

@@ -17,7 +17,7 @@ namespace detail {
 // is put back to zero after the leading ones.
 template <Exponent Kind, bool Derivative, class T, class C, class S>
 CHEXP_INLINE void exponential_coefficients(Residue<Derivative, T, S>& f, const Vector<C, S>& c,
-                                     const Scaling<T>& plan) {
+                                           const Scaling<T>& plan) {
   using V = Real<T>;
   const V degree = series_degree(plan.norm_squared) + plan.extra_degree;
   const int most = greatest(degree), least = -greatest(-degree);
@@ -47,7 +47,7 @@ CHEXP_INLINE void exponential_coefficients(Residue<Derivative, T, S>& f, const V
 // squarings. This takes arrays of any size type, and works at the fixed size n, in registers.
 template <Exponent Kind, class T, class C, class S>
 CHEXP_OUTLINE void reduce_exponential(S n, T* r, T* d, bool cache, const C* polynomial,
-                               const Scaling<T>& plan) {
+                                      const Scaling<T>& plan) {
   using V = Real<T>;
   Vector<C, S> c(n);
   fill(c, [&](int i) { return polynomial[i]; });
@@ -73,7 +73,7 @@ CHEXP_OUTLINE void reduce_exponential(S n, T* r, T* d, bool cache, const C* poly
 
 template <Exponent Kind, class T, class S>
 CHEXP_OUTLINE void cayley_hamilton_exponential(Matrix<T, S>& f, Symmetric<T, S>& d, bool cache,
-                                        const Matrix<T, S>& x, const Scaling<T>& plan) {
+                                               const Matrix<T, S>& x, const Scaling<T>& plan) {
   const std::conditional_t<Kind == Exponent::unitary, HermitianBasis<T, S>, GeneralBasis<T, S>>
       basis(x);
   Vector<T, S> r(x.n);
@@ -87,8 +87,7 @@ CHEXP_OUTLINE void cayley_hamilton_exponential(Matrix<T, S>& f, Symmetric<T, S>&
   basis.evaluate(f, r);
 }
 
-// Every squaring of coefficients makes the monomial basis worse conditioned, the more so the larger
-// N.
+// Each squaring of coefficients makes the basis worse conditioned, the more so for larger N.
 template <class S>
 constexpr int coefficient_limit(S n) {
   return !uses_cayley_hamilton(n) ? 0 : n <= 4 ? 2 : 1;

@@ -38,8 +38,8 @@ CHEXP_COLD Mask<Real<T>> polish_unitary(Matrix<T, S>& u, double tolerance) {
 }
 
 // u = the polar factor of m, divided by the principal N-th root of its determinant. The error is
-// about epsilon times the condition number; NaN if m is singular to working precision. Overwrites
-// m.
+// about epsilon times the condition number; NaN if m is singular to working precision.
+// Overwrites m.
 template <class T, class S>
 CHEXP_INLINE void project_group(Matrix<T, S>& u, Matrix<T, S>& m) {
   using V = Real<T>;

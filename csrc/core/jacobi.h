@@ -121,7 +121,7 @@ CHEXP_INLINE void from_eigenbasis(Matrix<T, S>& e, const Matrix<T, S>& v) {
 // h = v diag(values) v^H
 template <class T, class S>
 CHEXP_INLINE void from_spectrum(Matrix<T, S>& h, const Matrix<T, S>& v,
-                          const Vector<Real<T>, S>& values) {
+                                const Vector<Real<T>, S>& values) {
   Matrix<T, S> weighted(v.n);
   fill(weighted, [&](int i, int j) { return v(i, j) * values[j]; });
   multiply<adjoint_right>(h, weighted, v);

@@ -8,8 +8,8 @@
 
 namespace chexp::CHEXP_TARGET {
 
-// c = the coefficients of det(x - A) below x^N. cofactors = the adjugate of -A, so A cofactors =
-// -c_0.
+// c = the coefficients of det(x - A) below x^N.
+// cofactors = the adjugate of -A, so A cofactors = -c_0.
 template <class T, class S>
 CHEXP_COLD void leverrier(Vector<T, S>& c, Matrix<T, S>& cofactors, const Matrix<T, S>& a) {
   using V = Real<T>;

@@ -201,7 +201,8 @@ CHEXP_INLINE void copy(Matrix<T, S>& to, const Matrix<T, S>& from) {
 }
 
 template <class T, class S>
-CHEXP_INLINE void copy_where(const Mask<Real<T>>& mask, Matrix<T, S>& to, const Matrix<T, S>& from) {
+CHEXP_INLINE void copy_where(const Mask<Real<T>>& mask, Matrix<T, S>& to,
+                             const Matrix<T, S>& from) {
   fill_flat(to, [&](int k) { return select(mask, from.data[k], to.data[k]); });
 }
 

@@ -1,5 +1,5 @@
-// The SU(N) one-link integral Z = int dU exp tr(U S + U^H S^H) and the mean of U (paper, section IV
-// C):
+// The SU(N) one-link integral Z = int dU exp tr(U S + U^H S^H) and the mean of U
+// (paper, section IV C):
 //
 //     Z = C(N) sum_{l >= 0} (2 - delta_l0) Re(det(S)^l) / l!^N det R_l,    C(N) = 1! 2! ... (N-1)!
 //
@@ -80,9 +80,7 @@ class BesselRows {
 
   CHEXP_INLINE const Row& operator[](int j) const { return rows_[j]; }
   // The true determinants are 2 to this power times those of the rows.
-  CHEXP_INLINE V log2_scale() const {
-    return log2_scale_;
-  }
+  CHEXP_INLINE V log2_scale() const { return log2_scale_; }
 
  private:
   CHEXP_COLD void times_x(Row& row, const W& divisor) const {
@@ -92,7 +90,7 @@ class BesselRows {
 
   const Vector<W, S>& c_;
   const W centre_;
-  Several<Row, max_one_link_size> rows_;
+  Several<Row, (S::capacity < max_one_link_size ? S::capacity : max_one_link_size)> rows_;
   W t_;
   V log2_scale_;
   int l_;
@@ -102,7 +100,7 @@ class BesselRows {
 // magnifies relative errors of the entries. As B = r + p q, a change of c_k changes r by -y^k q.
 template <class W, class S, class V>
 CHEXP_COLD W bessel_determinant(Vector<W, S>& slopes, V& condition, const BesselRows<W, S>& rows,
-                            const Vector<W, S>& c) {
+                                const Vector<W, S>& c) {
   const int n = c.n;
   Matrix<W, S> r(c.n), inverse(c.n);
   Vector<W, S> change(c.n);
@@ -144,11 +142,11 @@ CHEXP_INLINE auto rounded_norm(const Matrix<Complex<W>, S>& a) {
 
 }  // namespace detail
 
-// For 2 <= N <= max_one_link_size and S within max_one_link_source. `precision` is that of the lane
-// W.
+// For 2 <= N <= max_one_link_size and S within max_one_link_source.
+// `precision` is that of the lane W.
 template <class W, class S>
 CHEXP_COLD auto one_link(Matrix<Complex<W>, S>& mean, const Matrix<Complex<W>, S>& s,
-                     double precision) {
+                         double precision) {
   using T = Complex<W>;
   using V = decltype(rounded(W()));
   const int n = s.n;

@@ -55,7 +55,7 @@ struct CentredBasis {
 // f = sum_{k < terms} coefficient(k) A^k. With Derivative also *df, its derivative along *e.
 template <bool Derivative, class T, class S, class F>
 CHEXP_OUTLINE void matrix_horner(Matrix<T, S>& f, Matrix<T, S>* df, const Matrix<T, S>& a,
-                          const Matrix<T, S>* e, int64_t terms, const F& coefficient) {
+                                 const Matrix<T, S>* e, int64_t terms, const F& coefficient) {
   Matrix<T, S> next(a.n);
   set_zero(f);
   if constexpr (Derivative) set_zero(*df);
@@ -70,10 +70,42 @@ CHEXP_OUTLINE void matrix_horner(Matrix<T, S>& f, Matrix<T, S>* df, const Matrix
   }
 }
 
+// results[m] = the coefficients of sum_k coefficient(m, k) A^k in the basis, and growths[m] the
+// squared size of its terms, for m < count. All share the coefficients a_k,i of A^k.
+template <class T, class S, int Room, class Count, class F>
+CHEXP_OUTLINE void sum_in_basis(Several<Vector<T, S>, Room>& results, Real<T>* growths, Count count,
+                                const CentredBasis<T, S>& basis, int64_t terms,
+                                const F coefficient) {
+  using V = Real<T>;
+  const S n = basis.y.n;
+  Several<Vector<T, S>, Count::capacity> sums(n);  // local, so that one can stay in registers
+  V growth[Count::capacity];
+  for_index(count, [&](int m) { set_zero(sums[m]), growth[m] = V(0); });
+  Residue<false, T, S> power(n);
+  power.r[0] = constant<T>(1);
+  for (int64_t k = 0; k < terms; ++k) {
+    if (k % 4 == 0) n.pause();
+    V size(0);
+    for_index(
+        n, [&](int i) { size = mul_add(abs_squared(power.r[i]), basis.norms_squared[i], size); });
+    size = size * V(drift_weight(k));
+    for_index(count, [&](int m) {
+      const T r = coefficient(m, k);
+      fill(sums[m], [&](int i) { return mul_add(r, power.r[i], sums[m][i]); });
+      growth[m] = mul_add(abs_squared(r), size, growth[m]);
+    });
+    power.times_linear(basis.powers.c, basis.centre, basis.radius);
+  }
+  for_index(count, [&](int m) {
+    fill(results[m], [&](int i) { return sums[m][i]; });
+    growths[m] = growth[m];
+  });
+}
+
 // Calls finish(index, f) with f = sum_k coefficient(index, k) A^k for each index < functions.
 template <class T, class S, class F, class G>
 CHEXP_INLINE void polynomials(const Matrix<T, S>& a, int64_t functions, int64_t terms,
-                        const F& coefficient, const G& finish) {
+                              const F& coefficient, const G& finish) {
   using V = Real<T>;
   const S n = a.n;
   Matrix<T, S> f(n), safe(n);
@@ -93,29 +125,17 @@ CHEXP_INLINE void polynomials(const Matrix<T, S>& a, int64_t functions, int64_t 
     return;
   }
 
-  // The coefficients a_k,i of A^k are shared by as many functions as there is room for.
-  constexpr int group = 8;
+  constexpr int group = 8;  // functions that share one pass over the powers
   const CentredBasis<T, S> basis(a);
   Several<Vector<T, S>, group> sums(n);
   for (int64_t first = 0; first < functions; first += group) {
     const int count = functions - first < group ? static_cast<int>(functions - first) : group;
     V growth[group];
-    for (int m = 0; m < count; ++m) set_zero(sums[m]), growth[m] = V(0);
-    Residue<false, T, S> power(n);
-    power.r[0] = constant<T>(1);
-    for (int64_t k = 0; k < terms; ++k) {
-      if (k % 4 == 0) n.pause();
-      V size(0);
-      for_index(
-          n, [&](int i) { size = mul_add(abs_squared(power.r[i]), basis.norms_squared[i], size); });
-      size = size * V(drift_weight(k));
-      for (int m = 0; m < count; ++m) {
-        const T r = coefficient(first + m, k);
-        fill(sums[m], [&](int i) { return mul_add(r, power.r[i], sums[m][i]); });
-        growth[m] = mul_add(abs_squared(r), size, growth[m]);
-      }
-      power.times_linear(basis.powers.c, basis.centre, basis.radius);
-    }
+    const auto of_group = [&](int m, int64_t k) { return coefficient(first + m, k); };
+    if (S::fixed && count == 1)
+      sum_in_basis(sums, growth, Fixed<1>(), basis, terms, of_group);
+    else
+      sum_in_basis(sums, growth, Bounded<group>{count}, basis, terms, of_group);
     for (int m = 0; m < count; ++m) {
       basis.powers.evaluate(f, sums[m]);
       const V allowed = norm_squared(f) * V(max_basis_growth * max_basis_growth);
@@ -128,8 +148,9 @@ CHEXP_INLINE void polynomials(const Matrix<T, S>& a, int64_t functions, int64_t 
 
 // df = the derivative of sum_k coefficient(k) A^k along e, through the r_ij.
 template <class T, class S, class F>
-CHEXP_INLINE void polynomial_derivative(Matrix<T, S>& df, const Matrix<T, S>& a, const Matrix<T, S>& e,
-                                  int64_t terms, const F& coefficient) {
+CHEXP_INLINE void polynomial_derivative(Matrix<T, S>& df, const Matrix<T, S>& a,
+                                        const Matrix<T, S>& e, int64_t terms,
+                                        const F& coefficient) {
   using V = Real<T>;
   const S n = a.n;
   const auto finite = nan_unless_finite(a) + nan_unless_finite(e) == V(0);

@@ -17,10 +17,10 @@ enum Product {
 namespace detail {
 
 // The Rows x Columns entries of the result from (row, column) on, kept in registers throughout.
-// The pointers are not `restrict`, or the compiler would keep a factor between blocks, and spill
-// it.
-template <int Flags, int Rows, int Columns, class T, class S>
-CHEXP_INLINE void multiply_block(S n, T* c, const T* a, const T* b, int64_t row, int64_t column) {
+// The pointers are not `restrict`, or the compiler would hold on to a factor, and spill it.
+template <int Flags, int Rows, int Columns, class T, class S, class F>
+CHEXP_INLINE void multiply_block(S n, T* c, const T* a, const T* b, int64_t row, int64_t column,
+                                 const F& finish) {
   T sum[Rows][Columns] = {};
   const int64_t stride = n;
   const auto for_block = [&](const auto& body) {
@@ -54,7 +54,10 @@ CHEXP_INLINE void multiply_block(S n, T* c, const T* a, const T* b, int64_t row,
       sum[i][j] = left(i, 0) * right(0, j);
   });
   for_range(n, Flags & accumulate ? 0 : 1, n, add_term);
-  for_block([&](int i, int j) { c[(row + i) * stride + column + j] = sum[i][j]; });
+  for_block([&](int i, int j) {
+    const int64_t place = (row + i) * stride + column + j;
+    c[place] = finish(place, sum[i][j]);
+  });
 }
 
 // Cuts 0..n into pieces of length Block, and of Block - 1 at the end.
@@ -66,34 +69,33 @@ CHEXP_INLINE void for_pieces(int n, const F& body) {
   for (; start < n; start += Block - 1) body(start, Fixed<Block - 1>());
 }
 
-template <int Flags, class T, class S>
-CHEXP_INLINE void multiply_unrolled(S n, T* c, const T* a, const T* b) {
+template <int Flags, int Row = 0, class T, class S, class F>
+CHEXP_INLINE void multiply_unrolled(S n, T* c, const T* a, const T* b, const F& finish) {
   if constexpr (Flags & hermitian) {
-    for_index(n, [&](int i) {
-      if (i % 2 == 0) n.pause();
-      for_range(n, i, n, [&](int j) { multiply_block<Flags, 1, 1>(n, c, a, b, i, j); });
-    });
+    if (Row % 2 == 0) n.pause();
+    multiply_block<Flags, 1, S::capacity - Row>(n, c, a, b, Row, Row, finish);
+    if constexpr (Row + 1 < S::capacity) multiply_unrolled<Flags, Row + 1>(n, c, a, b, finish);
   } else {
     n.pause();
     for_range(FlatLoop<S>(), 0, n,
-              [&](int i) { multiply_block<Flags, 1, S::capacity>(n, c, a, b, i, 0); });
+              [&](int i) { multiply_block<Flags, 1, S::capacity>(n, c, a, b, i, 0, finish); });
     n.pause();
   }
 }
 
-template <int Flags, class T, class S>
-CHEXP_OUTLINE void multiply_blocked(S n, T* c, const T* a, const T* b) {
+template <int Flags, class T, class S, class F>
+CHEXP_OUTLINE void multiply_blocked(S n, T* c, const T* a, const T* b, const F finish) {
   constexpr int block = LaneTraits<Real<T>>::registers >= 32 || !is_complex<T> ? 3 : 2;
   if constexpr (S::fixed) {
-    multiply_unrolled<Flags>(n, c, a, b);
+    multiply_unrolled<Flags>(n, c, a, b, finish);
   } else if (LaneTraits<Real<T>>::registers == 0 || n == 1) {
-    for_entries(n, [&](int i, int j) { multiply_block<Flags, 1, 1>(n, c, a, b, i, j); });
+    for_entries(n, [&](int i, int j) { multiply_block<Flags, 1, 1>(n, c, a, b, i, j, finish); });
   } else if constexpr (LaneTraits<Real<T>>::registers > 0) {
     for_pieces<block>(n, [&](int row, auto rows) {
       for_pieces<block>(n, [&](int column, auto columns) {
         if ((Flags & hermitian) && column < row) return;
         n.pause();
-        multiply_block<Flags, rows.capacity, columns.capacity>(n, c, a, b, row, column);
+        multiply_block<Flags, rows.capacity, columns.capacity>(n, c, a, b, row, column, finish);
       });
     });
   }
@@ -108,23 +110,32 @@ CHEXP_INLINE void mirror(Matrix<T, S>& a) {
   for_pairs(a.n, [&](int i, int j) { a(j, i) = conj(a(i, j)); });
 }
 
-template <int Flags = plain, class T, class S>
-CHEXP_INLINE void multiply(Matrix<T, S>& c, const Matrix<T, S>& a, const Matrix<T, S>& b) {
+struct AsItIs {
+  template <class T>
+  CHEXP_INLINE const T& operator()(int64_t, const T& entry) const {
+    return entry;
+  }
+};
+
+// c = a b. Entry k passes through finish(k, entry), which can save a second pass over the memory.
+template <int Flags = plain, class T, class S, class F = AsItIs>
+CHEXP_INLINE void multiply(Matrix<T, S>& c, const Matrix<T, S>& a, const Matrix<T, S>& b,
+                           const F& finish = F()) {
   // Beyond these sizes a call costs little, and inlining would multiply the time of a build.
   if constexpr (S::fixed && S::capacity <= (Flags & hermitian ? 4 : 2)) {
-    detail::multiply_unrolled<Flags>(c.n, c.data, a.data, b.data);
+    detail::multiply_unrolled<Flags>(c.n, c.data, a.data, b.data, finish);
   } else {
-    detail::multiply_blocked<Flags>(c.n, c.data, a.data, b.data);
+    detail::multiply_blocked<Flags>(c.n, c.data, a.data, b.data, finish);
   }
   if constexpr (Flags & hermitian) mirror(c);
 }
 
 // result = a b' + a' b, the derivative of a b.
-template <class T, class S>
+template <int Flags = plain, class T, class S>
 CHEXP_INLINE void product_rule(Matrix<T, S>& result, const Matrix<T, S>& a, const Matrix<T, S>& da,
-                         const Matrix<T, S>& b, const Matrix<T, S>& db) {
-  multiply(result, a, db);
-  multiply<accumulate>(result, da, b);
+                               const Matrix<T, S>& b, const Matrix<T, S>& db) {
+  multiply<Flags>(result, a, db);
+  multiply<Flags | accumulate>(result, da, b);
 }
 
 }  // namespace chexp::CHEXP_TARGET

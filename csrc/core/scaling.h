@@ -73,7 +73,7 @@ CHEXP_INLINE Real<T> squarings_by_radius(const Matrix<T, S>& x, Real<T> most) {
 // below the norm. Powers up to X^(N-1) can then be large on both sides of dX: hence 2 N more terms.
 template <class T, class S>
 CHEXP_OUTLINE void plan_unusual(Matrix<T, S>& x, Scaling<T>& plan, Real<T>& squarings,
-                         Mask<Real<T>> unusual) {
+                                Mask<Real<T>> unusual) {
   using V = Real<T>;
   const auto overflow = !(plan.norm_squared <= V(largest<V>));
   const V most = select(overflow, max(exponent(largest_part(x)) + V(8), V(0)), squarings);

@@ -57,8 +57,9 @@ class KnownDiagonal {
 
 // f <- f^(2^m), and with Derivative *e along with it.
 template <Exponent Kind, bool Derivative, class T, class S>
-CHEXP_OUTLINE void square_matrices(Matrix<T, S>& f, Matrix<T, S>* e, const KnownDiagonal<T, S>& diagonal,
-                            bool restore, Real<T> squarings) {
+CHEXP_OUTLINE void square_matrices(Matrix<T, S>& f, Matrix<T, S>* e,
+                                   const KnownDiagonal<T, S>& diagonal, bool restore,
+                                   Real<T> squarings) {
   using V = Real<T>;
   Matrix<T, S> next(f.n);
   for (;; squarings = squarings - V(1)) {

@@ -1,64 +1,73 @@
-// Sums over the plaquettes at a site of a periodic gauge field U[*batch, *sites, mu, N, N].
+// The staples at a site of a periodic gauge field U[*batch, *sites, mu, N, N], and their change.
 //
-// Links may be any matrices, and extents any size from 1. A site's links are fetched through `io`;
-// see core/kernel.h.
+// Link (x, mu) has two staples in each other direction nu:
+//
+//     above: U_nu(x) U_mu(x + nu) U_nu(x + mu)^H
+//     below: U_nu(x - nu)^H U_mu(x - nu) U_nu(x - nu + mu)
+//
+// Links may be any matrices, and extents any size from 1. They are fetched through `io`; see
+// core/kernel.h.
 #pragma once
 
 #include "core/product.h"
+#include "launch.h"
 
 namespace chexp::CHEXP_TARGET {
 
-// The three links of the staple of link (x, mu) that lies above it in direction nu, or below it.
-//
-//   above: U_nu(x) U_mu(x + nu) U_nu(x + mu)^H      below: U_nu(x - nu)^H U_mu(x - nu) U_nu(x - nu
-//   + mu)
+// One matrix for each direction.
 template <class T, class S>
-struct StapleLinks {
+using Directions = Several<Matrix<T, S>, max_lattice_axes>;
+
+template <class T, class S, class IO>
+CHEXP_INLINE void load_site(Directions<T, S>& links, IO& io, int operand) {
+  for (int mu = 0; mu < io.launch.lattice_axes; ++mu) io.load(operand, links[mu], mu);
+}
+
+// body(mu, nu) for nu < mu.
+template <class IO, class F>
+CHEXP_INLINE void for_planes(const IO& io, const F& body) {
+  for (int mu = 1; mu < io.launch.lattice_axes; ++mu) {
+    for (int nu = 0; nu < mu; ++nu) body(mu, nu);
+  }
+}
+
+// The three links of a staple, in the order above.
+template <class T, class S>
+struct Staple {
   Matrix<T, S> near, across, far;
 
-  CHEXP_INLINE explicit StapleLinks(S n) : near(n), across(n), far(n) {}
+  CHEXP_INLINE explicit Staple(S n) : near(n), across(n), far(n) {}
+
+  // Leaves out `near`, which is a link of the site itself.
+  template <class IO>
+  CHEXP_INLINE void load_above(IO& io, int operand, int mu, int nu) {
+    io.load_link(operand, across, mu, nu, -1);
+    io.load_link(operand, far, nu, mu, -1);
+  }
 
   template <class IO>
-  CHEXP_INLINE void load(IO& io, int operand, int mu, int nu, bool below) {
-    const int down = below ? nu : -1;
-    io.load_link(operand, near, nu, -1, down);
-    io.load_link(operand, across, mu, below ? -1 : nu, down);
-    io.load_link(operand, far, nu, mu, down);
+  CHEXP_INLINE void load_below(IO& io, int operand, int mu, int nu) {
+    io.load_link(operand, near, nu, -1, nu);
+    io.load_link(operand, across, mu, -1, nu);
+    io.load_link(operand, far, nu, mu, nu);
   }
 };
 
-// corner = near across, or near^H across below.
-template <int Flags = plain, class T, class S>
-CHEXP_INLINE void open_staple(Matrix<T, S>& corner, const Matrix<T, S>& near, const Matrix<T, S>& across,
-                        bool below) {
-  if (below)
-    multiply<Flags | adjoint_left>(corner, near, across);
-  else
-    multiply<Flags>(corner, near, across);
-}
-
-// sum += corner far^H, or corner far below.
-template <class T, class S>
-CHEXP_INLINE void close_staple(Matrix<T, S>& sum, const Matrix<T, S>& corner, const Matrix<T, S>& far,
-                         bool below) {
-  if (below)
-    multiply<accumulate>(sum, corner, far);
-  else
-    multiply<accumulate | adjoint_right>(sum, corner, far);
-}
-
-// For each direction mu, stores to `output` the sum that add(sum, mu, nu, below) builds.
-template <class T, class S, class IO, class F>
-CHEXP_INLINE void sum_over_staples(S n, IO& io, int output, const F& add) {
+// Stores to `output` the sums that start(mu, nu) and add(sum, mu, nu, swapped) build, plane by
+// plane. The staples above links mu and nu end in the same two links, of which `start` takes the
+// product; `swapped` says that its adjoint is wanted.
+template <class T, class S, class IO, class F, class G>
+CHEXP_INLINE void sum_over_planes(S n, IO& io, int output, const F& start, const G& add) {
   const int d = io.launch.lattice_axes;
-  Matrix<T, S> sum(n);
-  for (int mu = 0; mu < d; ++mu) {
-    set_zero(sum);
-    for (int side = 0; side < 2 * d; ++side) {
-      if (side / 2 != mu) add(sum, mu, side / 2, side % 2 == 1);
-    }
-    io.store(output, sum, mu);
-  }
+  Directions<T, S> sums(n);
+  for (int mu = 0; mu < d; ++mu) set_zero(sums[mu]);
+  for_planes(io, [&](int mu, int nu) {
+    start(mu, nu);
+    for_index(Bounded<2>{2}, [&](bool swapped) {
+      add(sums[swapped ? nu : mu], swapped ? nu : mu, swapped ? mu : nu, swapped);
+    });
+  });
+  for (int mu = 0; mu < d; ++mu) io.store(output, sums[mu], mu);
 }
 
 }  // namespace chexp::CHEXP_TARGET

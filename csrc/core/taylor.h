@@ -26,13 +26,16 @@ struct FourPowers {
 
 // The series sum_k Z^k / (d(1) d(2) ... d(k)) in nested form, so that no coefficient underflows.
 // This is block b of it: 1 + w_0 Z + w_1 Z^2 + w_2 Z^3 + w_3 Z^4 (block b + 1).
-template <class V>
+template <class T>
 struct TaylorBlock {
+  using V = Real<T>;
+  const T *first, *second, *third;
   V w[4];
 
   // Lanes with no more than b blocks get zeros, which leaves them the identity.
-  template <class D>
-  CHEXP_INLINE TaylorBlock(int b, const V& blocks, const D& divisor) {
+  template <class S, class D>
+  CHEXP_INLINE TaylorBlock(const FourPowers<T, S>& z, int b, const V& blocks, const D& divisor)
+      : first(z.first.data), second(z.second.data), third(z.third.data) {
     Scalar<V> product = 1;
     for_index(Fixed<4>(), [&](int k) {
       product *= divisor(4 * b + k + 1);
@@ -40,30 +43,34 @@ struct TaylorBlock {
     });
   }
 
-  // The block without its leading 1. `rest` is Z^4 times the next block.
-  template <class T, class S>
-  CHEXP_COLD void sum(Matrix<T, S>& result, const FourPowers<T, S>& z, const Matrix<T, S>& rest) const {
+  // Entry k of the block without its leading 1. `rest` is that of Z^4 times the next block.
+  CHEXP_INLINE T operator()(int64_t k, const T& rest) const {
+    const T high = mul_add(w[2], third[k], w[3] * rest);
+    return mul_add(w[0], first[k], mul_add(w[1], second[k], high));
+  }
+
+  template <class S>
+  CHEXP_COLD void sum(Matrix<T, S>& result, const Matrix<T, S>& rest) const {
     const TaylorBlock block = *this;
-    const int n = result.n;
-    const T *first = z.first.data, *second = z.second.data, *third = z.third.data;
-    const T* last = rest.data;
+    const T* in = rest.data;
     T* out = result.data;
-    for (int k = 0; k < n * n; ++k) {
-      const T high = mul_add(block.w[2], third[k], block.w[3] * last[k]);
-      out[k] = mul_add(block.w[0], first[k], mul_add(block.w[1], second[k], high));
-    }
+    for (int k = 0, count = result.n * result.n; k < count; ++k) out[k] = block(k, in[k]);
   }
 };
 
+// The blocks alternate between f and `spare`, so that block 0 ends in f.
 template <int Flags, class T, class S, class D>
-CHEXP_INLINE void taylor_sum(Matrix<T, S>& f, const FourPowers<T, S>& z, const Real<T>& blocks,
-                       const D& divisor) {
-  Matrix<T, S> rest(f.n);
+CHEXP_INLINE void taylor_sum(Matrix<T, S>& f, Matrix<T, S>& spare, const FourPowers<T, S>& z,
+                             const Real<T>& blocks, const D& divisor) {
   const int last = greatest(blocks) - 1;
   for (int b = last; b >= 0; --b) {
-    if (b < last) multiply<Flags>(rest, z.fourth, f);
-    TaylorBlock(b, blocks, divisor).sum(f, z, b < last ? rest : z.fourth);
-    add_to_diagonal(f, Real<T>(1));
+    const TaylorBlock<T> block(z, b, blocks, divisor);
+    Matrix<T, S>& sum = b % 2 ? spare : f;
+    if (b == last)
+      block.sum(sum, z.fourth);
+    else
+      multiply<Flags>(sum, z.fourth, b % 2 ? f : spare, block);
+    add_to_diagonal(sum, Real<T>(1));
   }
 }
 
@@ -85,28 +92,30 @@ template <class T, class S>
 CHEXP_COLD void taylor_exponential(Matrix<T, S>& f, const Matrix<T, S>& x, const Scaling<T>& plan) {
   FourPowers<T, S> powers(x);
   powers.template compute<plain>();
-  taylor_sum<plain>(f, powers, taylor_degree(powers.fourth, plan) * Real<T>(0.25), ExpDivisor());
+  Matrix<T, S> spare(x.n);
+  taylor_sum<plain>(f, spare, powers, taylor_degree(powers.fourth, plan) * Real<T>(0.25),
+                    ExpDivisor());
 }
 
 // f = exp(i H) = cos H + i sin H, in which every product is Hermitian.
 template <class T, class S>
 CHEXP_COLD void taylor_unitary(Matrix<T, S>& f, const Matrix<T, S>& h, const Scaling<T>& plan) {
   using V = Real<T>;
-  Matrix<T, S> square(h.n), sine(h.n);
+  Matrix<T, S> square(h.n), sine(h.n), spare(h.n);
   multiply<hermitian>(square, h, h);
   FourPowers<T, S> powers(square);
   powers.template compute<hermitian>();
   const V blocks = halve_down(taylor_degree(powers.second, plan) * V(0.25) + V(1));
-  taylor_sum<hermitian>(f, powers, blocks, [](int k) { return -2 * k * (2 * k + 1); });
+  taylor_sum<hermitian>(f, spare, powers, blocks, [](int k) { return -2 * k * (2 * k + 1); });
   multiply<hermitian>(sine, h, f);
-  taylor_sum<hermitian>(f, powers, blocks, [](int k) { return -2 * k * (2 * k - 1); });
+  taylor_sum<hermitian>(f, spare, powers, blocks, [](int k) { return -2 * k * (2 * k - 1); });
   fill(f, [&](int i, int j) { return f(i, j) + times_i(sine(i, j)); });
 }
 
 // e <- the derivative of exp at X along e. Also f = exp(X), if `with_value`.
 template <class T, class S>
 CHEXP_COLD void taylor_derivative(Matrix<T, S>& e, Matrix<T, S>& f, const Matrix<T, S>& x,
-                              const Scaling<T>& plan, bool with_value) {
+                                  const Scaling<T>& plan, bool with_value) {
   using V = Real<T>;
   FourPowers<T, S> z(x), dz(e);
   z.template compute<plain>();
@@ -114,18 +123,25 @@ CHEXP_COLD void taylor_derivative(Matrix<T, S>& e, Matrix<T, S>& f, const Matrix
   product_rule(dz.third, z.second, dz.second, x, e);
   product_rule(dz.fourth, z.second, dz.second, z.second, dz.second);
 
-  Matrix<T, S> df(x.n), rest(x.n);
+  Matrix<T, S> spare(x.n);
+  Several<Matrix<T, S>, 2> changes(x.n);
   const V blocks = taylor_degree(z.fourth, plan) * V(0.25);
   const int last = greatest(blocks) - 1;
   for (int b = last; b >= 0; --b) {
-    const TaylorBlock block(b, blocks, ExpDivisor());
-    if (b < last) product_rule(rest, z.fourth, dz.fourth, f, df);
-    block.sum(b == 0 ? e : df, dz, b < last ? rest : dz.fourth);
-    if (b == 0 && !with_value) break;
-    if (b < last) multiply(rest, z.fourth, f);
-    block.sum(f, z, b < last ? rest : z.fourth);
-    add_to_diagonal(f, V(1));
+    const TaylorBlock<T> block(z, b, blocks, ExpDivisor()), change(dz, b, blocks, ExpDivisor());
+    Matrix<T, S>&sum = b % 2 ? spare : f, &next = b % 2 ? f : spare;
+    if (b == last) {
+      change.sum(changes[b % 2], dz.fourth);
+      block.sum(sum, z.fourth);
+    } else {
+      multiply(changes[b % 2], z.fourth, changes[1 - b % 2]);
+      multiply<accumulate>(changes[b % 2], dz.fourth, next, change);
+      if (b == 0 && !with_value) break;
+      multiply(sum, z.fourth, next, block);
+    }
+    add_to_diagonal(sum, V(1));
   }
+  copy(e, changes[0]);
 }
 
 }  // namespace chexp::CHEXP_TARGET

@@ -12,8 +12,12 @@ struct WideLane {
   static constexpr int registers = 0;  // too large to keep a block of in registers
 
   friend CHEXP_INLINE W operator-(const W& a, const W& b) { return a + -b; }
-  friend CHEXP_INLINE W mul_add(const W& a, const W& b, const W& c) { return multiply_add(a, b, c); }
-  friend CHEXP_INLINE W mul_sub(const W& a, const W& b, const W& c) { return multiply_add(-a, b, c); }
+  friend CHEXP_INLINE W mul_add(const W& a, const W& b, const W& c) {
+    return multiply_add(a, b, c);
+  }
+  friend CHEXP_INLINE W mul_sub(const W& a, const W& b, const W& c) {
+    return multiply_add(-a, b, c);
+  }
   friend CHEXP_INLINE auto operator<(const W& a, const W& b) { return a.leading() < b.leading(); }
   friend CHEXP_INLINE auto operator>(const W& a, const W& b) { return b < a; }
   friend CHEXP_INLINE W abs(const W& a) { return select(a < W(0), -a, a); }

@@ -1,5 +1,4 @@
-// The batch driver. Compiled once for each target (CHEXP_TARGET) and file of kernels
-// (CHEXP_KERNELS).
+// The batch driver. Compiled for each target (CHEXP_TARGET) and file of kernels (CHEXP_KERNELS).
 #include <algorithm>
 
 #include "cpu/prefetcher.h"

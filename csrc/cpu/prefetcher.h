@@ -1,15 +1,19 @@
-// Fetches the next tile's memory a little at a time, in the pauses of the present tile's
-// arithmetic.
+// Fetches the next tile's memory a little at a time, in the pauses of this tile's arithmetic.
 //
 // Left to the hardware, a tile first waits for its loads, then computes, then waits for its stores.
-// A burst of prefetches does no better, as it stalls on the ten or so misses that a core can have
-// open.
+// A burst of prefetches does no better, as it stalls on the ten or so misses a core keeps open.
 #pragma once
 
 #include "core/lane.h"
 #include "launch.h"
 
 namespace chexp::CHEXP_TARGET {
+
+// Into the second level of the cache. The address need not be valid.
+CHEXP_INLINE void prefetch(const char* start, int bytes) {
+#pragma GCC unroll 16
+  for (int k = 0; k < bytes; k += 64) __builtin_prefetch(start + k, 0, 2);
+}
 
 class Prefetcher {
  public:
@@ -32,9 +36,7 @@ class Prefetcher {
       next_ = tiles.start + tile_ * tiles.bytes;
       end_ = next_ + tiles.bytes;
     }
-#pragma GCC unroll 16
-    for (int k = 0; k < lines; ++k)
-      __builtin_prefetch(reinterpret_cast<void*>(next_ + 64 * k), 0, 2);
+    prefetch(reinterpret_cast<const char*>(next_), 64 * lines);
     next_ += 64 * lines;
   }
 

@@ -1,6 +1,7 @@
 #include "cpu/runtime.h"
 
 #include <algorithm>
+#include <atomic>
 #include <new>
 #include <stdexcept>
 
@@ -15,13 +16,39 @@ namespace {
 ParallelFor torch_parallel_for = nullptr;
 constexpr std::align_val_t cache_line{64};
 
+// Torch gives each thread an equal share, but cores and matrices differ in speed. So a thread that
+// has done its own pieces takes what is left of the others', from the far end.
+struct SharedWork {
+  static constexpr int64_t max_pieces = 1024;
+
+  RangeFunction function;
+  void* context;
+  int64_t count, pieces;
+  std::atomic<bool> taken[max_pieces];
+
+  void take(int64_t piece) {
+    if (taken[piece].load(std::memory_order_relaxed) || taken[piece].exchange(true)) return;
+    function(count * piece / pieces, count * (piece + 1) / pieces, context);
+  }
+
+  static void run(int64_t begin, int64_t end, void* self) {
+    SharedWork& work = *static_cast<SharedWork*>(self);
+    if (end - begin == work.pieces) return work.function(0, work.count, work.context);
+    for (int64_t piece = begin; piece < end; ++piece) work.take(piece);
+    for (int64_t back = 1; back <= work.pieces - (end - begin); ++back) {
+      work.take((begin - back + work.pieces) % work.pieces);
+    }
+  }
+};
+
 }  // namespace
 
 void set_parallel_for(ParallelFor function) { torch_parallel_for = function; }
 
 void parallel_for(int64_t count, int64_t grain, RangeFunction function, void* context) {
   if (!torch_parallel_for || count < 2 * grain) return function(0, count, context);
-  if (torch_parallel_for(0, count, grain, function, context) != 0) {
+  SharedWork work{function, context, count, std::min(count / grain, SharedWork::max_pieces), {}};
+  if (torch_parallel_for(0, work.pieces, 1, SharedWork::run, &work) != 0) {
     throw std::runtime_error("torch_chexp: a worker thread failed, most likely for lack of memory");
   }
 }

@@ -34,8 +34,7 @@ class Scratch {
   size_t depth_ = 0, capacity_ = 0;
 };
 
-// Asks for huge pages under a large fresh output: its page faults otherwise cost more than the
-// kernel.
+// Asks for huge pages under a large fresh output, whose page faults would outweigh the kernel.
 void advise_huge_pages(void* data, size_t bytes);
 
 }  // namespace chexp

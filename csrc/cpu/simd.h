@@ -119,8 +119,12 @@ struct Simd {
     if constexpr (vector_bytes == 32) return mask.bits < 0 ? a.raw : b.raw;
     return mask.bits ? a.raw : b.raw;
   }
-  friend CHEXP_INLINE Simd mul_add(Simd a, Simd b, Simd c) { return isa::mul_add(a.raw, b.raw, c.raw); }
-  friend CHEXP_INLINE Simd mul_sub(Simd a, Simd b, Simd c) { return isa::mul_sub(a.raw, b.raw, c.raw); }
+  friend CHEXP_INLINE Simd mul_add(Simd a, Simd b, Simd c) {
+    return isa::mul_add(a.raw, b.raw, c.raw);
+  }
+  friend CHEXP_INLINE Simd mul_sub(Simd a, Simd b, Simd c) {
+    return isa::mul_sub(a.raw, b.raw, c.raw);
+  }
   friend CHEXP_INLINE Simd sqrt(Simd a) { return isa::sqrt(a.raw); }
   friend CHEXP_INLINE Simd abs(Simd a) { return Raw(Bits(a.raw) & ~Bits(-Raw{})); }
 

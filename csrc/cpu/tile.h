@@ -4,6 +4,7 @@
 #pragma once
 
 #include "core/kernel.h"
+#include "cpu/prefetcher.h"
 #include "cpu/transpose.h"
 
 namespace chexp::CHEXP_TARGET {
@@ -39,12 +40,22 @@ class Tile {
   CHEXP_INLINE void load_link(int operand, Array& array, int block, int up, int down) const {
     const Operand& field = launch.operands[operand];
     const int64_t* strides = field.batch_strides + launch.axes - launch.lattice_axes;
-    const int64_t up_stride = up < 0 ? 0 : strides[up], down_stride = down < 0 ? 0 : strides[down];
-    const int64_t *ahead = hops_[up < 0 ? 0 : up][0], *behind = hops_[down < 0 ? 0 : down][1];
+    const int64_t* extents = launch.extents + launch.axes - launch.lattice_axes;
     int64_t offsets[width];
-    for (int lane = 0; lane < width; ++lane) {
-      offsets[lane] =
-          offsets_[operand][lane] + ahead[lane] * up_stride + behind[lane] * down_stride;
+    for_index(Fixed<width / longs>(), [&](int k) {
+      Longs moved;
+      std::memcpy(&moved, offsets_[operand] + k * longs, sizeof(moved));
+      if (up >= 0) moved += strides[up] - (wraps_[up][0][k] & (strides[up] * extents[up]));
+      if (down >= 0)
+        moved -= strides[down] - (wraps_[down][1][k] & (strides[down] * extents[down]));
+      std::memcpy(offsets + k * longs, &moved, sizeof(moved));
+    });
+    // Neighbours along the slowest axis have left the cache. Fetch those of the next tile.
+    if (up == 0 || down == 0) {
+      const char* next = address(operand, block) + width * strides[launch.lattice_axes - 1];
+      for (int lane = 0; lane < width; ++lane) {
+        prefetch(next + offsets[lane], numbers_in(array) * sizeof(R));
+      }
     }
     read(field, address(operand, block), offsets, array);
   }
@@ -60,16 +71,14 @@ class Tile {
   CHEXP_INLINE U entry(int operand, int64_t row, int64_t column) const {
     const Operand& from = launch.operands[operand];
     const char* base = address(operand, 0) + row * from.row_stride + column * from.column_stride;
-    U value;
-    V* parts = reinterpret_cast<V*>(&value);
-    if (from.shared) {
-      for (unsigned k = 0; k < sizeof(U) / sizeof(V); ++k) {
-        parts[k] = V(reinterpret_cast<const R*>(base)[k]);
-      }
-    } else {
-      gather(parts, sizeof(U) / sizeof(V), base, offsets_[operand]);
-    }
-    return value;
+    const auto part = [&](int k) {
+      const char* place = base + k * sizeof(R);
+      return from.shared ? V(*reinterpret_cast<const R*>(place)) : gather(place, offsets_[operand]);
+    };
+    if constexpr (is_complex<U>)
+      return {part(0), part(1)};
+    else
+      return part(0);
   }
 
   template <class U>
@@ -79,7 +88,7 @@ class Tile {
   }
 
  private:
-  static constexpr int group = piece_bytes / sizeof(R);
+  static constexpr int group = piece_bytes / sizeof(R), longs = vector_bytes / sizeof(int64_t);
 
   // As a size, which is fixed where it is known and small enough to unroll.
   template <class Array>
@@ -115,8 +124,9 @@ class Tile {
       for (int k = 0; k < launch.operand_count; ++k) offsets_[k][lane] = offsets[k];
       for (int mu = 0; mu < launch.lattice_axes; ++mu) {
         const int axis = launch.axes - launch.lattice_axes + mu;
-        hops_[mu][0][lane] = Launch::hop(coordinates[axis], launch.extents[axis], +1);
-        hops_[mu][1][lane] = Launch::hop(coordinates[axis], launch.extents[axis], -1);
+        wraps_[mu][0][lane / longs][lane % longs] =
+            -(coordinates[axis] == launch.extents[axis] - 1);
+        wraps_[mu][1][lane / longs][lane % longs] = -(coordinates[axis] == 0);
       }
       if (first + lane + 1 >= launch.count) continue;
       for (int axis = launch.axes - 1;; --axis) {
@@ -130,7 +140,7 @@ class Tile {
 
   template <class Array>
   static CHEXP_INLINE void read(const Operand& from, const char* base, const int64_t* offsets,
-                         Array& array) {
+                                Array& array) {
     constexpr int parts = sizeof(array.data[0]) / sizeof(V);
     const auto count = numbers_in(array);
     V* lanes = reinterpret_cast<V*>(&array.data[0]);
@@ -141,28 +151,25 @@ class Tile {
   }
 
   static CHEXP_OUTLINE void read_view(V* lanes, int parts, const Operand& from, const char* base,
-                              const int64_t* offsets) {
+                                      const int64_t* offsets) {
     for (int64_t i = 0; i < from.rows; ++i) {
       for (int64_t j = 0; j < from.columns; ++j, lanes += parts) {
         const char* place = base + i * from.row_stride + j * from.column_stride;
         if (parts >= group)
           load_transposed(lanes, Bounded<0>{parts}, place, offsets);
         else
-          gather(lanes, parts, place, offsets);
+          for (int k = 0; k < parts; ++k) lanes[k] = gather(place + k * sizeof(R), offsets);
         if (from.negate) lanes[0] = -lanes[0];
         if (parts == 2 && from.negate != from.conjugate) lanes[1] = -lanes[1];
       }
     }
   }
 
-  static CHEXP_OUTLINE void gather(V* lanes, int count, const char* base, const int64_t* offsets) {
-    for (int k = 0; k < count; ++k) {
-      typename V::Raw values{};
-      for (int lane = 0; lane < width; ++lane) {
-        values[lane] = reinterpret_cast<const R*>(base + offsets[lane])[k];
-      }
-      lanes[k] = values;
-    }
+  static CHEXP_INLINE V gather(const char* base, const int64_t* offsets) {
+    typename V::Raw values{};
+    for_index(Fixed<width>(),
+              [&](int lane) { values[lane] = *reinterpret_cast<const R*>(base + offsets[lane]); });
+    return values;
   }
 
   template <class Count>
@@ -177,7 +184,8 @@ class Tile {
   // While the batch has one axis the offsets stay as they are, and only this moves.
   int64_t linear_position_ = 0;
   int64_t offsets_[max_operands][width];
-  int64_t hops_[max_lattice_axes][2][width];
+  // Masks of the lanes in which a step up, or down, crosses the boundary.
+  Longs wraps_[max_lattice_axes][2][width / longs];
 };
 
 }  // namespace chexp::CHEXP_TARGET

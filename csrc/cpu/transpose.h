@@ -105,7 +105,7 @@ CHEXP_INLINE void cover(Count count, const W& whole, const P& part) {
 // lanes[k] <- number k from base + offsets[lane] on, for k < count.
 template <class R, class Count>
 CHEXP_OUTLINE void load_transposed(Simd<R>* __restrict lanes, Count count, const char* base,
-                            const int64_t* __restrict offsets) {
+                                   const int64_t* __restrict offsets) {
   using Raw = typename Simd<R>::Raw;
   constexpr int group = piece_bytes / sizeof(R), width = Simd<R>::width;
   const auto whole = [&](int64_t first) {
@@ -128,7 +128,7 @@ CHEXP_OUTLINE void load_transposed(Simd<R>* __restrict lanes, Count count, const
 
 template <class R, class Count>
 CHEXP_OUTLINE void store_transposed(const Simd<R>* __restrict lanes, Count count, char* base,
-                             const int64_t* __restrict offsets) {
+                                    const int64_t* __restrict offsets) {
   using Raw = typename Simd<R>::Raw;
   constexpr int group = piece_bytes / sizeof(R), width = Simd<R>::width;
   const auto whole = [&](int64_t first) {

@@ -1,7 +1,6 @@
 // The batch launcher. Compiled once for each file of kernels (CHEXP_KERNELS).
 //
-// A call makes one launch and returns: it does not allocate, copy or wait, so graphs can capture
-// it.
+// A call makes one launch. It does not allocate, copy or wait, so graphs can capture it.
 #include <stdexcept>
 #include <string>
 
@@ -61,9 +60,12 @@ struct CudaKernel {
   static void run(const Launch& launch, Stream stream) {
     check(cudaSetDevice(stream.device), K::name);
     const auto launch_fixed = [&](auto n) { launch_at(n, launch, stream); };
-    if (!with_fixed_size<K::max_fixed_on_gpu>(launch.n, launch_fixed)) {
-      launch_at(Bounded<max_cuda_size>{launch.n}, launch, stream);
+    if (with_fixed_size<K::max_fixed_on_gpu>(launch.n, launch_fixed)) return;
+    // The driver reserves local memory for every resident thread, so spare SU(3) the large bound.
+    if constexpr (K::max_fixed_on_gpu < 3) {
+      if (launch.n <= 3) return launch_at(Bounded<3>{launch.n}, launch, stream);
     }
+    launch_at(Bounded<max_cuda_size>{launch.n}, launch, stream);
   }
 };
 

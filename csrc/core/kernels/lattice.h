@@ -6,7 +6,7 @@
 namespace chexp::CHEXP_TARGET {
 
 struct LatticeTraits : KernelTraits {
-  static constexpr int max_fixed = 3, max_fixed_on_gpu = 3, cost = 40;
+  static constexpr int max_fixed = 4, max_fixed_on_gpu = 3, cost = 40;
 };
 
 // (U, w) -> C_mu = sum_nu w_mu,nu (the two staples of link mu in direction nu)
@@ -15,13 +15,23 @@ struct Staples : LatticeTraits {
 
   template <class T, class S, class IO>
   static CHEXP_INLINE void run(S n, IO& io) {
-    StapleLinks<T, S> u(n);
-    Matrix<T, S> corner(n);
-    sum_over_staples<T>(n, io, 2, [&](Matrix<T, S>& sum, int mu, int nu, bool below) {
-      u.load(io, 0, mu, nu, below);
-      open_staple(corner, u.near, u.across, below);
-      scale(corner, io.template entry<Real<T>>(1, mu, nu));
-      close_staple(sum, corner, u.far, below);
+    Directions<T, S> here(n);
+    Staple<T, S> u(n);
+    Matrix<T, S> top(n), corner(n), pair(n);
+    load_site(here, io, 0);
+    const auto start = [&](int mu, int nu) {
+      u.load_above(io, 0, mu, nu);
+      multiply<adjoint_right>(top, u.across, u.far);
+    };
+    sum_over_planes<T>(n, io, 2, start, [&](Matrix<T, S>& sum, int mu, int nu, bool swapped) {
+      if (swapped)
+        multiply<adjoint_right>(pair, here[nu], top);
+      else
+        multiply(pair, here[nu], top);
+      u.load_below(io, 0, mu, nu);
+      multiply<adjoint_left>(corner, u.near, u.across);
+      multiply<accumulate>(pair, corner, u.far);
+      add_scaled(sum, io.template entry<Real<T>>(1, mu, nu), pair);
     });
   }
 };
@@ -36,20 +46,36 @@ struct StaplesAdjoint : LatticeTraits {
 
   template <class T, class S, class IO>
   static CHEXP_INLINE void run(S n, IO& io) {
-    StapleLinks<T, S> u(n), g(n);
-    Matrix<T, S> corner(n);
-    sum_over_staples<T>(n, io, 3, [&](Matrix<T, S>& sum, int mu, int nu, bool below) {
-      u.load(io, 0, mu, nu, below);
-      g.load(io, 2, mu, nu, below);
-      const auto sideways = io.template entry<Real<T>>(1, nu, mu);
+    Directions<T, S> here(n), change_here(n);
+    Staple<T, S> u(n), g(n);
+    Matrix<T, S> top(n), change_top(n), corner(n);
+    load_site(here, io, 0);
+    load_site(change_here, io, 2);
+    const auto weight = [&](int mu, int nu) { return io.template entry<Real<T>>(1, mu, nu); };
+    const auto start = [&](int mu, int nu) {
+      u.load_above(io, 0, mu, nu);
+      g.load_above(io, 2, mu, nu);
+      scale(g.across, weight(mu, nu));
+      scale(g.far, weight(nu, mu));
+      multiply<adjoint_right>(top, u.across, u.far);
+      product_rule<adjoint_right>(change_top, u.across, g.across, u.far, g.far);
+    };
+    sum_over_planes<T>(n, io, 3, start, [&](Matrix<T, S>& sum, int mu, int nu, bool swapped) {
+      const auto sideways = weight(nu, mu);
+      fill_flat(g.near, [&](int k) { return change_here[nu].data[k] * sideways; });
+      if (swapped)
+        product_rule<accumulate | adjoint_right>(sum, here[nu], g.near, top, change_top);
+      else
+        product_rule<accumulate>(sum, here[nu], g.near, top, change_top);
+      u.load_below(io, 0, mu, nu);
+      g.load_below(io, 2, mu, nu);
       scale(g.near, sideways);
-      scale(g.across, io.template entry<Real<T>>(1, mu, nu));
+      scale(g.across, weight(mu, nu));
       scale(g.far, sideways);
-      open_staple(corner, g.near, u.across, below);
-      open_staple<accumulate>(corner, u.near, g.across, below);
-      close_staple(sum, corner, u.far, below);
-      open_staple(corner, u.near, u.across, below);
-      close_staple(sum, corner, g.far, below);
+      product_rule<adjoint_left>(corner, u.near, g.near, u.across, g.across);
+      multiply<accumulate>(sum, corner, u.far);
+      multiply<adjoint_left>(corner, u.near, u.across);
+      multiply<accumulate>(sum, corner, g.far);
     });
   }
 };
@@ -61,18 +87,17 @@ struct PlaquetteDeficit : LatticeTraits {
   template <class T, class S, class IO>
   static CHEXP_INLINE void run(S n, IO& io) {
     using V = Real<T>;
-    StapleLinks<T, S> u(n);
-    Matrix<T, S> link(n), one_way(n), other_way(n);
+    Directions<T, S> here(n);
+    Staple<T, S> u(n);
+    Matrix<T, S> one_way(n), other_way(n);
+    load_site(here, io, 0);
     V sum(0);
-    for (int mu = 1; mu < io.launch.lattice_axes; ++mu) {
-      io.load(0, link, mu);
-      for (int nu = 0; nu < mu; ++nu) {
-        u.load(io, 0, mu, nu, false);
-        multiply(one_way, u.near, u.across);
-        multiply(other_way, link, u.far);
-        sum = sum + (V(static_cast<int>(n)) - dot(one_way, other_way));
-      }
-    }
+    for_planes(io, [&](int mu, int nu) {
+      u.load_above(io, 0, mu, nu);
+      multiply(one_way, here[nu], u.across);
+      multiply(other_way, here[mu], u.far);
+      sum = sum + (V(static_cast<int>(n)) - dot(one_way, other_way));
+    });
     io.store_entry(1, sum);
   }
 };

@@ -25,8 +25,7 @@ struct LogmSU : SpectralTraits {
   }
 };
 
-// (A in su(N), E) -> the inverse of exp's derivative at A, or with `option` its adjoint, applied to
-// E
+// (A in su(N), E) -> the inverse of exp's derivative at A, or with `option` its adjoint, on E
 struct ExpmDerivativeInverse : SpectralTraits {
   static constexpr const char* name = "expm_derivative_inverse";
   static constexpr int max_fixed = 3, max_fixed_on_gpu = 3;
