@@ -24,7 +24,7 @@ class ActiveLinks:
         self.field, self.direction, self.board = field, direction, Checkerboard(field, parity)
 
     def of(self, U: Tensor) -> Tensor:
-        return self.board.take(U.select(self.field.link_dim, self.direction))
+        return self.board.take(self.field.direction(U, self.direction))
 
     def replaced(self, values: Tensor) -> Tensor:
         """The field with `values` for its active links."""
@@ -44,7 +44,7 @@ class ActiveLinks:
         # Where both readings fit, the one with as many axes as rho has wins.
         by_link = fits(rho.shape, links) and (rho.ndim == len(links) or not fits(rho.shape, sites))
         if by_link and rho.ndim > field.d:
-            rho = rho.expand(links).select(field.link_dim + 2, self.direction)
+            rho = field.direction(rho.expand(links), self.direction)
         elif not fits(rho.shape, sites) or (rho.ndim < field.d and rho.numel() > 1):
             raise _checks.DomainError(
                 f"{field.function}: rho has shape {tuple(rho.shape)}; pass a number, one for each "

@@ -42,6 +42,10 @@ class Field:
     def canonical(self, U: Tensor) -> Tensor:
         return U.movedim(self.link_dim, -3)
 
+    def direction(self, U: Tensor, mu: int) -> Tensor:
+        # With a negative axis, DTensor gives the gradient of select the wrong sharding.
+        return U.select(self.links.ndim + self.link_dim, mu)
+
     def result(self, U: Tensor) -> Tensor:
         return _checks.narrowed(U, self.dtype)
 
@@ -96,28 +100,32 @@ class Checkerboard:
 
     def __init__(self, field: Field, parity: int) -> None:
         d, first = field.d, field.batch_axes
-        corners = itertools.product((0, 1), repeat=d)
-        self._chosen = [k for k, corner in enumerate(corners) if sum(corner) % 2 == parity]
+        parities = [sum(corner) % 2 for corner in itertools.product((0, 1), repeat=d)]
+        self._order = [k for p in (parity, 1 - parity) for k in range(2**d) if parities[k] == p]
         self._first, self._field = first, field
         self._cells = [extent // 2 for extent in field.extents]
         self._corner_axes = [first + 2 * mu + 1 for mu in range(d)]
         self._gathered_axes = list(range(first, first + d))
 
-    def _corners(self, x: Tensor) -> list[Tensor]:
+    def _half(self, x: Tensor, which: int) -> Tensor:
         split = [size for cells in self._cells for size in (cells, 2)]
         x = x.reshape(*self._field.batch, *split, *x.shape[-2:])
         x = x.movedim(self._corner_axes, self._gathered_axes)
-        return list(x.flatten(self._first, self._gathered_axes[-1]).unbind(self._first))
+        corners = x.flatten(self._first, self._gathered_axes[-1]).unbind(self._first)
+        # Every corner is stacked, as DTensor cannot make the gradient of an unused one.
+        ordered, half = (
+            torch.stack([corners[k] for k in self._order], self._first),
+            len(corners) // 2,
+        )
+        return ordered.narrow(self._first, which * half, half)
 
     def take(self, x: Tensor) -> Tensor:
         """[*batch, corner, *cells, a, b]"""
-        corners = self._corners(x)
-        return torch.stack([corners[k] for k in self._chosen], self._first)
+        return self._half(x, 0)
 
     def put(self, x: Tensor, values: Tensor) -> Tensor:
         """`x` with `values` in place of `take(x)`."""
-        corners = self._corners(x)
-        for k, value in zip(self._chosen, values.unbind(self._first)):
-            corners[k] = value
+        ordered = values.unbind(self._first) + self._half(x, 1).unbind(self._first)
+        corners = [ordered[self._order.index(k)] for k in range(len(ordered))]
         joined = torch.stack(corners, self._first).unflatten(self._first, (2,) * self._field.d)
         return joined.movedim(self._gathered_axes, self._corner_axes).reshape(x.shape)

@@ -74,7 +74,7 @@ class Operator:
         if not torch.compiler.is_compiling():
             # Two trips from the dispatcher into Python cost more than a small call's kernel.
             if internals.can_skip_dispatcher(args):
-                if wants_gradient(args):
+                if wants_gradient(args) and not internals.is_below_autograd():
                     return self._derivative.record(self._without_autocast, args)
                 return self._without_autocast(*args)
             _register_shardings()

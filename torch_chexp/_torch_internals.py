@@ -22,6 +22,7 @@ try:
     _unpack_dual = torch._unpack_dual
     _dispatch_keys = torch._C._dispatch_keys
     _included_keys = torch._C._dispatch_tls_local_include_set
+    _is_excluded = torch._C._dispatch_tls_is_dispatch_key_excluded
     _function_modes = torch._C._is_torch_function_mode_enabled
     _profiling = torch._C._autograd._profiler_enabled
     _KeySet, _Key = torch._C.DispatchKeySet, torch._C.DispatchKey
@@ -54,6 +55,7 @@ __all__ = [
     "enable_single_level_autograd_function",
     "has_tangent",
     "honouring_view_bits",
+    "is_below_autograd",
     "is_forward_grad_enabled",
     "primal",
     "set_forward_grad_enabled",
@@ -64,6 +66,10 @@ __all__ = [
 def below_autograd(overload: Any, keyset: Any, args: tuple[Any, ...]) -> Any:
     with _BelowAutograd():
         return overload.redispatch(keyset & _AFTER_AUTOGRAD, *args)
+
+
+def is_below_autograd() -> bool:
+    return _is_excluded(_Key.AutogradFunctionality)
 
 
 @contextmanager

@@ -52,11 +52,7 @@ def wilson_action(U: Tensor, beta: float | Tensor, link_dim: int = -3) -> Tensor
 
 def _field_strength(field: Field, mu: int, nu: int) -> Tensor:
     """The traceless anti-Hermitian part of the mean of the four plaquettes around each site."""
-    d, a, b = (
-        field.d,
-        field.links.select(field.link_dim, mu),
-        field.links.select(field.link_dim, nu),
-    )
+    d, a, b = field.d, field.direction(field.links, mu), field.direction(field.links, nu)
     right, top = shifted(b, mu, d), shifted(a, nu, d)
     lower, upper = times(a, right), times(b, top)
     # One plaquette, starting from each of its corners in turn.
