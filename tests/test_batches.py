@@ -4,9 +4,10 @@ import math
 
 import pytest
 import torch
-from functions import close, every_function
+from functions import FUNCTIONS, close, every_function
 
 import torch_chexp as ch
+from torch_chexp import _native
 
 
 def value_and_gradient(f, x, gradient):
@@ -129,3 +130,22 @@ def test_more_batch_axes_than_a_launch_has():
 def test_batch_sizes_around_tiles_and_blocks(count, n, kernels):
     angles = torch.rand(count, n, dtype=torch.float64)
     close(ch.expm(torch.diag_embed(1j * angles)), torch.diag_embed(torch.exp(1j * angles)), 1e-15)
+
+
+# These only call kernels that the other functions reach too.
+COMPOSITES = ("energy", "topological", "plaquette", "wilson_flow", "stout_coupling", "to_")
+
+
+@pytest.mark.parametrize(
+    "f", [f for f in FUNCTIONS if not f.name.startswith(COMPOSITES)], ids=lambda f: f.name
+)
+@pytest.mark.parametrize("n, single", [(2, True), (3, False), (4, False), (5, True), (7, False)])
+def test_kernels_agree_with_the_portable_path(f, n, single, kernels):
+    x = varied(f, 3, n)
+    if single:
+        x = x.to(torch.complex64 if x.is_complex() else torch.float32)
+    with _native.forced("portable"):
+        G = torch.randn_like(f.call(x))
+        expected = value_and_gradient(f, x, G)
+    for result, wanted in zip(value_and_gradient(f, x.mT.contiguous().mT, G), expected):
+        close(result, wanted, 2e-4 if single else 1e-9)

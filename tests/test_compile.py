@@ -46,7 +46,17 @@ def test_inductor_forward_and_backward(f):
     compare(f.sample(7).conj())
 
 
-@every_function
+# Long chains of operators that other functions cover. Their Hessians take minutes to compile.
+LONG = ("topological_charge", "CayleyHamilton", "wilson_flow", "stout_coupling_inverse")
+
+
+@pytest.mark.parametrize(
+    "f",
+    [
+        pytest.param(f, id=f.name, marks=[pytest.mark.exhaustive] * (f.name in LONG))
+        for f in FUNCTIONS
+    ],
+)
 def test_inductor_around_transforms(f):
     x = f.sample(2)
     scalar, t = along_a_plane(f, x[:1]), torch.zeros(2).double()

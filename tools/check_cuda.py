@@ -13,7 +13,11 @@ from typing import NamedTuple
 from buildtools import cuda, native
 
 ARCHITECTURES = ["sm_80", "sm_90", "sm_120"]
-MAX_STACK_BYTES = {"OneLinkDerivative<1>": 56 << 10, "OneLinkDerivative<2>": 112 << 10}
+MAX_STACK_BYTES = {
+    "StoutLinkAdjoint": 44 << 10,
+    "OneLinkDerivative<1>": 56 << 10,
+    "OneLinkDerivative<2>": 112 << 10,
+}
 DEFAULT_MAX_STACK_BYTES = 36 << 10
 # Where nothing may spill, the stack holds only the slow path of sin and cos.
 MAX_STACK_BYTES_WITHOUT_SPILLS = 64

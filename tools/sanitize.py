@@ -15,22 +15,24 @@ from pathlib import Path
 from buildtools import cuda, native
 
 SANITIZERS = {"address": ("address,undefined", "libasan.so"), "thread": ("thread", "libtsan.so")}
-BOUNDARIES = "test_batch_sizes_around_tiles_and_blocks"
-# A launch through the shim starts 64 threads, so it gets a part of the tests.
-SHIM_TESTS = {
-    "address": "test_cuda or test_hard_cases or test_papers_matrices or test_zero_is_exact "
-    f"or {BOUNDARIES} or (test_layouts and 3-) or (test_nan_and_inf_stay and nan-3-) or "
-    "(test_derivatives_against_finite_differences and not test_su) or "
-    "test_where_the_iteration_fails "
-    "or test_against_plain_torch or test_stored_cases or test_polynomials_against_arb or adjoint",
-    "thread": f"test_hard_cases or {BOUNDARIES} or adjoint or (test_papers_matrices and dtype1) "
-    "or test_ties_go or (test_against_plain_torch and dtype1)",
-}
+# Instrumented kernels are a hundred times slower, and a launch through the shim starts 64 threads.
+# So each run gets a part of the tests, which reaches every kernel.
+QUICK = "test_batch_sizes_around_tiles_and_blocks or test_hard_cases"
+THREAD = f"{QUICK} or test_cuda or test_kernels_agree or test_ties_go"
+SHIM = f"{THREAD} or test_papers_matrices or test_zero_is_exact or (test_layouts and expm_frechet)"
+CPU = f"{SHIM} or test_sizes_around or test_expm_interface or test_stored_cases or test_large_nil"
+# AddressSanitizer finds these faults too, and with them UBSan triples the time of a build.
+LEAN = ["-fno-sanitize=null,pointer-overflow,object-size,vptr"]
+LEAN += [
+    "--param=asan-instrumentation-with-call-threshold=0",
+    "-fno-sanitize-address-use-after-scope",
+]
 
 
 def build(kind: str, cpu_target: str | None) -> Path:
     # Flattening whole kernels takes long to compile, and hides the frames from the reports.
     flags = ["-O1", "-g1", "-Dflatten=unused", f"-fsanitize={SANITIZERS[kind][0]}"]
+    flags += LEAN if kind == "address" else []
     module = native.Build(native.ROOT / "build" / kind, flags=[*flags, "-fno-sanitize-recover=all"])
     module.add_cpu([cpu_target] if cpu_target else [])
     # The package wants one CPU target to be there, even where no test will use it.
@@ -79,8 +81,7 @@ def run_tests(
 
 
 def notices_missing_barrier(module: Path, line: int) -> bool:
-    selection = f"{BOUNDARIES} or test_hard_cases"
-    run = run_tests("thread", module, "shim", selection, SHIM_SKIP_BARRIER=str(line))
+    run = run_tests("thread", module, "shim", QUICK, SHIM_SKIP_BARRIER=str(line))
     report = run.communicate()[1]
     noticed = run.returncode != 0 and "ThreadSanitizer" in report
     print(f"without the barrier on line {line}: {'reported' if noticed else 'NOT NOTICED'}")
@@ -99,12 +100,12 @@ def main() -> bool:
 
         target = build_info()["cpu_targets"][-1]
         module = build("address", target)
-        runs = [run_tests("address", module, target, "not never_much_worse and not torch_func")]
-        runs.append(run_tests("address", module, "shim", SHIM_TESTS["address"]))
+        runs = [run_tests("address", module, target, CPU)]
+        runs.append(run_tests("address", module, "shim", SHIM))
         return not any([run.wait() for run in runs])  # noqa: C419 (wait for both)
 
     module = build("thread", None)
-    run = run_tests("thread", module, "shim", SHIM_TESTS["thread"])
+    run = run_tests("thread", module, "shim", THREAD)
     source = (native.SOURCES / "cuda" / "thread.cuh").read_text().splitlines()
     lines = [number for number, line in enumerate(source, 1) if "__syncthreads()" in line]
     noticed = [

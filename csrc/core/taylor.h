@@ -123,25 +123,26 @@ CHEXP_COLD void taylor_derivative(Matrix<T, S>& e, Matrix<T, S>& f, const Matrix
   product_rule(dz.third, z.second, dz.second, x, e);
   product_rule(dz.fourth, z.second, dz.second, z.second, dz.second);
 
-  Matrix<T, S> spare(x.n);
-  Several<Matrix<T, S>, 2> changes(x.n);
+  Matrix<T, S> spare(x.n), df(x.n);
   const V blocks = taylor_degree(z.fourth, plan) * V(0.25);
   const int last = greatest(blocks) - 1;
   for (int b = last; b >= 0; --b) {
     const TaylorBlock<T> block(z, b, blocks, ExpDivisor()), change(dz, b, blocks, ExpDivisor());
-    Matrix<T, S>&sum = b % 2 ? spare : f, &next = b % 2 ? f : spare;
+    Matrix<T, S>& sum = b % 2 ? spare : f;
+    const Matrix<T, S>& next = b % 2 ? f : spare;
     if (b == last) {
-      change.sum(changes[b % 2], dz.fourth);
+      change.sum(b ? df : e, dz.fourth);
       block.sum(sum, z.fourth);
     } else {
-      multiply(changes[b % 2], z.fourth, changes[1 - b % 2]);
-      multiply<accumulate>(changes[b % 2], dz.fourth, next, change);
+      multiply(sum, z.fourth, df);  // half of the product rule, kept here for a moment
+      const T* half = sum.data;
+      multiply(b ? df : e, dz.fourth, next,
+               [=](int64_t k, const T& other_half) { return change(k, half[k] + other_half); });
       if (b == 0 && !with_value) break;
       multiply(sum, z.fourth, next, block);
     }
     add_to_diagonal(sum, V(1));
   }
-  copy(e, changes[0]);
 }
 
 }  // namespace chexp::CHEXP_TARGET
