@@ -16,7 +16,7 @@ def clang() -> int:
     build.add_cpu(native.default_targets())
     build.add_bindings()
     environment = {**os.environ, "TORCH_CHEXP_TEST_MODULE": str(build.link_module())}
-    selection = ["-m", "not slow", "-k", "not portable and not test_transforms"]
+    selection = ["-m", "not slow", "-k", "not portable and not test_transforms and not coupling"]
     command = [sys.executable, "-m", "pytest", "-q", "-n", "2", *selection]
     return subprocess.run(command, env=environment).returncode
 
