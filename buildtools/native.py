@@ -90,7 +90,9 @@ class Build:
         for source in ("registry.cpp", "describe.cpp", "cpu/runtime.cpp"):
             self.add(Path(source).stem, SOURCES / source)
         for target in targets:
-            self.add_kernels(target, SOURCES / "cpu" / "driver.cpp", TARGET_FLAGS[target])
+            # Beside wider targets the baseline is seldom used, and -O1 halves its time to build.
+            effort = ["-O1"] if target == "baseline" and len(targets) > 1 else []
+            self.add_kernels(target, SOURCES / "cpu" / "driver.cpp", TARGET_FLAGS[target] + effort)
 
     def add_bindings(self, cuda_architectures: str = "") -> None:
         includes = ["-isystem", pybind11.get_include(), "-isystem", sysconfig.get_path("include")]

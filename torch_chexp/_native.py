@@ -119,7 +119,7 @@ def run(
     own_axes: int = 2,
     lattice_axes: int = 0,
 ) -> None:
-    """Fills fresh `outputs`, where None is one that is not wanted.
+    """Fills `outputs`, where None is one that is not wanted.
 
     The first input sets the dtype and N, and all but its last `own_axes` axes are the batch.
     """

@@ -16,12 +16,12 @@ from ._linear import adjoint_times, inner, times, times_adjoint
 from ._operators import Operator, constant_for, like_first
 
 
-def _own_axes(U: Tensor, *args: Any) -> int:
+def field_axes(U: Tensor, *args: Any) -> int:
     return U.shape[args[-1]] + 3
 
 
 def _batch(U: Tensor, link_dim: int) -> tuple[int, ...]:
-    return tuple(U.shape[: U.ndim - _own_axes(U, link_dim)])
+    return tuple(U.shape[: U.ndim - field_axes(U, link_dim)])
 
 
 def _weight(weights: Tensor, mu: int, nu: int) -> Tensor:
@@ -106,12 +106,12 @@ def _staples_vjp(call: Call, G: Tensor) -> tuple[Tensor | None, Tensor | None]:
 
 
 staples = Operator(
-    "staples(Tensor U, Tensor weights, int link_dim) -> Tensor", _staples, own_axes=_own_axes
+    "staples(Tensor U, Tensor weights, int link_dim) -> Tensor", _staples, own_axes=field_axes
 )
 staples_adjoint = Operator(
     "staples_adjoint(Tensor U, Tensor weights, Tensor G, int link_dim) -> Tensor",
     _adjoint,
-    own_axes=_own_axes,
+    own_axes=field_axes,
 )
 staples.differentiate(Rules(_staples_vjp, composite=_composite_staples))
 staples_adjoint.differentiate(rules_from(_composite_adjoint))
@@ -148,7 +148,7 @@ plaquette_deficit = Operator(
     "plaquette_deficit(Tensor U, int link_dim) -> Tensor",
     _deficit,
     lambda U, link_dim: U.new_empty(_batch(U, link_dim), dtype=U.dtype.to_real()),
-    own_axes=_own_axes,
+    own_axes=field_axes,
 )
 plaquette_deficit.differentiate(
     Rules(

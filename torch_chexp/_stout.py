@@ -11,6 +11,7 @@ from ._coordinates import to_matrix, to_vector
 from ._expm import cache_shape, unitary
 from ._linear import adjoint_times, inverse, log_abs_det, project, times, times_adjoint
 from ._operators import Operator, constant_for, like_first
+from ._staples import field_axes, staples
 
 _MAX_ITERATIONS = 2000
 
@@ -76,6 +77,22 @@ forward.differentiate(
     )
 )
 adjoint.differentiate(rules_from(_composite_adjoint))
+
+
+def _step(U: Tensor, weights: Tensor, link_dim: int) -> Tensor:
+    C = staples.kernel(U, weights, link_dim)
+    if not _native.supports(U):
+        return _value(C, U)
+    # A kernel loads a link before it stores it. Reusing C saves the page faults of a whole field.
+    _native.run("stout_link", (C, U), (C, None))
+    return C
+
+
+# The step on a whole field, for the weights of `staples`.
+step = Operator(
+    "stout_step(Tensor U, Tensor weights, int link_dim) -> Tensor", _step, own_axes=field_axes
+)
+step.differentiate(lambda U, weights, link_dim: smear(staples(U, weights, link_dim), U))
 
 
 def _along_generators(*tensors: Tensor) -> tuple[Tensor, ...]:

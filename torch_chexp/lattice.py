@@ -107,8 +107,10 @@ def stout_smear(U: Tensor, rho: float | Tensor, steps: int = 1, link_dim: int = 
     factor = weights if isotropic and weights.requires_grad else None
     weights = (weights if factor is None else field.real("1", 1.0)).expand(*field.batch, d, d)
     for _ in range(steps):
-        C = _staples.staples(V, weights, field.link_dim)
-        V = _stout.smear(C if factor is None else C * factor, V)
+        if factor is None:
+            V = _stout.step(V, weights, field.link_dim)
+        else:
+            V = _stout.smear(_staples.staples(V, weights, field.link_dim) * factor, V)
     return field.result(V if steps else V.clone())
 
 
