@@ -19,6 +19,7 @@ ROOT = Path(__file__).resolve().parent.parent
 SOURCES = ROOT / "csrc"
 KERNEL_FILES = sorted((SOURCES / "core" / "kernels").glob("*.h"))
 
+# At -O1, GCC 12 crashes on the baseline target's 64-bit masks.
 # Contraction is off so that a formula rounds alike wherever it is inlined; see core/lane.h.
 FLAGS = ["-std=c++17", "-O2", "-fPIC", "-fvisibility=hidden", "-ffp-contract=off"]
 FLAGS += ["-fno-math-errno", "-fno-strict-aliasing", "-fno-tree-vectorize", "-Wall", "-Wextra"]
@@ -90,9 +91,7 @@ class Build:
         for source in ("registry.cpp", "describe.cpp", "cpu/runtime.cpp"):
             self.add(Path(source).stem, SOURCES / source)
         for target in targets:
-            # Beside wider targets the baseline is seldom used, and -O1 halves its time to build.
-            effort = ["-O1"] if target == "baseline" and len(targets) > 1 else []
-            self.add_kernels(target, SOURCES / "cpu" / "driver.cpp", TARGET_FLAGS[target] + effort)
+            self.add_kernels(target, SOURCES / "cpu" / "driver.cpp", TARGET_FLAGS[target])
 
     def add_bindings(self, cuda_architectures: str = "") -> None:
         includes = ["-isystem", pybind11.get_include(), "-isystem", sysconfig.get_path("include")]

@@ -32,6 +32,7 @@ LEAN += [
 def build(kind: str, cpu_target: str | None) -> Path:
     # Flattening whole kernels takes long to compile, and hides the frames from the reports.
     flags = ["-O1", "-g1", "-Dflatten=unused", f"-fsanitize={SANITIZERS[kind][0]}"]
+    flags.append("-Wno-error")  # sanitizers cause false warnings; the ordinary build is strict
     flags += LEAN if kind == "address" else []
     module = native.Build(native.ROOT / "build" / kind, flags=[*flags, "-fno-sanitize-recover=all"])
     module.add_cpu([cpu_target] if cpu_target else [])
