@@ -1,6 +1,6 @@
 PYTHON ?= python3
 TORCH ?= 2.13.0
-OTHER_TORCH ?= 2.10.0 2.14.1
+OTHER_TORCH ?= 2.13.0 2.14.1
 PYTEST_FLAGS ?= -n 2
 BENCHMARK_FLAGS ?=
 # The CUDA kernels double the time of a build, so by default only machines with a GPU get them.
@@ -64,7 +64,7 @@ wheel: .venv/ready
 	rm -rf dist
 	$(BIN)/python -m build
 
-# One wheel against other releases of torch. Each environment takes several gigabytes.
+# One wheel against several releases of torch. Each environment takes several gigabytes.
 check-torch: wheel
 	set -e; for version in $(OTHER_TORCH); do \
 		$(PYTHON) -m venv .venv-$$version; \

@@ -47,10 +47,7 @@ def check_sharding():
     from torch.distributed.tensor.debug import CommDebugMode
 
     mesh = init_device_mesh("cpu", (2,))
-    # Older DTensors lack rules for torch operators that the series and the lattice layer use.
     for f in FUNCTIONS:
-        if torch.__version__ < "2.13" and not f.name.startswith(("expm", "logm", "project")):
-            continue
         x = f.sample(24).unflatten(0, (4, 6)).requires_grad_()
         value = f.call(x)
         G = torch.randn_like(value)

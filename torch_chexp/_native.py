@@ -39,7 +39,7 @@ def _borrow_threads() -> None:
     except (OSError, AttributeError):
         warnings.warn(
             "torch_chexp: this torch does not export torch_parallel_for, so the CPU kernels run "
-            "on one thread; install torch 2.10 or later",
+            "on one thread; install torch 2.13 or later",
             stacklevel=2,
         )
     else:

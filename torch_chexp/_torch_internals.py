@@ -42,7 +42,7 @@ try:
     _ORDINARY_TYPES = Tensor, torch.nn.Parameter
 except (ImportError, AttributeError) as error:
     raise ImportError(
-        f"torch_chexp supports torch 2.10 to 2.14, and torch {torch.__version__} lacks something "
+        f"torch_chexp supports torch 2.13 and 2.14, and torch {torch.__version__} lacks something "
         f"it needs ({error}); install a supported torch or a newer torch_chexp"
     ) from error
 
