@@ -21,19 +21,12 @@ QUICK = "test_batch_sizes_around_tiles_and_blocks or test_hard_cases"
 THREAD = f"{QUICK} or test_cuda or test_kernels_agree or test_ties_go"
 SHIM = f"{THREAD} or test_papers_matrices or test_zero_is_exact or (test_layouts and expm_frechet)"
 CPU = f"{SHIM} or test_sizes_around or test_expm_interface or test_stored_cases or test_large_nil"
-# AddressSanitizer finds these faults too, and with them UBSan triples the time of a build.
-LEAN = ["-fno-sanitize=null,pointer-overflow,object-size,vptr"]
-LEAN += [
-    "--param=asan-instrumentation-with-call-threshold=0",
-    "-fno-sanitize-address-use-after-scope",
-]
 
 
 def build(kind: str, cpu_target: str | None) -> Path:
     # Flattening whole kernels takes long to compile, and hides the frames from the reports.
     flags = ["-O1", "-g1", "-Dflatten=unused", f"-fsanitize={SANITIZERS[kind][0]}"]
     flags.append("-Wno-error")  # sanitizers cause false warnings; the ordinary build is strict
-    flags += LEAN if kind == "address" else []
     module = native.Build(native.ROOT / "build" / kind, flags=[*flags, "-fno-sanitize-recover=all"])
     module.add_cpu([cpu_target] if cpu_target else [])
     # The package wants one CPU target to be there, even where no test will use it.
