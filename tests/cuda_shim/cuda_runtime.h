@@ -35,12 +35,18 @@ inline thread_local dim3 threadIdx, blockIdx, gridDim;
 namespace shim {
 
 constexpr int devices = 2;
-inline pthread_barrier_t block_barrier;
+
+// Two barriers take turns. With one, ThreadSanitizer orders a thread that wakes late after those
+// that already wait at the next barrier, and overlooks the races between them.
+inline pthread_barrier_t block_barriers[2];
+inline thread_local unsigned barriers_passed;
+
+inline void wait_for_block() { pthread_barrier_wait(&block_barriers[barriers_passed++ % 2]); }
 
 // SHIM_SKIP_BARRIER names a source line whose barrier is left out, to show that the checks notice.
 inline void barrier(int line) {
   static const char* const skipped = std::getenv("SHIM_SKIP_BARRIER");
-  if (!skipped || std::atoi(skipped) != line) pthread_barrier_wait(&block_barrier);
+  if (!skipped || std::atoi(skipped) != line) wait_for_block();
 }
 
 }  // namespace shim
@@ -63,7 +69,7 @@ cudaError_t cudaLaunchKernel(void (*kernel)(First, Second), dim3 grid, dim3 bloc
       block.x > 1024) {
     return cudaErrorInvalidConfiguration;
   }
-  pthread_barrier_init(&shim::block_barrier, nullptr, block.x);
+  for (auto& barrier : shim::block_barriers) pthread_barrier_init(&barrier, nullptr, block.x);
   std::vector<std::thread> threads;
   for (unsigned thread = 0; thread < block.x; ++thread) {
     threads.emplace_back([=] {
@@ -71,11 +77,11 @@ cudaError_t cudaLaunchKernel(void (*kernel)(First, Second), dim3 grid, dim3 bloc
       for (unsigned index = 0; index < grid.x * grid.y; ++index) {
         blockIdx = dim3(index % grid.x, index / grid.x);
         kernel(*static_cast<First*>(arguments[0]), *static_cast<Second*>(arguments[1]));
-        pthread_barrier_wait(&shim::block_barrier);  // the next block takes over the shared memory
+        shim::wait_for_block();  // the next block takes over the shared memory
       }
     });
   }
   for (std::thread& thread : threads) thread.join();
-  pthread_barrier_destroy(&shim::block_barrier);
+  for (auto& barrier : shim::block_barriers) pthread_barrier_destroy(&barrier);
   return cudaSuccess;
 }
