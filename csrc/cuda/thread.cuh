@@ -3,7 +3,8 @@
 // A thread that read its own matrix would stride through memory. So a block moves its matrices
 // together, consecutive threads on consecutive numbers, through a stage in shared memory. Only the
 // alignment of one real number is assumed. Threads past the end of the batch repeat its last entry,
-// so that they reach every barrier, and store nothing.
+// so that they reach every barrier, and store nothing. Outside together(), which has a barrier on
+// either side, a thread touches only its own part of the stage.
 #pragma once
 
 #include <cuda_runtime.h>
@@ -45,7 +46,6 @@ class Thread {
   template <class Array>
   CHEXP_INLINE void store(int operand, const Array& array, int64_t block = 0) const {
     for_chunks(array, [&](int first, int length) {
-      __syncthreads();  // the stage's last use is over
       stage_.addresses[threadIdx.x] = address(operand, block, -1, -1);
       for_numbers(length,
                   [&](int k) { stage_.numbers[threadIdx.x][k] = number(array, first + k); });
@@ -54,6 +54,7 @@ class Thread {
         if (first_ + thread >= launch.count) return;
         reinterpret_cast<R*>(stage_.addresses[thread])[first + k] = stage_.numbers[thread][k];
       });
+      __syncthreads();  // all numbers have left
     });
   }
 
@@ -94,7 +95,6 @@ class Thread {
     constexpr int parts = sizeof(array.data[0]) / sizeof(R);
     const Operand& from = launch.operands[operand];
     for_chunks(array, [&](int first, int length) {
-      __syncthreads();  // the stage's last use is over
       stage_.addresses[threadIdx.x] = source;
       __syncthreads();  // all addresses are known
       together(length, [&](int thread, int k) {
