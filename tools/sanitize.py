@@ -59,26 +59,24 @@ def run_tests(
         **more,
     }
     # ThreadSanitizer cannot cope with the address randomisation of recent Linux kernels.
-    command = [
-        "setarch",
-        platform.machine(),
-        "-R",
-        sys.executable,
-        "-m",
-        "pytest",
-        "-qx",
-        "--capture=sys",
-    ]
+    command = ["setarch", platform.machine(), "-R", sys.executable, "-m", "pytest"]
+    # Python's handler for a segmentation fault would hide the sanitizer's report, or hang in it.
+    command += ["-qx", "--capture=sys", "-p", "no:faulthandler"]
     command += ["-m", "not slow", "-k", f"{backend} and ({selection})"]
-    output = subprocess.PIPE if more else None
-    return subprocess.Popen(command, env=environment, text=True, stdout=output, stderr=output)
+    output, errors = (subprocess.PIPE, subprocess.STDOUT) if more else (None, None)
+    return subprocess.Popen(command, env=environment, text=True, stdout=output, stderr=errors)
 
 
 def notices_missing_barrier(module: Path, line: int) -> bool:
     run = run_tests("thread", module, "shim", QUICK, SHIM_SKIP_BARRIER=str(line))
-    report = run.communicate()[1]
+    try:
+        report = run.communicate(timeout=600)[0]
+    except subprocess.TimeoutExpired:
+        run.kill()
+        report = run.communicate()[0]
     noticed = run.returncode != 0 and "ThreadSanitizer" in report
-    print(f"without the barrier on line {line}: {'reported' if noticed else 'NOT NOTICED'}")
+    verdict = "reported" if noticed else f"NOT NOTICED\n{report}"
+    print(f"without the barrier on line {line}: {verdict}")
     return noticed
 
 
