@@ -79,15 +79,23 @@ def rules_from(composite: Callable[..., Any]) -> Rules:
 
 
 def _node(name: str, rules: Rules) -> Any:
+    # Plain loops: on 10^4 small matrices, this bookkeeping takes as long as the kernels.
     kept = rules.saved_outputs + rules.caches
 
     def forward(ctx: Any, compute: Callable[..., Any], *args: Any) -> Any:
         result = compute(*args)
         outputs = result if isinstance(result, tuple) else (result,)
-        ctx.mark_non_differentiable(*(outputs[k] for k in rules.caches))
-        ctx.constants = [None if isinstance(x, Tensor) else x for x in args]
-        saved = [x if isinstance(x, Tensor) and rules.saves_inputs else None for x in args]
-        saved += [x if k in kept else None for k, x in enumerate(outputs)]
+        if rules.caches:
+            ctx.mark_non_differentiable(*map(outputs.__getitem__, rules.caches))
+        ctx.constants = constants = {}
+        saved: list[Tensor | None] = [None] * (len(args) + len(outputs))
+        for k, x in enumerate(args):
+            if not isinstance(x, Tensor):
+                constants[k] = x
+            elif rules.saves_inputs:
+                saved[k] = x
+        for k in kept:
+            saved[len(args) + k] = outputs[k]
         ctx.save_for_backward(*saved)
         ctx.save_for_forward(*saved)
         # Zeros for an unused output's gradient would cost memory, and never be a DTensor.
@@ -95,13 +103,20 @@ def _node(name: str, rules: Rules) -> Any:
         return result
 
     def recall(ctx: Any, saved: Sequence[Tensor | None]) -> Call:
-        inputs = tuple(value if x is None else x for x, value in zip(saved, ctx.constants))
-        return Call(inputs, tuple(saved[len(inputs) :]), ctx.needs_input_grad[1:])
+        needs_grad = ctx.needs_input_grad[1:]
+        inputs = list(saved[: len(needs_grad)])
+        for k, x in ctx.constants.items():
+            inputs[k] = x
+        return Call(tuple(inputs), tuple(saved[len(inputs) :]), needs_grad)
 
     def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
-        unused = all(g is None for k, g in enumerate(gradients) if k not in rules.caches)
-        results = () if unused else rules.vjp(recall(ctx, ctx.saved_tensors), *gradients)
-        return None, *results, *[None] * (len(ctx.constants) - len(results))
+        results: list[Tensor | None] = [None] * len(ctx.needs_input_grad)
+        for k, gradient in enumerate(gradients):
+            if gradient is not None and k not in rules.caches:
+                leading = rules.vjp(recall(ctx, ctx.saved_tensors), *gradients)
+                results[1 : 1 + len(leading)] = leading
+                break
+        return tuple(results)
 
     def jvp(ctx: Any, _compute: None, *tangents: Tensor | None) -> Any:
         assert rules.jvp is not None

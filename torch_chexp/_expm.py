@@ -15,8 +15,8 @@ from ._portable_expm import exponential as portable_exponential
 
 def cache_shape(A: Tensor) -> tuple[int, ...]:
     """Room for the r_ij, at the sizes that use them."""
-    n = A.shape[-1]
-    return *A.shape[:-2], n * (n + 1) // 2 if 2 <= n <= _native.MAX_CAYLEY_HAMILTON_SIZE else 0
+    *batch, _, n = A.shape
+    return *batch, n * (n + 1) // 2 if 2 <= n <= _native.MAX_CAYLEY_HAMILTON_SIZE else 0
 
 
 class Exponential:
@@ -43,23 +43,23 @@ class Exponential:
 
     @staticmethod
     def _allocate(A: Tensor) -> tuple[Tensor, Tensor]:
-        return like_first(A), A.new_empty(cache_shape(A))
+        return like_first(A), A.new_empty(*cache_shape(A))
 
     def _value(self, A: Tensor) -> Tensor:
         _checks.agree(self.name, A)
         if not _native.supports(A):
             return portable_exponential(self.projection(A))
-        result = torch.empty_like(A, memory_format=torch.contiguous_format)
+        result = like_first(A)
         _native.run(self.name, (A,), (result, None))
         return result
 
     def _forward(self, A: Tensor) -> tuple[Tensor, Tensor]:
         _checks.agree(self.name, A)
-        if not _native.supports(A) or cache_shape(A)[-1] == 0:
+        if not _native.supports(A):
             return self._value(A), A.new_zeros(cache_shape(A))
-        outputs = self._allocate(A)
-        _native.run(self.name, (A,), outputs)
-        return outputs
+        result, cache = self._allocate(A)
+        _native.run(self.name, (A,), (result, cache if cache.numel() else None))
+        return result, cache
 
     def _derivative(self, A: Tensor, cache: Tensor, E: Tensor, adjoint: bool) -> Tensor:
         _checks.agree(self.name, A, (cache, cache_shape(A)), (E, A.shape))

@@ -23,7 +23,7 @@ _sharded = 0  # how many of them DTensor knows
 
 def like_first(x: Tensor, *_: Any) -> Tensor:
     """An uninitialised contiguous result of the first argument's shape."""
-    return x.new_empty(x.shape)
+    return torch.empty_like(x, memory_format=torch.contiguous_format)
 
 
 def constant_for(x: Tensor, constant: Tensor) -> Tensor:
