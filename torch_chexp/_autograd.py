@@ -79,7 +79,7 @@ def rules_from(composite: Callable[..., Any]) -> Rules:
 
 
 def _node(name: str, rules: Rules) -> Any:
-    # Plain loops: on 10^4 small matrices, this bookkeeping takes as long as the kernels.
+    # Plain loops: on 10^4 small matrices, the cost of comprehensions shows beside the kernels.
     kept = rules.saved_outputs + rules.caches
 
     def forward(ctx: Any, compute: Callable[..., Any], *args: Any) -> Any:
