@@ -3,14 +3,15 @@ TORCH ?= 2.13.0
 OTHER_TORCH ?= 2.13.0 2.14.1
 PYTEST_FLAGS ?= -n 2
 BENCHMARK_FLAGS ?=
+DEVICE_FLAGS ?=
 # The CUDA kernels double the time of a build, so by default only machines with a GPU get them.
 export TORCH_CHEXP_CUDA ?= $(if $(shell command -v nvidia-smi),,0)
 
 BIN := .venv/bin
-NATIVE := $(shell find csrc tests benchmarks -name '*.h' -o -name '*.cpp' -o -name '*.cu' -o -name '*.cuh')
+NATIVE := $(shell find csrc tests tools benchmarks -name '*.h' -o -name '*.cpp' -o -name '*.cu' -o -name '*.cuh')
 
-.PHONY: demo test build lint format benchmark paper sanitize check-cuda check-clang check-aarch64 \
-	wheel check-torch clean
+.PHONY: demo test build lint format benchmark paper sanitize check-cuda check-device check-clang \
+	check-aarch64 wheel check-torch clean
 
 demo: build
 	$(BIN)/python examples/demo.py
@@ -47,11 +48,13 @@ paper: build
 	$(BIN)/python benchmarks/paper.py $(BENCHMARK_FLAGS)
 
 sanitize: build
-	$(BIN)/python -m tools.sanitize address
-	$(BIN)/python -m tools.sanitize thread
+	$(BIN)/python -m tools.sanitize
 
 check-cuda: .venv/ready
 	$(BIN)/python -m tools.check_cuda
+
+check-device: build
+	$(BIN)/python -m tools.check_device $(DEVICE_FLAGS)
 
 check-clang: build
 	$(BIN)/python -m tools.check_compilers clang

@@ -10,17 +10,7 @@ from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 
 sys.path.insert(0, str(Path(__file__).parent))
-from buildtools import cuda, native
-
-
-def build_module(nvcc: str | None) -> Path:
-    # Not build_ext's own directory, which pip makes anew for each editable install.
-    build = native.Build(native.ROOT / "build" / sys.implementation.cache_tag)
-    build.add_cpu(native.default_targets())
-    architectures = cuda.architectures() if nvcc else []
-    flags = cuda.add_cuda(build, nvcc, architectures) if nvcc else []
-    build.add_bindings(" ".join(architectures))
-    return build.link_module(flags)
+from buildtools import cuda, module
 
 
 def build_with_cuda_if_possible() -> Path:
@@ -31,24 +21,22 @@ def build_with_cuda_if_possible() -> Path:
     if wish == "1" and not nvcc:
         sys.exit("TORCH_CHEXP_CUDA=1, but nvcc was not found; put it on PATH or set CUDA_HOME")
     try:
-        return build_module(nvcc)
-    except subprocess.CalledProcessError:
+        return module.build(nvcc)
+    except (subprocess.CalledProcessError, cuda.UnsafeCode) as error:
         if wish == "1" or not nvcc:
             raise
-    message = (
-        f"torch_chexp: the build with {nvcc} failed; falling back to a CPU build, without CUDA"
-    )
-    print(message, file=sys.stderr, flush=True)
-    return build_module(None)
+        message = f"the build with {nvcc} failed ({error}); falling back to a build without CUDA"
+    print(f"torch_chexp: {message}", file=sys.stderr, flush=True)
+    return module.build(None)
 
 
 class NinjaBuild(build_ext):  # type: ignore[misc]
     def build_extension(self, extension: Extension) -> None:
-        module = build_with_cuda_if_possible()
+        built = build_with_cuda_if_possible()
         destination = Path(self.get_ext_fullpath(extension.name))
         destination.parent.mkdir(parents=True, exist_ok=True)
         destination.unlink(missing_ok=True)  # a running process may have the old one mapped
-        shutil.copy2(module, destination)
+        shutil.copy2(built, destination)
 
 
 setup(ext_modules=[Extension("torch_chexp._C", sources=[])], cmdclass={"build_ext": NinjaBuild})

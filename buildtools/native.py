@@ -54,6 +54,7 @@ class Build:
     directory: Path
     compiler: list[str] = field(default_factory=default_compiler)
     flags: Sequence[str] = ()
+    sources: Path = SOURCES
     commands: dict[str, list[str]] = field(default_factory=dict)
 
     def add(
@@ -66,7 +67,7 @@ class Build:
             compiler = [*self.compiler, *FLAGS, *strict, *user, *self.flags]
         output = f"{name}.o"
         files = ["-MD", "-MF", f"{output}.d", "-c", str(source), "-o", output]
-        self.commands[output] = [*compiler, f"-I{SOURCES}", *flags, *files]
+        self.commands[output] = [*compiler, f"-I{self.sources}", *flags, *files]
 
     def add_kernels(
         self,
@@ -89,14 +90,14 @@ class Build:
     def add_cpu(self, targets: Sequence[str]) -> None:
         # Plain code comes first: of any library function emitted twice, the linker keeps the first.
         for source in ("registry.cpp", "describe.cpp", "cpu/runtime.cpp"):
-            self.add(Path(source).stem, SOURCES / source)
+            self.add(Path(source).stem, self.sources / source)
         for target in targets:
-            self.add_kernels(target, SOURCES / "cpu" / "driver.cpp", TARGET_FLAGS[target])
+            self.add_kernels(target, self.sources / "cpu" / "driver.cpp", TARGET_FLAGS[target])
 
     def add_bindings(self, cuda_architectures: str = "") -> None:
         includes = ["-isystem", pybind11.get_include(), "-isystem", sysconfig.get_path("include")]
         define = f'-DCHEXP_CUDA_ARCHITECTURES="{cuda_architectures}"'
-        self.add("bindings", SOURCES / "bindings.cpp", [*includes, define])
+        self.add("bindings", self.sources / "bindings.cpp", [*includes, define])
 
     def link(self, name: str, flags: Sequence[str] = ()) -> Path:
         """Brings the binary `name` up to date, and returns its path."""

@@ -18,16 +18,31 @@ std::vector<int64_t> integers(py::handle tuple) {
   return values;
 }
 
-// An operand is (address, item size, shape, strides, is_conj, is_neg). Outputs come last.
-void run(const std::string& target, const std::string& name, unsigned dtype, int n, int batch_axes,
-         int lattice_axes, int option, const py::list& operands, size_t outputs, int device,
-         uintptr_t stream) {
-  const auto function = dtype < 4 ? find_kernel(target, name).run[dtype] : nullptr;
-  const bool cuda = target == "cuda";
-  if (!function || n < 1 || n > (cuda ? max_cuda_size : max_cpu_size)) {
+const Version& find_version(const std::string& target, const std::string& name, unsigned dtype,
+                            int n) {
+  const Kernel& kernel = find_kernel(target, name);
+  if (dtype >= std::size(kernel.versions) || !kernel.versions[dtype].run || n < 1 ||
+      n > (target == "cuda" ? max_cuda_size : max_cpu_size)) {
     throw std::invalid_argument("torch_chexp: kernel '" + name +
                                 "' does not take this dtype or size");
   }
+  return kernel.versions[dtype];
+}
+
+// (device, stream, address of the workspace, its bytes), or nothing for the CPU.
+Placement placement_from(const py::tuple& fields) {
+  if (fields.empty()) return {};
+  return {fields[0].cast<int>(), reinterpret_cast<void*>(fields[1].cast<uintptr_t>()),
+          reinterpret_cast<char*>(fields[2].cast<uintptr_t>()), fields[3].cast<int64_t>()};
+}
+
+// An operand is (address, item size, shape, strides, is_conj, is_neg). Outputs come last.
+void run(const std::string& target, const std::string& name, unsigned dtype, int n, int batch_axes,
+         int lattice_axes, int option, const py::list& operands, size_t outputs,
+         const py::tuple& where) {
+  const Version& version = find_version(target, name, dtype, n);
+  const Placement placement = placement_from(where);
+  const bool cuda = target == "cuda";
   std::vector<TensorView> tensors;
   tensors.reserve(operands.size());
   for (const py::handle operand : operands) {
@@ -45,7 +60,7 @@ void run(const std::string& target, const std::string& name, unsigned dtype, int
     for (const int64_t extent : tensors[k].shape) bytes *= extent;
     advise_huge_pages(tensors[k].data, bytes);
   }
-  function(launch, {device, reinterpret_cast<void*>(stream)});
+  version.run(launch, placement);
 }
 
 }  // namespace
@@ -53,6 +68,11 @@ void run(const std::string& target, const std::string& name, unsigned dtype, int
 
 PYBIND11_MODULE(_C, module) {
   module.def("run", chexp::run);
+  module.def("cuda_workspace_bytes", [](const std::string& name, unsigned dtype, int n) {
+    return chexp::find_version("cuda", name, dtype, n).workspace_bytes(n);
+  });
+  py::register_exception<chexp::UnusableDevice>(module, "UnusableDevice", PyExc_RuntimeError);
+  py::register_exception<chexp::OutOfDeviceMemory>(module, "OutOfDeviceMemory", PyExc_RuntimeError);
   module.def("cpu_targets", chexp::cpu_targets);
   module.def("set_parallel_for", [](uintptr_t address) {
     chexp::set_parallel_for(reinterpret_cast<chexp::ParallelFor>(address));

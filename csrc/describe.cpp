@@ -11,7 +11,7 @@ void require(bool condition, const char* what) {
   if (!condition) throw std::invalid_argument(std::string("torch_chexp: ") + what);
 }
 
-void describe_block(Operand& operand, const TensorView& tensor, int batch_axes) {
+void describe_block(Operand& operand, const TensorView& tensor, int batch_axes, bool one_axis) {
   const int axes = static_cast<int>(tensor.shape.size());
   const auto extent = [&](int back) {
     return axes - back >= batch_axes ? tensor.shape[axes - back] : 1;
@@ -29,6 +29,10 @@ void describe_block(Operand& operand, const TensorView& tensor, int batch_axes) 
                   (operand.rows == 1 || operand.row_stride == operand.columns * tensor.item_bytes);
   operand.shared = std::all_of(operand.batch_strides, operand.batch_strides + max_axes,
                                [](int64_t step) { return step == 0; });
+  operand.aligned = operand.plain && tensor.data &&
+                    reinterpret_cast<uintptr_t>(tensor.data) % tensor.item_bytes == 0;
+  operand.dense = operand.aligned && one_axis &&
+                  operand.batch_strides[0] == operand.rows * operand.columns * tensor.item_bytes;
 }
 
 }  // namespace
@@ -72,7 +76,7 @@ Launch describe(const std::vector<TensorView>& tensors, int n, int batch_axes, i
   }
   if (launch.axes == 0) launch.extents[launch.axes++] = 1;
   for (int k = 0; k < launch.operand_count; ++k)
-    describe_block(launch.operands[k], tensors[k], batch_axes);
+    describe_block(launch.operands[k], tensors[k], batch_axes, launch.axes == 1);
   return launch;
 }
 

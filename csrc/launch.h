@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cstdint>
+#include <stdexcept>
 
 namespace chexp {
 
@@ -9,7 +10,7 @@ constexpr int max_axes = 12;
 constexpr int max_operands = 6;
 constexpr int max_lattice_axes = 4;
 constexpr int max_cpu_size = 32;
-constexpr int max_cuda_size = 10;
+constexpr int max_cuda_size = 16;
 // Up to this N the exponential goes through Cayley-Hamilton coefficients, and caches r_ij.
 constexpr int max_cayley_hamilton_size = 6;
 
@@ -24,6 +25,8 @@ struct Operand {
   bool conjugate, negate;  // torch's lazy view bits; inputs only
   bool plain;              // each block is contiguous, and neither bit is set
   bool shared;             // all batch strides are zero
+  bool aligned;            // plain, and at a multiple of the size of an entry
+  bool dense;              // aligned, and the blocks of successive batch entries touch
 };
 
 struct Launch {
@@ -43,15 +46,34 @@ struct Launch {
   }
 };
 
-struct Stream {
+// Where a launch on the GPU belongs.
+struct Placement {
   int device;
-  void* handle;
+  void* stream;
+  char* workspace;
+  int64_t workspace_bytes;
+};
+
+// The driver or the card cannot run the kernels that were built.
+struct UnusableDevice : std::runtime_error {
+  using std::runtime_error::runtime_error;
+};
+
+struct OutOfDeviceMemory : std::runtime_error {
+  using std::runtime_error::runtime_error;
+};
+
+// A kernel for one dtype.
+struct Version {
+  void (*run)(const Launch&, const Placement&);  // null if there is no such version
+  // The workspace that a batch entry of size n needs. Less than the batch needs takes several
+  // launches.
+  int64_t (*workspace_bytes)(int n);
 };
 
 struct Kernel {
   const char* name;
-  // Indexed by Dtype; null where the kernel has no such version.
-  void (*run[4])(const Launch&, Stream);
+  Version versions[4];  // indexed by Dtype
 };
 
 // Each translation unit of kernels announces itself through one of these.

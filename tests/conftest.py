@@ -1,6 +1,8 @@
 import os
 from pathlib import Path
+from unittest import mock
 
+import device
 import instrumented
 import numpy as np
 import pytest
@@ -9,7 +11,7 @@ import torch
 instrumented.install()
 
 import torch_chexp as ch  # noqa: E402
-from torch_chexp import _native  # noqa: E402
+from torch_chexp import _native, _torch_internals  # noqa: E402
 
 CUDA = torch.cuda.is_available() and bool(ch.build_info()["cuda_architectures"])
 KERNELS = instrumented.backends() or [*ch.build_info()["cpu_targets"], *["cuda"] * CUDA]
@@ -21,13 +23,36 @@ if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
 
 
+def modes_besides_the_default_device():
+    modes = torch.overrides._get_current_function_mode_stack()
+    return any(not isinstance(mode, torch.utils._device.DeviceContext) for mode in modes)
+
+
 def running_on(name):
-    if name == "cuda":
-        with torch.device("cuda"):
+    if name not in ("cuda", "executor"):
+        with _native.forced(name):
             yield name
-    else:
-        with instrumented.emulated_cuda() if name == "shim" else _native.forced(name):
-            yield name
+        return
+    # A default device is a mode, and would send each call through the dispatcher. Users' eager
+    # calls go past it.
+    with (
+        torch.device("cuda" if name == "cuda" else "cpu"),
+        mock.patch.object(_torch_internals, "_function_modes", modes_besides_the_default_device),
+    ):
+        yield name
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        parameters = item.callspec.params if hasattr(item, "callspec") else {}
+        if getattr(parameters.get("f"), "composite", False) and "n" in parameters:
+            item.add_marker(pytest.mark.large)
+
+
+def pytest_sessionfinish():
+    if folder := os.environ.get("TORCH_CHEXP_TEST_COVERAGE"):
+        device.executor.write_coverage(folder)
 
 
 @pytest.fixture(params=KERNELS + PORTABLE)

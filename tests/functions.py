@@ -67,6 +67,7 @@ class Function:
     direction: Callable = lambda E: E  # takes a direction into the domain
     on_group: bool = False  # whether it is only differentiable along SU(N)
     bitwise: bool = True  # whether a result's bits are independent of the batch
+    composite: bool = False  # whether it only calls kernels that the other functions reach too
 
 
 FUNCTIONS = [
@@ -77,8 +78,8 @@ FUNCTIONS = [
     Function("logm_su", ch.logm_su, links, on_group=True),
     Function("project_algebra", ch.su.project_algebra),
     Function("project_group", ch.su.project_group),
-    Function("to_matrix", ch.su.to_matrix, components, bitwise=False),
-    Function("to_vector", ch.su.to_vector, bitwise=False),
+    Function("to_matrix", ch.su.to_matrix, components, bitwise=False, composite=True),
+    Function("to_vector", ch.su.to_vector, bitwise=False, composite=True),
     Function("sqrtm", ch.sqrtm, positive, direction=lambda E: E + E.mH),
     Function("inv_sqrtm", ch.inv_sqrtm, positive, direction=lambda E: E + E.mH),
     Function(
@@ -91,25 +92,37 @@ FUNCTIONS = [
     Function("log_one_link", ch.log_one_link, orders=3, bitwise=False),
     Function("one_link_mean", ch.one_link_mean, orders=2, bitwise=False),
     Function("staples", lattice.staples, fields),
-    Function("plaquette", lattice.plaquette, fields, bitwise=False),
+    Function("plaquette", lattice.plaquette, fields, bitwise=False, composite=True),
     Function("wilson_action", lambda U: lattice.wilson_action(U, 0.5), fields, bitwise=False),
-    Function("energy_density", lattice.energy_density, fields, bitwise=False),
+    Function("energy_density", lattice.energy_density, fields, bitwise=False, composite=True),
     Function(
-        "topological_charge", lattice.topological_charge, four_dimensional_fields, bitwise=False
+        "topological_charge",
+        lattice.topological_charge,
+        four_dimensional_fields,
+        bitwise=False,
+        composite=True,
     ),
     Function("stout_smear", lambda U: lattice.stout_smear(U, 0.1), fields),
-    Function("wilson_flow", lambda U: lattice.wilson_flow(U, 0.1, 1), fields, bitwise=False),
+    Function(
+        "wilson_flow",
+        lambda U: lattice.wilson_flow(U, 0.1, 1),
+        fields,
+        bitwise=False,
+        composite=True,
+    ),
     Function(
         "stout_coupling",
         lambda U: joined(*lattice.stout_coupling(U, 0.1, 0, 1)),
         fields,
         bitwise=False,
+        composite=True,
     ),
     Function(
         "stout_coupling_inverse",
         lambda U: joined(*lattice.stout_coupling_inverse(U, 0.1, 1, 0)),
         fields,
         bitwise=False,
+        composite=True,
     ),
 ]
 

@@ -49,6 +49,7 @@ def test_results_do_not_depend_on_the_batch(f, n, single, kernels):
             assert_same(f, part, whole[chosen])
 
 
+@pytest.mark.large
 @every_function
 def test_results_do_not_depend_on_the_threads(f):
     x, before = varied(f, 2500, 3), torch.get_num_threads()
@@ -132,13 +133,7 @@ def test_batch_sizes_around_tiles_and_blocks(count, n, kernels):
     close(ch.expm(torch.diag_embed(1j * angles)), torch.diag_embed(torch.exp(1j * angles)), 1e-15)
 
 
-# These only call kernels that the other functions reach too.
-COMPOSITES = ("energy", "topological", "plaquette", "wilson_flow", "stout_coupling", "to_")
-
-
-@pytest.mark.parametrize(
-    "f", [f for f in FUNCTIONS if not f.name.startswith(COMPOSITES)], ids=lambda f: f.name
-)
+@pytest.mark.parametrize("f", [f for f in FUNCTIONS if not f.composite], ids=lambda f: f.name)
 @pytest.mark.parametrize("n, single", [(2, True), (3, False), (4, False), (5, True), (7, False)])
 def test_kernels_agree_with_the_portable_path(f, n, single, kernels):
     x = varied(f, 3, n)

@@ -88,8 +88,12 @@ def test_opcheck_of_every_operator():
             y = real_view(f.call(x.requires_grad_()))
             (gradient,) = torch.autograd.grad(y.square().sum(), x, create_graph=True)
             torch.autograd.grad(real_view(gradient).square().sum(), x)
-    assert set(recorder.calls) == {operator.overload for operator in OPERATORS}
-    for operator, args in recorder.calls.items():
+    calls = {
+        overload: next(recorder.calls[x] for x in operator.overloads if x in recorder.calls)
+        for operator in OPERATORS
+        for overload in operator.overloads
+    }
+    for operator, args in calls.items():
         names = [argument.name for argument in operator._schema.arguments]
         last_order = operator.__name__.startswith("one_link_third")
         args = [

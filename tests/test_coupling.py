@@ -49,6 +49,7 @@ def test_against_a_brute_force_jacobian(extents, n, direction, parity, path):
 
 
 @pytest.mark.parametrize("n", [2, 3])
+@pytest.mark.large
 def test_the_jacobian_has_haar_mean_one(n):
     weights = lattice.stout_coupling(samples.group(20_000, 2, 2, 2, n=n), 0.12, 0, 0)[1].exp()
     assert weights.std() > 0.2
@@ -60,6 +61,7 @@ def test_the_jacobian_has_haar_mean_one(n):
     "extents, n", [((4, 6), 3), ((2, 4, 2), 2), ((2, 2, 2, 2), 5), ((2, 2), 10)]
 )
 @pytest.mark.parametrize("spread, share", [(0.1, 0.95), (0.1, -0.95), (10, 0.99)])
+@pytest.mark.large
 def test_the_inverse_across_the_range_of_rho(extents, n, spread, share, dtype):
     d = len(extents)
     U, rho = (

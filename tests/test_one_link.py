@@ -63,6 +63,7 @@ def test_value_and_mean_against_mpmath(n, beta, spread, phase):
 
 
 @pytest.mark.parametrize("n, beta", COUPLINGS)
+@pytest.mark.large
 def test_invariance_for_any_sum_of_six_staples(n, beta):
     S = torch.cat([staple_sums(24, n, beta, spread) for spread in (0, 0.01, 0.3, 1, 2, 10)])
     S = (

@@ -11,7 +11,8 @@ from torch_chexp._operators import OPERATORS
 
 def test_operators_keep_their_schemas():
     released = Path(__file__).with_name("released_operators.txt").read_text().splitlines()
-    assert {str(operator.overload._schema) for operator in OPERATORS} == set(released)
+    schemas = {str(overload._schema) for operator in OPERATORS for overload in operator.overloads}
+    assert schemas == set(released)
 
 
 @pytest.mark.parametrize("module", [ch.nn.StoutSmear, ch.nn.StoutCoupling])

@@ -102,6 +102,7 @@ def test_project_group_refuses_singular_input(backend):
 
 @pytest.mark.parametrize("dtype", samples.COMPLEX)
 @pytest.mark.parametrize("n", [2, 3, 4])
+@pytest.mark.large
 def test_random_group_has_haar_moments(n, dtype):
     U = su.random_group(40_000, n=n, dtype=dtype)
     assert_special_unitary(U, 5)

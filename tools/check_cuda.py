@@ -1,6 +1,5 @@
-"""Compiles every CUDA kernel for three generations of GPU, and enforces the limits on what ptxas
-reports: no spills in expm for N <= 3, nor in its forward pass for N = 4, and bounded local
-memory."""
+"""Compiles every CUDA kernel for several generations of GPU, and enforces what docs/cuda.md says of
+their memory. Architectures given as arguments replace the usual ones."""
 
 import os
 import re
@@ -10,78 +9,102 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
-from buildtools import cuda, native
+from buildtools import cuda, native, ptx
 
-ARCHITECTURES = ["sm_80", "sm_90", "sm_120"]
-MAX_STACK_BYTES = {
-    "StoutLinkAdjoint": 44 << 10,
-    "OneLinkDerivative<1>": 56 << 10,
-    "OneLinkDerivative<2>": 112 << 10,
-}
-DEFAULT_MAX_STACK_BYTES = 36 << 10
-# Where nothing may spill, the stack holds only the slow path of sin and cos.
-MAX_STACK_BYTES_WITHOUT_SPILLS = 64
-SPILL_FREE = {
-    "Expm": ["Fixed<2>", "Fixed<3>", "Fixed<4>"],
-    "ExpmDerivative": ["Fixed<2>", "Fixed<3>"],
-}
+# The machine code to check, by the PTX that it is made from. nvcc has a second optimiser for the
+# architectures from 10.0 on.
+ARCHITECTURES = {"compute_75": ["sm_75", "sm_80", "sm_90", "sm_120"], "compute_120": ["sm_120"]}
+MAX_LOCAL_BYTES = 2048
+MAX_SIZE_WITHOUT_SPILLS = 3
 
 
 class Usage(NamedTuple):
-    architecture: str
     kernel: str
-    entry: str
-    size: str
-    stack: int
-    spills: int
+    architecture: str
+    local_bytes: int
+    spilt_bytes: int
     registers: int
 
-
-def compile_kernels(nvcc: str, architecture: str, file: Path) -> list[Usage]:
-    command = [
-        *cuda.compiler(nvcc, [architecture]),
-        "--Werror=all-warnings",
-        "-cubin",
-        "-Xptxas=-v",
-    ]
-    command += [f"-I{native.SOURCES}", *native.kernel_defines("cuda", file)]
-    result = subprocess.run(
-        [*command, str(cuda.LAUNCHER), "-o", os.devnull], capture_output=True, text=True
-    )
-    if result.returncode:
-        sys.exit(result.stderr)
-    report = subprocess.check_output(["c++filt"], input=result.stderr, text=True)
-    report = report.replace("chexp::cuda::", "").replace(" >", ">")
-    pattern = (
-        r"entry function 'void run_block<(\S+), (\S+), (\S+)>\(.*?"
-        r"(\d+) bytes stack frame, (\d+) bytes spill stores.*?Used (\d+) registers"
-    )
-    found = re.findall(pattern, report, re.DOTALL)
-    return [Usage(architecture, k, t, s, int(a), int(b), int(c)) for k, t, s, a, b, c in found]
+    def fault(self) -> str | None:
+        size = re.fullmatch(r"in_registers<.*, (\d+)>", self.kernel)
+        if self.local_bytes > MAX_LOCAL_BYTES:
+            return f"{self.local_bytes} bytes of local memory"
+        if size and int(size[1]) <= MAX_SIZE_WITHOUT_SPILLS and self.spilt_bytes:
+            return "spills"
+        return None
 
 
-def main() -> bool:
-    nvcc = cuda.find_nvcc() or sys.exit("nvcc was not found; put it on PATH or set CUDA_HOME")
-    jobs = [(nvcc, a, file) for file in native.KERNEL_FILES for a in sys.argv[1:] or ARCHITECTURES]
-    with ThreadPoolExecutor(os.cpu_count()) as pool:
-        usages = sorted(
-            u for found in pool.map(lambda job: compile_kernels(*job), jobs) for u in found
-        )
-    strict = [u for u in usages if u.size in SPILL_FREE.get(u.kernel, ())]
-    faults = [u for u in strict if u.spills or u.stack > MAX_STACK_BYTES_WITHOUT_SPILLS]
+def readable(text: str) -> str:
+    names = subprocess.check_output(["c++filt", "-p"], input=text, text=True)
+    return names.replace("chexp::cuda::", "").replace(" >", ">")
+
+
+def run(command: list[str]) -> str:
+    result = subprocess.run(command, capture_output=True, text=True)
+    return sys.exit(result.stderr) if result.returncode else result.stderr
+
+
+def usages(report: str, architecture: str) -> list[Usage]:
+    """From what `ptxas -v` prints. A kernel's stack includes that of the functions it calls."""
+    found = []
+    for part in readable(report).split("Compiling entry function '")[1:]:
+        stack = re.findall(r"(\d+) bytes (?:stack frame|cumulative stack size)", part)
+        spills = re.findall(r"(\d+) bytes spill stores", part)
+        (registers,) = re.findall(r"Used (\d+) registers", part)
+        sizes = max(map(int, stack)), sum(map(int, spills)), int(registers)
+        found.append(Usage(part.partition("'")[0], architecture, *sizes))
+    return found
+
+
+def faults_of(code: str) -> list[str]:
+    faults = [f"{name}: variables on the stack" for name in ptx.with_variables_on_stack(code)]
     faults += [
-        u for u in usages if u.stack > MAX_STACK_BYTES.get(u.kernel, DEFAULT_MAX_STACK_BYTES)
+        f"{name}: its `room` is too small"
+        for name, body in ptx.functions(code).items()
+        if "trap;" in body
     ]
-    print(*Usage._fields)
-    for usage in usages:
-        print(*usage, *["<- over the limit"] * (usage in faults))
-    expected = 4 * sum(map(len, SPILL_FREE.values())) * len(jobs) // len(native.KERNEL_FILES)
-    print(
-        f"{len(usages)} kernels, {len(strict)} of {expected} checked for spills, {len(faults)} "
-        "faults"
+    return readable("\n".join(faults)).splitlines()
+
+
+def check(nvcc: str, source: str, targets: list[str], file: Path) -> tuple[list[Usage], list[str]]:
+    code = native.ROOT / "build" / "check_cuda" / f"{file.stem}.{source}.ptx"
+    code.parent.mkdir(parents=True, exist_ok=True)
+    command = [*cuda.compiler(nvcc, [source]), "--Werror=all-warnings", f"-I{native.SOURCES}"]
+    run(
+        [
+            *command,
+            *native.kernel_defines("cuda", file),
+            "-ptx",
+            str(cuda.LAUNCHER),
+            "-o",
+            str(code),
+        ]
     )
-    return len(strict) == expected and not faults
+    text = code.read_text()
+    found, faults = [], [f"{source} {fault}" for fault in faults_of(text)]
+    for target in targets:
+        assemble = [nvcc, f"-arch={target}", "--fmad=false", "-cubin", "-Xptxas=-v", str(code)]
+        found += usages(run([*assemble, "-o", str(code.with_suffix(".cubin"))]), target)
+    if not found or len(found) != text.count(".entry ") * len(targets):
+        faults.append(f"{code.name}: ptxas did not report on every kernel")
+    return found, faults + [f"{u.architecture} {u.kernel}: {u.fault()}" for u in found if u.fault()]
+
+
+def main(wanted: list[str]) -> bool:
+    nvcc = cuda.find_nvcc() or sys.exit("nvcc was not found; put it on PATH or set CUDA_HOME")
+    groups = {t.replace("sm", "compute"): [t] for t in wanted} or ARCHITECTURES
+    jobs = [(nvcc, *group, file) for file in native.KERNEL_FILES for group in groups.items()]
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        results = list(pool.map(lambda job: check(*job), jobs))
+    found = sorted(usage for part, _ in results for usage in part)
+    faults = [fault for _, part in results for fault in part]
+    for row in [Usage._fields, *found]:
+        print(*row)
+    print(*faults, sep="\n")
+    most = max(usage.local_bytes for usage in found)
+    print(f"{len(found)} kernel builds, at most {most} bytes of local memory, {len(faults)} faults")
+    return not faults
 
 
 if __name__ == "__main__":
-    sys.exit(0 if main() else 1)
+    sys.exit(0 if main(sys.argv[1:]) else 1)

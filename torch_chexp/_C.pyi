@@ -6,6 +6,10 @@ max_cpu_size: int
 max_cuda_size: int
 max_cayley_hamilton_size: int
 
+class OutOfDeviceMemory(RuntimeError): ...
+class UnusableDevice(RuntimeError): ...
+
+def cuda_workspace_bytes(name: str, dtype: int, n: int, /) -> int: ...
 def cpu_targets() -> list[str]: ...
 def set_parallel_for(address: int, /) -> None: ...
 def run(
@@ -18,7 +22,6 @@ def run(
     option: int,
     operands: list[tuple[Any, ...]],
     outputs: int,
-    device: int,
-    stream: int,
+    placement: tuple[int, ...],
     /,
 ) -> None: ...

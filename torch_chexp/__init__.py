@@ -4,7 +4,7 @@ The method is from T. Rindlisbacher, "Evaluating matrix power series with the Ca
 theorem", arXiv:2404.07704.
 """
 
-from . import lattice, nn, su
+from . import _self_test, lattice, nn, su  # noqa: F401 (the self-test registers itself)
 from ._cayley_hamilton import CayleyHamilton
 from ._checks import DomainError
 from ._expm import expm, expm_frechet, expm_su

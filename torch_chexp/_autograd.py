@@ -141,8 +141,7 @@ def wants_gradient(args: tuple[Any, ...]) -> bool:
 class Derivative:
     """`derivative` is the rules, or a differentiable function to call in the operator's place."""
 
-    def __init__(self, name: str, overload: Any, derivative: Rules | Callable[..., Any]) -> None:
-        self._overload = overload
+    def __init__(self, name: str, derivative: Rules | Callable[..., Any]) -> None:
         self._node = _node(name, derivative) if isinstance(derivative, Rules) else None
         self._composite: Any = derivative.composite if isinstance(derivative, Rules) else derivative
 
@@ -150,19 +149,19 @@ class Derivative:
         """compute(*args), as a step of the autograd graph."""
         return self._node.apply(compute, *args) if self._node else self._composite(*args)
 
-    def dispatched(self, keyset: Any, args: tuple[Any, ...]) -> Any:
+    def dispatched(self, overload: Any, keyset: Any, args: tuple[Any, ...]) -> Any:
         """The kernel for the Autograd key."""
         reverse, forward = torch.is_grad_enabled(), internals.is_forward_grad_enabled()
         tangents = forward and any(internals.has_tangent(x) for x in args if isinstance(x, Tensor))
         if not tangents and not wants_gradient(args):
-            return internals.below_autograd(self._overload, keyset, args)
+            return internals.below_autograd(overload, keyset, args)
         if self._composite and (tangents or not self._node):
             return self._composite(*args)
 
         def compute(*args: Any) -> Any:
             # apply() switched both modes off, which would hide this call from outer transforms.
             with torch.set_grad_enabled(reverse), internals.set_forward_grad_enabled(forward):
-                return internals.below_autograd(self._overload, keyset, args)
+                return internals.below_autograd(overload, keyset, args)
 
         with internals.enable_single_level_autograd_function():
             return self.record(compute, args)

@@ -11,6 +11,7 @@ from ._higher_order import second_derivative
 from ._linear import project
 from ._operators import Operator, like_first
 from ._portable_expm import exponential as portable_exponential
+from ._waiting import IF_PORTABLE
 
 
 def cache_shape(A: Tensor) -> tuple[int, ...]:
@@ -29,13 +30,17 @@ class Exponential:
 
     def __init__(self, name: str, projection: Callable[[Tensor], Tensor]) -> None:
         self.name, self.projection = name, projection
-        self.value = Operator(f"{name}(Tensor A) -> Tensor", self._value)
+        self.value = Operator(f"{name}(Tensor A) -> Tensor", self._value, waits=IF_PORTABLE)
         self.forward = Operator(
-            f"{name}_forward(Tensor A) -> (Tensor, Tensor)", self._forward, self._allocate
+            f"{name}_forward(Tensor A) -> (Tensor, Tensor)",
+            self._forward,
+            self._allocate,
+            waits=IF_PORTABLE,
         )
         self.derivative = Operator(
             f"{name}_derivative(Tensor A, Tensor cache, Tensor E, bool adjoint) -> Tensor",
             self._derivative,
+            waits=IF_PORTABLE,
         )
         self.value.differentiate(lambda A: self.forward(A)[0])
         self.forward.differentiate(Rules(self._forward_vjp, self._forward_jvp, caches=(1,)))

@@ -6,18 +6,24 @@ from torch import Tensor
 from . import _checks, _native
 from ._autograd import Call, Rules
 from ._operators import Operator, constant_for, like_first
+from ._portable_algebra import decompose, matmul
+from ._waiting import Waits
+
+
+def portable_projection(M: Tensor) -> Tensor:
+    result = like_first(M).copy_(M / 2 - M.mH / 2)
+    diagonal = result.diagonal(0, -2, -1)
+    diagonal.sub_((diagonal / max(M.shape[-1], 1)).sum(-1, keepdim=True))
+    return _checks.nan_unless(_checks.finite(M), result)
 
 
 def _project(M: Tensor) -> Tensor:
     _checks.agree("project_algebra", M)
+    if not _native.supports(M):
+        return portable_projection(M)
     result = like_first(M)
-    if _native.supports(M):
-        _native.run("project_algebra", (M,), (result,))
-        return result
-    result.copy_(M / 2 - M.mH / 2)
-    diagonal = result.diagonal(0, -2, -1)
-    diagonal.sub_((diagonal / max(M.shape[-1], 1)).sum(-1, keepdim=True))
-    return _checks.nan_unless(_checks.finite(M), result)
+    _native.run("project_algebra", (M,), (result,))
+    return result
 
 
 # The traceless anti-Hermitian part. It is self-adjoint.
@@ -33,7 +39,7 @@ def _multiply(A: Tensor, B: Tensor, adjoint_a: bool, adjoint_b: bool) -> Tensor:
     if _native.supports(A) and A.is_complex():
         _native.run("multiply", (A, B), (result,), option=adjoint_a + 2 * adjoint_b)
         return result
-    return result.copy_(torch.matmul(A.mH if adjoint_a else A, B.mH if adjoint_b else B))
+    return result.copy_(matmul(A.mH if adjoint_a else A, B.mH if adjoint_b else B))
 
 
 def _multiply_vjp(call: Call, G: Tensor) -> tuple[Tensor | None, Tensor | None]:
@@ -101,7 +107,7 @@ def _inverse(A: Tensor, check: bool) -> Tensor:
         _native.run("inverse", (A,), (result,))
     elif A.numel():
         size = A.abs().amax((-2, -1), keepdim=True)
-        scaled, info = torch.linalg.inv_ex(torch.where(_checks.finite(A), A / size, 0))
+        scaled, info = decompose(torch.linalg.inv_ex, torch.where(_checks.finite(A), A / size, 0))
         condition = torch.linalg.matrix_norm(A / size) * torch.linalg.matrix_norm(scaled)
         regular = (info == 0) & (condition < 0.5 / torch.finfo(A.dtype).eps)
         result.copy_(_checks.nan_unless(regular[..., None, None], scaled / size))
@@ -114,7 +120,9 @@ def _inverse(A: Tensor, check: bool) -> Tensor:
     return result
 
 
-inverse = Operator("inverse(Tensor A, bool check) -> Tensor", _inverse)
+inverse = Operator(
+    "inverse(Tensor A, bool check) -> Tensor", _inverse, waits=Waits(if_argument="check")
+)
 inverse.differentiate(
     Rules(
         lambda call, G: (-times_adjoint(adjoint_times(call.outputs[0], G), call.outputs[0]),),
@@ -128,7 +136,7 @@ inverse.differentiate(
 log_abs_det = Operator(
     "log_abs_det(Tensor A) -> Tensor",
     lambda A: _checks.nan_unless(
-        _checks.finite(A)[..., 0, 0], torch.linalg.slogdet(A)[1]
+        _checks.finite(A)[..., 0, 0], decompose(torch.linalg.slogdet, A)[1]
     ).contiguous(),
     lambda A: A.new_empty(A.shape[:-2]),
 )

@@ -10,6 +10,8 @@ from ._autograd import Call, Rules
 from ._expm import second_frechet
 from ._linear import project
 from ._operators import Operator, like_first
+from ._portable_algebra import decompose, matmul
+from ._waiting import IF_CHECKED_OR_PORTABLE, IF_PORTABLE
 
 MAX_DEFECT = 1e-3  # as in csrc/core/group.h
 
@@ -17,30 +19,31 @@ MAX_DEFECT = 1e-3  # as in csrc/core/group.h
 def _portable_logarithm(U: Tensor) -> Tensor:
     n = U.shape[-1]
     identity = torch.eye(n, dtype=U.dtype, device=U.device)
-    defect = torch.view_as_real(U.mH @ U - identity).abs().amax((-3, -2, -1))
+    defect = torch.view_as_real(matmul(U.mH, U) - identity).abs().amax((-3, -2, -1))
     valid = (defect <= MAX_DEFECT)[..., None, None]
     U = torch.where(valid, U, identity)
     for _ in range(4):
-        U = U - U @ (U.mH @ U - identity) / 2
+        U = U - matmul(U, matmul(U.mH, U) - identity) / 2
 
     # The Cayley transform has the same eigenvectors and is Hermitian. Put its pole in the widest
     # gap of the angles, which the Hermitian part gives up to their signs.
-    known = torch.linalg.eigvalsh(U + U.mH).div(2).clamp(-1, 1).acos()
+    known = decompose(torch.linalg.eigvalsh, U + U.mH).div(2).clamp(-1, 1).acos()
     known = torch.cat([-known, known], -1).sort().values
     gap, place = known.diff(append=known[..., :1] + 2 * math.pi).max(-1, keepdim=True)
     turned = U * torch.exp(-1j * (known.gather(-1, place) + gap / 2))[..., None]
-    V = torch.linalg.eigh(1j * torch.linalg.solve(identity - turned, identity + turned))[1]
-    angles = ((V.conj() * (U @ V)).sum(-2) + 0j).angle()
+    cayley = 1j * decompose(torch.linalg.solve, identity - turned, identity + turned)
+    V = decompose(torch.linalg.eigh, cayley)[1]
+    angles = ((V.conj() * matmul(U, V)).sum(-2) + 0j).angle()
 
     turns = (angles.sum(-1, keepdim=True) / (2 * math.pi)).round()
     rank = angles.argsort(dim=-1, stable=True).argsort(-1)
     angles = angles + 2 * math.pi * ((rank < -turns).to(turns) - (rank >= n - turns).to(turns))
     excess = angles.mean(-1, keepdim=True)
-    A = (V * (1j * (angles - excess))[..., None, :]) @ V.mH
+    A = matmul(V * (1j * (angles - excess))[..., None, :], V.mH)
     # Near the identity the eigenvectors' absolute error would swamp a small logarithm.
     sine = project(U * U.diagonal(0, -2, -1).sum(-1).sgn().conj()[..., None, None])
     small = torch.linalg.matrix_norm(A, keepdim=True) < torch.finfo(U.dtype).eps ** 0.25
-    A = torch.where(small, sine - sine @ sine @ sine / 6, A)
+    A = torch.where(small, sine - matmul(sine, sine, sine) / 6, A)
     return _checks.nan_unless(valid & (excess.abs() <= MAX_DEFECT)[..., None], project(A))
 
 
@@ -70,10 +73,10 @@ def _solve(A: Tensor, E: Tensor, adjoint: bool) -> Tensor:
         _native.run("expm_derivative_inverse", (A, E), (result,), option=adjoint)
         return result
     finite = _checks.finite(A) & _checks.finite(E)
-    angles, V = torch.linalg.eigh(torch.where(finite, A, 0) * (1j if adjoint else -1j))
+    angles, V = decompose(torch.linalg.eigh, torch.where(finite, A, 0) * (1j if adjoint else -1j))
     row, column = angles[..., :, None] / 2, angles[..., None, :] / 2
     factor = torch.exp(-1j * (row + column)) / torch.sinc((row - column) / math.pi)
-    return result.copy_(_checks.nan_unless(finite, V @ (V.mH @ E @ V * factor) @ V.mH))
+    return result.copy_(_checks.nan_unless(finite, matmul(V, matmul(V.mH, E, V) * factor, V.mH)))
 
 
 # Y = solve(A, E) is defined by L(A, Y) = E, with L the derivative of exp and A in su(N); `adjoint`
@@ -93,12 +96,16 @@ def _solve_vjp(call: Call, G: Tensor) -> tuple[Tensor | None, Tensor]:
     return -second_frechet(A.mH, direction.mH, gradient), grad_E
 
 
-solve = Operator("expm_derivative_inverse(Tensor A, Tensor E, bool adjoint) -> Tensor", _solve)
+solve = Operator(
+    "expm_derivative_inverse(Tensor A, Tensor E, bool adjoint) -> Tensor", _solve, waits=IF_PORTABLE
+)
 solve.differentiate(Rules(_solve_vjp, _solve_jvp, saved_outputs=(0,)))
 
 # exp(A) = U gives L(A, dA) = dU. L(A, .) takes su(N) to the tangent space at U and the rest to its
 # complement, so projecting the solution is the same as keeping the tangent part of dU.
-logarithm = Operator("logm_su(Tensor U, bool check) -> Tensor", _logarithm)
+logarithm = Operator(
+    "logm_su(Tensor U, bool check) -> Tensor", _logarithm, waits=IF_CHECKED_OR_PORTABLE
+)
 logarithm.differentiate(
     Rules(
         lambda call, G: (solve(call.outputs[0], project(G), True),),

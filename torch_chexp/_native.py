@@ -2,7 +2,6 @@
 
 import contextlib
 import ctypes
-import functools
 import os
 import warnings
 from collections.abc import Iterator, Sequence
@@ -11,13 +10,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import _C
+from . import _C, _cuda
 from ._version import __version__
 
 _DTYPES = {torch.float32: 0, torch.float64: 1, torch.complex64: 2, torch.complex128: 3}
 _ABSENT = (0, 0, (), (), False, False)
 
+# A batch that would need more takes several launches.
+_MAX_WORKSPACE_BYTES = 256 << 20
+
 MAX_CPU_SIZE = _C.max_cpu_size
+MAX_CUDA_SIZE = _C.max_cuda_size
 MAX_CAYLEY_HAMILTON_SIZE = _C.max_cayley_hamilton_size
 
 
@@ -73,36 +76,17 @@ def forced(target: str) -> Iterator[None]:
         cpu_target, _portable = previous
 
 
-@functools.cache
-def _has_cuda_kernels() -> bool:
-    if torch.version.hip:
-        return False
-    if not _C.cuda_architectures:
-        warnings.warn(
-            "torch_chexp was built without its CUDA kernels and falls back to slower torch "
-            "operations. To build them, put nvcc on PATH and reinstall with "
-            "`TORCH_CHEXP_CUDA=1 pip install --force-reinstall --no-deps .`",
-            stacklevel=2,
-        )
-    return bool(_C.cuda_architectures)
-
-
-def _max_size(x: Tensor) -> int:
-    if x.is_cpu:
-        return MAX_CPU_SIZE
-    return _C.max_cuda_size if x.is_cuda and _has_cuda_kernels() else 0
-
-
-def _placement(x: Tensor) -> tuple[str, int, int]:
-    """The target, device index and stream on which work on `x` belongs."""
-    if x.is_cpu:
-        return cpu_target, -1, 0
-    return "cuda", x.device.index, torch.cuda.current_stream(x.device).cuda_stream
+def _is_for_cpu(x: Tensor) -> bool:
+    return x.is_cpu
 
 
 def supports(x: Tensor) -> bool:
     """Whether there are kernels for the device of `x` and the size of its last axis."""
-    return not _portable and 0 < x.shape[-1] <= _max_size(x)
+    if _portable:
+        return False
+    if _is_for_cpu(x):
+        return 0 < x.shape[-1] <= MAX_CPU_SIZE
+    return 0 < x.shape[-1] <= MAX_CUDA_SIZE and _cuda.has_kernels(x.device)
 
 
 def resolved(x: Tensor) -> Tensor:
@@ -138,21 +122,18 @@ def run(
         else _ABSENT
         for x in (*inputs, *outputs)
     ]
-    target, device, stream = _placement(first)
-    sizes = shape[-1], batch_axes, lattice_axes
-    call = (
-        target,
-        kernel,
-        _DTYPES[first.dtype],
-        *sizes,
-        option,
-        operands,
-        len(outputs),
-        device,
-        stream,
-    )
-    if first.is_cpu:
-        _C.run(*call)
-    else:
-        with torch.cuda.device(device):
-            _C.run(*call)
+    dtype, n = _DTYPES[first.dtype], shape[-1]
+    call = kernel, dtype, n, batch_axes, lattice_axes, option, operands, len(outputs)
+    if _is_for_cpu(first):
+        _C.run(cpu_target, *call, ())
+        return
+    with _cuda.current_stream(first.device) as stream:
+        address, size = 0, _C.cuda_workspace_bytes(kernel, dtype, n) * shape[:batch_axes].numel()
+        if size:
+            # The allocator reuses this only for later work on the same stream.
+            workspace = first.new_empty(min(size, _MAX_WORKSPACE_BYTES), dtype=torch.uint8)
+            address, size = workspace.data_ptr(), len(workspace)
+        try:
+            _C.run("cuda", *call, (*stream, address, size))
+        except _C.OutOfDeviceMemory as error:
+            raise torch.OutOfMemoryError(str(error)) from None

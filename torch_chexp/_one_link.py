@@ -13,6 +13,7 @@ from . import _checks, _native
 from ._autograd import Call, Rules
 from ._linear import inner
 from ._operators import Operator, like_first
+from ._waiting import IF_CHECKED_OR_PORTABLE, IF_PORTABLE
 
 _MAX_SIZE = 10  # as in csrc/core/one_link.h
 
@@ -51,6 +52,7 @@ integrate = Operator(
     "one_link(Tensor S, bool check) -> (Tensor, Tensor)",
     _integrate,
     lambda S, _: (S.new_empty(S.shape[:-2], dtype=S.dtype.to_real()), like_first(S)),
+    waits=IF_CHECKED_OR_PORTABLE,
 )
 # `cache` is the mean that `integrate` found. This operator only gives it its derivatives.
 gradient = Operator(
@@ -60,10 +62,12 @@ gradient = Operator(
 hessian = Operator(
     "one_link_hessian(Tensor S, Tensor E) -> Tensor",
     lambda S, E: gradient.kernel(S, *_run("one_link_hessian", S, E)),
+    waits=IF_PORTABLE,
 )
 third = Operator(
     "one_link_third(Tensor S, Tensor E, Tensor F) -> Tensor",
     lambda S, E, F: gradient.kernel(S, *_run("one_link_third", S, E, F)),
+    waits=IF_PORTABLE,
 )
 
 

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from . import _torch_internals as internals
+from . import _waiting
 from ._autograd import Derivative, Rules, wants_gradient
 
 _library = torch.library.Library("torch_chexp", "DEF")
@@ -48,27 +49,35 @@ class Operator:
         kernel: Callable[..., Any],
         allocate: Callable[..., Any] = like_first,
         own_axes: int | Callable[..., int] = 2,
+        waits: _waiting.Waits = _waiting.NEVER,
     ) -> None:
         self.name = schema.partition("(")[0]
         self.kernel = kernel
         self.own_axes = own_axes
         self.results = schema.partition("->")[2].count("Tensor")
-        _library.define(schema, tags=(torch.Tag.pt2_compliant_tag,))
-        self.overload = getattr(torch.ops.torch_chexp, self.name).default
-        _library.impl(self.name, self._dispatched, "CompositeExplicitAutograd")
-        torch.library.register_fake(self.overload, allocate, lib=_library)
-        torch.library.register_vmap(self.overload, self._batched, lib=_library)
+        self._waits = waits
+        self._by_waiting = {}
+        for name, waiting in waits.names(self.name).items():
+            tags = torch.Tag.pt2_compliant_tag, *_waiting.tags(waiting)
+            _library.define(name + schema.removeprefix(self.name), tags=tags)
+            self._by_waiting[waiting] = overload = getattr(torch.ops.torch_chexp, name).default
+            _library.impl(name, self._dispatched, "CompositeExplicitAutograd")
+            torch.library.register_fake(overload, allocate, lib=_library)
+            torch.library.register_vmap(overload, self._batched, lib=_library)
+        self.overloads = list(self._by_waiting.values())
+        self._parameters = [argument.name for argument in self.overloads[0]._schema.arguments]
         OPERATORS.append(self)
 
     def differentiate(self, derivative: Rules | Callable[..., Any]) -> None:
         """Sets the rules, or a differentiable function to call when derivatives are needed."""
-        self._derivative = Derivative(self.name, self.overload, derivative)
+        self._derivative = Derivative(self.name, derivative)
 
         def kernel(keyset: Any, *args: Any) -> Any:
             _register_shardings()
-            return self._derivative.dispatched(keyset, args)
+            return self._derivative.dispatched(self._overload_for(args), keyset, args)
 
-        _library.impl(self.name, kernel, "Autograd", with_keyset=True)
+        for overload in self.overloads:
+            _library.impl(overload, kernel, "Autograd", with_keyset=True)
 
     def __call__(self, *args: Any) -> Any:
         if not torch.compiler.is_compiling():
@@ -78,7 +87,12 @@ class Operator:
                     return self._derivative.record(self._without_autocast, args)
                 return self._without_autocast(*args)
             _register_shardings()
-        return self.overload(*args)
+        return self._overload_for(args)(*args)
+
+    def _overload_for(self, args: tuple[Any, ...]) -> Any:
+        if len(self.overloads) == 1 or torch.compiler.is_exporting():
+            return self.overloads[0]
+        return self._by_waiting[self._waits.in_call(self._parameters, args)]
 
     def _dispatched(self, *args: Any) -> Any:
         with internals.honouring_view_bits():
@@ -97,7 +111,7 @@ class Operator:
             return x.expand(info.batch_size, *x.shape) if dim is None else x.movedim(dim, 0)
 
         out_dims = 0 if self.results == 1 else (0,) * self.results
-        return self.overload(*map(to_front, args, in_dims)), out_dims
+        return self._overload_for(args)(*map(to_front, args, in_dims)), out_dims
 
     def _shardings(self, *args: Any) -> list[tuple[list[Any], list[Any]]]:
         from torch.distributed.tensor import Replicate, Shard
@@ -117,5 +131,5 @@ def _register_shardings() -> None:
         from torch.distributed.tensor.experimental import register_sharding
 
         for operator in OPERATORS[_sharded:]:
-            register_sharding(operator.overload)(operator._shardings)
+            register_sharding(operator.overloads)(operator._shardings)
         _sharded = len(OPERATORS)

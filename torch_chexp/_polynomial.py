@@ -12,6 +12,10 @@ from ._convergence import check_cancellation, terms_needed
 from ._higher_order import second_derivative
 from ._linear import identity_like, times
 from ._operators import Operator, like_first
+from ._portable_algebra import matmul
+from ._waiting import Waits
+
+_IF_SERIES = Waits(if_argument="series")
 
 
 def _allocate(A: Tensor, coefficients: Tensor, _: bool) -> Tensor:
@@ -24,8 +28,8 @@ def _horner(A: Tensor, coefficients: Tensor, E: Tensor | None = None) -> Tensor:
     value, slope = like_first(A).zero_(), like_first(A).zero_()
     for r in coefficients.unbind(-1)[::-1]:
         if E is not None:
-            slope = slope @ A + value @ E
-        value = value @ A
+            slope = matmul(slope, A) + matmul(value, E)
+        value = matmul(value, A)
         value.diagonal(0, -2, -1).add_(r[..., None])
     if E is None:
         return _checks.nan_unless(_checks.finite(A), value)
@@ -126,11 +130,15 @@ def _derivative_vjp(call: Call, G: Tensor) -> tuple[Tensor | None, ...]:
 
 
 polynomials = Operator(
-    "polynomials(Tensor A, Tensor coefficients, bool series) -> Tensor", _polynomials, _allocate
+    "polynomials(Tensor A, Tensor coefficients, bool series) -> Tensor",
+    _polynomials,
+    _allocate,
+    waits=_IF_SERIES,
 )
 derivative = Operator(
     "polynomial_derivative(Tensor A, Tensor coefficients, Tensor E, bool series) -> Tensor",
     _derivative,
+    waits=_IF_SERIES,
 )
 polynomials.differentiate(Rules(_polynomials_vjp, _polynomials_jvp))
 derivative.differentiate(Rules(_derivative_vjp, _derivative_jvp))

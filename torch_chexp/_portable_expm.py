@@ -9,13 +9,14 @@ import torch
 from torch import Tensor
 
 from . import _checks
+from ._portable_algebra import matmul
 
 _MAX_SCALED_NORM = 2.0
 
 
 def _exponent(x: Tensor) -> Tensor:
-    """floor(log2 x) + 1, or 0 for zero."""
-    return torch.frexp(x).exponent.to(x.dtype)
+    """floor(log2 |x|) + 1, give or take rounding, or 0 for zero. MPS has no frexp."""
+    return torch.where(x == 0, 0, x.abs().log2().floor() + 1)
 
 
 def _largest(x: Tensor) -> Tensor:
@@ -58,7 +59,10 @@ def _plan(X: Tensor) -> tuple[Tensor, int]:
 
 def _product(a: list[Tensor], b: list[Tensor]) -> list[Tensor]:
     """Multiplies [value] or [value, derivative]."""
-    return [a[0] @ b[0], *(a[0] @ db + da @ b[0] for da, db in zip(a[1:], b[1:]))]
+    return [
+        matmul(a[0], b[0]),
+        *(matmul(a[0], db) + matmul(da, b[0]) for da, db in zip(a[1:], b[1:])),
+    ]
 
 
 def _series(x: list[Tensor], degree: int) -> list[Tensor]:

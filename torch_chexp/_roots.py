@@ -15,13 +15,15 @@ from ._linear import (
     trace,
 )
 from ._operators import Operator, like_first
+from ._portable_algebra import decompose, matmul
+from ._waiting import IF_CHECKED_OR_PORTABLE, IF_PORTABLE
 
 MAX_DEFECT = 1e-3  # as in csrc/core/square_root.h
 
 
 def _eigh(H: Tensor) -> tuple[Tensor, Tensor]:
     """Of the Hermitian part. Matrices that are not finite count as zero."""
-    return torch.linalg.eigh(torch.where(_checks.finite(H), H / 2 + H.mH / 2, 0))
+    return decompose(torch.linalg.eigh, torch.where(_checks.finite(H), H / 2 + H.mH / 2, 0))
 
 
 def _lyapunov(S: Tensor, E: Tensor) -> Tensor:
@@ -31,7 +33,7 @@ def _lyapunov(S: Tensor, E: Tensor) -> Tensor:
         _native.run("lyapunov", (S, E), (Y,))
         return Y
     values, V = _eigh(S)
-    solution = V @ (V.mH @ E @ V / (values[..., :, None] + values[..., None, :])) @ V.mH
+    solution = matmul(V, matmul(V.mH, E, V) / (values[..., :, None] + values[..., None, :]), V.mH)
     return Y.copy_(_checks.nan_unless(_checks.finite(S) & _checks.finite(E), solution))
 
 
@@ -47,7 +49,7 @@ def _lyapunov_vjp(call: Call, G: Tensor) -> tuple[Tensor, Tensor]:
     return -times_adjoint(Z, Y) - adjoint_times(Y, Z), Z
 
 
-lyapunov = Operator("lyapunov(Tensor S, Tensor E) -> Tensor", _lyapunov)
+lyapunov = Operator("lyapunov(Tensor S, Tensor E) -> Tensor", _lyapunov, waits=IF_PORTABLE)
 lyapunov.differentiate(Rules(_lyapunov_vjp, _lyapunov_jvp, saved_outputs=(0,)))
 
 
@@ -65,7 +67,7 @@ def _square_root(H: Tensor, inverse: bool, check: bool) -> Tensor:
         valid = (values[..., :1, None] > 0) & (
             _largest(H / 2 - H.mH / 2) <= MAX_DEFECT * _largest(H)
         )
-        result = (V * values[..., None, :] ** (-0.5 if inverse else 0.5)) @ V.mH
+        result = matmul(V * values[..., None, :] ** (-0.5 if inverse else 0.5), V.mH)
         root.copy_(_checks.nan_unless(valid, hermitian_part(result)))
     if check and (index := _checks.first_failure(H, root)) is not None:
         bad = H[index].cpu().to(torch.complex128)
@@ -88,7 +90,11 @@ def _root_derivative(call: Call, dH: Tensor, *_: None) -> Tensor:
     return lyapunov(R, change)
 
 
-square_root = Operator("square_root(Tensor H, bool inverse, bool check) -> Tensor", _square_root)
+square_root = Operator(
+    "square_root(Tensor H, bool inverse, bool check) -> Tensor",
+    _square_root,
+    waits=IF_CHECKED_OR_PORTABLE,
+)
 square_root.differentiate(
     Rules(
         lambda call, G: (_root_derivative(call, G),),
@@ -123,10 +129,11 @@ def _polar(M: Tensor, check: bool) -> Tensor:
     if _native.supports(M):
         _native.run("project_group", (M,), (U,))
     elif M.numel():
-        left, values, right = torch.linalg.svd(torch.where(_checks.finite(M), M, 0))
-        W = left @ right
-        W = 1.5 * W - W @ (W.mH @ W) / 2
-        W = W * torch.exp(-1j / M.shape[-1] * (W.det() + 0j).angle())[..., None, None]
+        left, values, right = decompose(torch.linalg.svd, torch.where(_checks.finite(M), M, 0))
+        W = matmul(left, right)
+        W = 1.5 * W - matmul(W, matmul(W.mH, W)) / 2
+        angle = (decompose(torch.linalg.det, W) + 0j).angle()
+        W = W * torch.exp(-1j / M.shape[-1] * angle)[..., None, None]
         regular = values[..., -1] > 2 * torch.finfo(M.dtype).eps * values[..., 0]
         U.copy_(_checks.nan_unless(regular[..., None, None], W))
     if check and (index := _checks.first_failure(M, U)) is not None:
@@ -160,5 +167,7 @@ def _polar_vjp(call: Call, G: Tensor) -> tuple[Tensor]:
     return (times(times(U, lyapunov(H, project(adjoint_times(U, G)))), Z + Z),)
 
 
-polar = Operator("project_group(Tensor M, bool check) -> Tensor", _polar)
+polar = Operator(
+    "project_group(Tensor M, bool check) -> Tensor", _polar, waits=IF_CHECKED_OR_PORTABLE
+)
 polar.differentiate(Rules(_polar_vjp, _polar_jvp, saved_outputs=(0,)))

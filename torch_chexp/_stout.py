@@ -11,7 +11,9 @@ from ._coordinates import to_matrix, to_vector
 from ._expm import cache_shape, unitary
 from ._linear import adjoint_times, inverse, log_abs_det, project, times, times_adjoint
 from ._operators import Operator, constant_for, like_first
+from ._portable_algebra import decompose
 from ._staples import field_axes, staples
+from ._waiting import IF_PORTABLE, Waits
 
 _MAX_ITERATIONS = 2000
 
@@ -59,14 +61,18 @@ def _adjoint(C: Tensor, U: Tensor, cache: Tensor, G: Tensor) -> tuple[Tensor, Te
 
 
 # As for the exponential, `smear` defers to `forward`, which keeps the r_ij, for a derivative.
-smear = Operator("stout_link(Tensor C, Tensor U) -> Tensor", _value)
+smear = Operator("stout_link(Tensor C, Tensor U) -> Tensor", _value, waits=IF_PORTABLE)
 forward = Operator(
-    "stout_link_forward(Tensor C, Tensor U) -> (Tensor, Tensor)", _forward, _allocate
+    "stout_link_forward(Tensor C, Tensor U) -> (Tensor, Tensor)",
+    _forward,
+    _allocate,
+    waits=IF_PORTABLE,
 )
 adjoint = Operator(
     "stout_link_adjoint(Tensor C, Tensor U, Tensor cache, Tensor G) -> (Tensor, Tensor)",
     _adjoint,
     lambda C, *_: (like_first(C), like_first(C)),
+    waits=IF_PORTABLE,
 )
 smear.differentiate(lambda C, U: forward(C, U)[0])
 forward.differentiate(
@@ -90,7 +96,10 @@ def _step(U: Tensor, weights: Tensor, link_dim: int) -> Tensor:
 
 # The step on a whole field, for the weights of `staples`.
 step = Operator(
-    "stout_step(Tensor U, Tensor weights, int link_dim) -> Tensor", _step, own_axes=field_axes
+    "stout_step(Tensor U, Tensor weights, int link_dim) -> Tensor",
+    _step,
+    own_axes=field_axes,
+    waits=IF_PORTABLE,
 )
 step.differentiate(lambda U, weights, link_dim: smear(staples(U, weights, link_dim), U))
 
@@ -129,9 +138,9 @@ def _solve_exponent(W: Tensor) -> Tensor:
         return Q
     identity = torch.eye(W.shape[-1], dtype=W.dtype, device=W.device)
     # With |W| < 1 in the spectral norm the iteration contracts, so its fixed point is unique.
-    if not torch.linalg.cholesky_ex(
-        identity - torch.where(finite, adjoint_times(W, W), 0)
-    ).info.any():
+    margin = identity - torch.where(finite, adjoint_times(W, W), 0)
+    _, not_positive = decompose(torch.linalg.cholesky_ex, margin)
+    if not not_positive.any():
         least, stalled, eps = math.inf, 0, torch.finfo(W.dtype).eps
         for _ in range(_MAX_ITERATIONS):
             Q, previous = project(times(W, unitary.value(Q))), Q
@@ -167,5 +176,5 @@ def _exponent_vjp(call: Call, G: Tensor) -> tuple[Tensor]:
 
 
 # The Q of the step that ended at V, from W = C V^H.
-exponent = Operator("stout_exponent(Tensor W) -> Tensor", _solve_exponent)
+exponent = Operator("stout_exponent(Tensor W) -> Tensor", _solve_exponent, waits=Waits(always=True))
 exponent.differentiate(Rules(_exponent_vjp, _exponent_jvp, saved_outputs=(0,)))

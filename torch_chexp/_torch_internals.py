@@ -1,8 +1,8 @@
 """Every private name of torch that the operators need, so that a change in torch shows here."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -52,6 +52,7 @@ __all__ = [
     "autocast_off",
     "below_autograd",
     "can_skip_dispatcher",
+    "constant_when_compiled",
     "enable_single_level_autograd_function",
     "has_tangent",
     "honouring_view_bits",
@@ -61,6 +62,15 @@ __all__ = [
     "set_forward_grad_enabled",
     "transforms_are_active",
 ]
+
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def constant_when_compiled(function: _Function) -> _Function:
+    """torch.compiler.assume_constant_result, which would take a second to import the compiler."""
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
 
 
 def below_autograd(overload: Any, keyset: Any, args: tuple[Any, ...]) -> Any:

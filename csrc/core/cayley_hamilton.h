@@ -18,21 +18,20 @@
 namespace chexp::CHEXP_TARGET {
 
 // Whether series go through this basis, and so have r_ij to keep for their derivatives.
-template <class S>
-constexpr bool uses_cayley_hamilton(S n) {
-  return n >= 2 && n <= max_cayley_hamilton_size;
-}
+constexpr bool uses_cayley_hamilton(int n) { return n >= 2 && n <= max_cayley_hamilton_size; }
 
 // Newton's identities: c_0 .. c_{N-1} from the traces of X^2 .. X^N, held in traces[1 .. N-1].
 template <class C, class S>
 CHEXP_INLINE void characteristic_polynomial(Vector<C, S>& c, const Vector<C, S>& traces) {
   using V = Real<C>;
   const S n = c.n;
-  c[n - 1] = constant<C>(0);
-  for_range(n, 2, n + 1, [&](int k) {
-    C sum = traces[k - 1];
-    for_range(n, 2, k - 1, [&](int i) { sum = mul_add(traces[i - 1], c[n - k + i], sum); });
-    c[n - k] = sum * (V(-1) / V(k));
+  alone(n, [&] {
+    c[n - 1] = constant<C>(0);
+    for_range(n, 2, n + 1, [&](int k) {
+      C sum = traces[k - 1];
+      for_range(n, 2, k - 1, [&](int i) { sum = mul_add(traces[i - 1], c[n - k + i], sum); });
+      c[n - k] = sum * (V(-1) / V(k));
+    });
   });
 }
 
@@ -41,11 +40,13 @@ template <bool Traceless = true, class T, class C, class S>
 CHEXP_INLINE T times_x(Vector<T, S>& h, const Vector<C, S>& c, const T& term) {
   const S n = h.n;
   const T carry = h[n - 1];
-  for_range(n, 1, n, [&](int step) {
-    const int i = n - step;
-    h[i] = Traceless && step == 1 ? h[i - 1] : mul_sub(c[i], carry, h[i - 1]);
+  alone(n, [&] {
+    for_range(n, 1, n, [&](int step) {
+      const int i = n - step;
+      h[i] = Traceless && step == 1 ? h[i - 1] : mul_sub(c[i], carry, h[i - 1]);
+    });
+    h[0] = mul_sub(c[0], carry, term);
   });
-  h[0] = mul_sub(c[0], carry, term);
   return carry;
 }
 
@@ -73,11 +74,13 @@ struct Residue {
     const int n = r.n;
     const auto step = [&](Vector<T, S>& h, const T& term) {
       const T carry = h[n - 1];
-      for_range(r.n, 1, n + 1, [&](int count) {
-        const int i = n - count;
-        const T below = i ? h[i - 1] : term;
-        h[i] = mul_add(constant_term, h[i],
-                       (count == 1 ? below : mul_sub(c[i], carry, below)) * slope);
+      alone(r.n, [&] {
+        for_range(r.n, 1, n + 1, [&](int count) {
+          const int i = n - count;
+          const T below = i ? h[i - 1] : term;
+          h[i] = mul_add(constant_term, h[i],
+                         (count == 1 ? below : mul_sub(c[i], carry, below)) * slope);
+        });
       });
       return carry;
     };
@@ -125,7 +128,7 @@ CHEXP_INLINE void differential_coefficients(Symmetric<T, S>& d, const Residue<tr
     if (step > (Traceless ? 2 : 1)) {
       fill(column, [&](int i) { return mul_add(c[j + 1], f.q[i], column[i]); });
     }
-    for_range(n, 0, j + 1, [&](int i) {
+    share_range(n, 0, j + 1, [&](int i) {
       d(i, j) = factor * (i + j + 1 < n ? column[i] + f.r[i + j + 1] : column[i]);
     });
   });
@@ -144,40 +147,57 @@ CHEXP_INLINE void with_fixed_count(int count, const F& body) {
   body(Fixed<Count>());
 }
 
-// sum = sum_{k < count} weight(k) term(k), the small terms first. It may be one of the terms.
-template <int Most, class T, class S, class W, class M>
-CHEXP_INLINE void weighted_sum(Matrix<T, S>& sum, int count, const W& weight, const M& term) {
-  with_fixed_count<Most>(count, [&](auto terms) {
-    T weights[terms.capacity];
-    for_index(terms, [&](int k) { weights[k] = weight(k); });
-    const T* entries[terms.capacity];
-    for_index(terms, [&](int k) { entries[k] = term(k).data; });
-    fill_flat(sum, [&](int place) {
-      T total = weights[terms - 1] * entries[terms - 1][place];
-      for_range(terms, 2, terms + 1, [&](int step) {
-        total = mul_add(weights[terms - step], entries[terms - step][place], total);
-      });
-      return total;
-    });
-  });
+// body(Fixed<n>()), for an n that uses the basis.
+template <class S, class F>
+CHEXP_INLINE void with_basis_size(S n, const F& body) {
+  if constexpr (S::fixed)
+    body(Fixed<S::capacity>());
+  else
+    with_fixed_count<basis_capacity<S>, S::least_above_one>(n, body);
 }
 
-// e <- sum_ij r_ij X^i e X^j, by Horner's rule from the left.
+// sum_{k < count} weight(k) term(k), the small terms first.
+template <int Count, class W, class M>
+CHEXP_INLINE auto weighted_sum(Fixed<Count> count, const W& weight, const M& term) {
+  auto total = weight(Count - 1) * term(Count - 1);
+  for_range(count, 2, Count + 1,
+            [&](int step) { total = mul_add(weight(Count - step), term(Count - step), total); });
+  return total;
+}
+
+// e <- sum_ij r_ij X^i e X^j. The sums over j take the place of their terms, which keeps N matrices
+// alive instead of N + 2. Horner's rule then sums over i.
 template <class T, class S>
 CHEXP_INLINE void apply_differential(Matrix<T, S>& e, const Symmetric<T, S>& d,
                                      const Matrix<T, S>& x) {
   const S n = x.n;
-  Several<Matrix<T, S>, basis_capacity<S> - 1> right(n);  // e X, e X^2, ...
-  const auto times_power = [&](int j) -> const Matrix<T, S>& { return j == 0 ? e : right[j - 1]; };
-  for_range(n, 1, n, [&](int j) { multiply(right[j - 1], times_power(j - 1), x); });
+  Several<Matrix<T, S>, basis_capacity<S> - 1> others(n);
+  const auto term = [&](int j) -> decltype(auto) {
+    auto&& other = others[j > 0 ? j - 1 : 0];
+    return either(j == 0, e, other);
+  };
+  for_range(n, 1, n, [&](int j) {
+    auto&& product = term(j);
+    multiply(product, term(j - 1), x);
+  });
 
-  Several<Matrix<T, S>, 2> sums(n);
-  for_range(n, 1, n + 1, [&](int step) {
-    const int i = n - step;
-    Matrix<T, S>& sum = i == 0 ? e : sums[step % 2];
-    weighted_sum<basis_capacity<S>>(
-        sum, n, [&](int j) -> const T& { return d(i, j); }, times_power);
-    if (step > 1) multiply<accumulate>(sum, x, sums[1 - step % 2]);
+  with_basis_size(n, [&](auto count) {
+    T* entries[count.capacity];
+    for_index(count, [&](int j) { entries[j] = term(j).data; });
+    share_flat(n, [&](int place) {
+      T old[count.capacity];
+      for_index(count, [&](int j) { old[j] = entries[j][place]; });
+      for_index(count, [&](int i) {
+        entries[i][place] = weighted_sum(
+            count, [&](int j) -> const T& { return d(i, j); },
+            [&](int j) -> const T& { return old[j]; });
+      });
+    });
+  });
+
+  for_range(n, 1, n, [&](int step) {
+    auto&& sum = term(n - 1 - step);
+    multiply<accumulate>(sum, x, term(n - step));
   });
 }
 
@@ -190,26 +210,36 @@ class GeneralBasis {
 
   CHEXP_INLINE explicit GeneralBasis(const Matrix<T, S>& x) : c(x.n), x_(x), higher_(x.n) {
     const S n = x.n;
-    for_range(n, 2, highest() + 1,
-              [&](int k) { multiply(higher_[k - 2], power(k / 2), power(k - k / 2)); });
+    for_range(n, 2, highest() + 1, [&](int k) {
+      auto&& product = higher_[k - 2];
+      multiply(product, power(k / 2), power(k - k / 2));
+    });
     Vector<T, S> traces(n);
     for_range(n, 2, n + 1, [&](int k) {
-      traces[k - 1] =
-          k <= highest() ? trace(power(k)) : trace_of_product(power(k / 2), power(k - k / 2));
+      assign(traces, k - 1,
+             k <= highest() ? trace(power(k)) : trace_of_product(power(k / 2), power(k - k / 2)));
     });
     characteristic_polynomial(c, traces);
   }
 
   CHEXP_INLINE int highest() const { return (c.n + 1) / 2; }
-  CHEXP_INLINE const Matrix<T, S>& power(int k) const { return k == 1 ? x_ : higher_[k - 2]; }
+  CHEXP_INLINE decltype(auto) power(int k) const { return higher_.following(x_, k - 1); }
 
   // f = sum_i r_i X^i
   CHEXP_INLINE void evaluate(Matrix<T, S>& f, const Vector<T, S>& r) const {
     const int common = c.n - 1 - highest();  // the power that is factored out
     const auto part = [&](Matrix<T, S>& sum, int offset, int count) {
-      weighted_sum<(basis_capacity<S> + 1) / 2>(
-          sum, count, [&](int k) -> const T& { return r[offset + k + 1]; },
-          [&](int k) -> const Matrix<T, S>& { return power(k + 1); });
+      with_fixed_count<(basis_capacity<S> + 1) / 2>(count, [&](auto terms) {
+        T weights[terms.capacity];
+        const T* entries[terms.capacity];
+        for_index(terms,
+                  [&](int k) { weights[k] = r[offset + k + 1], entries[k] = power(k + 1).data; });
+        fill_flat(sum, [&](int place) {
+          return weighted_sum(
+              terms, [&](int k) -> const T& { return weights[k]; },
+              [&](int k) -> const T& { return entries[k][place]; });
+        });
+      });
     };
     if (common == 0) {
       part(f, 0, highest());
@@ -243,27 +273,28 @@ class HermitianBasis {
 
   CHEXP_INLINE explicit HermitianBasis(const Matrix<T, S>& h) : c(h.n), h_(h), higher_(h.n) {
     const S n = h.n;
-    for_range(n, 2, n,
-              [&](int k) { multiply<hermitian>(higher_[k - 2], power(k / 2), power(k - k / 2)); });
+    for_range(n, 2, n, [&](int k) {
+      auto&& product = higher_[k - 2];
+      multiply<hermitian>(product, power(k / 2), power(k - k / 2));
+    });
     Vector<V, S> traces(n);
-    for_range(n, 2, n, [&](int k) { traces[k - 1] = trace(power(k)).re; });
-    traces[n - 1] = hermitian_dot(power(n / 2), power(n - n / 2));
+    for_range(n, 2, n, [&](int k) { assign(traces, k - 1, trace(power(k)).re); });
+    assign(traces, n - 1, hermitian_dot(power(n / 2), power(n - n / 2)));
     characteristic_polynomial(c, traces);
   }
 
-  CHEXP_INLINE const Matrix<T, S>& power(int k) const { return k == 1 ? h_ : higher_[k - 2]; }
+  CHEXP_INLINE decltype(auto) power(int k) const { return higher_.following(h_, k - 1); }
 
   CHEXP_INLINE void evaluate(Matrix<T, S>& f, const Vector<T, S>& r) const {
-    with_fixed_count<basis_capacity<S> - 1>(c.n - 1, [&](auto count) {
+    with_basis_size(c.n, [&](auto size) {
       const auto sum = [&](const auto& part) {
-        T total = part(count) * r[count];
-        for_range(count, 1, count,
-                  [&](int step) { total = mul_add(part(count - step), r[count - step], total); });
-        return total;
+        return weighted_sum(
+            Fixed<size.capacity - 1>(), [&](int k) { return part(k + 1); },
+            [&](int k) -> const T& { return r[k + 1]; });
       };
-      for_index(c.n,
-                [&](int i) { f(i, i) = sum([&](int k) { return power(k)(i, i).re; }) + r[0]; });
-      for_pairs(c.n, [&](int i, int j) {
+      share_indices(c.n,
+                    [&](int i) { f(i, i) = sum([&](int k) { return power(k)(i, i).re; }) + r[0]; });
+      share_pairs(c.n, [&](int i, int j) {
         const T even = sum([&](int k) { return power(k)(i, j).re; });
         const T odd = sum([&](int k) { return power(k)(i, j).im; });
         f(i, j) = {even.re - odd.im, even.im + odd.re};

@@ -5,19 +5,22 @@
 
 namespace chexp::CHEXP_TARGET {
 
+// The GPU moves up to 16 aligned bytes in one instruction.
 template <class V>
-struct Complex {
+struct alignas(on_gpu && sizeof(V) <= 8 ? 2 * sizeof(V) : alignof(V)) Complex {
   V re, im;
 
   Complex() = default;
   CHEXP_INLINE Complex(const V& real, const V& imaginary) : re(real), im(imaginary) {}
   CHEXP_INLINE explicit Complex(const V& real) : re(real), im(0) {}
+#if !defined(__CUDACC__)
   // GCC copies a whole struct in pieces of 16 bytes, which stalls the wider loads that follow.
   CHEXP_INLINE Complex(const Complex& other) : re(other.re), im(other.im) {}
   CHEXP_INLINE Complex& operator=(const Complex& other) {
     re = other.re, im = other.im;
     return *this;
   }
+#endif
 
   using C = Complex;
   friend CHEXP_INLINE C operator-(const C& a) { return {-a.re, -a.im}; }

@@ -57,6 +57,12 @@ CHEXP_INLINE V real_exp(const V& argument) {
   return times_power_of_two(sum, k);
 }
 
+// The library's slow path keeps an array on the stack. A call keeps it from meeting any other.
+template <bool Sine, class R>
+CHEXP_CALLED R far_sine_or_cosine(R x) {
+  return Sine ? std::sin(x) : std::cos(x);
+}
+
 // cos x + i sin x
 template <class V>
 CHEXP_INLINE Complex<V> phase(const V& x) {
@@ -81,8 +87,8 @@ CHEXP_INLINE Complex<V> phase(const V& x) {
   const auto far = abs(x) > V(is_single<V> ? 4e3 : 1e6);
   if (any(far)) {
     using R = Scalar<V>;
-    const Complex<V> exact(each_lane([](R a, R) { return std::cos(a); }, x, x),
-                           each_lane([](R a, R) { return std::sin(a); }, x, x));
+    const Complex<V> exact(each_lane([](R a, R) { return far_sine_or_cosine<false>(a); }, x, x),
+                           each_lane([](R a, R) { return far_sine_or_cosine<true>(a); }, x, x));
     z = select(far, exact, z);
   }
   return z;

@@ -80,18 +80,12 @@ CHEXP_OUTLINE void cayley_hamilton_exponential(Matrix<T, S>& f, Symmetric<T, S>&
   const auto reduce = [&](auto n) {
     reduce_exponential<Kind>(x.n.as(n), &r[0], &d(0, 0), cache, &basis.c[0], plan);
   };
-  if constexpr (S::fixed)
-    reduce(Fixed<S::capacity>());
-  else
-    with_fixed_count<basis_capacity<S>, 2>(x.n, reduce);
+  alone(x.n, [&] { with_basis_size(x.n, reduce); });
   basis.evaluate(f, r);
 }
 
 // Each squaring of coefficients makes the basis worse conditioned, the more so for larger N.
-template <class S>
-constexpr int coefficient_limit(S n) {
-  return !uses_cayley_hamilton(n) ? 0 : n <= 4 ? 2 : 1;
-}
+constexpr int coefficient_limit(int n) { return !uses_cayley_hamilton(n) ? 0 : n <= 4 ? 2 : 1; }
 
 }  // namespace detail
 

@@ -11,6 +11,7 @@ namespace chexp::CHEXP_TARGET {
 template <Exponent Kind>
 struct ExponentialKernel : KernelTraits {
   static constexpr int max_fixed = max_cayley_hamilton_size;
+  static constexpr Room room{Kind == Exponent::general ? 6.5 : 8.5, 3.5};
   static constexpr bool real = Kind == Exponent::general;
 
   template <class T, class S, class IO>
@@ -31,6 +32,7 @@ template <Exponent Kind>
 struct ExponentialDerivativeKernel : KernelTraits {
   static constexpr bool real = Kind == Exponent::general;
   static constexpr int cost = 12;
+  static constexpr Room room{11.5, 3.5};
 
   template <class T, class S, class IO>
   static CHEXP_INLINE void run(S n, IO& io) {

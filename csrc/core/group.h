@@ -13,7 +13,7 @@ constexpr double max_group_defect = 1e-3;
 // Takes a nearly unitary u to its polar factor by Newton-Schulz steps, until |u^H u - 1| is below
 // `tolerance`. Says which lanes were near enough; the others become the identity.
 template <class T, class S>
-CHEXP_COLD Mask<Real<T>> polish_unitary(Matrix<T, S>& u, double tolerance) {
+CHEXP_OUTLINE Mask<Real<T>> polish_unitary(Matrix<T, S>& u, double tolerance) {
   using V = Real<T>;
   Matrix<T, S> defect(u.n), step(u.n);
   auto near = V(1) > V(0), active = near;
@@ -54,7 +54,7 @@ CHEXP_INLINE void project_group(Matrix<T, S>& u, Matrix<T, S>& m) {
     length = sqrt(length);
     longest = max(longest, length), shortest = min(shortest, length);
     const V factor = V(1) / length;
-    for_index(n, [&](int i) { m(i, j) = m(i, j) * factor; });
+    share_indices(n, [&](int i) { m(i, j) = m(i, j) * factor; });
   });
   multiply<adjoint_right>(u, m, v);
   const auto regular = polish_unitary(u, 0) && shortest > longest * V(2 * epsilon<V>);

@@ -49,26 +49,26 @@ struct Rotation {
 
   template <class S>
   CHEXP_INLINE void apply_to_columns(Matrix<T, S>& a, int p, int q) const {
-    for_index(a.n, [&](int i) { apply(a(i, p), a(i, q)); });
+    share_indices(a.n, [&](int i) { apply(a(i, p), a(i, q)); });
   }
 };
 
 // Sweeps over the pairs p < q until rotate(p, q) has declined them all.
-template <class F>
-CHEXP_INLINE void sweep(int n, const F& rotate) {
+template <class S, class F>
+CHEXP_INLINE void sweep(S n, const F& rotate) {
   bool rotated = true;
   for (int round = 0; rotated && round < max_sweeps; ++round) {
     rotated = false;
-    for (int p = 0; p < n; ++p) {
-      for (int q = p + 1; q < n; ++q) rotated = rotate(p, q) || rotated;
-    }
+    for_range(FlatLoop<S>(), 0, n, [&](int p) {
+      for_range(FlatLoop<S>(), p + 1, n, [&](int q) { rotated = rotate(p, q) || rotated; });
+    });
   }
 }
 
 // Makes the Hermitian h diagonal, and v such that the old h is v h v^H. Eigenvalues are found to
 // about epsilon times the larger of their own size and `floor`.
 template <class T, class S>
-CHEXP_COLD void diagonalize_hermitian(Matrix<T, S>& h, Matrix<T, S>& v, double floor) {
+CHEXP_OUTLINE void diagonalize_hermitian(Matrix<T, S>& h, Matrix<T, S>& v, double floor) {
   using V = Real<T>;
   set_identity(v);
   sweep(h.n, [&](int p, int q) {
@@ -79,16 +79,18 @@ CHEXP_COLD void diagonalize_hermitian(Matrix<T, S>& h, Matrix<T, S>& v, double f
     if (!any(active)) return false;
     const Rotation<T> g(active, (second - first) * V(0.5), b);
     g.apply_to_columns(v, p, q);
-    for_index(h.n, [&](int i) {
+    share_indices(h.n, [&](int i) {
       if (i == p || i == q) return;
       g.apply(h(i, p), h(i, q));
       h(p, i) = conj(h(i, p));
       h(q, i) = conj(h(i, q));
     });
-    h(p, p).re = first - g.shift;
-    h(q, q).re = second + g.shift;
-    h(p, q) = select(active, constant<T>(0), b);
-    h(q, p) = conj(h(p, q));
+    alone(h.n, [&] {
+      h(p, p).re = first - g.shift;
+      h(q, q).re = second + g.shift;
+      h(p, q) = select(active, constant<T>(0), b);
+      h(q, p) = conj(h(p, q));
+    });
     return true;
   });
 }
@@ -97,8 +99,8 @@ CHEXP_COLD void diagonalize_hermitian(Matrix<T, S>& h, Matrix<T, S>& v, double f
 template <class T, class S>
 CHEXP_INLINE void hermitian_part(Matrix<T, S>& h, const Matrix<T, S>& a, const T& w) {
   const T half = w * Real<T>(0.5);
-  for_index(a.n, [&](int i) { h(i, i) = w * a(i, i); });
-  for_pairs(a.n, [&](int i, int j) { h(i, j) = half * a(i, j) + conj(half * a(j, i)); });
+  share_indices(a.n, [&](int i) { h(i, i) = w * a(i, i); });
+  share_pairs(a.n, [&](int i, int j) { h(i, j) = half * a(i, j) + conj(half * a(j, i)); });
   mirror(h);
 }
 
@@ -134,7 +136,7 @@ CHEXP_INLINE void from_spectrum(Matrix<T, S>& h, const Matrix<T, S>& v,
 // that mirror each other. The sweeps that follow choose for each 2 x 2 block the w that separates
 // it best. Those alone can stall, on cyclic permutations for instance.
 template <class T, class S>
-CHEXP_COLD void diagonalize_unitary(Matrix<T, S>& u, Matrix<T, S>& v) {
+CHEXP_OUTLINE void diagonalize_unitary(Matrix<T, S>& u, Matrix<T, S>& v) {
   using V = Real<T>;
   Matrix<T, S> h(u.n);
   hermitian_part(h, u, T(V(0.8253), V(0.5646)));
@@ -154,7 +156,7 @@ CHEXP_COLD void diagonalize_unitary(Matrix<T, S>& u, Matrix<T, S>& v) {
     g.apply_to_columns(v, p, q);
     g.apply_to_columns(u, p, q);
     g.s = conj(g.s);
-    for_index(u.n, [&](int j) { g.apply(u(p, j), u(q, j)); });
+    share_indices(u.n, [&](int j) { g.apply(u(p, j), u(q, j)); });
     return true;
   });
 }

@@ -11,7 +11,7 @@
 //   io.store_entry(operand, value)
 //   io.launch                                      sizes and options
 //
-// On the GPU a whole block of threads loads and stores an array together, so those calls must not
+// On the GPU a whole warp of threads loads and stores an array together, so those calls must not
 // stand under a condition that depends on the data.
 #pragma once
 
@@ -20,12 +20,22 @@
 
 namespace chexp::CHEXP_TARGET {
 
+// The most arrays that a kernel holds at once at a run-time size, which it must give as `room`. A
+// Symmetric is half a matrix and half a vector, and an entry wider than T counts as several.
+// `make check-cuda` fails if this is too little.
+struct Room {
+  double matrices, vectors;
+};
+
 // Defaults, which a kernel may override.
 struct KernelTraits {
   static constexpr bool real = false;   // has versions for real matrices too
   static constexpr bool single = true;  // has single-precision versions
   static constexpr int max_fixed = 4;   // sizes from 2 up to this are unrolled
   static constexpr int max_fixed_on_gpu = 4;
+  // Whether a team takes each matrix of another size on the GPU, in shared memory. Otherwise one
+  // thread does, in a workspace.
+  static constexpr bool teams = true;
   // Its work in matrix products, roughly. Sets the batch size from which threads pay.
   static constexpr int cost = 4;
 };
@@ -33,14 +43,16 @@ struct KernelTraits {
 template <class... Kernels>
 struct KernelList {};
 
-// The table entry of kernel K, for a back end that offers Backend<K, T>::run with T a scalar entry.
+// The table entry of kernel K, for a back end that offers Backend<K, T>::version for a scalar T.
 template <template <class, class> class Backend, class K>
 constexpr Kernel table_entry() {
-  Kernel kernel{K::name, {nullptr, nullptr, nullptr, Backend<K, Complex<double>>::run}};
-  if constexpr (K::single) kernel.run[int(Dtype::complex64)] = Backend<K, Complex<float>>::run;
+  Kernel kernel{K::name, {}};
+  kernel.versions[int(Dtype::complex128)] = Backend<K, Complex<double>>::version();
+  if constexpr (K::single)
+    kernel.versions[int(Dtype::complex64)] = Backend<K, Complex<float>>::version();
   if constexpr (K::real) {
-    kernel.run[int(Dtype::float32)] = Backend<K, float>::run;
-    kernel.run[int(Dtype::float64)] = Backend<K, double>::run;
+    kernel.versions[int(Dtype::float32)] = Backend<K, float>::version();
+    kernel.versions[int(Dtype::float64)] = Backend<K, double>::version();
   }
   return kernel;
 }

@@ -14,20 +14,30 @@
 #include <type_traits>
 
 // On the CPU an OUTLINE function is compiled once, with all INLINE ones flattened into it. The GPU
-// keeps matrices in registers only while everything is inlined, so there only COLD functions are
-// called.
+// keeps its variables in registers only while no call takes their address. So there OUTLINE
+// functions are inlined too, and only CALLED ones are called, which take numbers by value.
 #if defined(__CUDACC__)
 #define CHEXP_INLINE __device__ __forceinline__
 #define CHEXP_OUTLINE __device__ __forceinline__
-#define CHEXP_COLD __device__ __noinline__
+#define CHEXP_CALLED __device__ __noinline__
 #else
 #define CHEXP_INLINE inline
 #define CHEXP_OUTLINE __attribute__((noinline, flatten))
-#define CHEXP_COLD CHEXP_OUTLINE
+#define CHEXP_CALLED CHEXP_OUTLINE
 #endif
 
 // Each back end names its own namespace, so that the linker cannot merge code across targets.
 namespace chexp::CHEXP_TARGET {
+
+#if defined(__CUDACC__)
+constexpr bool on_gpu = true;
+#else
+constexpr bool on_gpu = false;
+#endif
+
+// How a CALLED function takes a number.
+template <class V>
+using Argument = std::conditional_t<on_gpu, V, const V&>;
 
 template <class V>
 struct LaneTraits {

@@ -11,14 +11,14 @@ namespace chexp::CHEXP_TARGET {
 // c = the coefficients of det(x - A) below x^N.
 // cofactors = the adjugate of -A, so A cofactors = -c_0.
 template <class T, class S>
-CHEXP_COLD void leverrier(Vector<T, S>& c, Matrix<T, S>& cofactors, const Matrix<T, S>& a) {
+CHEXP_OUTLINE void leverrier(Vector<T, S>& c, Matrix<T, S>& cofactors, const Matrix<T, S>& a) {
   using V = Real<T>;
   const int n = a.n;
   Matrix<T, S> next(a.n);
   set_identity(cofactors);
   for (int k = 1;; ++k) {
     multiply(next, a, cofactors);
-    c[n - k] = trace(next) * (V(-1) / V(k));
+    assign(c, n - k, trace(next) * (V(-1) / V(k)));
     if (k == n) return;
     copy(cofactors, next);
     add_to_diagonal(cofactors, c[n - k]);

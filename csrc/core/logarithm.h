@@ -65,29 +65,29 @@ CHEXP_INLINE Mask<Real<T>> is_least(const Matrix<T, S>& h, Mask<Real<T>> wanted)
 // The principal angles sum to 2 pi k. Taking 2 pi from the k largest, or adding it to the -k
 // smallest, leaves the least norm. Of equal angles, the later ones count as larger.
 template <class T, class S>
-CHEXP_COLD void spectral_logarithm(Matrix<T, S>& h, Matrix<T, S>& u) {
+CHEXP_OUTLINE void spectral_logarithm(Matrix<T, S>& h, Matrix<T, S>& u) {
   using V = Real<T>;
   const int n = u.n;
   Matrix<T, S> v(u.n);
   Vector<V, S> principal(u.n), angles(u.n);
   diagonalize_unitary(u, v);
-  V sum(0), off_diagonal(0);
-  for (int i = 0; i < n; ++i) {
-    principal[i] = argument(u(i, i));
-    sum = sum + principal[i];
-    for (int j = 0; j < i; ++j) off_diagonal = off_diagonal + abs_squared(u(i, j));
-  }
+  fill(principal, [&](int i) { return argument(u(i, i)); });
+  V sum(0);
+  for_index(u.n, [&](int i) { sum = sum + principal[i]; });
+  const V off_diagonal = sum_entries<V>(u.n, [&](int i, int j, const V& below) {
+    return j < i ? below + abs_squared(u(i, j)) : below;
+  });
   const V turns = nearest(sum * V(0.5 / pi));
   const V excess = mul_sub(turns, V(2 * pi), sum) * V(1.0 / n);
-  for (int i = 0; i < n; ++i) {
+  fill(angles, [&](int i) {
     V rank(0);
-    for (int j = 0; j < n; ++j) {
+    for_index(u.n, [&](int j) {
       const auto smaller = j < i ? principal[j] <= principal[i] : principal[j] < principal[i];
       rank = rank + select(smaller, V(1), V(0));
-    }
+    });
     const V turn = select(rank >= V(n) - turns, V(-2 * pi), select(rank < -turns, V(2 * pi), V(0)));
-    angles[i] = (principal[i] - excess) + turn;
-  }
+    return (principal[i] - excess) + turn;
+  });
   polish_unitary(v, 0);
   from_spectrum(h, v, angles);
   const V tolerance(25 * n * epsilon<V>);
@@ -127,16 +127,16 @@ CHEXP_INLINE void invert_exponential_derivative(Matrix<T, S>& e, Matrix<T, S>& h
   const auto finite = nan_unless_finite(h) + nan_unless_finite(e) == V(0);
   diagonalize_hermitian(h, v, 1);
   to_eigenbasis(e, v);
-  for (int j = 0; j < n; ++j) {
+  share_indices(n, [&](int j) {
     half_phase[j] = phase(h(j, j).re * V(-0.5));
     e(j, j) = e(j, j) * (half_phase[j] * half_phase[j]);
-    for (int k = 0; k < j; ++k) {
-      const V d = (h(j, j).re - h(k, k).re) * V(0.5);
-      const T factor = half_phase[j] * half_phase[k] * select(d == V(0), V(1), d / phase(d).im);
-      e(j, k) = e(j, k) * factor;
-      e(k, j) = e(k, j) * factor;
-    }
-  }
+  });
+  share_pairs(n, [&](int k, int j) {
+    const V d = (h(j, j).re - h(k, k).re) * V(0.5);
+    const T factor = half_phase[j] * half_phase[k] * select(d == V(0), V(1), d / phase(d).im);
+    e(j, k) = e(j, k) * factor;
+    e(k, j) = e(k, j) * factor;
+  });
   from_eigenbasis(e, v);
   fill_where(!finite, e, not_a_number);
 }

@@ -10,6 +10,8 @@
 //
 // The basis is that of the powers of Y = M - tr M / N, which leaves the determinants as they are.
 // They and their sum both cancel, so each result comes with an estimate of its error.
+//
+// The work is mostly recurrences, so it is not written for a team.
 #pragma once
 
 #include "core/cayley_hamilton.h"
@@ -57,33 +59,36 @@ class BesselRows {
     }
     const W unit(normal_power_of_two(-g));
     for (int j = 0; j < 2; ++j) {
+      auto&& row = rows_[j];
       for (int m = terms + 2 * n; m > 0; --m) {
-        rows_[j].r[0] = rows_[j].r[0] + unit;
-        if (m > 1) times_x(rows_[j], W((m - 1) * (l_ + j + m - 1)));
+        row.r[0] = row.r[0] + unit;
+        if (m > 1) times_x(row, W((m - 1) * (l_ + j + m - 1)));
       }
     }
-    times_x(rows_[1], t_ * W(l_ + 1));
+    auto&& second = rows_[1];
+    times_x(second, t_ * W(l_ + 1));
     while (l_ > l) step_down();
   }
 
-  CHEXP_COLD void step_down() {
+  CHEXP_OUTLINE void step_down() {
     const W weight = t_ / W(l_);
     Row first(c_.n);
     first.combine(rows_[0], [](const W&, const W& row) { return row; });
     first.combine(rows_[1], [&](const W& sum, const W& row) { return mul_add(weight, row, sum); });
     for (int j = c_.n - 1; j >= 0; --j) {
-      rows_[j].combine(j ? rows_[j - 1] : first, [](const W&, const W& row) { return row; });
-      if (j) times_x(rows_[j], t_ * W(l_));
+      auto&& row = rows_[j];
+      row.combine(rows_.following(first, j), [](const W&, const W& above) { return above; });
+      if (j) times_x(row, t_ * W(l_));
     }
     --l_;
   }
 
-  CHEXP_INLINE const Row& operator[](int j) const { return rows_[j]; }
+  CHEXP_INLINE decltype(auto) operator[](int j) const { return rows_[j]; }
   // The true determinants are 2 to this power times those of the rows.
   CHEXP_INLINE V log2_scale() const { return log2_scale_; }
 
  private:
-  CHEXP_COLD void times_x(Row& row, const W& divisor) const {
+  CHEXP_OUTLINE void times_x(Row& row, const W& divisor) const {
     const W factor = W(1) / divisor;
     row.times_linear(c_, centre_ * factor, factor);
   }
@@ -99,8 +104,8 @@ class BesselRows {
 // Returns det R_l. `slopes` gets its derivatives in the c_k, and `condition` the factor by which it
 // magnifies relative errors of the entries. As B = r + p q, a change of c_k changes r by -y^k q.
 template <class W, class S, class V>
-CHEXP_COLD W bessel_determinant(Vector<W, S>& slopes, V& condition, const BesselRows<W, S>& rows,
-                                const Vector<W, S>& c) {
+CHEXP_OUTLINE W bessel_determinant(Vector<W, S>& slopes, V& condition, const BesselRows<W, S>& rows,
+                                   const Vector<W, S>& c) {
   const int n = c.n;
   Matrix<W, S> r(c.n), inverse(c.n);
   Vector<W, S> change(c.n);
@@ -145,8 +150,9 @@ CHEXP_INLINE auto rounded_norm(const Matrix<Complex<W>, S>& a) {
 // For 2 <= N <= max_one_link_size and S within max_one_link_source.
 // `precision` is that of the lane W.
 template <class W, class S>
-CHEXP_COLD auto one_link(Matrix<Complex<W>, S>& mean, const Matrix<Complex<W>, S>& s,
-                         double precision) {
+CHEXP_OUTLINE auto one_link(Matrix<Complex<W>, S>& mean, const Matrix<Complex<W>, S>& s,
+                            double precision) {
+  static_assert(!S::team);
   using T = Complex<W>;
   using V = decltype(rounded(W()));
   const int n = s.n;

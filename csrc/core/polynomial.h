@@ -23,32 +23,34 @@ constexpr double drift_weight(int64_t k) { return 1 + 0.01 * k * k; }
 template <class T, class S>
 struct CentredBasis {
   using V = Real<T>;
-  Matrix<T, S> y;
+  const Matrix<T, S>& y;
   T centre;
   V radius;
   GeneralBasis<T, S> powers;
   Vector<V, S> norms_squared;  // of Y^i, or bounds on them
 
-  CHEXP_INLINE explicit CentredBasis(const Matrix<T, S>& a)
-      : y(a.n), powers(prepare(a)), norms_squared(a.n) {
+  // Y lies outside, since a struct that points into itself cannot stay in registers.
+  CHEXP_INLINE CentredBasis(Matrix<T, S>& room_for_y, const Matrix<T, S>& a)
+      : y(room_for_y), powers(centred(room_for_y, a)), norms_squared(a.n) {
     const int known = powers.highest();
-    fill(norms_squared, [&](int i) {
-      if (i == 0) return V(static_cast<int>(a.n));
-      return i <= known ? norm_squared(powers.power(i))
-                        : norms_squared[known] * norms_squared[i - known];
+    assign(norms_squared, 0, V(static_cast<int>(a.n)));
+    for_range(a.n, 1, a.n, [&](int i) {
+      assign(norms_squared, i,
+             i <= known ? norm_squared(powers.power(i))
+                        : norms_squared[known] * norms_squared[i - known]);
     });
   }
 
  private:
-  CHEXP_INLINE const Matrix<T, S>& prepare(const Matrix<T, S>& a) {
-    copy(y, a);
-    centre = remove_trace(y);
-    centre = centre + remove_trace(y);  // the first pass's rounding is large beside a small Y
-    const V size = norm_squared(y);
+  CHEXP_INLINE const Matrix<T, S>& centred(Matrix<T, S>& result, const Matrix<T, S>& a) {
+    copy(result, a);
+    centre = remove_trace(result);
+    centre = centre + remove_trace(result);  // the first pass's rounding is large beside a small Y
+    const V size = norm_squared(result);
     const V k = select(size >= V(smallest<V>), halve_down(exponent(size)), V(0));
     radius = normal_power_of_two(k);
-    scale(y, normal_power_of_two(-k));
-    return y;
+    scale(result, normal_power_of_two(-k));
+    return result;
   }
 };
 
@@ -80,9 +82,12 @@ CHEXP_OUTLINE void sum_in_basis(Several<Vector<T, S>, Room>& results, Real<T>* g
   const S n = basis.y.n;
   Several<Vector<T, S>, Count::capacity> sums(n);  // local, so that one can stay in registers
   V growth[Count::capacity];
-  for_index(count, [&](int m) { set_zero(sums[m]), growth[m] = V(0); });
+  for_index(count, [&](int m) {
+    auto&& sum = sums[m];
+    set_zero(sum), growth[m] = V(0);
+  });
   Residue<false, T, S> power(n);
-  power.r[0] = constant<T>(1);
+  assign(power.r, 0, constant<T>(1));
   for (int64_t k = 0; k < terms; ++k) {
     if (k % 4 == 0) n.pause();
     V size(0);
@@ -91,13 +96,15 @@ CHEXP_OUTLINE void sum_in_basis(Several<Vector<T, S>, Room>& results, Real<T>* g
     size = size * V(drift_weight(k));
     for_index(count, [&](int m) {
       const T r = coefficient(m, k);
-      fill(sums[m], [&](int i) { return mul_add(r, power.r[i], sums[m][i]); });
+      auto&& sum = sums[m];
+      fill(sum, [&](int i) { return mul_add(r, power.r[i], sum[i]); });
       growth[m] = mul_add(abs_squared(r), size, growth[m]);
     });
     power.times_linear(basis.powers.c, basis.centre, basis.radius);
   }
   for_index(count, [&](int m) {
-    fill(results[m], [&](int i) { return sums[m][i]; });
+    auto&& result = results[m];
+    fill(result, [&](int i) { return sums[m][i]; });
     growths[m] = growth[m];
   });
 }
@@ -125,16 +132,19 @@ CHEXP_INLINE void polynomials(const Matrix<T, S>& a, int64_t functions, int64_t 
     return;
   }
 
-  constexpr int group = 8;  // functions that share one pass over the powers
-  const CentredBasis<T, S> basis(a);
+  // The functions that share one pass over the powers. The GPU has no registers for more.
+  constexpr int group = on_gpu ? 1 : 8;
+  Matrix<T, S> y(n);
+  const CentredBasis<T, S> basis(y, a);
   Several<Vector<T, S>, group> sums(n);
   for (int64_t first = 0; first < functions; first += group) {
-    const int count = functions - first < group ? static_cast<int>(functions - first) : group;
+    const int count =
+        group > 1 && functions - first < group ? static_cast<int>(functions - first) : group;
     V growth[group];
     const auto of_group = [&](int m, int64_t k) { return coefficient(first + m, k); };
-    if (S::fixed && count == 1)
+    if ((S::fixed || group == 1) && count == 1)
       sum_in_basis(sums, growth, Fixed<1>(), basis, terms, of_group);
-    else
+    else if constexpr (group > 1)
       sum_in_basis(sums, growth, Bounded<group>{count}, basis, terms, of_group);
     for (int m = 0; m < count; ++m) {
       basis.powers.evaluate(f, sums[m]);
@@ -157,14 +167,15 @@ CHEXP_INLINE void polynomial_derivative(Matrix<T, S>& df, const Matrix<T, S>& a,
   auto accurate = V(0) > V(0);
   copy(df, e);
   if (uses_cayley_hamilton(n)) {
-    const CentredBasis<T, S> basis(a);
+    Matrix<T, S> y(n);
+    const CentredBasis<T, S> basis(y, a);
     Residue<true, T, S> series(n);
     const V rate = norm_squared(a);
     V plain_sum(0), weighted(0);
     for (int64_t k = terms - 1; k >= 0; --k) {
       series.times_linear(basis.powers.c, basis.centre, basis.radius);
       const T r = coefficient(k);
-      series.r[0] = series.r[0] + r;
+      assign(series.r, 0, series.r[0] + r);
       if (k == 0) break;
       const V size = abs_squared(r) * V(k * k);
       plain_sum = mul_add(plain_sum, rate, size);

@@ -14,24 +14,30 @@ enum Product {
   hermitian = 8,      // known to be Hermitian, so only half is computed
 };
 
+// Indices of the width of an address save the CPU a conversion, and cost the GPU two instructions.
+using Index = std::conditional_t<on_gpu, int, int64_t>;
+
 namespace detail {
 
 // The Rows x Columns entries of the result from (row, column) on, kept in registers throughout.
 // The pointers are not `restrict`, or the compiler would hold on to a factor, and spill it.
+// A team's blocks may reach past the edge, where they repeat the last row or column.
 template <int Flags, int Rows, int Columns, class T, class S, class F>
-CHEXP_INLINE void multiply_block(S n, T* c, const T* a, const T* b, int64_t row, int64_t column,
+CHEXP_INLINE void multiply_block(S n, T* c, const T* a, const T* b, Index row, Index column,
                                  const F& finish) {
   T sum[Rows][Columns] = {};
-  const int64_t stride = n;
+  const Index stride = n;
+  const auto inside = [&](Index i) { return S::team && i >= n ? stride - 1 : i; };
   const auto for_block = [&](const auto& body) {
     for_index(Fixed<Rows>(),
               [&](int i) { for_index(Fixed<Columns>(), [&](int j) { body(i, j); }); });
   };
   const auto left = [&](int i, int k) -> const T& {
-    return Flags & adjoint_left ? a[k * stride + row + i] : a[(row + i) * stride + k];
+    return Flags & adjoint_left ? a[k * stride + inside(row + i)] : a[inside(row + i) * stride + k];
   };
   const auto right = [&](int k, int j) -> const T& {
-    return Flags & adjoint_right ? b[(column + j) * stride + k] : b[k * stride + column + j];
+    return Flags & adjoint_right ? b[inside(column + j) * stride + k]
+                                 : b[k * stride + inside(column + j)];
   };
   const auto add_term = [&](int k) {
     for_block([&](int i, int j) {
@@ -45,7 +51,7 @@ CHEXP_INLINE void multiply_block(S n, T* c, const T* a, const T* b, int64_t row,
   };
   for_block([&](int i, int j) {
     if constexpr (Flags & accumulate)
-      sum[i][j] = c[(row + i) * stride + column + j];
+      sum[i][j] = c[inside(row + i) * stride + inside(column + j)];
     else if constexpr (Flags & adjoint_left)
       sum[i][j] = conj_mul(left(i, 0), right(0, j));
     else if constexpr (Flags & adjoint_right)
@@ -55,7 +61,8 @@ CHEXP_INLINE void multiply_block(S n, T* c, const T* a, const T* b, int64_t row,
   });
   for_range(n, Flags & accumulate ? 0 : 1, n, add_term);
   for_block([&](int i, int j) {
-    const int64_t place = (row + i) * stride + column + j;
+    if (S::team && (row + i >= n || column + j >= n)) return;
+    const Index place = (row + i) * stride + column + j;
     c[place] = finish(place, sum[i][j]);
   });
 }
@@ -88,6 +95,14 @@ CHEXP_OUTLINE void multiply_blocked(S n, T* c, const T* a, const T* b, const F f
   constexpr int block = LaneTraits<Real<T>>::registers >= 32 || !is_complex<T> ? 3 : 2;
   if constexpr (S::fixed) {
     multiply_unrolled<Flags>(n, c, a, b, finish);
+  } else if constexpr (S::team) {
+    // Blocks of 2 x 2 halve the traffic to shared memory.
+    const unsigned across = (n + 1) / 2;
+    n.share(0, across * across, [&](unsigned k) {
+      const int row = 2 * (k / across), column = 2 * (k % across);
+      if ((Flags & hermitian) && column < row) return;
+      multiply_block<Flags, 2, 2>(n, c, a, b, row, column, finish);
+    });
   } else if (LaneTraits<Real<T>>::registers == 0 || n == 1) {
     for_entries(n, [&](int i, int j) { multiply_block<Flags, 1, 1>(n, c, a, b, i, j, finish); });
   } else if constexpr (LaneTraits<Real<T>>::registers > 0) {
@@ -106,13 +121,13 @@ CHEXP_OUTLINE void multiply_blocked(S n, T* c, const T* a, const T* b, const F f
 // Completes a Hermitian matrix from its upper triangle.
 template <class T, class S>
 CHEXP_INLINE void mirror(Matrix<T, S>& a) {
-  for_index(a.n, [&](int i) { a(i, i) = T(real(a(i, i))); });
-  for_pairs(a.n, [&](int i, int j) { a(j, i) = conj(a(i, j)); });
+  share_indices(a.n, [&](int i) { a(i, i) = T(real(a(i, i))); });
+  share_pairs(a.n, [&](int i, int j) { a(j, i) = conj(a(i, j)); });
 }
 
 struct AsItIs {
   template <class T>
-  CHEXP_INLINE const T& operator()(int64_t, const T& entry) const {
+  CHEXP_INLINE const T& operator()(Index, const T& entry) const {
     return entry;
   }
 };

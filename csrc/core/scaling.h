@@ -56,7 +56,7 @@ CHEXP_INLINE Real<T> squarings_by_radius(const Matrix<T, S>& x, Real<T> most) {
     for_index(n, [&](int k) {
       const V pivot = bound - b(k, k);
       below = below && pivot > V(0);
-      for_range(n, k + 1, n, [&](int i) {
+      share_range(n, k + 1, n, [&](int i) {
         const V ratio = b(i, k) / pivot;
         for_range(n, k + 1, n, [&](int j) { b(i, j) = mul_add(ratio, b(k, j), b(i, j)); });
       });
@@ -87,10 +87,12 @@ CHEXP_OUTLINE void plan_unusual(Matrix<T, S>& x, Scaling<T>& plan, Real<T>& squa
 template <class T, class S>
 CHEXP_INLINE Mask<Real<T>> is_lopsided(const Matrix<T, S>& x, const Real<T>& norm_squared) {
   using V = Real<T>;
-  V shared(0);
-  for_index(x.n, [&](int i) { shared = dot_add(x(i, i), x(i, i), shared); });
-  for_pairs(x.n, [&](int i, int j) {
-    shared = mul_add(V(2), min(abs_squared(x(i, j)), abs_squared(x(j, i))), shared);
+  const V shared = sum_rows<V>(x.n, [&](int i) {
+    V sum = abs_squared(x(i, i));
+    for_range(x.n, i + 1, x.n, [&](int j) {
+      sum = mul_add(V(2), min(abs_squared(x(i, j)), abs_squared(x(j, i))), sum);
+    });
+    return sum;
   });
   return shared * V(16) < norm_squared;
 }
@@ -112,7 +114,7 @@ CHEXP_OUTLINE Scaling<T> scale_exponent(Matrix<T, S>& x, int coefficient_limit) 
     if (any(shifted)) {
       // The rounding error of a large shift is a trace that X must not keep.
       shift_error = select(shifted, trace(x) * V(1.0 / x.n), shift_error);
-      for_index(x.n, [&](int i) { x(i, i) = x(i, i) - shift_error; });
+      share_indices(x.n, [&](int i) { x(i, i) = x(i, i) - shift_error; });
     }
     plan.norm_squared = norm_squared(x);
   } else {

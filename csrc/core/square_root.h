@@ -26,8 +26,8 @@ CHEXP_INLINE void square_root(Matrix<T, S>& h, bool inverse) {
 
   diagonalize_hermitian(d, v, epsilon<V>);
   const V unit = normal_power_of_two(k);
+  for_index(n, [&](int i) { valid = valid && d(i, i).re > V(0); });
   fill(roots, [&](int i) {
-    valid = valid && d(i, i).re > V(0);
     const V root = sqrt(d(i, i).re) * unit;
     return inverse ? V(1) / root : root;
   });

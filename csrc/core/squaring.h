@@ -24,7 +24,7 @@ class KnownDiagonal {
 
   CHEXP_INLINE void restore(Matrix<T, S>& f, const V& squarings_left) const {
     const V share = times_power_of_two(V(1), -max(squarings_left, V(0)));
-    for_index(f.n, [&](int i) {
+    share_indices(f.n, [&](int i) {
       const auto known = real(diagonal_[i]) == real(diagonal_[i]) && real(f(i, i)) == real(f(i, i));
       f(i, i) = select(known, entry_exp(diagonal_[i] * share), f(i, i));
     });
@@ -32,23 +32,27 @@ class KnownDiagonal {
 
  private:
   CHEXP_OUTLINE bool find_among(Mask<V> worthwhile, const Matrix<T, S>& x) {
-    V upper(0), lower(0);
-    for_pairs(x.n, [&](int i, int j) {
-      upper = upper + magnitude(x(i, j));
-      lower = lower + magnitude(x(j, i));
-    });
-    bool found = false;
-    for_index(x.n, [&](int i) {
+    const auto triangle = [&](bool upper) {
+      return sum_rows<V>(x.n, [&](int i) {
+        V sum(0);
+        for_range(x.n, i + 1, x.n,
+                  [&](int j) { sum = sum + magnitude(upper ? x(i, j) : x(j, i)); });
+        return sum;
+      });
+    };
+    const V lighter_triangle = min(triangle(true), triangle(false));
+    share_indices(x.n, [&](int i) {
       V row(0), column(0);
       for_index(x.n, [&](int j) {
         if (j == i) return;
         row = row + magnitude(x(i, j));
         column = column + magnitude(x(j, i));
       });
-      const auto known = worthwhile && min(min(upper, lower), min(row, column)) == V(0);
+      const auto known = worthwhile && min(lighter_triangle, min(row, column)) == V(0);
       diagonal_[i] = select(known, diagonal_[i], constant<T>(not_a_number));
-      found = found || any(known);
     });
+    bool found = false;
+    for_index(x.n, [&](int i) { found = found || any(real(diagonal_[i]) == real(diagonal_[i])); });
     return found;
   }
 

@@ -14,14 +14,28 @@
 
 namespace chexp::CHEXP_TARGET {
 
-// One matrix for each direction.
-template <class T, class S>
-using Directions = Several<Matrix<T, S>, max_lattice_axes>;
-
+// The links that start at a site. A GPU thread has no room for them all, so it fetches a link
+// whenever one is asked for, in place of the last.
 template <class T, class S, class IO>
-CHEXP_INLINE void load_site(Directions<T, S>& links, IO& io, int operand) {
-  for (int mu = 0; mu < io.launch.lattice_axes; ++mu) io.load(operand, links[mu], mu);
-}
+class SiteLinks {
+ public:
+  CHEXP_INLINE SiteLinks(S n, IO& io, int operand) : io_(io), operand_(operand), links_(n) {
+    if constexpr (!on_gpu) {
+      for (int mu = 0; mu < io.launch.lattice_axes; ++mu) io.load(operand, links_[mu], mu);
+    }
+  }
+
+  CHEXP_INLINE Alias<Matrix<T, S>> operator[](int mu) {
+    auto&& link = links_[on_gpu ? 0 : mu];
+    if constexpr (on_gpu) io_.load_link(operand_, link, mu, -1, -1);
+    return link;
+  }
+
+ private:
+  IO& io_;
+  const int operand_;
+  Several<Matrix<T, S>, on_gpu ? 1 : max_lattice_axes> links_;
+};
 
 // body(mu, nu) for nu < mu.
 template <class IO, class F>
@@ -45,29 +59,46 @@ struct Staple {
     io.load_link(operand, far, nu, mu, -1);
   }
 
+  // Leaves out `far`, which is better fetched once the other two have left their registers.
   template <class IO>
-  CHEXP_INLINE void load_below(IO& io, int operand, int mu, int nu) {
+  CHEXP_INLINE void load_corner_below(IO& io, int operand, int mu, int nu) {
     io.load_link(operand, near, nu, -1, nu);
     io.load_link(operand, across, mu, -1, nu);
+  }
+
+  template <class IO>
+  CHEXP_INLINE void load_far_below(IO& io, int operand, int mu, int nu) {
     io.load_link(operand, far, nu, mu, nu);
   }
 };
 
-// Stores to `output` the sums that start(mu, nu) and add(sum, mu, nu, swapped) build, plane by
-// plane. The staples above links mu and nu end in the same two links, of which `start` takes the
-// product; `swapped` says that its adjoint is wanted.
+// Stores to `output` the sums that start(mu, nu) and add(sum, mu, nu, swapped) build. The staples
+// above links mu and nu end in the same two links, of which `start` takes the product; `swapped`
+// says that its adjoint is wanted. The CPU goes plane by plane to share that product. The GPU goes
+// link by link, to hold only one sum.
 template <class T, class S, class IO, class F, class G>
 CHEXP_INLINE void sum_over_planes(S n, IO& io, int output, const F& start, const G& add) {
-  const int d = io.launch.lattice_axes;
-  Directions<T, S> sums(n);
-  for (int mu = 0; mu < d; ++mu) set_zero(sums[mu]);
-  for_planes(io, [&](int mu, int nu) {
-    start(mu, nu);
-    for_index(Bounded<2>{2}, [&](bool swapped) {
-      add(sums[swapped ? nu : mu], swapped ? nu : mu, swapped ? mu : nu, swapped);
+  const Bounded<max_lattice_axes> d{io.launch.lattice_axes};
+  if constexpr (on_gpu) {
+    Matrix<T, S> sum(n);
+    for_index(d, [&](int mu) {
+      set_zero(sum);
+      for_index(d, [&](int nu) {
+        if (nu != mu) start(mu, nu), add(sum, mu, nu, false);
+      });
+      io.store(output, sum, mu);
     });
-  });
-  for (int mu = 0; mu < d; ++mu) io.store(output, sums[mu], mu);
+  } else {
+    Several<Matrix<T, S>, max_lattice_axes> sums(n);
+    for_index(d, [&](int mu) { set_zero(sums[mu]); });
+    for_planes(io, [&](int mu, int nu) {
+      start(mu, nu);
+      for_index(Bounded<2>{2}, [&](bool swapped) {
+        add(sums[swapped ? nu : mu], swapped ? nu : mu, swapped ? mu : nu, swapped);
+      });
+    });
+    for_index(d, [&](int mu) { io.store(output, sums[mu], mu); });
+  }
 }
 
 }  // namespace chexp::CHEXP_TARGET

@@ -44,17 +44,17 @@ struct TaylorBlock {
   }
 
   // Entry k of the block without its leading 1. `rest` is that of Z^4 times the next block.
-  CHEXP_INLINE T operator()(int64_t k, const T& rest) const {
+  CHEXP_INLINE T operator()(Index k, const T& rest) const {
     const T high = mul_add(w[2], third[k], w[3] * rest);
     return mul_add(w[0], first[k], mul_add(w[1], second[k], high));
   }
 
   template <class S>
-  CHEXP_COLD void sum(Matrix<T, S>& result, const Matrix<T, S>& rest) const {
+  CHEXP_OUTLINE void sum(Matrix<T, S>& result, const Matrix<T, S>& rest) const {
     const TaylorBlock block = *this;
     const T* in = rest.data;
     T* out = result.data;
-    for (int k = 0, count = result.n * result.n; k < count; ++k) out[k] = block(k, in[k]);
+    share_flat(result.n, [&](int k) { out[k] = block(k, in[k]); });
   }
 };
 
@@ -65,11 +65,11 @@ CHEXP_INLINE void taylor_sum(Matrix<T, S>& f, Matrix<T, S>& spare, const FourPow
   const int last = greatest(blocks) - 1;
   for (int b = last; b >= 0; --b) {
     const TaylorBlock<T> block(z, b, blocks, divisor);
-    Matrix<T, S>& sum = b % 2 ? spare : f;
+    auto&& sum = either(b % 2, spare, f);
     if (b == last)
       block.sum(sum, z.fourth);
     else
-      multiply<Flags>(sum, z.fourth, b % 2 ? f : spare, block);
+      multiply<Flags>(sum, z.fourth, either(b % 2, f, spare), block);
     add_to_diagonal(sum, Real<T>(1));
   }
 }
@@ -89,7 +89,8 @@ struct ExpDivisor {
 
 // f = exp(X)
 template <class T, class S>
-CHEXP_COLD void taylor_exponential(Matrix<T, S>& f, const Matrix<T, S>& x, const Scaling<T>& plan) {
+CHEXP_OUTLINE void taylor_exponential(Matrix<T, S>& f, const Matrix<T, S>& x,
+                                      const Scaling<T>& plan) {
   FourPowers<T, S> powers(x);
   powers.template compute<plain>();
   Matrix<T, S> spare(x.n);
@@ -99,7 +100,7 @@ CHEXP_COLD void taylor_exponential(Matrix<T, S>& f, const Matrix<T, S>& x, const
 
 // f = exp(i H) = cos H + i sin H, in which every product is Hermitian.
 template <class T, class S>
-CHEXP_COLD void taylor_unitary(Matrix<T, S>& f, const Matrix<T, S>& h, const Scaling<T>& plan) {
+CHEXP_OUTLINE void taylor_unitary(Matrix<T, S>& f, const Matrix<T, S>& h, const Scaling<T>& plan) {
   using V = Real<T>;
   Matrix<T, S> square(h.n), sine(h.n), spare(h.n);
   multiply<hermitian>(square, h, h);
@@ -114,8 +115,8 @@ CHEXP_COLD void taylor_unitary(Matrix<T, S>& f, const Matrix<T, S>& h, const Sca
 
 // e <- the derivative of exp at X along e. Also f = exp(X), if `with_value`.
 template <class T, class S>
-CHEXP_COLD void taylor_derivative(Matrix<T, S>& e, Matrix<T, S>& f, const Matrix<T, S>& x,
-                                  const Scaling<T>& plan, bool with_value) {
+CHEXP_OUTLINE void taylor_derivative(Matrix<T, S>& e, Matrix<T, S>& f, const Matrix<T, S>& x,
+                                     const Scaling<T>& plan, bool with_value) {
   using V = Real<T>;
   FourPowers<T, S> z(x), dz(e);
   z.template compute<plain>();
@@ -128,16 +129,17 @@ CHEXP_COLD void taylor_derivative(Matrix<T, S>& e, Matrix<T, S>& f, const Matrix
   const int last = greatest(blocks) - 1;
   for (int b = last; b >= 0; --b) {
     const TaylorBlock<T> block(z, b, blocks, ExpDivisor()), change(dz, b, blocks, ExpDivisor());
-    Matrix<T, S>& sum = b % 2 ? spare : f;
-    const Matrix<T, S>& next = b % 2 ? f : spare;
+    auto&& sum = either(b % 2, spare, f);
+    auto&& next = either(b % 2, f, spare);
+    auto&& slope = either(b > 0, df, e);
     if (b == last) {
-      change.sum(b ? df : e, dz.fourth);
+      change.sum(slope, dz.fourth);
       block.sum(sum, z.fourth);
     } else {
       multiply(sum, z.fourth, df);  // half of the product rule, kept here for a moment
       const T* half = sum.data;
-      multiply(b ? df : e, dz.fourth, next,
-               [=](int64_t k, const T& other_half) { return change(k, half[k] + other_half); });
+      multiply(slope, dz.fourth, next,
+               [=](Index k, const T& other_half) { return change(k, half[k] + other_half); });
       if (b == 0 && !with_value) break;
       multiply(sum, z.fourth, next, block);
     }

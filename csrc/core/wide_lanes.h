@@ -23,7 +23,9 @@ struct WideLane {
   friend CHEXP_INLINE W abs(const W& a) { return select(a < W(0), -a, a); }
 
  private:
-  static CHEXP_COLD W multiply_add(const W& a, const W& b, const W& c) { return a * b + c; }
+  static CHEXP_CALLED W multiply_add(Argument<W> a, Argument<W> b, Argument<W> c) {
+    return a * b + c;
+  }
 };
 
 // high + low, for about 104 bits. Each operation errs by about 2^-104 times the size of its
@@ -52,7 +54,7 @@ struct DoubleDouble : WideLane<DoubleDouble<V>> {
     const V product = a.high * b.high, error = product_error(a.high, b.high, product);
     return normalized(product, mul_add(a.high, b.low, mul_add(a.low, b.high, error)));
   }
-  friend CHEXP_COLD W operator/(const W& a, const W& b) {
+  friend CHEXP_CALLED W operator/(Argument<W> a, Argument<W> b) {
     const V quotient = a.high / b.high;
     return normalized(quotient, (a - b * W(quotient)).high / b.high);
   }
@@ -74,13 +76,13 @@ struct Dual : WideLane<Dual<V>> {
   CHEXP_INLINE auto leading() const { return value.leading(); }
 
   friend CHEXP_INLINE W operator-(const W& a) { return {-a.value, -a.tangent}; }
-  friend CHEXP_COLD W operator+(const W& a, const W& b) {
+  friend CHEXP_CALLED W operator+(Argument<W> a, Argument<W> b) {
     return {a.value + b.value, a.tangent + b.tangent};
   }
-  friend CHEXP_COLD W operator*(const W& a, const W& b) {
+  friend CHEXP_CALLED W operator*(Argument<W> a, Argument<W> b) {
     return {a.value * b.value, mul_add(a.value, b.tangent, a.tangent * b.value)};
   }
-  friend CHEXP_COLD W operator/(const W& a, const W& b) {
+  friend CHEXP_CALLED W operator/(Argument<W> a, Argument<W> b) {
     const V quotient = a.value / b.value;
     return {quotient, mul_sub(quotient, b.tangent, a.tangent) / b.value};
   }

@@ -14,14 +14,16 @@ struct ThreadState {
   Prefetcher prefetcher;
 };
 
-template <class T>
+template <class T, class Shape>
 struct ScratchStorage {
   Scratch& scratch;
   T* const data;
 
   template <class S>
-  CHEXP_INLINE ScratchStorage(S n, int count)
-      : scratch(n.thread->scratch), data(static_cast<T*>(scratch.push(count * sizeof(T)))) {}
+  CHEXP_INLINE explicit ScratchStorage(S n)
+      : scratch(n.thread->scratch),
+        data(static_cast<T*>(scratch.push(Shape::entries(n) * sizeof(T)))) {}
+  ScratchStorage(const ScratchStorage&) = delete;
   CHEXP_INLINE ~ScratchStorage() { scratch.pop(); }
 };
 
@@ -34,10 +36,10 @@ struct UnrolledSize : Fixed<N> {
 };
 
 struct RuntimeSize {
-  static constexpr bool fixed = false;
-  static constexpr int capacity = max_cpu_size;
-  template <class T, int>
-  using Storage = ScratchStorage<T>;
+  static constexpr bool fixed = false, team = false;
+  static constexpr int capacity = max_cpu_size, least_above_one = 2;
+  template <class T, class Shape>
+  using Storage = ScratchStorage<T, Shape>;
 
   int value;
   ThreadState* thread;
@@ -84,12 +86,14 @@ struct CpuKernel {
     if (!with_fixed_size<max_fixed>(n, run_fixed)) run_tiles(n, launch, begin, end);
   }
 
-  static void run(const Launch& launch, Stream) {
+  static void run(const Launch& launch, const Placement&) {
     // A thread's share should take some ten microseconds, to outweigh waking it.
     const int64_t work = int64_t{K::cost} * launch.n * launch.n * (launch.n + 2);
     parallel_for((launch.count + width - 1) / width, 1 + 12000 / work, run_range,
                  const_cast<Launch*>(&launch));
   }
+
+  static constexpr Version version() { return {run, nullptr}; }
 };
 
 const Registration registration = register_kernels<CpuKernel>(CHEXP_TARGET_NAME, Kernels());

@@ -1,72 +1,122 @@
 // The batch launcher. Compiled once for each file of kernels (CHEXP_KERNELS).
 //
-// A call makes one launch. It does not allocate, copy or wait, so graphs can capture it.
-#include <stdexcept>
-#include <string>
+// A call does not allocate, copy or wait, so graphs can capture it.
+#include <algorithm>
+#include <limits>
 
-#include "cuda/thread.cuh"
+#include "cuda/errors.cuh"
+#include "cuda/stage.cuh"
+#include "cuda/team.cuh"
 
 #include CHEXP_KERNELS
 
-// The limit of gridDim.x. Larger batches continue along y.
-#ifndef CHEXP_MAX_GRID_WIDTH
-#define CHEXP_MAX_GRID_WIDTH 0x7fffffff
-#endif
-
 namespace chexp::CHEXP_TARGET {
+
+constexpr int block_threads = 64;
+// What a block may have without asking, and what every supported card grants.
+constexpr int usual_shared_bytes = 48 << 10, max_shared_bytes = 64 << 10;
+
+// The batch entries of one launch.
+struct Piece {
+  int64_t begin, end;
+  char* workspace;
+};
 
 // __grid_constant__ lets threads index the launch where it is, instead of copying it to local
 // memory. The bound of one block leaves the compiler no reason to trade registers for occupancy by
 // spilling.
-template <class K, class T, class S>
+template <class K, class T, int N>
 __global__ void __launch_bounds__(block_threads, 1)
-    run_block(const __grid_constant__ Launch launch, S n) {
-  __shared__ Stage<Real<T>, S> stage;
-  const int64_t first = (int64_t{blockIdx.y} * gridDim.x + blockIdx.x) * block_threads;
-  if (first >= launch.count) return;  // the whole block leaves, so no barrier is left waiting
-  Thread<Real<T>, S> thread(launch, stage, first);
-  K::template run<T>(n, thread);
+    in_registers(const __grid_constant__ Launch launch, Piece piece) {
+  __shared__ Stage<T, N> stages[block_threads / warp_threads];
+  const int64_t first = piece.begin + int64_t{blockIdx.x} * block_threads;
+  if (first + threadIdx.x >= piece.end) return;
+  const bool together = first + (threadIdx.x | (warp_threads - 1)) < piece.end;
+  StagedEntry<T, N> io(launch, first + threadIdx.x, together, stages[threadIdx.x / warp_threads]);
+  K::template run<T>(Fixed<N>(), io);
+}
+
+// A block is as many whole teams as fit in a warp and in shared memory.
+template <class K, class T>
+__global__ void __launch_bounds__(warp_threads, 1)
+    in_teams(const __grid_constant__ Launch launch, Piece piece) {
+  extern __shared__ __align__(16) char arenas[];
+  const int threads = team_threads(launch.n), team = threadIdx.x / threads;
+  const int64_t index = piece.begin + int64_t{blockIdx.x} * (blockDim.x / threads) + team;
+  if (index >= piece.end) return;
+  Arena<K, T> arena(reinterpret_cast<T*>(arenas) + team * Arena<K, T>::entries(launch.n));
+  const TeamSize<K, T> n(launch.n, arena);
+  BatchEntry io(launch, n, index);
+  K::template run<T>(n, io);
+}
+
+template <class K, class T>
+__global__ void __launch_bounds__(block_threads, 1)
+    in_workspace(const __grid_constant__ Launch launch, Piece piece) {
+  const int64_t thread = int64_t{blockIdx.x} * block_threads + threadIdx.x;
+  if (piece.begin + thread >= piece.end) return;
+  Arena<K, T> arena(reinterpret_cast<T*>(piece.workspace) +
+                    thread * Arena<K, T>::entries(launch.n));
+  const ArenaSize<K, T> n{launch.n, &arena};
+  BatchEntry io(launch, n, piece.begin + thread);
+  K::template run<T>(n, io);
 }
 
 namespace {
 
-void check(cudaError_t status, const char* kernel) {
-  if (status == cudaSuccess) return;
-  cudaGetLastError();  // clears the error, unless it is sticky and has spoilt the context
-  const char* remedy =
-      status == cudaErrorNoKernelImageForDevice
-          ? "rebuild with TORCH_CUDA_ARCH_LIST set for this GPU"
-          : "an earlier kernel may be the cause, which CUDA_LAUNCH_BLOCKING=1 shows";
-  throw std::runtime_error(std::string("torch_chexp: launching ") + kernel +
-                           " failed: " + cudaGetErrorString(status) + "; " + remedy);
-}
-
 template <class K, class T>
 struct CudaKernel {
-  template <class S>
-  static void launch_at(S n, Launch launch, Stream stream) {
-    const int64_t blocks = (launch.count + block_threads - 1) / block_threads;
-    const int64_t width = blocks < CHEXP_MAX_GRID_WIDTH ? blocks : CHEXP_MAX_GRID_WIDTH;
-    const dim3 grid(static_cast<unsigned>(width),
-                    static_cast<unsigned>((blocks + width - 1) / width));
-    void* arguments[] = {&launch, &n};
-    check(cudaLaunchKernel(run_block<K, T, S>, grid, dim3(block_threads), arguments, 0,
-                           static_cast<cudaStream_t>(stream.handle)),
-          K::name);
+  static constexpr int arena_bytes(int n) { return Arena<K, T>::entries(n) * sizeof(T); }
+  static_assert(!K::teams || Arena<K, T>::entries(max_cuda_size) * sizeof(T) <= max_shared_bytes);
+
+  struct Grid {
+    void (*kernel)(Launch, Piece);
+    int entries_per_block, threads_per_block, shared_bytes = 0;
+    int64_t entries_per_launch = int64_t{std::numeric_limits<int>::max()} * entries_per_block;
+  };
+
+  static int64_t workspace_bytes(int n) {
+    return K::teams || (n >= 2 && n <= K::max_fixed_on_gpu) ? 0 : arena_bytes(n);
   }
 
-  // The caller holds torch's device guard, which puts the previous device back. This call binds the
-  // device's context on threads that have not used it yet.
-  static void run(const Launch& launch, Stream stream) {
-    check(cudaSetDevice(stream.device), K::name);
-    const auto launch_fixed = [&](auto n) { launch_at(n, launch, stream); };
-    if (with_fixed_size<K::max_fixed_on_gpu>(launch.n, launch_fixed)) return;
-    // The driver reserves local memory for every resident thread, so spare SU(3) the large bound.
-    if constexpr (K::max_fixed_on_gpu < 3) {
-      if (launch.n <= 3) return launch_at(Bounded<3>{launch.n}, launch, stream);
+  static Grid choose_grid(int n, [[maybe_unused]] int64_t workspace) {
+    Grid grid{nullptr, block_threads, block_threads};
+    const auto unrolled = [&](auto size) { grid.kernel = in_registers<K, T, size.capacity>; };
+    if (with_fixed_size<K::max_fixed_on_gpu>(n, unrolled)) return grid;
+    if constexpr (K::teams) {
+      const int bytes = arena_bytes(n), threads = team_threads(n);
+      const int teams = std::clamp(usual_shared_bytes / bytes, 1, warp_threads / threads);
+      return {in_teams<K, T>, teams, teams * threads, teams * bytes};
+    } else {
+      if (workspace < arena_bytes(n))
+        throw std::invalid_argument("torch_chexp: too little workspace");
+      return {in_workspace<K, T>, block_threads, block_threads, 0, workspace / arena_bytes(n)};
     }
-    launch_at(Bounded<max_cuda_size>{launch.n}, launch, stream);
   }
+
+  // The caller holds torch's device guard, which puts the previous device back. cudaSetDevice binds
+  // the device's context on threads that have not used it yet.
+  static void run(const Launch& launch, const Placement& placement) {
+    check(cudaSetDevice(placement.device), K::name);
+    const Grid grid = choose_grid(launch.n, placement.workspace_bytes);
+    if (grid.shared_bytes > usual_shared_bytes) {
+      // Always the same figure, so that calls from several threads cannot lower each other's.
+      check(cudaFuncSetAttribute(grid.kernel, cudaFuncAttributeMaxDynamicSharedMemorySize,
+                                 max_shared_bytes),
+            K::name);
+    }
+    for (Piece piece{0, 0, placement.workspace}; piece.end < launch.count;) {
+      const int64_t count = std::min(launch.count - piece.end, grid.entries_per_launch);
+      piece.begin = piece.end, piece.end += count;
+      const auto blocks = static_cast<unsigned>((count - 1) / grid.entries_per_block + 1);
+      void* arguments[] = {const_cast<Launch*>(&launch), &piece};
+      check(cudaLaunchKernel(grid.kernel, dim3(blocks), dim3(grid.threads_per_block), arguments,
+                             grid.shared_bytes, static_cast<cudaStream_t>(placement.stream)),
+            K::name);
+    }
+  }
+
+  static constexpr Version version() { return {run, workspace_bytes}; }
 };
 
 const Registration registration = register_kernels<CudaKernel>(CHEXP_TARGET_NAME, Kernels());

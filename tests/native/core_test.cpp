@@ -45,7 +45,8 @@ struct Checks {
            int option = 0) const {
     const auto dtype = sizeof(R) == 4 ? chexp::Dtype::complex64 : chexp::Dtype::complex128;
     chexp::find_kernel(target, kernel)
-        .run[int(dtype)](chexp::describe(operands, n, 1, 0, option), {});
+        .versions[int(dtype)]
+        .run(chexp::describe(operands, n, 1, 0, option), {});
   }
 
   void expect(const char* what, const Batch<R>& result, const Batch<R>& expected) const {

@@ -15,7 +15,7 @@ struct ExpmSUDerivative : ExponentialDerivativeKernel<Exponent::unitary> {
 // (C, U) -> (exp(P(C U^H)) U, r_ij if wanted): a stout step on one link, given its staples.
 struct StoutLink : KernelTraits {
   static constexpr const char* name = "stout_link";
-  static constexpr int max_fixed_on_gpu = 3;
+  static constexpr Room room{11.5, 4.5};
 
   template <class T, class S, class IO>
   static CHEXP_INLINE void run(S n, IO& io) {
@@ -37,12 +37,17 @@ struct StoutLink : KernelTraits {
 // gradient in Q that G U^H gives, they are Lambda U and F^H G + Lambda^H C.
 struct StoutLinkAdjoint : KernelTraits {
   static constexpr const char* name = "stout_link_adjoint";
-  static constexpr int max_fixed_on_gpu = 3, cost = 16;
+  static constexpr Room room{15.5, 4.5};
+  static constexpr int cost = 16;
 
   template <class T, class S, class IO>
   static CHEXP_INLINE void run(S n, IO& io) {
     Matrix<T, S> c(n), u(n), g(n), h(n), e(n), f(n);
     Symmetric<T, S> d(n);
+    // A GPU thread reads an operand again, from the cache, rather than spill it.
+    const auto recall = [&](int operand, Matrix<T, S>& matrix) {
+      if constexpr (on_gpu && S::fixed) io.load(operand, matrix);
+    };
     io.load(0, c);
     io.load(1, u);
     if (uses_cayley_hamilton(n)) io.load(2, d);
@@ -54,13 +59,16 @@ struct StoutLinkAdjoint : KernelTraits {
     multiply<adjoint_right>(e, u, g);
     exponential_derivative<Exponent::unitary>(e, d, f);
     project_algebra(e);  // Lambda^H, which is -Lambda
+    recall(1, u);
     multiply(f, e, u);
     scale(f, Real<T>(-1));
     io.store(4, f);
 
     exponential<Exponent::unitary>(f, d, false, h);
     take_adjoint(f);
+    recall(3, g);
     multiply(h, f, g);
+    recall(0, c);
     multiply<accumulate>(h, e, c);
     io.store(5, h);
   }

@@ -12,13 +12,13 @@ struct LatticeTraits : KernelTraits {
 // (U, w) -> C_mu = sum_nu w_mu,nu (the two staples of link mu in direction nu)
 struct Staples : LatticeTraits {
   static constexpr const char* name = "staples";
+  static constexpr Room room{8, 0};
 
   template <class T, class S, class IO>
   static CHEXP_INLINE void run(S n, IO& io) {
-    Directions<T, S> here(n);
+    SiteLinks<T, S, IO> here(n, io, 0);
     Staple<T, S> u(n);
     Matrix<T, S> top(n), corner(n), pair(n);
-    load_site(here, io, 0);
     const auto start = [&](int mu, int nu) {
       u.load_above(io, 0, mu, nu);
       multiply<adjoint_right>(top, u.across, u.far);
@@ -28,8 +28,9 @@ struct Staples : LatticeTraits {
         multiply<adjoint_right>(pair, here[nu], top);
       else
         multiply(pair, here[nu], top);
-      u.load_below(io, 0, mu, nu);
+      u.load_corner_below(io, 0, mu, nu);
       multiply<adjoint_left>(corner, u.near, u.across);
+      u.load_far_below(io, 0, mu, nu);
       multiply<accumulate>(pair, corner, u.far);
       add_scaled(sum, io.template entry<Real<T>>(1, mu, nu), pair);
     });
@@ -43,38 +44,40 @@ struct Staples : LatticeTraits {
 // were. A site only gathers, so no two threads write to one place.
 struct StaplesAdjoint : LatticeTraits {
   static constexpr const char* name = "staples_adjoint";
+  static constexpr Room room{12, 0};
 
   template <class T, class S, class IO>
   static CHEXP_INLINE void run(S n, IO& io) {
-    Directions<T, S> here(n), change_here(n);
+    SiteLinks<T, S, IO> here(n, io, 0), change_here(n, io, 2);
     Staple<T, S> u(n), g(n);
     Matrix<T, S> top(n), change_top(n), corner(n);
-    load_site(here, io, 0);
-    load_site(change_here, io, 2);
     const auto weight = [&](int mu, int nu) { return io.template entry<Real<T>>(1, mu, nu); };
     const auto start = [&](int mu, int nu) {
       u.load_above(io, 0, mu, nu);
       g.load_above(io, 2, mu, nu);
       scale(g.across, weight(mu, nu));
       scale(g.far, weight(nu, mu));
-      multiply<adjoint_right>(top, u.across, u.far);
       product_rule<adjoint_right>(change_top, u.across, g.across, u.far, g.far);
+      multiply<adjoint_right>(top, u.across, u.far);
     };
     sum_over_planes<T>(n, io, 3, start, [&](Matrix<T, S>& sum, int mu, int nu, bool swapped) {
       const auto sideways = weight(nu, mu);
-      fill_flat(g.near, [&](int k) { return change_here[nu].data[k] * sideways; });
+      const Matrix<T, S>& change = change_here[nu];
+      fill_flat(g.near, [&](int k) { return change.data[k] * sideways; });
       if (swapped)
         product_rule<accumulate | adjoint_right>(sum, here[nu], g.near, top, change_top);
       else
         product_rule<accumulate>(sum, here[nu], g.near, top, change_top);
-      u.load_below(io, 0, mu, nu);
-      g.load_below(io, 2, mu, nu);
+      u.load_corner_below(io, 0, mu, nu);
+      g.load_corner_below(io, 2, mu, nu);
       scale(g.near, sideways);
       scale(g.across, weight(mu, nu));
-      scale(g.far, sideways);
       product_rule<adjoint_left>(corner, u.near, g.near, u.across, g.across);
+      u.load_far_below(io, 0, mu, nu);
       multiply<accumulate>(sum, corner, u.far);
       multiply<adjoint_left>(corner, u.near, u.across);
+      g.load_far_below(io, 2, mu, nu);
+      scale(g.far, sideways);
       multiply<accumulate>(sum, corner, g.far);
     });
   }
@@ -83,14 +86,14 @@ struct StaplesAdjoint : LatticeTraits {
 // (U) -> the sum of N - Re tr P over the plaquettes P that start at each site
 struct PlaquetteDeficit : LatticeTraits {
   static constexpr const char* name = "plaquette_deficit";
+  static constexpr Room room{6, 0};
 
   template <class T, class S, class IO>
   static CHEXP_INLINE void run(S n, IO& io) {
     using V = Real<T>;
-    Directions<T, S> here(n);
+    SiteLinks<T, S, IO> here(n, io, 0);
     Staple<T, S> u(n);
     Matrix<T, S> one_way(n), other_way(n);
-    load_site(here, io, 0);
     V sum(0);
     for_planes(io, [&](int mu, int nu) {
       u.load_above(io, 0, mu, nu);

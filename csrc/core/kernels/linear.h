@@ -9,7 +9,8 @@ namespace chexp::CHEXP_TARGET {
 // (M) -> its traceless anti-Hermitian part
 struct ProjectAlgebra : KernelTraits {
   static constexpr const char* name = "project_algebra";
-  static constexpr int max_fixed = 3, max_fixed_on_gpu = 3, cost = 1;
+  static constexpr Room room{1, 0};
+  static constexpr int max_fixed = 3, cost = 1;
 
   template <class T, class S, class IO>
   static CHEXP_INLINE void run(S n, IO& io) {
@@ -24,7 +25,8 @@ struct ProjectAlgebra : KernelTraits {
 // (A, B) -> A B. Bit 0 of `option` puts A^H for A, and bit 1 B^H for B.
 struct Multiply : KernelTraits {
   static constexpr const char* name = "multiply";
-  static constexpr int max_fixed = 3, max_fixed_on_gpu = 3, cost = 2;
+  static constexpr Room room{3, 0};
+  static constexpr int max_fixed = 3, cost = 2;
 
   template <class T, class S, class IO>
   static CHEXP_INLINE void run(S n, IO& io) {

@@ -6,7 +6,7 @@
 namespace chexp::CHEXP_TARGET {
 
 struct OneLinkTraits : KernelTraits {
-  static constexpr bool single = false;
+  static constexpr bool single = false, teams = false;
   static constexpr int max_fixed = 0, max_fixed_on_gpu = 0, cost = 200;
   static constexpr double tolerance = 1e-9;
   // Where double-double is at its limit, the estimate was measured to exceed the error 250 times or
@@ -26,6 +26,7 @@ struct OneLinkTraits : KernelTraits {
 // (S) -> (log Z, the mean of U), or NaN where they cannot be had within the tolerance
 struct OneLink : OneLinkTraits {
   static constexpr const char* name = "one_link";
+  static constexpr Room room{14, 28};
 
   template <class T, class S, class IO>
   static CHEXP_INLINE void run(S n, IO& io) {
@@ -54,6 +55,7 @@ struct OneLink : OneLinkTraits {
 template <int Order>
 struct OneLinkDerivative : OneLinkTraits {
   static constexpr const char* name = Order == 1 ? "one_link_hessian" : "one_link_third";
+  static constexpr Room room{3 + 24 * Order, 56 * Order};
 
   template <class T, class S, class IO>
   static CHEXP_INLINE void run(S n, IO& io) {

@@ -10,13 +10,14 @@
 namespace chexp::CHEXP_TARGET {
 
 struct SeriesTraits : KernelTraits {
-  static constexpr int max_fixed = 0, max_fixed_on_gpu = 0, cost = 10;
+  static constexpr int max_fixed = 0, max_fixed_on_gpu = 3, cost = 10;
 };
 
 // (A, r[F, K]) -> the F polynomials at A
 struct Polynomials : SeriesTraits {
   static constexpr const char* name = "polynomials";
-  static constexpr int max_fixed = 3, max_fixed_on_gpu = 3;
+  static constexpr Room room{7, 6};
+  static constexpr int max_fixed = 3;
 
   template <class T, class S, class IO>
   static CHEXP_INLINE void run(S n, IO& io) {
@@ -32,6 +33,7 @@ struct Polynomials : SeriesTraits {
 // (A, r[K], E) -> the polynomial's derivative at A along E
 struct PolynomialDerivative : SeriesTraits {
   static constexpr const char* name = "polynomial_derivative";
+  static constexpr Room room{11.5, 5.5};
 
   template <class T, class S, class IO>
   static CHEXP_INLINE void run(S n, IO& io) {
@@ -47,6 +49,7 @@ struct PolynomialDerivative : SeriesTraits {
 // (A) -> A^-1, or NaN if A is singular to working precision
 struct Inverse : SeriesTraits {
   static constexpr const char* name = "inverse";
+  static constexpr Room room{2, 0};
 
   template <class T, class S, class IO>
   static CHEXP_INLINE void run(S n, IO& io) {
@@ -65,7 +68,9 @@ struct Inverse : SeriesTraits {
 // (A) -> c_0 .. c_N-1 of det(x - A)
 struct CharacteristicPolynomial : SeriesTraits {
   static constexpr const char* name = "characteristic_polynomial";
-  static constexpr bool single = false;
+  static constexpr Room room{7, 3};
+  static constexpr bool single = false, teams = false;
+  static constexpr int max_fixed_on_gpu = 0;
 
   template <class T, class S, class IO>
   static CHEXP_INLINE void run(S n, IO& io) {
@@ -86,6 +91,8 @@ struct CharacteristicPolynomial : SeriesTraits {
 // (c[N], r[K]) -> (the r_i, the r_ij) of the polynomial r modulo x^N + c
 struct Reduce : SeriesTraits {
   static constexpr const char* name = "reduce";
+  static constexpr bool teams = false;
+  static constexpr Room room{1.5, 4.5};
 
   template <class T, class S, class IO>
   static CHEXP_INLINE void run(S n, IO& io) {

@@ -8,13 +8,14 @@ namespace chexp::CHEXP_TARGET {
 
 // Rotations wait on square roots and divisions, which unrolling does not speed up.
 struct SpectralTraits : KernelTraits {
-  static constexpr int max_fixed = 0, max_fixed_on_gpu = 0, cost = 30;
+  static constexpr int max_fixed = 0, max_fixed_on_gpu = 3, cost = 30;
 };
 
 // (U) -> log U
 struct LogmSU : SpectralTraits {
   static constexpr const char* name = "logm_su";
-  static constexpr int max_fixed = 3, max_fixed_on_gpu = 3;
+  static constexpr Room room{11.5, 3.5};
+  static constexpr int max_fixed = 3;
 
   template <class T, class S, class IO>
   static CHEXP_INLINE void run(S n, IO& io) {
@@ -28,7 +29,8 @@ struct LogmSU : SpectralTraits {
 // (A in su(N), E) -> the inverse of exp's derivative at A, or with `option` its adjoint, on E
 struct ExpmDerivativeInverse : SpectralTraits {
   static constexpr const char* name = "expm_derivative_inverse";
-  static constexpr int max_fixed = 3, max_fixed_on_gpu = 3;
+  static constexpr Room room{4, 1};
+  static constexpr int max_fixed = 3;
 
   template <class T, class S, class IO>
   static CHEXP_INLINE void run(S n, IO& io) {
@@ -45,6 +47,7 @@ struct ExpmDerivativeInverse : SpectralTraits {
 // (M) -> its projection onto SU(N)
 struct ProjectGroup : SpectralTraits {
   static constexpr const char* name = "project_group";
+  static constexpr Room room{5, 0};
 
   template <class T, class S, class IO>
   static CHEXP_INLINE void run(S n, IO& io) {
@@ -58,6 +61,7 @@ struct ProjectGroup : SpectralTraits {
 // (H) -> its square root, or with `option` the inverse of that
 struct SquareRoot : SpectralTraits {
   static constexpr const char* name = "square_root";
+  static constexpr Room room{4, 1};
 
   template <class T, class S, class IO>
   static CHEXP_INLINE void run(S n, IO& io) {
@@ -71,6 +75,7 @@ struct SquareRoot : SpectralTraits {
 // (S, E) -> the Y with S Y + Y S = E
 struct Lyapunov : SpectralTraits {
   static constexpr const char* name = "lyapunov";
+  static constexpr Room room{4, 0};
 
   template <class T, class S, class IO>
   static CHEXP_INLINE void run(S n, IO& io) {

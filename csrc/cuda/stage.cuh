@@ -1,0 +1,79 @@
+// The `io` of core/kernel.h for a thread that holds its matrices in registers.
+//
+// A thread that read its own matrix would stride through memory. So where the matrices of a warp
+// lie side by side, it moves them together, consecutive threads on consecutive entries, through a
+// stage in shared memory. Every load of an operand is issued before the first is waited for.
+#pragma once
+
+#include "cuda/entry.cuh"
+
+namespace chexp::CHEXP_TARGET {
+
+// An odd distance between matrices keeps the threads on different banks.
+constexpr int stage_pitch(int entries) { return entries | 1; }
+
+template <class T, int N>
+struct Stage {
+  T entries[warp_threads * stage_pitch(N * N)];
+};
+
+template <class T, int N>
+class StagedEntry : public BatchEntry<Fixed<N>> {
+  using Direct = BatchEntry<Fixed<N>>;
+
+ public:
+  // `together` says that all threads of the warp have a batch entry.
+  CHEXP_INLINE StagedEntry(const Launch& work, int64_t index, bool together, Stage<T, N>& stage)
+      : Direct(work, {}, index), together_(together), stage_(stage.entries) {}
+
+  template <class Array>
+  CHEXP_INLINE void load(int operand, Array& array, int64_t block = 0) const {
+    constexpr Fixed<std::extent_v<decltype(array.data)>> count;
+    if (!is_staged(operand)) return Direct::load(operand, array, block);
+    const T* const from = first_entry(operand, block, count);
+    T held[count];
+    for_index(count, [&](int k) { held[k] = from[k * warp_threads]; });
+    on_stage([&] { for_index(count, [&](int k) { across(k, count) = held[k]; }); });
+    for_index(count, [&](int k) { array.data[k] = own(k, count); });
+  }
+
+  template <class Array>
+  CHEXP_INLINE void store(int operand, const Array& array, int64_t block = 0) const {
+    constexpr Fixed<std::extent_v<decltype(array.data)>> count;
+    if (!is_staged(operand)) return Direct::store(operand, array, block);
+    T* const to = first_entry(operand, block, count);
+    on_stage([&] { for_index(count, [&](int k) { own(k, count) = array.data[k]; }); });
+    for_index(count, [&](int k) { to[k * warp_threads] = across(k, count); });
+  }
+
+ private:
+  static CHEXP_INLINE unsigned lane() { return threadIdx.x % warp_threads; }
+
+  CHEXP_INLINE bool is_staged(int operand) const {
+    return together_ && this->launch.operands[operand].dense;
+  }
+
+  // Entry number lane() of the warp's matrices.
+  CHEXP_INLINE T* first_entry(int operand, int64_t block, int count) const {
+    return reinterpret_cast<T*>(this->address(operand, block)) - lane() * (count - 1);
+  }
+
+  template <class F>
+  static CHEXP_INLINE void on_stage(const F& write) {
+    __syncwarp();  // the last operand has left
+    write();
+    __syncwarp();  // this one is whole
+  }
+
+  // The place of entry k of this thread's matrix, and of the entry that it moves in step k.
+  CHEXP_INLINE T& own(int k, int count) const { return (stage_ + lane() * stage_pitch(count))[k]; }
+  CHEXP_INLINE T& across(int k, unsigned count) const {
+    const unsigned padding = count % 2 ? 0 : (k * warp_threads + lane()) / count;
+    return (stage_ + (lane() + padding))[k * warp_threads];
+  }
+
+  const bool together_;
+  T* const stage_;
+};
+
+}  // namespace chexp::CHEXP_TARGET

@@ -1,0 +1,75 @@
+// A team: neighbouring threads of a warp that work on one matrix in shared memory. See core/size.h.
+#pragma once
+
+#include "cuda/arena.cuh"
+#include "cuda/entry.cuh"
+
+namespace chexp::CHEXP_TARGET {
+
+// A thread for each 2 x 2 block of a product, as far as a warp goes, and at least one for each row.
+constexpr int team_threads(int n) {
+  const int blocks = (n + 1) / 2 * ((n + 1) / 2);
+  return blocks > warp_threads ? warp_threads : blocks < n ? n : blocks;
+}
+static_assert(max_cuda_size <= warp_threads);
+
+template <class K, class T>
+struct TeamSize : ArenaSize<K, T> {
+  static constexpr bool team = true;
+
+  int threads, rank;
+  unsigned lanes;       // the team's mask
+  unsigned reciprocal;  // of the size, in units of 2^-16
+
+  CHEXP_INLINE TeamSize(int n, Arena<K, T>& memory)
+      : ArenaSize<K, T>{n, &memory},
+        threads(team_threads(n)),
+        rank(threadIdx.x % threads),
+        lanes(whole_warp >> (warp_threads - threads) << (threadIdx.x - rank)),
+        reciprocal((1u << 16) / n + 1) {}
+
+  // k / n, for a place k in a matrix.
+  CHEXP_INLINE int row_of(int k) const { return k * reciprocal >> 16; }
+
+  template <class F>
+  CHEXP_INLINE void share(int begin, int end, const F& body) const {
+    writing([&] {
+#pragma unroll 1
+      for (int k = begin + rank; k < end; k += threads) body(k);
+    });
+  }
+
+  template <class F>
+  CHEXP_INLINE void alone(const F& body) const {
+    writing([&] {
+      if (rank == 0) body();
+    });
+  }
+
+  // Every thread joins the rows in the same order, so all get the same bits.
+  template <class U, class F, class G>
+  CHEXP_INLINE U join_rows(const F& row, const G& join) const {
+    const U own = row(rank < this->value ? rank : 0);
+    U total = from_rank(0, own);
+    for_range(*this, 1, this->value, [&](int i) { total = join(total, from_rank(i, own)); });
+    return total;
+  }
+
+ private:
+  template <class F>
+  CHEXP_INLINE void writing(const F& body) const {
+    __syncwarp(lanes);  // all have read the old entries
+    body();
+    __syncwarp(lanes);  // all see the new ones
+  }
+
+  template <class U>
+  CHEXP_INLINE U from_rank(int other, const U& own) const {
+    if constexpr (is_complex<U>)
+      return {from_rank(other, own.re), from_rank(other, own.im)};
+    else
+      return __shfl_sync(lanes, own, threadIdx.x - rank + other);
+  }
+};
+
+}  // namespace chexp::CHEXP_TARGET

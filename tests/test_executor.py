@@ -1,0 +1,132 @@
+"""The PTX executor finds what it is there to find. These run under `make check-device`."""
+
+import ctypes
+import os
+import re
+from pathlib import Path
+
+import device
+import instrumented
+import pytest
+import references
+import samples
+import torch
+from references import error
+
+import torch_chexp as ch
+
+pytestmark = pytest.mark.skipif(not device.executor, reason="runs under make check-device")
+
+# %out and %in are addresses of 64 words each, and %own is that of word %t in shared memory.
+KERNEL = """
+.visible .entry trial(.param .u64 out, .param .u64 in) {
+  .reg .b64 %out, %in; .reg .b32 %t, %own, %x; .reg .pred %first;
+  .shared .align 4 .b8 words[256];
+  .local .align 4 .b8 stack[16];
+  ld.param.u64 %out, [out]; ld.param.u64 %in, [in];
+  mov.u32 %t, %tid.x; setp.eq.u32 %first, %t, 0;
+  mad.lo.u32 %own, %t, 4, words;
+  BODY
+  ret;
+}
+"""
+WRITE, READ = "st.shared.u32 [%own], %t;", "ld.shared.u32 %x, [words+4];"
+STORE = "mad.wide.u32 %out, %t, 4, %out; st.global.u32 [%out], %x;"
+
+
+def launch(body, blocks=1):
+    """What went wrong, if anything, and the output."""
+    memory = torch.zeros(2, 64, dtype=torch.int32)
+    addresses = [ctypes.c_void_p(row.data_ptr()) for row in memory]
+    device.executor.allow([(addresses[1].value, 256)], [(addresses[0].value, 256)])
+    arguments = (ctypes.c_void_p * 2)(*map(ctypes.addressof, addresses))
+    with device.executor.replacing(KERNEL.replace("BODY", body)):
+        fault = device.executor.library.executor_launch(b"trial", blocks, 64, arguments)
+    return fault and fault.decode(), memory[0].tolist()
+
+
+def test_right_programs_run():
+    assert launch(f"{WRITE} bar.sync 0; {READ} {STORE}") == (None, [1] * 64)
+    shuffle = "shfl.sync.idx.b32 %x|%first, %t, 3, 31, -1;"
+    assert launch(shuffle + STORE) == (None, [3] * 32 + [35] * 32)
+
+
+@pytest.mark.parametrize(
+    "body, message",
+    [
+        ("ld.global.u32 %x, [%in+256];", "out of bounds"),
+        ("ld.shared.u32 %x, [%own+4];", "out of bounds"),
+        ("ld.local.u32 %x, [stack+16];", "out of bounds"),
+        ("ld.global.u32 %x, [%in+2];", "misaligned"),
+        ("ld.global.v2.u32 {%x, %t}, [%in+4];", "misaligned"),
+        ("st.global.u32 [%in], %t;", "write to an input"),
+        ("st.global.u32 [%out], %t;", "race"),
+        (WRITE + READ, "race"),
+        (READ + WRITE, "race"),
+        (f"{WRITE} bar.warp.sync -1; {READ}", "race .* thread 32 "),
+        (f"{WRITE} shfl.sync.idx.b32 %x, %t, 0, 31, -1; {READ}", "race"),
+        ("@%first bar.sync 0;", "never reach"),
+        ("@%first bar.sync 0; @!%first bar.sync 0;", "never reach"),
+        ("bar.warp.sync 1;", "not in its own mask"),
+        ("@%first shfl.sync.idx.b32 %x, %t, 1, 31, 1;", "outside the mask"),
+        ("ret; popc.b32 %x, %t;", "unknown instruction `popc"),
+        ("add.rz.f32 %x, %x, %x;", "unknown instruction `add.rz"),
+        ("mov.u32 %x, %laneid;", "unknown name"),
+    ],
+)
+def test_wrong_programs_are_reported(body, message):
+    assert re.search(message, launch(body)[0])
+
+
+def test_blocks_may_not_share_an_output():
+    assert "race with another block" in launch(STORE, blocks=2)[0]
+
+
+def test_an_output_that_is_not_written_shows():
+    assert launch("") == (None, [-1] * 64)
+
+
+BARRIER = re.compile(r"bar\.warp\.sync[^;]*;")
+
+
+@pytest.mark.parametrize("n", [3, 5], ids=["stage", "team"])
+@pytest.mark.parametrize("which", ["before", "after"])
+def test_a_dropped_barrier_is_noticed(n, which):
+    """The source has a barrier before and one after each write that threads share."""
+    A = samples.algebra(32, n=n)
+    (ptx,) = [text for text in device.executor.ptx if "14ExpmDerivative" in text]
+    first, *kernels = ptx.split(".entry")
+    position = ["before", "after"].index(which)
+
+    def without_barriers(kernel):
+        count = iter(range(10**6))
+        return BARRIER.sub(lambda found: "" if next(count) % 2 == position else found[0], kernel)
+
+    assert error(ch.expm_frechet(A, A)[1], A @ references.exp(A)) < 1e-14
+    with (
+        device.executor.replacing(".entry".join([first, *map(without_barriers, kernels)])),
+        pytest.raises(RuntimeError, match="race"),
+    ):
+        ch.expm_frechet(A, A)
+
+
+@pytest.mark.skipif(
+    "TORCH_CHEXP_TEST_FAULTY_MODULE" not in os.environ, reason="needs nvcc 13.0 and the git history"
+)
+def test_a_miscompilation_is_noticed():
+    """In revision 032e420, nvcc gave two live arrays of the exponential's gradient one address."""
+    path = Path(os.environ["TORCH_CHEXP_TEST_FAULTY_MODULE"])
+    module = instrumented.load("faulty._C", path)
+    executor = device.Executor(module, path.parent.glob("*.ptx"))
+
+    def gradient_error(norm):
+        A, G = samples.of_norm(samples.gaussian(2, 3, 5, 5), norm)
+        cache, result = torch.ops.torch_chexp.expm_forward(A)[1], torch.empty_like(A)
+        operands = [
+            (x.data_ptr(), 16, x.shape, x.stride(), False, False) for x in (A, cache, G, result)
+        ]
+        executor.allow([device.extent(x) for x in operands[:3]], [device.extent(operands[3])])
+        module.run("cuda", "expm_derivative", 3, 5, 1, 0, True, operands, 1, 0, 0)
+        return error(result, references.exp_frechet(A.mH, G)[1])
+
+    assert gradient_error(1) < 1e-15 and gradient_error(10) > 0.1
