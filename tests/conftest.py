@@ -46,7 +46,8 @@ def running_on(name):
 def pytest_collection_modifyitems(items):
     for item in items:
         parameters = item.callspec.params if hasattr(item, "callspec") else {}
-        if getattr(parameters.get("f"), "composite", False) and "n" in parameters:
+        grows = "n" in parameters or parameters.get("order") == 3
+        if grows and getattr(parameters.get("f"), "composite", False):
             item.add_marker(pytest.mark.large)
 
 

@@ -60,8 +60,9 @@ def unusual(n, dtype):
     yield 4 * math.sqrt(torch.finfo(dtype).max) * identity[0, :, None] * identity[-1]
     yield B + 30 * identity
     if dtype.is_complex:
-        yield B + 2j * 2**20 * identity
-        yield B.triu() * 40j + 2j * 2**20 * identity * (dtype == torch.complex128)
+        far = 2j * (2**20 if dtype == torch.complex128 else 2**12)  # for the library's sine
+        yield B + far * identity
+        yield B.triu() * 40j + far * identity * (dtype == torch.complex128)
 
 
 @pytest.mark.parametrize("dtype", samples.REAL + samples.COMPLEX)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 import torch_chexp as ch
 
-from . import _native
+from . import _cuda, _native
 
 _TOLERANCE = 2000  # in units of epsilon
 
@@ -51,7 +51,9 @@ def main() -> int:
         f"torch: {torch.__version__}", *(f"{key}: {value}" for key, value in info.items()), sep="\n"
     )
     has_cuda = bool(info["cuda_architectures"]) and torch.cuda.is_available()
-    worst = dict.fromkeys(info["cpu_targets"] + ["cuda"] * has_cuda, 0.0)
+    # A GPU that failed its probe, with a warning, would only repeat the portable path.
+    refused = has_cuda and not _cuda.has_kernels(torch.empty(0, device="cuda").device)
+    worst = dict.fromkeys(info["cpu_targets"] + ["cuda"] * (has_cuda and not refused), 0.0)
     mismatches = 0
     torch.manual_seed(0)
     for n in (2, 3, 4, 5, 8):
@@ -78,7 +80,9 @@ def main() -> int:
             "cuda: not checked, as it",
             "has no GPU" if info["cuda_architectures"] else "was not built",
         )
-    return 1 if mismatches else 0
+    if refused:
+        print("cuda: its kernels cannot be used; see the warning")
+    return 1 if mismatches or refused else 0
 
 
 if __name__ == "__main__":

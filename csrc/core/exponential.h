@@ -21,6 +21,7 @@ CHEXP_INLINE void exponential_coefficients(Residue<Derivative, T, S>& f, const V
   using V = Real<T>;
   const V degree = series_degree(plan.norm_squared) + plan.extra_degree;
   const int most = greatest(degree), least = -greatest(-degree);
+  CHEXP_ROLLED
   for (int top = most; top > 0; top -= 4) {
     c.n.pause();
     for_index(Fixed<4>(), [&](int step) {

@@ -17,6 +17,7 @@ CHEXP_OUTLINE Mask<Real<T>> polish_unitary(Matrix<T, S>& u, double tolerance) {
   using V = Real<T>;
   Matrix<T, S> defect(u.n), step(u.n);
   auto near = V(1) > V(0), active = near;
+  CHEXP_ROLLED
   for (int round = 0; round < 5; ++round) {
     multiply<adjoint_left>(defect, u, u);
     add_to_diagonal(defect, V(-1));

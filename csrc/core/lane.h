@@ -16,14 +16,17 @@
 // On the CPU an OUTLINE function is compiled once, with all INLINE ones flattened into it. The GPU
 // keeps its variables in registers only while no call takes their address. So there OUTLINE
 // functions are inlined too, and only CALLED ones are called, which take numbers by value.
+// A ROLLED loop is one that nvcc would otherwise unroll for nothing.
 #if defined(__CUDACC__)
 #define CHEXP_INLINE __device__ __forceinline__
 #define CHEXP_OUTLINE __device__ __forceinline__
 #define CHEXP_CALLED __device__ __noinline__
+#define CHEXP_ROLLED _Pragma("unroll 1")
 #else
 #define CHEXP_INLINE inline
 #define CHEXP_OUTLINE __attribute__((noinline, flatten))
 #define CHEXP_CALLED CHEXP_OUTLINE
+#define CHEXP_ROLLED
 #endif
 
 // Each back end names its own namespace, so that the linker cannot merge code across targets.

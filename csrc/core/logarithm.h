@@ -29,6 +29,7 @@ CHEXP_INLINE Mask<Real<T>> iterate_logarithm(Matrix<T, S>& h, const Matrix<T, S>
   set_zero(h);
   copy(rest, u);
   auto active = V(1) > V(0), found = !active;
+  CHEXP_ROLLED
   for (int step = 0;; ++step) {
     // What is left of the determinant's phase stays behind as a multiple of the identity.
     const T mean = remove_trace(rest);
@@ -52,6 +53,7 @@ CHEXP_INLINE Mask<Real<T>> is_least(const Matrix<T, S>& h, Mask<Real<T>> wanted)
   constexpr double reach = pi * (1 - 1e-4);
   auto proven = hermitian_dot(h, h) <= V(2 * reach * reach);
   V centre(0), move(pi / 4);
+  CHEXP_ROLLED
   for (int round = 0; round < 8 && any(wanted && !proven); ++round, move = move * V(0.5)) {
     const auto top_fits = is_positive_definite(V(reach) + centre, -1, h);
     const auto bottom_fits = is_positive_definite(V(reach) - centre, +1, h);

@@ -60,9 +60,7 @@ CHEXP_INLINE void for_range(S, int begin, int end, const F& body) {
 #endif
     for (int i = begin; i < end; ++i) body(i);
   } else {
-#if defined(__CUDACC__)
-#pragma unroll 1
-#endif
+    CHEXP_ROLLED
     for (int i = begin; i < end; ++i) body(i);
   }
 }

@@ -21,7 +21,7 @@ class BatchEntry {
       at_start_ |= (coordinate == 0) << axis;
       at_end_ |= (coordinate == launch.extents[axis] - 1) << axis;
     };
-#pragma unroll 1
+    CHEXP_ROLLED
     for (int axis = launch.axes - 1; axis > 0; --axis) {
       const int64_t outer = index / launch.extents[axis];
       move(axis, index - outer * launch.extents[axis]);

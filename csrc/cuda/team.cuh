@@ -34,7 +34,7 @@ struct TeamSize : ArenaSize<K, T> {
   template <class F>
   CHEXP_INLINE void share(int begin, int end, const F& body) const {
     writing([&] {
-#pragma unroll 1
+      CHEXP_ROLLED
       for (int k = begin + rank; k < end; k += threads) body(k);
     });
   }
