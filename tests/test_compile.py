@@ -6,8 +6,8 @@ import sys
 import pytest
 import torch
 from functions import FUNCTIONS, along_a_plane, close, every_function, real_view
+from recording import Recorder
 from torch.func import grad, hessian, jvp, vmap
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_chexp._operators import OPERATORS
 
@@ -69,17 +69,6 @@ def test_inductor_around_transforms(f):
         close(result, expected, 1e-9)
 
 
-class Recorder(TorchDispatchMode):
-    def __init__(self):
-        super().__init__()
-        self.calls = {}
-
-    def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
-        if operator.namespace == "torch_chexp":
-            self.calls.setdefault(operator, args)
-        return operator(*args, **(kwargs or {}))
-
-
 def test_opcheck_of_every_operator():
     with Recorder() as recorder:
         for f in FUNCTIONS:
@@ -89,7 +78,7 @@ def test_opcheck_of_every_operator():
             (gradient,) = torch.autograd.grad(y.square().sum(), x, create_graph=True)
             torch.autograd.grad(real_view(gradient).square().sum(), x)
     calls = {
-        overload: next(recorder.calls[x] for x in operator.overloads if x in recorder.calls)
+        overload: next(args for called, args in recorder.calls if called in operator.overloads)
         for operator in OPERATORS
         for overload in operator.overloads
     }

@@ -14,9 +14,11 @@ from references import eps, error
 import torch_chexp as ch
 from torch_chexp import _native, _operators
 
-pytestmark = pytest.mark.parametrize(
-    "kernels", [name for name in KERNELS if name in ("cuda", "executor")], indirect=True
-)
+DEVICES = [name for name in KERNELS if name in ("cuda", "executor")]
+if not DEVICES:
+    pytest.skip("needs a GPU, or make check-device", allow_module_level=True)
+
+pytestmark = pytest.mark.parametrize("kernels", DEVICES, indirect=True)
 needs_executor = pytest.mark.skipif(not device.executor, reason="runs under make check-device")
 
 

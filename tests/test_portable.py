@@ -8,7 +8,7 @@ import samples
 import torch
 import torchgen
 from functions import close, every_function
-from torch.utils._python_dispatch import TorchDispatchMode
+from recording import Recorder
 
 from torch_chexp import _native, _operators, _portable_algebra
 
@@ -20,17 +20,6 @@ def run_under(mode, f, x, monkeypatch):
     with _native.forced("portable"), mode, _operators.internals.honouring_view_bits():
         value = f.call(x)
         return value.detach(), torch.autograd.grad(value, x, value.detach() + 1)[0]
-
-
-class Recorder(TorchDispatchMode):
-    def __init__(self):
-        super().__init__()
-        self.calls = []
-
-    def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
-        self.calls.append((operator, args))
-        with _operators.internals.honouring_view_bits():
-            return operator(*args, **(kwargs or {}))
 
 
 SWITCHES = {

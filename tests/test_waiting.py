@@ -3,8 +3,8 @@
 import pytest
 import torch
 from functions import close, every_function, matrices, real_view
+from recording import Recorder
 from torch._dynamo.backends.common import aot_autograd
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_chexp as ch
 from torch_chexp import _native
@@ -13,16 +13,6 @@ from torch_chexp._operators import OPERATORS
 # On a GPU these read a result back. The decompositions do so to check their status.
 WAITING = {"_local_scalar_dense", "nonzero", "_linalg_check_errors", "_linalg_eigh", "_linalg_svd"}
 KERNELS = {overload: operator.kernel for operator in OPERATORS for overload in operator.overloads}
-
-
-class Recorder(TorchDispatchMode):
-    def __init__(self):
-        super().__init__()
-        self.calls = []
-
-    def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
-        self.calls.append((operator, args))
-        return operator(*args, **(kwargs or {}))
 
 
 def is_tagged(operator):
