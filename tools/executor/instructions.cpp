@@ -130,6 +130,9 @@ Handler integer(string_view name, Opcode& op) {
   if (name == "shl") return computes([](T a, u32 k) { return T(k < width<T> ? u64(a) << k : 0); });
   if (name == "shr")
     return computes([](T a, u32 k) { return T(k < width<T> ? a >> k : a >> (width<T> - 1) >> 1); });
+  if (name == "shf" && op.take("l") && op.take("wrap"))
+    return computes(
+        [](u32 low, u32 high, u32 k) { return u32((u64{high} << 32 | low) << k % 32 >> 32); });
   if (name == "clz") return computes([](T a) { return std::countl_zero(Unsigned(a)); });
   if (name == "bfi") {
     return computes([](T a, T b, uint8_t start, uint8_t length) {
