@@ -9,57 +9,57 @@ from pathlib import Path
 from unittest import mock
 
 COUNTS = "arithmetic memory integer_or_control folded global_bytes shared_bytes local_bytes"
-COUNTS += " barriers threads"
+COUNTS += " threads"
 
 
 class Executor:
     """Controls the stand-in for the CUDA runtime in the file of `module`."""
 
     def __init__(self, module, ptx_files):
-        self.library = ctypes.CDLL(module.__file__)
-        self.library.executor_counts.restype = ctypes.POINTER(ctypes.c_uint64 * len(COUNTS.split()))
-        self.library.executor_coverage.restype = ctypes.c_char_p
-        self.library.executor_launch.restype = ctypes.c_char_p
-        self.library.executor_allow_memory.argtypes = [ctypes.c_uint64] * 2 + [ctypes.c_bool]
+        self.runtime = ctypes.CDLL(module.__file__)
+        self.runtime.executor_counts.restype = ctypes.POINTER(ctypes.c_uint64 * len(COUNTS.split()))
+        self.runtime.executor_coverage.restype = ctypes.c_char_p
+        self.runtime.executor_launch.restype = ctypes.c_char_p
+        self.runtime.executor_allow_memory.argtypes = [ctypes.c_uint64] * 2 + [ctypes.c_bool]
         self.ptx = [Path(file).read_text() for file in ptx_files]
         for text in self.ptx:
-            self.library.executor_push_module(text.encode(), True)
+            self.runtime.executor_push_module(text.encode(), True)
 
     def allow(self, inputs, outputs):
         """Only these (address, bytes) may be touched. Outputs that are not written will show."""
-        self.library.executor_forget_memory()
+        self.runtime.executor_forget_memory()
         for address, size in inputs:
-            self.library.executor_allow_memory(address, size, False)
+            self.runtime.executor_allow_memory(address, size, False)
         for address, size in outputs:
-            self.library.executor_allow_memory(address, size, True)
+            self.runtime.executor_allow_memory(address, size, True)
             if (address, size) not in inputs:
                 ctypes.memset(address, 0xFF, size)
 
     @contextlib.contextmanager
     def replacing(self, ptx):
         """The kernels in `ptx` take the place of those with their names."""
-        self.library.executor_push_module(ptx.encode(), False)
+        self.runtime.executor_push_module(ptx.encode(), False)
         try:
             yield
         finally:
-            self.library.executor_pop_module()
+            self.runtime.executor_pop_module()
 
     @contextlib.contextmanager
     def failing(self, cuda_error):
-        self.library.executor_fail_with(cuda_error)
+        self.runtime.executor_fail_with(cuda_error)
         try:
             yield
         finally:
-            self.library.executor_fail_with(0)
+            self.runtime.executor_fail_with(0)
 
     def count(self, call):
-        counts = self.library.executor_counts().contents
+        counts = self.runtime.executor_counts().contents
         counts[:] = [0] * len(counts)
         call()
         return dict(zip(COUNTS.split(), counts))
 
     def write_coverage(self, folder):
-        lines = self.library.executor_coverage().decode().splitlines()
+        lines = self.runtime.executor_coverage().decode().splitlines()
         Path(folder, f"{os.getpid()}.json").write_text(
             json.dumps(dict(x.split(":") for x in lines))
         )

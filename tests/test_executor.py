@@ -41,7 +41,7 @@ def launch(body, blocks=1):
     device.executor.allow([(addresses[1].value, 256)], [(addresses[0].value, 256)])
     arguments = (ctypes.c_void_p * 2)(*map(ctypes.addressof, addresses))
     with device.executor.replacing(KERNEL.replace("BODY", body)):
-        fault = device.executor.library.executor_launch(b"trial", blocks, 64, arguments)
+        fault = device.executor.runtime.executor_launch(b"trial", blocks, 64, arguments)
     return fault and fault.decode(), memory[0].tolist()
 
 

@@ -84,6 +84,15 @@ def test_what_the_compiler_sees():
     assert tagged_in_graphs(lambda U: torch.ops.torch_chexp.logm_su(U, False), U) == [False, False]
 
 
+def test_the_axis_of_vmap_is_not_taken_for_the_size():
+    A = matrices(_native.MAX_CPU_SIZE + 1).movedim(0, -1)
+    with torch.inference_mode(), Recorder() as recorder:
+        torch.vmap(ch.expm, in_dims=-1)(A.clone())
+    assert [call[0] for call in recorder.calls if call[0] in KERNELS] == [
+        torch.ops.torch_chexp.expm.default
+    ]
+
+
 @pytest.mark.slow
 def test_an_exported_program_serves_every_size():
     size = torch.export.Dim("size")

@@ -111,7 +111,8 @@ class Operator:
             return x.expand(info.batch_size, *x.shape) if dim is None else x.movedim(dim, 0)
 
         out_dims = 0 if self.results == 1 else (0,) * self.results
-        return self._overload_for(args)(*map(to_front, args, in_dims)), out_dims
+        moved = tuple(map(to_front, args, in_dims))
+        return self._overload_for(moved)(*moved), out_dims
 
     def _shardings(self, *args: Any) -> list[tuple[list[Any], list[Any]]]:
         from torch.distributed.tensor import Replicate, Shard

@@ -147,7 +147,6 @@ bool Machine::release(Thread& first) {
       thread->set(thread->next[-1], 0, threads_[thread->source].offered);
       continue;  // a shuffle does not order accesses to memory
     }
-    ++counts.barriers;
     thread->since = clock_;
     for (const Thread* other : group) met_[thread->index][other->index] = clock_;
   }

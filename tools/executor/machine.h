@@ -15,7 +15,7 @@ using Threads = uint64_t;  // a bit for each thread of the block
 
 struct Counts {
   uint64_t instructions[kinds_of_work];
-  uint64_t global_bytes, shared_bytes, local_bytes, barriers, threads;
+  uint64_t global_bytes, shared_bytes, local_bytes, threads;
 };
 
 // Memory that a kernel may touch. For memory that it may write, this remembers who last used each
