@@ -82,7 +82,7 @@ def on_mps():
             return has(delegate[1])
         return "dispatch:" not in entry
 
-    assert not has("_linalg_eigh") and not has("frexp.Tensor_out") and has("bmm")
+    assert not has("linalg_eig") and not has("frexp.Tensor_out") and has("bmm")
     return has
 
 
