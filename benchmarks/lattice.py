@@ -13,7 +13,7 @@ from tqdm import tqdm
 
 import torch_chexp as ch
 
-sys.path.append(str(Path(__file__).resolve().parent.parent / "tests"))
+sys.path.append(str(Path(__file__).resolve().parent.parent / "tests" / "support"))
 import plain_lattice
 
 

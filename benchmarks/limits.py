@@ -13,11 +13,11 @@ from torch import Tensor
 from tqdm import tqdm
 
 import torch_chexp as ch
-from torch_chexp import _native
+from torch_chexp._runtime import native
 
 
 def on_target(target: str, A: Tensor) -> None:
-    with _native.forced(target):
+    with native.forced(target):
         ch.expm(A)
 
 

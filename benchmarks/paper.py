@@ -26,7 +26,7 @@ from tqdm import tqdm
 
 import torch_chexp as ch
 
-sys.path.append(str(Path(__file__).resolve().parent.parent / "tests"))
+sys.path.append(str(Path(__file__).resolve().parent.parent / "tests" / "support"))
 import references
 
 PAPER = ["CH, squaring", "CH, direct", "Taylor", "Pade 6"]

@@ -76,10 +76,10 @@ class Kernels:
     def __init__(self, build: Build, nvcc: str, targets: Sequence[str]) -> None:
         self.nvcc, self.command = nvcc, compiler(nvcc, targets)
         self.folders = [build.directory / "-".join(targets) / file.stem for file in KERNEL_FILES]
-        for folder in self.folders:
+        for file, folder in zip(KERNEL_FILES, self.folders):
             folder.mkdir(parents=True, exist_ok=True)
             keep = ["--keep", f"--keep-dir={folder}"]
-            build.add_kernels("cuda", LAUNCHER, keep, self.command, [folder.name])
+            build.add_kernels("cuda", LAUNCHER, keep, self.command, [file])
 
     def link_flags(self) -> list[str]:
         """Link cudart statically, and keep its symbols from meeting torch's copy."""

@@ -17,10 +17,11 @@ import pybind11
 
 ROOT = Path(__file__).resolve().parent.parent
 SOURCES = ROOT / "csrc"
-KERNEL_FILES = sorted((SOURCES / "core" / "kernels").glob("*.h"))
+# The other headers in that folder hold what these share.
+KERNEL_FILES = sorted(f for f in SOURCES.glob("kernels/*.h") if "using Kernels =" in f.read_text())
 
 # At -O1, GCC 12 crashes on the baseline target's 64-bit masks.
-# Contraction is off so that a formula rounds alike wherever it is inlined; see core/lane.h.
+# Contraction is off so that a formula rounds alike wherever it is inlined; see core/numbers/lane.h.
 FLAGS = ["-std=c++17", "-O2", "-fPIC", "-fvisibility=hidden", "-ffp-contract=off"]
 FLAGS += ["-fno-math-errno", "-fno-strict-aliasing", "-fno-tree-vectorize", "-Wall", "-Wextra"]
 TARGET_FLAGS = {
@@ -44,7 +45,7 @@ def default_targets() -> list[str]:
 
 def kernel_defines(target: str, file: Path) -> list[str]:
     names = [f"-DCHEXP_TARGET={target}", f'-DCHEXP_TARGET_NAME="{target}"']
-    return [*names, f'-DCHEXP_KERNELS="core/kernels/{file.name}"']
+    return [*names, f'-DCHEXP_KERNELS="{file}"']
 
 
 @dataclass
@@ -75,22 +76,18 @@ class Build:
         driver: Path,
         flags: Sequence[str] = (),
         compiler: Sequence[str] = (),
-        files: Sequence[str] = (),
+        files: Sequence[Path] = KERNEL_FILES,
     ) -> None:
-        """Compiles `driver` once for each file of kernels, or for those named."""
-        for file in KERNEL_FILES:
-            if not files or file.stem in files:
-                self.add(
-                    f"{target}_{file.stem}",
-                    driver,
-                    [*flags, *kernel_defines(target, file)],
-                    compiler,
-                )
+        """Compiles `driver` once for each file of kernels."""
+        for file in files:
+            defines = kernel_defines(target, file)
+            self.add(f"{target}_{file.stem}", driver, [*flags, *defines], compiler)
 
     def add_cpu(self, targets: Sequence[str]) -> None:
         # Plain code comes first: of any library function emitted twice, the linker keeps the first.
-        for source in ("registry.cpp", "describe.cpp", "cpu/runtime.cpp"):
-            self.add(Path(source).stem, self.sources / source)
+        for source in sorted([*self.sources.glob("*.cpp"), *self.sources.glob("cpu/*.cpp")]):
+            if source.stem not in ("bindings", "driver"):
+                self.add(source.stem, source)
         for target in targets:
             self.add_kernels(target, self.sources / "cpu" / "driver.cpp", TARGET_FLAGS[target])
 

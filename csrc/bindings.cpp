@@ -1,8 +1,9 @@
-// The Python module. It knows nothing of torch: _native.py passes addresses and strides.
+// The Python module. It knows nothing of torch: _runtime/native.py passes addresses and strides.
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
 
-#include "cpu/runtime.h"
+#include "cpu/memory.h"
+#include "cpu/threads.h"
 #include "describe.h"
 #include "registry.h"
 
@@ -63,6 +64,12 @@ void run(const std::string& target, const std::string& name, unsigned dtype, int
   version.run(launch, placement);
 }
 
+void use_threads_at(uintptr_t count, uintptr_t parallel_for, uintptr_t openmp_team) {
+  use_threads({reinterpret_cast<decltype(TorchThreads::count)>(count),
+               reinterpret_cast<decltype(TorchThreads::parallel_for)>(parallel_for),
+               reinterpret_cast<decltype(TorchThreads::openmp_team)>(openmp_team)});
+}
+
 }  // namespace
 }  // namespace chexp
 
@@ -74,9 +81,8 @@ PYBIND11_MODULE(_C, module) {
   py::register_exception<chexp::UnusableDevice>(module, "UnusableDevice", PyExc_RuntimeError);
   py::register_exception<chexp::OutOfDeviceMemory>(module, "OutOfDeviceMemory", PyExc_RuntimeError);
   module.def("cpu_targets", chexp::cpu_targets);
-  module.def("set_parallel_for", [](uintptr_t address) {
-    chexp::set_parallel_for(reinterpret_cast<chexp::ParallelFor>(address));
-  });
+  module.def("use_threads", chexp::use_threads_at, py::kw_only(), py::arg("count"),
+             py::arg("parallel_for"), py::arg("openmp_team"));
   module.attr("cuda_architectures") = CHEXP_CUDA_ARCHITECTURES;
   module.attr("max_axes") = chexp::max_axes;
   module.attr("max_cpu_size") = chexp::max_cpu_size;

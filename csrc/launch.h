@@ -4,15 +4,14 @@
 #include <cstdint>
 #include <stdexcept>
 
+#include "core/limits.h"
+
 namespace chexp {
 
 constexpr int max_axes = 12;
 constexpr int max_operands = 6;
-constexpr int max_lattice_axes = 4;
 constexpr int max_cpu_size = 32;
 constexpr int max_cuda_size = 16;
-// Up to this N the exponential goes through Cayley-Hamilton coefficients, and caches r_ij.
-constexpr int max_cayley_hamilton_size = 6;
 
 enum class Dtype { float32, float64, complex64, complex128 };
 
@@ -39,11 +38,7 @@ struct Launch {
   int operand_count;
   Operand operands[max_operands];
 
-  // The displacement from `coordinate` to its periodic neighbour, `step` = +1 or -1 away.
-  static constexpr int64_t hop(int64_t coordinate, int64_t extent, int step) {
-    if (step > 0) return coordinate == extent - 1 ? 1 - extent : 1;
-    return coordinate == 0 ? extent - 1 : -1;
-  }
+  constexpr bool wants(int output) const { return operands[output].data; }
 };
 
 // Where a launch on the GPU belongs.

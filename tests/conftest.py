@@ -11,7 +11,7 @@ import torch
 instrumented.install()
 
 import torch_chexp as ch  # noqa: E402
-from torch_chexp import _native, _torch_internals  # noqa: E402
+from torch_chexp._runtime import native, torch_internals  # noqa: E402
 
 CUDA = torch.cuda.is_available() and bool(ch.build_info()["cuda_architectures"])
 KERNELS = instrumented.backends() or [*ch.build_info()["cpu_targets"], *["cuda"] * CUDA]
@@ -30,14 +30,14 @@ def modes_besides_the_default_device():
 
 def running_on(name):
     if name not in ("cuda", "executor"):
-        with _native.forced(name):
+        with native.forced(name):
             yield name
         return
     # A default device is a mode, and would send each call through the dispatcher. Users' eager
     # calls go past it.
     with (
         torch.device("cuda" if name == "cuda" else "cpu"),
-        mock.patch.object(_torch_internals, "_function_modes", modes_besides_the_default_device),
+        mock.patch.object(torch_internals, "_function_modes", modes_besides_the_default_device),
     ):
         yield name
 

@@ -60,7 +60,8 @@ def build_faulty(nvcc: str) -> dict[str, str]:
     build.add_cpu([])
     build.add_bindings()
     command = [x for x in cuda.compiler(nvcc, ["compute_80"]) if x not in cuda.SEPARATE_STACK_SLOTS]
-    build.add_kernels("cuda", folder / "csrc/cuda/launcher.cu", ["--keep"], command, ["expm"])
+    launcher, kernels = folder / "csrc/cuda/launcher.cu", folder / "csrc/core/kernels/expm.h"
+    build.add_kernels("cuda", launcher, ["--keep"], command, [kernels])
     add_executor(build, nvcc)
     return {"TORCH_CHEXP_TEST_FAULTY_MODULE": str(build.link("executor.so", ["-shared"]))}
 
@@ -89,7 +90,9 @@ def main(arguments: list[str]) -> bool:
     environment = os.environ | build_current(nvcc)
     if arguments == ["--counts"]:
         command = [sys.executable, "benchmarks/device_counts.py"]
-        return not subprocess.run(command, env=environment | {"PYTHONPATH": "tests"}).returncode
+        return not subprocess.run(
+            command, env=environment | {"PYTHONPATH": "tests/support"}
+        ).returncode
     environment |= build_faulty(nvcc)
     with tempfile.TemporaryDirectory() as reports:
         command = [sys.executable, "-m", "pytest", "-q", "-n", "2", "-m", "not slow and not large"]

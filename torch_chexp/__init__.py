@@ -4,15 +4,17 @@ The method is from T. Rindlisbacher, "Evaluating matrix power series with the Ca
 theorem", arXiv:2404.07704.
 """
 
-from . import _self_test, lattice, nn, su  # noqa: F401 (the self-test registers itself)
-from ._cayley_hamilton import CayleyHamilton
-from ._checks import DomainError
-from ._expm import expm, expm_frechet, expm_su
-from ._logm import logm_su
-from ._native import build_info
-from ._one_link import log_one_link, one_link_mean
-from ._roots import inv_sqrtm, sqrtm
-from ._series import power_series
+from . import _former_modules, lattice, nn, su
+from ._functions import self_test as _self_test  # noqa: F401 (it registers itself)
+from ._functions.cayley_hamilton import CayleyHamilton
+from ._functions.exponential import expm, expm_frechet, expm_su
+from ._functions.logarithm import logm_su
+from ._functions.one_link import log_one_link, one_link_mean
+from ._functions.roots import inv_sqrtm, sqrtm
+from ._functions.series import power_series
+from ._runtime.checks import DomainError
+from ._runtime.native import build_info
+from ._runtime.publishing import publish as _publish
 from ._version import __version__
 
 __all__ = [
@@ -33,3 +35,5 @@ __all__ = [
     "sqrtm",
     "su",
 ]
+_publish(__name__, __all__)
+_former_modules.register()

@@ -8,7 +8,7 @@ from torch import Tensor
 
 import torch_chexp as ch
 
-from . import _cuda, _native
+from ._runtime import cuda, native
 
 _TOLERANCE = 2000  # in units of epsilon
 
@@ -37,7 +37,7 @@ def _cases(n: int) -> Iterator[Case]:
 def _evaluate(function: Callable[[Tensor], Tensor], x: Tensor, backend: str) -> list[Tensor]:
     """The value, and a gradient."""
     x = x.detach().to("cuda" if backend == "cuda" else "cpu").requires_grad_()
-    with _native.forced(_native.cpu_target if backend == "cuda" else backend):
+    with native.forced(native.cpu_target if backend == "cuda" else backend):
         value = function(x)
         weights = torch.randn(
             value.shape, dtype=value.dtype, generator=torch.Generator().manual_seed(0)
@@ -52,7 +52,7 @@ def main() -> int:
     )
     has_cuda = bool(info["cuda_architectures"]) and torch.cuda.is_available()
     # A GPU that failed its probe, with a warning, would only repeat the portable path.
-    refused = has_cuda and not _cuda.has_kernels(torch.empty(0, device="cuda").device)
+    refused = has_cuda and not cuda.has_kernels(torch.empty(0, device="cuda").device)
     worst = dict.fromkeys(info["cpu_targets"] + ["cuda"] * (has_cuda and not refused), 0.0)
     mismatches = 0
     torch.manual_seed(0)

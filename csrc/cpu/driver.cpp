@@ -1,8 +1,9 @@
 // The batch driver. Compiled for each target (CHEXP_TARGET) and file of kernels (CHEXP_KERNELS).
 #include <algorithm>
 
+#include "cpu/memory.h"
 #include "cpu/prefetcher.h"
-#include "cpu/runtime.h"
+#include "cpu/threads.h"
 #include "cpu/tile.h"
 
 #include CHEXP_KERNELS

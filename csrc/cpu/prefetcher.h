@@ -4,7 +4,7 @@
 // A burst of prefetches does no better, as it stalls on the ten or so misses a core keeps open.
 #pragma once
 
-#include "core/lane.h"
+#include "core/numbers/lane.h"
 #include "launch.h"
 
 namespace chexp::CHEXP_TARGET {

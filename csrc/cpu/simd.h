@@ -1,4 +1,5 @@
-// SIMD lanes: the operations of core/lane.h on the widest vectors of the target being compiled.
+// SIMD lanes: the operations of core/numbers/lane.h on the widest vectors of the target being
+// compiled.
 #pragma once
 
 #include <cstdint>
@@ -10,7 +11,7 @@
 #include <arm_neon.h>
 #endif
 
-#include "core/lane.h"
+#include "core/numbers/lane.h"
 
 namespace chexp::CHEXP_TARGET {
 

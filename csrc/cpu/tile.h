@@ -1,11 +1,11 @@
-// The `io` of core/kernel.h on the CPU: a tile of as many batch entries as a vector has lanes.
+// The `io` of kernels/kernel.h on the CPU: a tile of as many batch entries as a vector has lanes.
 // Past the end of the batch, lanes repeat the last entry, and so store the same bits to the same
 // place.
 #pragma once
 
-#include "core/kernel.h"
 #include "cpu/prefetcher.h"
 #include "cpu/transpose.h"
+#include "kernels/kernel.h"
 
 namespace chexp::CHEXP_TARGET {
 
@@ -37,7 +37,8 @@ class Tile {
   }
 
   template <class Array>
-  CHEXP_INLINE void load_link(int operand, Array& array, int block, int up, int down) const {
+  CHEXP_INLINE void load_link(int operand, Array& array, int block, Hop hop) const {
+    const int up = hop.up, down = hop.down;
     const Operand& field = launch.operands[operand];
     const int64_t* strides = field.batch_strides + launch.axes - launch.lattice_axes;
     const int64_t* extents = launch.extents + launch.axes - launch.lattice_axes;
@@ -45,9 +46,9 @@ class Tile {
     for_index(Fixed<width / longs>(), [&](int k) {
       Longs moved;
       std::memcpy(&moved, offsets_[operand] + k * longs, sizeof(moved));
-      if (up >= 0) moved += strides[up] - (wraps_[up][0][k] & (strides[up] * extents[up]));
-      if (down >= 0)
-        moved -= strides[down] - (wraps_[down][1][k] & (strides[down] * extents[down]));
+      if (hop.goes_up()) moved += strides[up] - (at_end_[up][k] & (strides[up] * extents[up]));
+      if (hop.goes_down())
+        moved -= strides[down] - (at_start_[down][k] & (strides[down] * extents[down]));
       std::memcpy(offsets + k * longs, &moved, sizeof(moved));
     });
     // Neighbours along the slowest axis have left the cache. Fetch those of the next tile.
@@ -124,13 +125,13 @@ class Tile {
       for (int k = 0; k < launch.operand_count; ++k) offsets_[k][lane] = offsets[k];
       for (int mu = 0; mu < launch.lattice_axes; ++mu) {
         const int axis = launch.axes - launch.lattice_axes + mu;
-        wraps_[mu][0][lane / longs][lane % longs] =
-            -(coordinates[axis] == launch.extents[axis] - 1);
-        wraps_[mu][1][lane / longs][lane % longs] = -(coordinates[axis] == 0);
+        at_end_[mu][lane / longs][lane % longs] = -(coordinates[axis] == launch.extents[axis] - 1);
+        at_start_[mu][lane / longs][lane % longs] = -(coordinates[axis] == 0);
       }
       if (first + lane + 1 >= launch.count) continue;
       for (int axis = launch.axes - 1;; --axis) {
-        const int64_t distance = Launch::hop(coordinates[axis], launch.extents[axis], +1);
+        const int64_t last = launch.extents[axis] - 1;
+        const int64_t distance = coordinates[axis] == last ? -last : 1;
         coordinates[axis] += distance;
         move(axis, distance);
         if (distance > 0) break;
@@ -185,7 +186,7 @@ class Tile {
   int64_t linear_position_ = 0;
   int64_t offsets_[max_operands][width];
   // Masks of the lanes in which a step up, or down, crosses the boundary.
-  Longs wraps_[max_lattice_axes][2][width / longs];
+  Longs at_end_[max_lattice_axes][width / longs], at_start_[max_lattice_axes][width / longs];
 };
 
 }  // namespace chexp::CHEXP_TARGET

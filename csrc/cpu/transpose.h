@@ -7,7 +7,7 @@
 #include <cstring>
 #include <utility>
 
-#include "core/matrix.h"
+#include "core/matrices/matrix.h"
 #include "cpu/simd.h"
 
 namespace chexp::CHEXP_TARGET {

@@ -5,7 +5,7 @@
 // are placed here, in shared memory or in a workspace, and a thread's stack holds only spills.
 #pragma once
 
-#include "core/kernel.h"
+#include "kernels/kernel.h"
 
 namespace chexp::CHEXP_TARGET {
 

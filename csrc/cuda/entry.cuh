@@ -1,7 +1,7 @@
-// The `io` of core/kernel.h for one batch entry, read and written straight where it lies.
+// The `io` of kernels/kernel.h for one batch entry, read and written straight where it lies.
 #pragma once
 
-#include "core/kernel.h"
+#include "kernels/kernel.h"
 
 namespace chexp::CHEXP_TARGET {
 
@@ -36,13 +36,14 @@ class BatchEntry {
   }
 
   template <class Array>
-  CHEXP_INLINE void load_link(int operand, Array& array, int block, int up, int down) const {
+  CHEXP_INLINE void load_link(int operand, Array& array, int block, Hop hop) const {
     const Operand& field = launch.operands[operand];
-    const auto hop = [&](int mu, unsigned at_edge) {
+    const auto step = [&](int mu, unsigned at_edge) {
       const int axis = launch.axes - launch.lattice_axes + mu;
       return field.batch_strides[axis] * (at_edge >> axis & 1 ? 1 - launch.extents[axis] : 1);
     };
-    const int64_t moved = (up < 0 ? 0 : hop(up, at_end_)) - (down < 0 ? 0 : hop(down, at_start_));
+    const int64_t moved = (hop.goes_up() ? step(hop.up, at_end_) : 0) -
+                          (hop.goes_down() ? step(hop.down, at_start_) : 0);
     read(field, address(operand, block) + moved, array);
   }
 

@@ -1,4 +1,4 @@
-// The `io` of core/kernel.h for a thread that holds its matrices in registers.
+// The `io` of kernels/kernel.h for a thread that holds its matrices in registers.
 //
 // A thread that read its own matrix would stride through memory. So where the matrices of a warp
 // lie side by side, it moves them together, consecutive threads on consecutive entries, through a

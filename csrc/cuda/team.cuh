@@ -1,4 +1,5 @@
-// A team: neighbouring threads of a warp that work on one matrix in shared memory. See core/size.h.
+// A team: neighbouring threads of a warp that work on one matrix in shared memory. See
+// core/matrices/size.h.
 #pragma once
 
 #include "cuda/arena.cuh"

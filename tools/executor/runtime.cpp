@@ -1,5 +1,5 @@
 // Stands in for libcudart. Linked with nvcc's objects, it learns their kernels as the real runtime
-// does, and runs a launch on the executor. The executor_ functions are for tests/device.py.
+// does, and runs a launch on the executor. The executor_ functions are for tests/support/device.py.
 #include <cuda_runtime_api.h>
 
 #include "machine.h"

@@ -1,0 +1,146 @@
+// The matrix exponential and its derivative, by scaling and squaring (paper, section IV A).
+//
+// Valid for every finite matrix; anything else gives NaN. The relative error in the Frobenius norm
+// is a few epsilon times max(1, |A|) for normal matrices. The derivative is linear in its
+// direction, whose size therefore does not matter.
+#pragma once
+
+#include "core/functions/cayley_hamilton.h"
+#include "core/functions/squaring.h"
+#include "core/functions/taylor.h"
+
+namespace chexp::CHEXP_TARGET {
+
+// Whether the r_ij are wanted beside the value.
+enum class Cache : bool { skip, fill };
+
+namespace detail {
+
+// f = exp(x)^(2^c) or exp(i x)^(2^c) modulo p. A lane that needs fewer terms than its neighbours
+// is put back to zero after the leading ones.
+template <Exponent Kind, bool Derivative, class T, class C, class S>
+CHEXP_INLINE void exponential_coefficients(Residue<Derivative, T, S>& f, const Vector<C, S>& c,
+                                           const Scaling<T>& plan) {
+  using V = Real<T>;
+  const V degree = series_degree(plan.norm_squared) + plan.extra_degree;
+  const int most = greatest(degree), least = -greatest(-degree);
+  CHEXP_ROLLED
+  for (int top = most; top > 0; top -= 4) {
+    c.n.pause();
+    for_index(Fixed<4>(), [&](int step) {
+      const V size = inverse_factorial<V>(top - step);
+      T term(size);
+      if constexpr (Kind == Exponent::unitary) {
+        const V signed_size = step == 1 || step == 2 ? V(0) - size : size;  // from i^(top - step)
+        term = step % 2 ? T(V(0), signed_size) : T(signed_size);
+      }
+      f.horner_step(c, term);
+    });
+    if (top > least) {
+      const auto early = degree < V(top);
+      f.combine(f, [&](const T& sum, const T&) { return select(early, constant<T>(0), sum); });
+    }
+  }
+  f.horner_step(c, constant<T>(1));
+  for (int k = 0; any(plan.coefficient_squarings > V(k)); ++k) {
+    square_coefficients(f, c, plan.coefficient_squarings > V(k));
+  }
+}
+
+// The r_i, and with Cache::fill the r_ij, of the exponential as it stands before the matrix
+// squarings. This takes arrays of any size type, and works at the fixed size n, in registers.
+template <Exponent Kind, class T, class C, class S>
+CHEXP_OUTLINE void reduce_exponential(S n, T* r, T* d, Cache cache, const C* polynomial,
+                                      const Scaling<T>& plan) {
+  using V = Real<T>;
+  Vector<C, S> c(n);
+  fill(c, [&](int i) { return polynomial[i]; });
+  const auto sum_series = [&](auto derivative) {
+    Residue<derivative, T, S> series(n);
+    exponential_coefficients<Kind>(series, c, plan);
+    for_index(n, [&](int i) { r[i] = plan.factor * series.r[i]; });
+    if constexpr (derivative) {
+      // The direction is that of A, not of X: hence 2^-c, and 1 / i where X is H.
+      T factor = plan.factor * normal_power_of_two(V(0) - plan.coefficient_squarings);
+      if constexpr (Kind == Exponent::unitary) factor = -times_i(factor);
+      Symmetric<T, S> differential(n);
+      differential_coefficients(differential, series, c, factor);
+      for_index(Fixed<S::capacity*(S::capacity + 1) / 2>(),
+                [&](int k) { d[k] = differential.data[k]; });
+    }
+  };
+  if (cache == Cache::fill)
+    sum_series(std::bool_constant<with_derivative>());
+  else
+    sum_series(std::bool_constant<value_only>());
+}
+
+template <Exponent Kind, class T, class S>
+CHEXP_OUTLINE void cayley_hamilton_exponential(Matrix<T, S>& f, Symmetric<T, S>& d, Cache cache,
+                                               const Matrix<T, S>& x, const Scaling<T>& plan) {
+  const std::conditional_t<Kind == Exponent::unitary, HermitianBasis<T, S>, GeneralBasis<T, S>>
+      basis(x);
+  Vector<T, S> r(x.n);
+  const auto reduce = [&](auto n) {
+    reduce_exponential<Kind>(x.n.as(n), &r[0], &d(0, 0), cache, &basis.c[0], plan);
+  };
+  alone(x.n, [&] { with_basis_size(x.n, reduce); });
+  basis.evaluate(f, r);
+}
+
+// Each squaring of coefficients makes the basis worse conditioned, the more so for larger N.
+constexpr int coefficient_limit(int n) { return !uses_cayley_hamilton(n) ? 0 : n <= 4 ? 2 : 1; }
+
+}  // namespace detail
+
+// f = exp(x), or exp(i x) for the unitary kind. Overwrites x. With Cache::fill, if the size uses
+// the Cayley-Hamilton basis, d receives the r_ij.
+template <Exponent Kind, class T, class S>
+CHEXP_INLINE void exponential(Matrix<T, S>& f, Symmetric<T, S>& d, Cache cache, Matrix<T, S>& x) {
+  using V = Real<T>;
+  KnownDiagonal<T, S> diagonal(x);
+  const Scaling<T> plan = scale_exponent<Kind>(x, detail::coefficient_limit(x.n));
+  const bool restore = Kind == Exponent::general && diagonal.find(x, plan.matrix_squarings);
+  if (uses_cayley_hamilton(x.n)) {
+    detail::cayley_hamilton_exponential<Kind>(f, d, cache, x, plan);
+  } else if constexpr (!S::fixed) {
+    if constexpr (Kind == Exponent::unitary)
+      taylor_unitary(f, x, plan);
+    else
+      taylor_exponential(f, x, plan);
+    if (any(!(magnitude(plan.factor - V(1)) == V(0)))) scale(f, plan.factor);
+  }
+  if (any(plan.matrix_squarings > V(0))) {
+    square_matrices<Kind, value_only, T, S>(f, nullptr, diagonal, restore, plan.matrix_squarings);
+  }
+}
+
+// e <- the derivative of exp along e, at x or, for the unitary kind, at i x. `d` holds the r_ij
+// from exponential(). Overwrites x. The adjoint map is e -> derivative(e^H)^H.
+template <Exponent Kind, class T, class S>
+CHEXP_OUTLINE void exponential_derivative(Matrix<T, S>& e, Symmetric<T, S>& d, Matrix<T, S>& x) {
+  using V = Real<T>;
+  KnownDiagonal<T, S> diagonal(x);
+  const Scaling<T> plan = scale_exponent<Kind>(x, detail::coefficient_limit(x.n));
+  const bool restore = Kind == Exponent::general && diagonal.find(x, plan.matrix_squarings);
+  const bool squarings = any(plan.matrix_squarings > V(0));
+  fill_where(!(nan_unless_finite(e) == V(0)), e, not_a_number);
+
+  Matrix<T, S> f(x.n);
+  if (uses_cayley_hamilton(x.n)) {
+    apply_differential(e, d, x);
+    if (squarings) detail::cayley_hamilton_exponential<Kind>(f, d, Cache::skip, x, plan);
+  } else if constexpr (!S::fixed) {
+    if constexpr (Kind == Exponent::unitary) {
+      fill(x, [&](int i, int j) { return times_i(x(i, j)); });
+    }
+    taylor_derivative(e, f, x, plan, squarings);
+    scale(e, plan.factor);
+    if (squarings) scale(f, plan.factor);
+  }
+  if (squarings) {
+    square_matrices<Kind, with_derivative, T, S>(f, &e, diagonal, restore, plan.matrix_squarings);
+  }
+}
+
+}  // namespace chexp::CHEXP_TARGET

@@ -1,0 +1,164 @@
+// The plan for scaling and squaring: exp(A) = (factor exp(X)^(2^c))^(2^m) with X small and
+// traceless. The c squarings act on Cayley-Hamilton coefficients and the m squarings on matrices.
+#pragma once
+
+#include "core/matrices/matrix.h"
+#include "core/numbers/elementary.h"
+
+namespace chexp::CHEXP_TARGET {
+
+// What is exponentiated: any matrix, or i H with H traceless and Hermitian, given as H.
+enum class Exponent { general, unitary };
+
+// X is scaled to this Frobenius norm at most. A longer series is cheaper than a squaring, and more
+// accurate until its terms begin to cancel.
+constexpr double max_scaled_norm = 2;
+
+// The degree, a multiple of four, at which the series of exp and of its derivative are converged:
+// the first m of the table with norm^m / m! < epsilon / 2.
+template <class V>
+CHEXP_INLINE V series_degree(const V& norm_squared) {
+  const auto beyond = [&](double norm) {
+    return select(norm_squared > V(norm * norm), V(4), V(0));
+  };
+  if constexpr (is_single<V>)
+    return V(8) + beyond(0.47) + beyond(1.32);
+  else
+    return V(8) + beyond(0.038) + beyond(0.24) + beyond(0.68) + beyond(1.32);
+}
+
+template <class T>
+struct Scaling {
+  using V = Real<T>;
+  V norm_squared;  // of X; or a bound on its spectral radius, squared, where extra_degree > 0
+  V extra_degree;
+  V coefficient_squarings, matrix_squarings;
+  T factor;  // NaN where A is not finite
+};
+
+namespace detail {
+
+// The least k <= most with spectral radius(|X|) < 2^k. The radius is below s exactly when Gaussian
+// elimination on s - |X| meets only positive pivots. An overflow errs towards a larger k.
+template <class T, class S>
+CHEXP_INLINE Real<T> squarings_by_radius(const Matrix<T, S>& x, Real<T> most) {
+  using V = Real<T>;
+  const S n = x.n;
+  constexpr int headroom = 10;  // keeps 2^k finite for the largest entries
+  const V shrink(1.0 / (1 << headroom));
+  Matrix<V, S> b(n);
+  V least(0);
+  while (any(least < most)) {
+    const V middle = halve_down(least + most);
+    const V bound = times_power_of_two(V(1), middle - V(headroom));
+    fill(b, [&](int i, int j) { return magnitude(x(i, j) * shrink); });
+    auto below = bound > V(0);
+    for_index(n, [&](int k) {
+      const V pivot = bound - b(k, k);
+      below = below && pivot > V(0);
+      share_range(n, k + 1, n, [&](int i) {
+        const V ratio = b(i, k) / pivot;
+        for_range(n, k + 1, n, [&](int j) { b(i, j) = mul_add(ratio, b(k, j), b(i, j)); });
+      });
+    });
+    const auto open = least < most;
+    most = select(open && below, middle, most);
+    least = select(open && !below, middle + V(1), least);
+  }
+  return most;
+}
+
+// Handles input that is too large to square, or badly scaled. The method commutes with
+// diagonal similarity, so the squarings may follow the spectral radius of |X| where that is far
+// below the norm. Powers up to X^(N-1) can then be large on both sides of dX: hence 2 N more terms.
+template <class T, class S>
+CHEXP_OUTLINE void plan_unusual(Matrix<T, S>& x, Scaling<T>& plan, Real<T>& squarings,
+                                Mask<Real<T>> unusual) {
+  using V = Real<T>;
+  const auto overflow = !(plan.norm_squared <= V(largest<V>));
+  const V most = select(overflow, max(exponent(largest_part(x)) + V(8), V(0)), squarings);
+  const V fewer = squarings_by_radius(x, select(unusual, most, V(0)));
+  const auto by_radius = unusual && (overflow || fewer < squarings);
+  squarings = select(by_radius, fewer, squarings);
+  plan.extra_degree = select(by_radius, V((x.n + 1) / 2 * 4), V(0));
+}
+
+// Whether the large entries of X face small ones across the diagonal.
+template <class T, class S>
+CHEXP_INLINE Mask<Real<T>> is_lopsided(const Matrix<T, S>& x, const Real<T>& norm_squared) {
+  using V = Real<T>;
+  const V shared = sum_rows<V>(x.n, [&](int i) {
+    V sum = abs_squared(x(i, i));
+    for_range(x.n, i + 1, x.n, [&](int j) {
+      sum = mul_add(V(2), min(abs_squared(x(i, j)), abs_squared(x(j, i))), sum);
+    });
+    return sum;
+  });
+  return shared * V(16) < norm_squared;
+}
+
+}  // namespace detail
+
+// Turns A into X in place. `coefficient_limit` is the most squarings that coefficients may take.
+template <Exponent Kind, class T, class S>
+CHEXP_OUTLINE Scaling<T> scale_exponent(Matrix<T, S>& x, int coefficient_limit) {
+  using V = Real<T>;
+  Scaling<T> plan{V(0), V(0), V(0), V(0), constant<T>(1)};
+  T shift = constant<T>(0), shift_error = constant<T>(0);
+  // Below this, exp(shift) is 1 + shift.
+  auto shifted = V(0) > V(0);
+  if constexpr (Kind == Exponent::general) {
+    shift = remove_trace(x);
+    plan.factor = shift + V(1);
+    shifted = !(abs_squared(shift) < V(epsilon<V> / 16));
+    if (any(shifted)) {
+      // The rounding error of a large shift is a trace that X must not keep.
+      shift_error = select(shifted, trace(x) * V(1.0 / x.n), shift_error);
+      share_indices(x.n, [&](int i) { x(i, i) = x(i, i) - shift_error; });
+    }
+    plan.norm_squared = norm_squared(x);
+  } else {
+    plan.norm_squared = hermitian_dot(x, x);
+  }
+  const auto large = !(plan.norm_squared <= V(max_scaled_norm * max_scaled_norm));
+  if (!any(large || shifted)) return plan;
+
+  const V ratio = plan.norm_squared * V(1 / (max_scaled_norm * max_scaled_norm));
+  V squarings = select(large, halve_down(exponent(ratio)) + V(1), V(0));
+  auto unusual = !(plan.norm_squared <= V(largest<V>)), finite = V(1) > V(0);
+  if constexpr (Kind == Exponent::general) {
+    if (any(large)) unusual = unusual || (large && detail::is_lopsided(x, plan.norm_squared));
+  }
+  if (any(unusual)) {
+    finite = nan_unless_finite(x) == V(0);
+    fill_where(!finite, x, 0);
+    shift = select(finite, shift, constant<T>(0));
+    detail::plan_unusual(x, plan, squarings, unusual);
+  }
+
+  plan.matrix_squarings = max(squarings - V(coefficient_limit), V(0));
+  if constexpr (Kind == Exponent::general) {
+    // The factor goes in before the matrix squarings, and enough of them keep it far from over- and
+    // underflow. Applied at the end it could vanish while the rest overflows.
+    const V needed = exponent(abs(real(shift))) - V(is_single<V> ? 4 : 7);
+    plan.matrix_squarings = max(plan.matrix_squarings, needed);
+    const V share = times_power_of_two(V(1), -plan.matrix_squarings);
+    plan.factor = shift * share + V(1);
+    if (any(shifted)) {
+      const T factor = entry_exp(shift * share), correction = shift_error * share;
+      // Beyond this the shift has too few digits for a correction to mean anything.
+      const auto small = magnitude(correction) < V(1.0 / 64);
+      const T corrected = select(small, mul_add(factor, correction, factor), factor);
+      plan.factor = select(shifted, corrected, plan.factor);
+    }
+  }
+  plan.factor = select(finite, plan.factor, both_parts<T>(V(not_a_number)));
+  plan.coefficient_squarings = max(squarings - plan.matrix_squarings, V(0));
+
+  const V shrink = times_power_of_two(V(1), -(plan.coefficient_squarings + plan.matrix_squarings));
+  scale(x, shrink);
+  plan.norm_squared = select(plan.extra_degree > V(0), V(1), plan.norm_squared * shrink * shrink);
+  return plan;
+}
+
+}  // namespace chexp::CHEXP_TARGET

@@ -1,0 +1,84 @@
+// The matrix squarings that end the exponential.
+#pragma once
+
+#include "core/functions/scaling.h"
+#include "core/matrices/product.h"
+
+namespace chexp::CHEXP_TARGET {
+
+// Where a_ii is itself an eigenvalue (A is triangular, or row or column i is empty), exp(a_ii) is
+// known. Putting it in at every squaring keeps a slow mode exact beside a fast one.
+template <class T, class S>
+class KnownDiagonal {
+  using V = Real<T>;
+
+ public:
+  CHEXP_INLINE explicit KnownDiagonal(const Matrix<T, S>& a) : diagonal_(a.n) {
+    fill(diagonal_, [&](int i) { return a(i, i); });
+  }
+
+  // Keeps only the entries that are eigenvalues, marking the rest with NaN. Says if any are left.
+  CHEXP_INLINE bool find(const Matrix<T, S>& x, const V& squarings) {
+    return any(squarings > V(2)) && find_among(squarings > V(2), x);
+  }
+
+  CHEXP_INLINE void restore(Matrix<T, S>& f, const V& squarings_left) const {
+    const V share = times_power_of_two(V(1), -max(squarings_left, V(0)));
+    share_indices(f.n, [&](int i) {
+      const auto known = real(diagonal_[i]) == real(diagonal_[i]) && real(f(i, i)) == real(f(i, i));
+      f(i, i) = select(known, entry_exp(diagonal_[i] * share), f(i, i));
+    });
+  }
+
+ private:
+  CHEXP_OUTLINE bool find_among(Mask<V> worthwhile, const Matrix<T, S>& x) {
+    enum Side { upper, lower };
+    const auto triangle = [&](Side side) {
+      return sum_rows<V>(x.n, [&](int i) {
+        V sum(0);
+        for_range(x.n, i + 1, x.n,
+                  [&](int j) { sum = sum + magnitude(side == upper ? x(i, j) : x(j, i)); });
+        return sum;
+      });
+    };
+    const V lighter_triangle = min(triangle(upper), triangle(lower));
+    share_indices(x.n, [&](int i) {
+      V row(0), column(0);
+      for_index(x.n, [&](int j) {
+        if (j == i) return;
+        row = row + magnitude(x(i, j));
+        column = column + magnitude(x(j, i));
+      });
+      const auto known = worthwhile && min(lighter_triangle, min(row, column)) == V(0);
+      diagonal_[i] = select(known, diagonal_[i], constant<T>(not_a_number));
+    });
+    bool found = false;
+    for_index(x.n, [&](int i) { found = found || any(real(diagonal_[i]) == real(diagonal_[i])); });
+    return found;
+  }
+
+  Vector<T, S> diagonal_;
+};
+
+// f <- f^(2^m), and with Derivative *e along with it.
+template <Exponent Kind, bool Derivative, class T, class S>
+CHEXP_OUTLINE void square_matrices(Matrix<T, S>& f, Matrix<T, S>* e,
+                                   const KnownDiagonal<T, S>& diagonal, bool restore,
+                                   Real<T> squarings) {
+  using V = Real<T>;
+  Matrix<T, S> next(f.n);
+  for (;; squarings = squarings - V(1)) {
+    if (Kind == Exponent::general && restore) diagonal.restore(f, squarings);
+    const auto active = squarings > V(0);
+    if (!any(active)) break;
+    if constexpr (Derivative) {
+      product_rule(next, f, *e, f, *e);
+      scale(next, V(0.5));
+      copy_where(active, *e, next);
+    }
+    multiply(next, f, f);
+    copy_where(active, f, next);
+  }
+}
+
+}  // namespace chexp::CHEXP_TARGET

@@ -1,0 +1,156 @@
+// Matrix products. The result must not alias a factor.
+#pragma once
+
+#include "core/matrices/matrix.h"
+
+namespace chexp::CHEXP_TARGET {
+
+// Flags that say which product is meant.
+enum Product {
+  plain = 0,
+  adjoint_left = 1,   // a^H b
+  adjoint_right = 2,  // a b^H
+  accumulate = 4,     // added to the result
+  hermitian = 8,      // known to be Hermitian, so only half is computed
+};
+
+// Indices of the width of an address save the CPU a conversion, and cost the GPU two instructions.
+using Index = std::conditional_t<on_gpu, int, int64_t>;
+
+namespace detail {
+
+// The Rows x Columns entries of the result from (row, column) on, kept in registers throughout.
+// The pointers are not `restrict`, or the compiler would hold on to a factor, and spill it.
+// A team's blocks may reach past the edge, where they repeat the last row or column.
+template <int Flags, int Rows, int Columns, class T, class S, class F>
+CHEXP_INLINE void multiply_block(S n, T* c, const T* a, const T* b, Index row, Index column,
+                                 const F& finish) {
+  T sum[Rows][Columns] = {};
+  const Index stride = n;
+  const auto inside = [&](Index i) { return S::team && i >= n ? stride - 1 : i; };
+  const auto for_block = [&](const auto& body) {
+    for_index(Fixed<Rows>(),
+              [&](int i) { for_index(Fixed<Columns>(), [&](int j) { body(i, j); }); });
+  };
+  const auto left = [&](int i, int k) -> const T& {
+    return Flags & adjoint_left ? a[k * stride + inside(row + i)] : a[inside(row + i) * stride + k];
+  };
+  const auto right = [&](int k, int j) -> const T& {
+    return Flags & adjoint_right ? b[inside(column + j) * stride + k]
+                                 : b[k * stride + inside(column + j)];
+  };
+  const auto add_term = [&](int k) {
+    for_block([&](int i, int j) {
+      if constexpr (Flags & adjoint_left)
+        sum[i][j] = conj_mul_add(left(i, k), right(k, j), sum[i][j]);
+      else if constexpr (Flags & adjoint_right)
+        sum[i][j] = conj_mul_add(right(k, j), left(i, k), sum[i][j]);
+      else
+        sum[i][j] = mul_add(left(i, k), right(k, j), sum[i][j]);
+    });
+  };
+  for_block([&](int i, int j) {
+    if constexpr (Flags & accumulate)
+      sum[i][j] = c[inside(row + i) * stride + inside(column + j)];
+    else if constexpr (Flags & adjoint_left)
+      sum[i][j] = conj_mul(left(i, 0), right(0, j));
+    else if constexpr (Flags & adjoint_right)
+      sum[i][j] = conj_mul(right(0, j), left(i, 0));
+    else
+      sum[i][j] = left(i, 0) * right(0, j);
+  });
+  for_range(n, Flags & accumulate ? 0 : 1, n, add_term);
+  for_block([&](int i, int j) {
+    if (S::team && (row + i >= n || column + j >= n)) return;
+    const Index place = (row + i) * stride + column + j;
+    c[place] = finish(place, sum[i][j]);
+  });
+}
+
+// Cuts 0..n into pieces of length Block, and of Block - 1 at the end.
+template <int Block, class F>
+CHEXP_INLINE void for_pieces(int n, const F& body) {
+  const int short_pieces = (Block - n % Block) % Block;
+  int start = 0;
+  for (; start < n - short_pieces * (Block - 1); start += Block) body(start, Fixed<Block>());
+  for (; start < n; start += Block - 1) body(start, Fixed<Block - 1>());
+}
+
+template <int Flags, int Row = 0, class T, class S, class F>
+CHEXP_INLINE void multiply_unrolled(S n, T* c, const T* a, const T* b, const F& finish) {
+  if constexpr (Flags & hermitian) {
+    if (Row % 2 == 0) n.pause();
+    multiply_block<Flags, 1, S::capacity - Row>(n, c, a, b, Row, Row, finish);
+    if constexpr (Row + 1 < S::capacity) multiply_unrolled<Flags, Row + 1>(n, c, a, b, finish);
+  } else {
+    n.pause();
+    for_range(FlatLoop<S>(), 0, n,
+              [&](int i) { multiply_block<Flags, 1, S::capacity>(n, c, a, b, i, 0, finish); });
+    n.pause();
+  }
+}
+
+template <int Flags, class T, class S, class F>
+CHEXP_OUTLINE void multiply_blocked(S n, T* c, const T* a, const T* b, const F finish) {
+  constexpr int block = LaneTraits<Real<T>>::registers >= 32 || !is_complex<T> ? 3 : 2;
+  if constexpr (S::fixed) {
+    multiply_unrolled<Flags>(n, c, a, b, finish);
+  } else if constexpr (S::team) {
+    // Blocks of 2 x 2 halve the traffic to shared memory.
+    const unsigned across = (n + 1) / 2;
+    n.share(0, across * across, [&](unsigned k) {
+      const int row = 2 * (k / across), column = 2 * (k % across);
+      if ((Flags & hermitian) && column < row) return;
+      multiply_block<Flags, 2, 2>(n, c, a, b, row, column, finish);
+    });
+  } else if (LaneTraits<Real<T>>::registers == 0 || n == 1) {
+    for_entries(n, [&](int i, int j) { multiply_block<Flags, 1, 1>(n, c, a, b, i, j, finish); });
+  } else if constexpr (LaneTraits<Real<T>>::registers > 0) {
+    for_pieces<block>(n, [&](int row, auto rows) {
+      for_pieces<block>(n, [&](int column, auto columns) {
+        if ((Flags & hermitian) && column < row) return;
+        n.pause();
+        multiply_block<Flags, rows.capacity, columns.capacity>(n, c, a, b, row, column, finish);
+      });
+    });
+  }
+}
+
+}  // namespace detail
+
+// Completes a Hermitian matrix from its upper triangle.
+template <class T, class S>
+CHEXP_INLINE void mirror(Matrix<T, S>& a) {
+  share_indices(a.n, [&](int i) { a(i, i) = T(real(a(i, i))); });
+  share_pairs(a.n, [&](int i, int j) { a(j, i) = conj(a(i, j)); });
+}
+
+struct AsItIs {
+  template <class T>
+  CHEXP_INLINE const T& operator()(Index, const T& entry) const {
+    return entry;
+  }
+};
+
+// c = a b. Entry k passes through finish(k, entry), which can save a second pass over the memory.
+template <int Flags = plain, class T, class S, class F = AsItIs>
+CHEXP_INLINE void multiply(Matrix<T, S>& c, const Matrix<T, S>& a, const Matrix<T, S>& b,
+                           const F& finish = F()) {
+  // Beyond these sizes a call costs little, and inlining would multiply the time of a build.
+  if constexpr (S::fixed && S::capacity <= (Flags & hermitian ? 4 : 2)) {
+    detail::multiply_unrolled<Flags>(c.n, c.data, a.data, b.data, finish);
+  } else {
+    detail::multiply_blocked<Flags>(c.n, c.data, a.data, b.data, finish);
+  }
+  if constexpr (Flags & hermitian) mirror(c);
+}
+
+// result = a b' + a' b, the derivative of a b.
+template <int Flags = plain, class T, class S>
+CHEXP_INLINE void product_rule(Matrix<T, S>& result, const Matrix<T, S>& a, const Matrix<T, S>& da,
+                               const Matrix<T, S>& b, const Matrix<T, S>& db) {
+  multiply<Flags>(result, a, db);
+  multiply<Flags | accumulate>(result, da, b);
+}
+
+}  // namespace chexp::CHEXP_TARGET

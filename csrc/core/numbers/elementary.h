@@ -1,0 +1,115 @@
+// Elementary functions on lanes, good to about one unit in the last place on all arguments.
+#pragma once
+
+#include "core/numbers/complex.h"
+
+namespace chexp::CHEXP_TARGET {
+
+constexpr int max_factorial = 40;
+
+template <class V>
+CHEXP_INLINE V inverse_factorial(int n) {
+  struct Table {
+    Scalar<V> values[max_factorial + 1];
+  };
+  static constexpr Table table = [] {
+    Table result{};
+    double factorial = 1;
+    for (int k = 0; k <= max_factorial; factorial *= ++k) {
+      result.values[k] = static_cast<Scalar<V>>(1 / factorial < smallest<V> ? 0 : 1 / factorial);
+    }
+    return result;
+  }();
+  return V(table.values[n]);
+}
+
+// The nearest whole number, for |x| < 1 / (2 epsilon).
+template <class V>
+CHEXP_INLINE V nearest(const V& x) {
+  const V shift(1.5 / epsilon<V>);
+  return (x + shift) - shift;
+}
+
+// floor(k / 2) for a whole k.
+template <class V>
+CHEXP_INLINE V halve_down(const V& k) {
+  return nearest(mul_add(k, V(0.5), V(-0.25)));
+}
+
+// x 2^k for a whole k, which may reach twice beyond the range of normal numbers.
+template <class V>
+CHEXP_INLINE V times_power_of_two(const V& x, const V& k) {
+  const V half = halve_down(k);
+  return x * normal_power_of_two(half) * normal_power_of_two(k - half);
+}
+
+template <class V>
+CHEXP_INLINE V real_exp(const V& argument) {
+  const V limit(is_single<V> ? 110 : 760);
+  const V x = min(limit, max(-limit, argument));
+  const V k = nearest(x * V(1.4426950408889634));
+  // log 2 in two parts, the first so short that its product with k is exact.
+  constexpr double high = is_single<V> ? 0x1.62ep-1 : 0x1.62e42feep-1;
+  constexpr double low = is_single<V> ? 3.1946184945309415e-5 : 1.9082149292705877e-10;
+  const V r = mul_sub(k, V(low), mul_sub(k, V(high), x));
+  V sum(0);
+  for (int n = is_single<V> ? 8 : 14; n >= 0; --n) sum = mul_add(sum, r, inverse_factorial<V>(n));
+  return times_power_of_two(sum, k);
+}
+
+enum class Wave { cosine, sine };
+
+// The library's slow path keeps an array on the stack. A call keeps it from meeting any other.
+template <Wave Kind, class R>
+CHEXP_CALLED R far_sine_or_cosine(R x) {
+  return Kind == Wave::sine ? std::sin(x) : std::cos(x);
+}
+
+// cos x + i sin x
+template <class V>
+CHEXP_INLINE Complex<V> phase(const V& x) {
+  // pi / 2 in three parts, the first two so short that their products with k are exact.
+  constexpr double high = is_single<V> ? 0x1.92p0 : 0x1.921fb544p0;
+  constexpr double middle = is_single<V> ? 0x1.fb4p-12 : 0x1.0b4611a6p-34;
+  constexpr double low = is_single<V> ? 7.549789954891882e-8 : 2.0222662487959506e-21;
+  const V k = nearest(x * V(2 / pi));
+  const V r = mul_sub(k, V(low), mul_sub(k, V(middle), mul_sub(k, V(high), x)));
+  const V square = r * r;
+  V cosine(0), sine(0);
+  for (int n = is_single<V> ? 10 : 18; n >= 2; n -= 2) {
+    cosine = mul_sub(cosine, square, inverse_factorial<V>(n));
+    sine = mul_sub(sine, square, inverse_factorial<V>(n + 1));
+  }
+  Complex<V> z(mul_sub(cosine, square, V(1)), mul_sub(sine * square, r, r));
+
+  const V half_turns = halve_down(k);
+  z = select(k > half_turns * V(2), times_i(z), z);
+  z = select(half_turns > halve_down(half_turns) * V(2), -z, z);
+
+  const auto far = abs(x) > V(is_single<V> ? 4e3 : 1e6);
+  if (any(far)) {
+    using R = Scalar<V>;
+    const Complex<V> exact(
+        each_lane([](R a, R) { return far_sine_or_cosine<Wave::cosine>(a); }, x, x),
+        each_lane([](R a, R) { return far_sine_or_cosine<Wave::sine>(a); }, x, x));
+    z = select(far, exact, z);
+  }
+  return z;
+}
+
+template <class T>
+CHEXP_OUTLINE T entry_exp(T a) {
+  if constexpr (is_complex<T>)
+    return phase(a.im) * real_exp(a.re);
+  else
+    return real_exp(a);
+}
+
+// The argument in (-pi, pi]. Adding zero turns -0 into +0, which keeps -1 at +pi.
+template <class V>
+CHEXP_INLINE V argument(const Complex<V>& z) {
+  using R = Scalar<V>;
+  return each_lane([](R y, R x) { return std::atan2(y, x); }, z.im + V(0), z.re);
+}
+
+}  // namespace chexp::CHEXP_TARGET

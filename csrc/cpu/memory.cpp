@@ -1,0 +1,57 @@
+#include "cpu/memory.h"
+
+#include <algorithm>
+#include <cstdint>
+#include <new>
+
+#if defined(__linux__)
+#include <sys/mman.h>
+#include <unistd.h>
+#endif
+
+namespace chexp {
+namespace {
+
+constexpr std::align_val_t cache_line{64};
+
+}  // namespace
+
+Scratch& Scratch::of_this_thread() {
+  static thread_local Scratch scratch;
+  return scratch;
+}
+
+Scratch::~Scratch() {
+  for (size_t k = 0; k < capacity_; ++k) operator delete(buffers_[k].memory, cache_line);
+  delete[] buffers_;
+}
+
+void* Scratch::push(size_t bytes) {
+  if (depth_ == capacity_) {
+    Buffer* more = new Buffer[capacity_ + 32]();
+    std::copy_n(buffers_, capacity_, more);
+    delete[] buffers_;
+    buffers_ = more;
+    capacity_ += 32;
+  }
+  Buffer& buffer = buffers_[depth_];
+  if (buffer.bytes < bytes) {
+    void* larger = operator new(bytes, cache_line);
+    operator delete(buffer.memory, cache_line);
+    buffer = {larger, bytes};
+  }
+  ++depth_;
+  return buffer.memory;
+}
+
+void advise_huge_pages([[maybe_unused]] void* data, [[maybe_unused]] size_t bytes) {
+#if defined(MADV_HUGEPAGE)
+  if (bytes < (size_t{4} << 20)) return;
+  const auto page = static_cast<uintptr_t>(sysconf(_SC_PAGESIZE));
+  const auto begin = (reinterpret_cast<uintptr_t>(data) + page - 1) / page * page;
+  const auto end = (reinterpret_cast<uintptr_t>(data) + bytes) / page * page;
+  madvise(reinterpret_cast<void*>(begin), end - begin, MADV_HUGEPAGE);  // only a hint: may fail
+#endif
+}
+
+}  // namespace chexp

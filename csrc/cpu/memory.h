@@ -1,0 +1,30 @@
+// Scratch memory and a hint to the pager, for the CPU kernels of all targets.
+#pragma once
+
+#include <cstddef>
+
+namespace chexp {
+
+// A stack of buffers for matrices of run-time size. A tile of 32 x 32 matrices takes 128 KiB, too
+// much for the stacks that some threads have. Buffers are kept for the life of the thread.
+class Scratch {
+ public:
+  static Scratch& of_this_thread();
+  ~Scratch();
+
+  void* push(size_t bytes);
+  void pop() { --depth_; }
+
+ private:
+  struct Buffer {
+    void* memory;
+    size_t bytes;
+  };
+  Buffer* buffers_ = nullptr;
+  size_t depth_ = 0, capacity_ = 0;
+};
+
+// Asks for huge pages under a large fresh output, whose page faults would outweigh the kernel.
+void advise_huge_pages(void* data, size_t bytes);
+
+}  // namespace chexp

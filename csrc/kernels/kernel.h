@@ -1,0 +1,76 @@
+// What a back end needs to know of a kernel.
+//
+// A kernel is a struct with a `name` and a function template run<T>(n, io), for entries T and size
+// n. An enum names its operands, in the order in which Python passes them. It reaches them through
+// `io`:
+//
+//   io.load(operand, array, block = 0)         a Matrix, Vector or Symmetric
+//   io.store(operand, array, block = 0)
+//   io.load_link(operand, matrix, block, hop)  from a neighbouring site
+//   io.entry<U>(operand, row, column)          one number
+//   io.store_entry(operand, value)
+//   io.launch                                  sizes and options
+//
+// On the GPU a whole warp of threads loads and stores an array together, so those calls must not
+// stand under a condition that depends on the data.
+#pragma once
+
+#include "core/lattice/hop.h"
+#include "core/matrices/matrix.h"
+#include "launch.h"
+
+namespace chexp::CHEXP_TARGET {
+
+// The most arrays that a kernel holds at once at a run-time size, which it must give as `room`. A
+// Symmetric is half a matrix and half a vector, and an entry wider than T counts as several.
+// `make check-cuda` fails if this is too little.
+struct Room {
+  double matrices, vectors;
+};
+
+// Defaults, which a kernel may override.
+struct KernelTraits {
+  static constexpr bool real = false;   // has versions for real matrices too
+  static constexpr bool single = true;  // has single-precision versions
+  static constexpr int max_fixed = 4;   // sizes from 2 up to this are unrolled
+  static constexpr int max_fixed_on_gpu = 4;
+  // Whether a team takes each matrix of another size on the GPU, in shared memory. Otherwise one
+  // thread does, in a workspace.
+  static constexpr bool teams = true;
+  // Its work in matrix products, roughly. Sets the batch size from which threads pay.
+  static constexpr int cost = 4;
+};
+
+template <class... Kernels>
+struct KernelList {};
+
+// The table entry of kernel K, for a back end that offers Backend<K, T>::version for a scalar T.
+template <template <class, class> class Backend, class K>
+constexpr Kernel table_entry() {
+  Kernel kernel{K::name, {}};
+  kernel.versions[int(Dtype::complex128)] = Backend<K, Complex<double>>::version();
+  if constexpr (K::single)
+    kernel.versions[int(Dtype::complex64)] = Backend<K, Complex<float>>::version();
+  if constexpr (K::real) {
+    kernel.versions[int(Dtype::float32)] = Backend<K, float>::version();
+    kernel.versions[int(Dtype::float64)] = Backend<K, double>::version();
+  }
+  return kernel;
+}
+
+template <template <class, class> class Backend, class... Kernels>
+Registration register_kernels(const char* target, KernelList<Kernels...>) {
+  static constexpr Kernel table[] = {table_entry<Backend, Kernels>()...};
+  return Registration(target, table, sizeof...(Kernels));
+}
+
+// body(Fixed<n>()) if 2 <= n <= Max. Says whether it was.
+template <int Max, class F>
+bool with_fixed_size(int n, const F& body) {
+  if constexpr (Max < 2)
+    return false;
+  else
+    return n == Max ? (body(Fixed<Max>()), true) : with_fixed_size<Max - 1>(n, body);
+}
+
+}  // namespace chexp::CHEXP_TARGET

@@ -1,0 +1,99 @@
+#pragma once
+
+#include "core/functions/logarithm.h"
+#include "core/functions/square_root.h"
+#include "kernels/kernel.h"
+
+namespace chexp::CHEXP_TARGET {
+
+// Rotations wait on square roots and divisions, which unrolling does not speed up.
+struct SpectralTraits : KernelTraits {
+  static constexpr int max_fixed = 0, max_fixed_on_gpu = 3, cost = 30;
+};
+
+// (U) -> log U
+struct LogmSU : SpectralTraits {
+  static constexpr const char* name = "logm_su";
+  static constexpr Room room{11.5, 3.5};
+  static constexpr int max_fixed = 3;
+  enum Operands { in_u, out_logarithm };
+
+  template <class T, class S, class IO>
+  static CHEXP_INLINE void run(S n, IO& io) {
+    Matrix<T, S> u(n), a(n);
+    io.load(in_u, u);
+    logarithm(a, u);
+    io.store(out_logarithm, a);
+  }
+};
+
+// (A in su(N), E) -> the inverse of exp's derivative at A, or with `option` its adjoint, on E
+struct ExpmDerivativeInverse : SpectralTraits {
+  static constexpr const char* name = "expm_derivative_inverse";
+  static constexpr Room room{4, 1};
+  static constexpr int max_fixed = 3;
+  enum Operands { in_a, in_change, out_solution };
+
+  template <class T, class S, class IO>
+  static CHEXP_INLINE void run(S n, IO& io) {
+    Matrix<T, S> h(n), e(n);
+    io.load(in_a, h);
+    io.load(in_change, e);
+    project_to_hermitian(h);
+    const bool adjoint = io.launch.option;
+    if (adjoint) scale(h, Real<T>(-1));
+    invert_exponential_derivative(e, h);
+    io.store(out_solution, e);
+  }
+};
+
+// (M) -> its projection onto SU(N)
+struct ProjectGroup : SpectralTraits {
+  static constexpr const char* name = "project_group";
+  static constexpr Room room{5, 0};
+  enum Operands { in_m, out_projection };
+
+  template <class T, class S, class IO>
+  static CHEXP_INLINE void run(S n, IO& io) {
+    Matrix<T, S> m(n), u(n);
+    io.load(in_m, m);
+    project_group(u, m);
+    io.store(out_projection, u);
+  }
+};
+
+// (H) -> its square root, or with `option` the inverse of that
+struct SquareRoot : SpectralTraits {
+  static constexpr const char* name = "square_root";
+  static constexpr Room room{4, 1};
+  enum Operands { in_h, out_root };
+
+  template <class T, class S, class IO>
+  static CHEXP_INLINE void run(S n, IO& io) {
+    Matrix<T, S> h(n);
+    io.load(in_h, h);
+    const bool inverse = io.launch.option;
+    square_root(h, inverse);
+    io.store(out_root, h);
+  }
+};
+
+// (S, E) -> the Y with S Y + Y S = E
+struct Lyapunov : SpectralTraits {
+  static constexpr const char* name = "lyapunov";
+  static constexpr Room room{4, 0};
+  enum Operands { in_s, in_change, out_solution };
+
+  template <class T, class S, class IO>
+  static CHEXP_INLINE void run(S n, IO& io) {
+    Matrix<T, S> s(n), e(n);
+    io.load(in_s, s);
+    io.load(in_change, e);
+    solve_lyapunov(e, s);
+    io.store(out_solution, e);
+  }
+};
+
+using Kernels = KernelList<LogmSU, ExpmDerivativeInverse, ProjectGroup, SquareRoot, Lyapunov>;
+
+}  // namespace chexp::CHEXP_TARGET

@@ -1,0 +1,129 @@
+"""Every function under torch.compile and torch.export."""
+
+import subprocess
+import sys
+
+import pytest
+import torch
+from catalogue import FUNCTIONS, along_a_plane, close, every_function, real_view
+from recording import Recorder
+from torch.func import grad, hessian, jvp, vmap
+
+from torch_chexp._runtime.operators import OPERATORS
+
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:Torchinductor does not support")]
+
+
+@pytest.fixture(autouse=True)
+def fresh_compiler():
+    torch.compiler.reset()
+    # Cached graphs would outlive a change to a derivative rule.
+    with torch._functorch.config.patch(enable_autograd_cache=False):
+        yield
+
+
+def dynamic(x):
+    torch._dynamo.mark_dynamic(x, 0)
+    return x
+
+
+@every_function
+def test_inductor_forward_and_backward(f):
+    compiled = torch.compile(f.call, fullgraph=True)
+
+    def compare(x, conjugate_gradient=False):
+        x.requires_grad_()
+        expected = f.call(x)
+        G = torch.randn_like(expected)
+        G = G.conj() if conjugate_gradient else G
+        result = compiled(x)
+        close(result, expected)
+        close(torch.autograd.grad(result, x, G)[0], torch.autograd.grad(expected, x, G)[0])
+
+    compare(dynamic(f.sample(7)))
+    with torch.compiler.set_stance("fail_on_recompile"):
+        compare(f.sample(19), conjugate_gradient=True)
+    compare(f.sample(7).conj())
+
+
+# Long chains of operators that other functions cover. Their Hessians take minutes to compile.
+LONG = ("topological_charge", "CayleyHamilton", "wilson_flow", "stout_coupling_inverse")
+
+
+@pytest.mark.parametrize(
+    "f",
+    [
+        pytest.param(f, id=f.name, marks=[pytest.mark.exhaustive] * (f.name in LONG))
+        for f in FUNCTIONS
+    ],
+)
+def test_inductor_around_transforms(f):
+    x = f.sample(2)
+    scalar, t = along_a_plane(f, x[:1]), torch.zeros(2).double()
+
+    def transforms(x, t):
+        loss = grad(lambda x: real_view(f.call(x)).square().sum() + real_view(f.call(x)).sum())
+        return vmap(f.call)(x), loss(x), jvp(scalar, (t,), (t + 1,))[1], hessian(scalar)(t)
+
+    for result, expected in zip(torch.compile(transforms, fullgraph=True)(x, t), transforms(x, t)):
+        close(result, expected, 1e-9)
+
+
+def test_opcheck_of_every_operator():
+    with Recorder() as recorder:
+        for f in FUNCTIONS:
+            x = f.sample(5)
+            f.call(x)
+            y = real_view(f.call(x.requires_grad_()))
+            (gradient,) = torch.autograd.grad(y.square().sum(), x, create_graph=True)
+            torch.autograd.grad(real_view(gradient).square().sum(), x)
+    calls = {
+        overload: next(args for called, args in recorder.calls if called in operator.overloads)
+        for operator in OPERATORS
+        for overload in operator.overloads
+    }
+    for operator, args in calls.items():
+        names = [argument.name for argument in operator._schema.arguments]
+        last_order = operator.__name__.startswith("one_link_third")
+        args = [
+            x.detach().clone().requires_grad_(name != "cache" and not last_order)
+            if isinstance(x, torch.Tensor)
+            else x
+            for name, x in zip(names, args)
+        ]
+        assert set(torch.library.opcheck(operator, args).values()) == {"SUCCESS"}
+
+
+class Wrapper(torch.nn.Module):
+    def __init__(self, function):
+        super().__init__()
+        self.function = function
+
+    def forward(self, x):
+        return self.function(x)
+
+
+LOAD = """
+import pathlib, sys, torch, torch_chexp
+for path in pathlib.Path(sys.argv[1]).glob("*.pt2"):
+    x, G, value, gradient = torch.load(path.with_suffix(".pt"))
+    result = torch.export.load(path).module()(x)
+    torch.testing.assert_close(result, value)
+    torch.testing.assert_close(torch.autograd.grad(result, x, G)[0], gradient)
+    print(path.stem)
+"""
+
+
+def test_exported_programs_run_in_a_new_process(tmp_path):
+    for f in FUNCTIONS:
+        shapes = ({0: torch.export.Dim("batch")},)
+        program = torch.export.export(Wrapper(f.call), (f.sample(5),), dynamic_shapes=shapes)
+        torch.export.save(program, tmp_path / f"{f.name}.pt2")
+        x = f.sample(9).requires_grad_()
+        value = f.call(x)
+        G = torch.randn_like(value)
+        torch.save(
+            (x, G, value.detach(), *torch.autograd.grad(value, x, G)), tmp_path / f"{f.name}.pt"
+        )
+    loaded = subprocess.run([sys.executable, "-c", LOAD, tmp_path], capture_output=True, text=True)
+    assert sorted(loaded.stdout.split()) == sorted(f.name for f in FUNCTIONS), loaded.stderr

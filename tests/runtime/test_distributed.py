@@ -1,0 +1,63 @@
+"""DTensor and DistributedDataParallel, on two gloo ranks."""
+
+import sys
+from datetime import timedelta
+
+import pytest
+import samples
+import torch
+from catalogue import FUNCTIONS, close, real_view
+
+import torch_chexp as ch
+
+pytestmark = pytest.mark.slow
+
+
+def check_sharding():
+    from torch.distributed.device_mesh import init_device_mesh
+    from torch.distributed.tensor import DTensor, Shard
+    from torch.distributed.tensor.debug import CommDebugMode
+
+    mesh = init_device_mesh("cpu", (2,))
+    for f in FUNCTIONS:
+        x = f.sample(24).unflatten(0, (4, 6)).requires_grad_()
+        value = f.call(x)
+        G = torch.randn_like(value)
+        (gradient,) = torch.autograd.grad(value, x, G)
+        for axis in (0, 1):
+            parts = [
+                y.detach().chunk(2, axis)[mesh.get_rank()].contiguous()
+                for y in (x, G, value, gradient)
+            ]
+            given, incoming = (DTensor.from_local(y, mesh, [Shard(axis)]) for y in parts[:2])
+            with CommDebugMode() as communication:
+                result = f.call(given.requires_grad_())
+                results = result, torch.autograd.grad(result, given, incoming)[0]
+            assert communication.get_total_counts() == 0, f.name
+            for result, expected in zip(results, parts[2:]):
+                assert result.placements == (Shard(axis),), f.name
+                close(result.to_local(), expected, 1e-9)
+
+
+def check_data_parallel(rank):
+    model = ch.nn.special_unitary(torch.nn.Linear(3, 3, bias=False, dtype=torch.complex128))
+    x = samples.gaussian(2, 5, 3)
+    (expected,) = torch.autograd.grad(real_view(model(x)).sin().mean(), list(model.parameters()))
+    parallel = torch.nn.parallel.DistributedDataParallel(model)
+    real_view(parallel(x[rank])).sin().mean().backward()
+    close(next(model.parameters()).grad, expected)
+
+
+def run_rank(rank, store):
+    torch.manual_seed(0)
+    torch.set_num_threads(1)
+    torch.distributed.init_process_group("gloo", f"file://{store}", timedelta(seconds=120), 2, rank)
+    check_sharding()
+    check_data_parallel(rank)
+    torch.distributed.barrier()
+    torch.distributed.destroy_process_group()
+
+
+def test_two_ranks(tmp_path, monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
+    torch.multiprocessing.spawn(run_rank, (tmp_path / "store",), nprocs=2)

@@ -1,0 +1,29 @@
+"""What importing the package does."""
+
+import subprocess
+import sys
+
+import pytest
+
+pytestmark = pytest.mark.slow
+
+
+def run(program):
+    return subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+
+
+def test_import_loads_nothing_heavy():
+    result = run(
+        "import sys, torch; old = set(sys.modules); import torch_chexp; print(*set(sys.modules) - "
+        "old)"
+    )
+    loaded = result.stdout.split()
+    assert "torch_chexp.nn" in loaded
+    assert not [
+        name for name in loaded if name.startswith(("torch._dynamo", "torch.distributed", "sympy"))
+    ]
+
+
+def test_a_missing_private_name_is_a_clear_error():
+    result = run("import torch; del torch._C._after_autograd_keyset; import torch_chexp")
+    assert "ImportError: torch_chexp supports torch" in result.stderr

@@ -1,0 +1,109 @@
+"""Runs the package's CUDA path on CPU tensors, in a module that is linked with tools/executor."""
+
+import contextlib
+import ctypes
+import json
+import os
+import threading
+from pathlib import Path
+from unittest import mock
+
+COUNTS = "arithmetic memory integer_or_control folded global_bytes shared_bytes local_bytes"
+COUNTS += " threads"
+
+
+class Executor:
+    """Controls the stand-in for the CUDA runtime in the file of `module`."""
+
+    def __init__(self, module, ptx_files):
+        self.runtime = ctypes.CDLL(module.__file__)
+        self.runtime.executor_counts.restype = ctypes.POINTER(ctypes.c_uint64 * len(COUNTS.split()))
+        self.runtime.executor_coverage.restype = ctypes.c_char_p
+        self.runtime.executor_launch.restype = ctypes.c_char_p
+        self.runtime.executor_allow_memory.argtypes = [ctypes.c_uint64] * 2 + [ctypes.c_bool]
+        self.ptx = [Path(file).read_text() for file in ptx_files]
+        for text in self.ptx:
+            self.runtime.executor_push_module(text.encode(), True)
+
+    def allow(self, inputs, outputs):
+        """Only these (address, bytes) may be touched. Outputs that are not written will show."""
+        self.runtime.executor_forget_memory()
+        for address, size in inputs:
+            self.runtime.executor_allow_memory(address, size, False)
+        for address, size in outputs:
+            self.runtime.executor_allow_memory(address, size, True)
+            if (address, size) not in inputs:
+                ctypes.memset(address, 0xFF, size)
+
+    @contextlib.contextmanager
+    def replacing(self, ptx):
+        """The kernels in `ptx` take the place of those with their names."""
+        self.runtime.executor_push_module(ptx.encode(), False)
+        try:
+            yield
+        finally:
+            self.runtime.executor_pop_module()
+
+    @contextlib.contextmanager
+    def failing(self, cuda_error):
+        self.runtime.executor_fail_with(cuda_error)
+        try:
+            yield
+        finally:
+            self.runtime.executor_fail_with(0)
+
+    def count(self, call):
+        counts = self.runtime.executor_counts().contents
+        counts[:] = [0] * len(counts)
+        call()
+        return dict(zip(COUNTS.split(), counts))
+
+    def write_coverage(self, folder):
+        lines = self.runtime.executor_coverage().decode().splitlines()
+        Path(folder, f"{os.getpid()}.json").write_text(
+            json.dumps(dict(x.split(":") for x in lines))
+        )
+
+
+def extent(operand):
+    """The address and the bytes that an operand of _C.run spans."""
+    address, item_bytes, shape, strides = operand[:4]
+    last = sum((size - 1) * stride for size, stride in zip(shape, strides))
+    return address, item_bytes * (last + 1) if all(shape) else 0
+
+
+@contextlib.contextmanager
+def sending_cpu_tensors_to_cuda():
+    """Replaces the few questions that the package asks torch about a GPU."""
+    from torch_chexp._runtime import cuda, native
+
+    with (
+        mock.patch.object(native, "_is_for_cpu", lambda x: False),
+        mock.patch.object(cuda, "_is_nvidia", lambda device: device.type == "cpu"),
+        mock.patch.object(cuda, "_can_wait_for", lambda device: True),
+        mock.patch.object(cuda, "current_stream", lambda device: contextlib.nullcontext((1, 0))),
+    ):
+        yield
+
+
+executor = None
+_for_good = contextlib.ExitStack()
+
+
+def install():
+    """From here on, all that the package would run on a kernel goes to the executor."""
+    global executor
+    from torch_chexp import _C
+
+    executor = Executor(_C, os.environ["TORCH_CHEXP_TEST_PTX"].split(os.pathsep))
+    run, one_at_a_time = _C.run, threading.Lock()
+
+    def checked_run(*call):
+        operands, outputs, (_, _, *workspace) = call[-3:]
+        inputs = [extent(x) for x in operands[:-outputs]]
+        with one_at_a_time:
+            executor.allow(inputs, [*map(extent, operands[-outputs:]), tuple(workspace)])
+            run(*call)
+
+    _C.run = checked_run
+    _for_good.enter_context(sending_cpu_tensors_to_cuda())

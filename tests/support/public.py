@@ -1,0 +1,11 @@
+import torch_chexp as ch
+
+
+def public_names():
+    """The public functions and classes, by their dotted paths."""
+    return {
+        f"{package.__name__}.{name}": getattr(package, name)
+        for package in (ch, ch.su, ch.lattice, ch.nn)
+        for name in package.__all__
+        if callable(getattr(package, name))
+    }

@@ -1,0 +1,16 @@
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from torch_chexp._runtime.torch_internals import honouring_view_bits
+
+
+class Recorder(TorchDispatchMode):
+    """Lists the (operator, arguments) that reach the dispatcher."""
+
+    def __init__(self):
+        super().__init__()
+        self.calls = []
+
+    def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+        self.calls.append((operator, args))
+        with honouring_view_bits():
+            return operator(*args, **(kwargs or {}))

@@ -1,0 +1,177 @@
+"""The matrix exponential, of any matrix and of the su(N) part of one."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .._runtime import checks, native
+from .._runtime.autograd import Call, Rules
+from .._runtime.operators import Operator, like_first
+from .._runtime.waiting import IF_PORTABLE
+from ..linalg._projection import project
+from .higher_order import second_derivative
+from .portable_exponential import exponential as portable_exponential
+
+
+def cache_shape(A: Tensor) -> tuple[int, ...]:
+    """Room for the r_ij, at the sizes that use them."""
+    *batch, _, n = A.shape
+    return *batch, n * (n + 1) // 2 if 2 <= n <= native.MAX_CAYLEY_HAMILTON_SIZE else 0
+
+
+class Exponential:
+    """The operators of exp(P A), for a linear and self-adjoint projection P.
+
+    `value` is what programs call. When a derivative is needed it defers to `forward`, which also
+    returns the r_ij, and `derivative` applies those. They only save work and carry no gradient, so
+    the derivatives of `derivative` are written in A and E alone.
+    """
+
+    def __init__(self, name: str, projection: Callable[[Tensor], Tensor]) -> None:
+        self.name, self.projection = name, projection
+        self.value = Operator(f"{name}(Tensor A) -> Tensor", self._value, waits=IF_PORTABLE)
+        self.forward = Operator(
+            f"{name}_forward(Tensor A) -> (Tensor, Tensor)",
+            self._forward,
+            self._allocate,
+            waits=IF_PORTABLE,
+        )
+        self.derivative = Operator(
+            f"{name}_derivative(Tensor A, Tensor cache, Tensor E, bool adjoint) -> Tensor",
+            self._derivative,
+            waits=IF_PORTABLE,
+        )
+        self.forward.differentiate(Rules(self._forward_vjp, self._forward_jvp, has_cache=True))
+        self.value.differentiate_through(self.forward)
+        self.derivative.differentiate(Rules(self._derivative_vjp, self._derivative_jvp))
+
+    @staticmethod
+    def _allocate(A: Tensor) -> tuple[Tensor, Tensor]:
+        return like_first(A), A.new_empty(*cache_shape(A))
+
+    def _value(self, A: Tensor) -> Tensor:
+        checks.agree(self.name, A)
+        if not native.supports(A):
+            return portable_exponential(self.projection(A))
+        result = like_first(A)
+        native.run(self.name, (A,), (result, None))
+        return result
+
+    def _forward(self, A: Tensor) -> tuple[Tensor, Tensor]:
+        checks.agree(self.name, A)
+        if not native.supports(A):
+            return self._value(A), A.new_zeros(cache_shape(A))
+        result, cache = self._allocate(A)
+        native.run(self.name, (A,), (result, cache if cache.numel() else None))
+        return result, cache
+
+    def _derivative(self, A: Tensor, cache: Tensor, E: Tensor, adjoint: bool) -> Tensor:
+        checks.agree(self.name, A, (cache, cache_shape(A)), (E, A.shape))
+        if not native.supports(A):
+            X = self.projection(A)
+            if adjoint:
+                return self.projection(portable_exponential(X.mH, E))
+            return portable_exponential(X, self.projection(E))
+        result = like_first(A)
+        native.run(f"{self.name}_derivative", (A, cache, E), (result,), option=adjoint)
+        return result
+
+    def _forward_jvp(self, call: Call, dA: Tensor) -> Tensor:
+        return self.derivative(call.A, call.cache, dA, adjoint=False)
+
+    def _forward_vjp(self, call: Call, G: Tensor) -> tuple[Tensor]:
+        return (self.derivative(call.A, call.cache, G, adjoint=True),)
+
+    # With X = P A, L the derivative of exp and L2 its second, `derivative` is L(X, P E), and its
+    # adjoint is P L(X^H, E). L2 is symmetric in its directions, and the adjoint of
+    # F -> L2(X, E, F) is G -> L2(X^H, E^H, G).
+
+    def _derivative_jvp(self, call: Call, dA: Tensor, _cache: Tensor, dE: Tensor) -> Tensor:
+        A, cache, E, adjoint = call.A, call.cache, call.E, call.adjoint
+        P = self.projection
+        if adjoint:
+            through_A = P(second_frechet(P(A).mH, E, P(dA).mH))
+        else:
+            through_A = second_frechet(P(A), P(E), P(dA))
+        return through_A + self.derivative(A, cache, dE, adjoint)
+
+    def _derivative_vjp(self, call: Call, G: Tensor) -> tuple[Tensor | None, ...]:
+        A, cache, E, adjoint = call.A, call.cache, call.E, call.adjoint
+        P = self.projection
+        grad_A = grad_E = None
+        if call.needs_grad("A"):
+            direction, gradient = (G, E) if adjoint else (E, G)
+            grad_A = P(second_frechet(P(A).mH, P(direction).mH, gradient))
+        if call.needs_grad("E"):
+            grad_E = self.derivative(A, cache, G, adjoint=not adjoint)
+        return grad_A, None, grad_E
+
+
+general = Exponential("expm", lambda A: A)
+unitary = Exponential("expm_su", project)
+
+
+def frechet(A: Tensor, E: Tensor) -> Tensor:
+    _, cache = general.forward(A.detach())
+    return general.derivative(A, cache, E, adjoint=False)
+
+
+def second_frechet(A: Tensor, E: Tensor, F: Tensor) -> Tensor:
+    return second_derivative(frechet, A, E, F)
+
+
+def expm(A: Tensor) -> Tensor:
+    """The exponential of each matrix. Replaces `torch.linalg.matrix_exp`.
+
+    Args:
+        A: Real or complex matrices, of shape (..., N, N).
+
+    Returns:
+        exp A, with the shape and dtype of `A`. A matrix that holds NaN or inf gives NaN.
+    """
+    return checks.narrowed(general.value(checks.matrices("expm", A)), A.dtype)
+
+
+def expm_frechet(A: Tensor, E: Tensor) -> tuple[Tensor, Tensor]:
+    """The exponential of each matrix, and its derivative along a direction.
+
+    Args:
+        A: Real or complex matrices, of shape (..., N, N).
+        E: Directions, of shape (..., N, N). Batch axes broadcast with those of `A`.
+
+    Returns:
+        exp A with the shape of `A`, and d/dt exp(A + t E) at t = 0 with the broadcast shape. Both
+        have the promoted dtype.
+    """
+    wide = checks.matrices("expm_frechet", A), checks.matrices("expm_frechet", E)
+    checks.same_device("expm_frechet", A, E)
+    sizes = zip(reversed(A.shape), reversed(E.shape))
+    if A.shape[-1] != E.shape[-1] or any(a != e and a != 1 and e != 1 for a, e in sizes):
+        raise RuntimeError(
+            f"expm_frechet: A has shape {tuple(A.shape)} and E has {tuple(E.shape)}; pass "
+            "matrices of one size whose batch axes broadcast"
+        )
+    dtype, working = (
+        torch.promote_types(A.dtype, E.dtype),
+        torch.promote_types(wide[0].dtype, wide[1].dtype),
+    )
+    X, direction = (x.to(working) for x in wide)
+    value, cache = general.forward(X)
+    if X.shape != direction.shape:
+        X, direction = torch.broadcast_tensors(X, direction)
+        cache = cache.expand(cache_shape(X))
+    derivative = general.derivative(X, cache, direction, adjoint=False)
+    return checks.narrowed(value, dtype), checks.narrowed(derivative, dtype)
+
+
+def expm_su(A: Tensor) -> Tensor:
+    """`expm(su.project_algebra(A))`, in one kernel that uses the structure.
+
+    Args:
+        A: Complex matrices, of shape (..., N, N). Only their traceless anti-Hermitian part counts.
+
+    Returns:
+        Elements of SU(N), with the shape and dtype of `A`.
+    """
+    return checks.narrowed(unitary.value(checks.complex_matrices("expm_su", A)), A.dtype)

@@ -1,0 +1,131 @@
+"""The logarithm on SU(N)."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._runtime import checks, native
+from .._runtime.autograd import Call, Rules
+from .._runtime.operators import Operator, like_first
+from .._runtime.waiting import IF_CHECKED_OR_PORTABLE, IF_PORTABLE
+from ..linalg._portable import decompose, matmul
+from ..linalg._projection import project
+from .exponential import second_frechet
+
+MAX_DEFECT = 1e-3  # as in csrc/core/matrices/group.h
+
+
+def _portable_logarithm(U: Tensor) -> Tensor:
+    n = U.shape[-1]
+    identity = torch.eye(n, dtype=U.dtype, device=U.device)
+    defect = torch.view_as_real(matmul(U.mH, U) - identity).abs().amax((-3, -2, -1))
+    valid = (defect <= MAX_DEFECT)[..., None, None]
+    U = torch.where(valid, U, identity)
+    for _ in range(4):
+        U = U - matmul(U, matmul(U.mH, U) - identity) / 2
+
+    # The Cayley transform has the same eigenvectors and is Hermitian. Put its pole in the widest
+    # gap of the angles, which the Hermitian part gives up to their signs.
+    known = decompose(torch.linalg.eigvalsh, U + U.mH).div(2).clamp(-1, 1).acos()
+    known = torch.cat([-known, known], -1).sort().values
+    gap, place = known.diff(append=known[..., :1] + 2 * math.pi).max(-1, keepdim=True)
+    turned = U * torch.exp(-1j * (known.gather(-1, place) + gap / 2))[..., None]
+    cayley = 1j * decompose(torch.linalg.solve, identity - turned, identity + turned)
+    V = decompose(torch.linalg.eigh, cayley)[1]
+    angles = ((V.conj() * matmul(U, V)).sum(-2) + 0j).angle()
+
+    turns = (angles.sum(-1, keepdim=True) / (2 * math.pi)).round()
+    rank = angles.argsort(dim=-1, stable=True).argsort(-1)
+    angles = angles + 2 * math.pi * ((rank < -turns).to(turns) - (rank >= n - turns).to(turns))
+    excess = angles.mean(-1, keepdim=True)
+    A = matmul(V * (1j * (angles - excess))[..., None, :], V.mH)
+    # Near the identity the eigenvectors' absolute error would swamp a small logarithm.
+    sine = project(U * U.diagonal(0, -2, -1).sum(-1).sgn().conj()[..., None, None])
+    small = torch.linalg.matrix_norm(A, keepdim=True) < torch.finfo(U.dtype).eps ** 0.25
+    A = torch.where(small, sine - matmul(sine, sine, sine) / 6, A)
+    return checks.nan_unless(valid & (excess.abs() <= MAX_DEFECT)[..., None], project(A))
+
+
+def _logarithm(U: Tensor, check: bool) -> Tensor:
+    checks.agree("logm_su", U)
+    A = like_first(U)
+    if native.supports(U):
+        native.run("logm_su", (U,), (A,))
+    elif U.numel():
+        A.copy_(_portable_logarithm(U))
+    if check and (index := checks.first_failure(U, A)) is not None:
+        bad = U[index].cpu().to(torch.complex128)
+        unitarity = (bad.mH @ bad - torch.eye(len(bad), device="cpu")).abs().max()
+        raise checks.DomainError(
+            f"logm_su: the matrix at index {index} is not in SU({len(bad)}): its defect from "
+            f"unitary, max |U^H U - I|, is {unitarity:.3g} and |det U - 1| is "
+            f"{abs(bad.det() - 1):.3g}; project it with su.project_group, or pass check=False to "
+            "get NaN"
+        )
+    return A
+
+
+def _solve(A: Tensor, E: Tensor, adjoint: bool) -> Tensor:
+    checks.agree("expm_derivative_inverse", A, (E, A.shape))
+    result = like_first(A)
+    if native.supports(A):
+        native.run("expm_derivative_inverse", (A, E), (result,), option=adjoint)
+        return result
+    finite = checks.finite(A) & checks.finite(E)
+    angles, V = decompose(torch.linalg.eigh, torch.where(finite, A, 0) * (1j if adjoint else -1j))
+    row, column = angles[..., :, None] / 2, angles[..., None, :] / 2
+    factor = torch.exp(-1j * (row + column)) / torch.sinc((row - column) / math.pi)
+    return result.copy_(checks.nan_unless(finite, matmul(V, matmul(V.mH, E, V) * factor, V.mH)))
+
+
+# Y = solve(A, E) is defined by L(A, Y) = E, with L the derivative of exp and A in su(N); `adjoint`
+# puts A^H for A. Differentiating the definition gives L(A, dY) = dE - L2(A, Y, dA).
+def _solve_jvp(call: Call, dA: Tensor, dE: Tensor) -> Tensor:
+    A, Y, adjoint = call.A, call.result, call.adjoint
+    at, along = (A.mH, dA.mH) if adjoint else (A, dA)
+    return solve(A, dE - second_frechet(at, Y, along), adjoint)
+
+
+def _solve_vjp(call: Call, G: Tensor) -> tuple[Tensor | None, Tensor]:
+    A, Y, adjoint = call.A, call.result, call.adjoint
+    grad_E = solve(A, G, adjoint=not adjoint)
+    if not call.needs_grad("A"):
+        return None, grad_E
+    direction, gradient = (grad_E, Y) if adjoint else (Y, grad_E)
+    return -second_frechet(A.mH, direction.mH, gradient), grad_E
+
+
+solve = Operator(
+    "expm_derivative_inverse(Tensor A, Tensor E, bool adjoint) -> Tensor", _solve, waits=IF_PORTABLE
+)
+solve.differentiate(Rules(_solve_vjp, _solve_jvp, saves_result=True))
+
+# exp(A) = U gives L(A, dA) = dU. L(A, .) takes su(N) to the tangent space at U and the rest to its
+# complement, so projecting the solution is the same as keeping the tangent part of dU.
+logarithm = Operator(
+    "logm_su(Tensor U, bool check) -> Tensor", _logarithm, waits=IF_CHECKED_OR_PORTABLE
+)
+logarithm.differentiate(
+    Rules(
+        lambda call, G: (solve(call.result, project(G), adjoint=True),),
+        lambda call, dU: project(solve(call.result, dU, adjoint=False)),
+        saves_inputs=False,
+        saves_result=True,
+    )
+)
+
+
+def logm_su(U: Tensor, *, check: bool = True) -> Tensor:
+    """The traceless anti-Hermitian logarithm of least norm of each SU(N) matrix.
+
+    Args:
+        U: Complex matrices, of shape (..., N, N). One within 1e-3 of SU(N) is first projected
+            onto it.
+        check: Whether a matrix farther away raises `DomainError`, for which the call waits for
+            the device. Otherwise it gives NaN.
+
+    Returns:
+        Elements of su(N), with the shape and dtype of `U`. NaN or inf in a matrix gives NaN.
+    """
+    return checks.narrowed(logarithm(checks.complex_matrices("logm_su", U), bool(check)), U.dtype)

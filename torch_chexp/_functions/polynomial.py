@@ -1,0 +1,144 @@
+"""Operators for matrix polynomials. With `series`, the coefficients are the start of an endless
+series: the kernel then takes as many as its own argument needs, or raises an error."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from .._runtime import checks, native
+from .._runtime.autograd import Call, Rules
+from .._runtime.operators import Operator, like_first
+from .._runtime.waiting import Waits
+from ..linalg._portable import matmul
+from ..linalg._products import identity_like, times
+from .convergence import check_cancellation, terms_needed
+from .higher_order import second_derivative
+
+_IF_SERIES = Waits(if_argument="series")
+
+
+def _allocate(A: Tensor, coefficients: Tensor, _: bool) -> Tensor:
+    """(*batch, F, N, N), stored with F outermost, which is how power_series returns it."""
+    return A.new_empty((coefficients.shape[-2], *A.shape)).movedim(0, -3)
+
+
+def _horner(A: Tensor, coefficients: Tensor, E: Tensor | None = None) -> Tensor:
+    """The portable path: the polynomial, or with E its derivative."""
+    value, slope = like_first(A).zero_(), like_first(A).zero_()
+    for r in coefficients.unbind(-1)[::-1]:
+        if E is not None:
+            slope = matmul(slope, A) + matmul(value, E)
+        value = matmul(value, A)
+        value.diagonal(0, -2, -1).add_(r[..., None])
+    if E is None:
+        return checks.nan_unless(checks.finite(A), value)
+    return checks.nan_unless(checks.finite(A) & checks.finite(E), slope)
+
+
+def _polynomials(A: Tensor, coefficients: Tensor, series: bool) -> Tensor:
+    checks.agree("polynomials", A, (coefficients, (*A.shape[:-2], *coefficients.shape[-2:])))
+    result = _allocate(A, coefficients, series)
+    if result.numel() == 0:
+        return result
+    if series:
+        count, log_bound = terms_needed(A, coefficients)
+        coefficients = coefficients[..., :count]
+    if native.supports(A):
+        native.run("polynomials", (A, native.resolved(coefficients)), (result,))
+    else:
+        result.copy_(_horner(A.unsqueeze(-3).expand(result.shape), coefficients))
+    if series:
+        check_cancellation(A, coefficients, result, log_bound)
+    return result
+
+
+def _derivative(A: Tensor, coefficients: Tensor, E: Tensor, series: bool) -> Tensor:
+    checks.agree(
+        "polynomial_derivative",
+        A,
+        (coefficients, (*A.shape[:-2], coefficients.shape[-1])),
+        (E, A.shape),
+    )
+    result = like_first(A)
+    if series and A.numel():
+        coefficients = coefficients[..., : terms_needed(A, coefficients.unsqueeze(-2))[0]]
+    if not native.supports(A):
+        return result.copy_(_horner(A, coefficients, E))
+    native.run("polynomial_derivative", (A, native.resolved(coefficients), E), (result,))
+    return result
+
+
+def _powers(A: Tensor, count: int) -> Iterator[Tensor]:
+    power = identity_like(A).expand(A.shape)
+    for n in range(count):
+        power = times(power, A) if n else power
+        yield power
+
+
+def _overlaps(terms: Iterator[Tensor], G: Tensor, coefficients: Tensor) -> Tensor:
+    """The gradient in the coefficients of sum_n r_n terms[n]."""
+    overlaps = [(term.conj() * G).sum((-2, -1)) for term in terms]
+    return torch.stack(overlaps, -1) if overlaps else torch.zeros_like(coefficients)
+
+
+def _for_each_function(x: Tensor, coefficients: Tensor) -> Tensor:
+    return x.unsqueeze(-3).expand(*coefficients.shape[:-1], *x.shape[-2:])
+
+
+def _polynomials_jvp(call: Call, dA: Tensor, dr: Tensor) -> Tensor:
+    A, r, series = call.A, call.coefficients, call.series
+    through_A = derivative(_for_each_function(A, r), r, _for_each_function(dA, r), series)
+    return polynomials(A, dr, series=False) + through_A
+
+
+# As the r_ij are symmetric, the adjoint of E -> L(A, E) is G -> L(A, G^H)^H, at second order too.
+def _polynomials_vjp(call: Call, G: Tensor) -> tuple[Tensor | None, Tensor | None]:
+    A, r, series = call.A, call.coefficients, call.series
+    grad_A = grad_r = None
+    if call.needs_grad("A"):
+        grad_A = derivative(_for_each_function(A, r), r, G.mH, series).sum(-3).mH
+    if call.needs_grad("coefficients"):
+        grad_r = _overlaps((power.unsqueeze(-3) for power in _powers(A, r.shape[-1])), G, r)
+    return grad_A, grad_r
+
+
+def _second(call: Call, F: Tensor) -> Tensor:
+    A, r, E, series = call.A, call.coefficients, call.E, call.series
+    return second_derivative(lambda X, Y: derivative(X, r, Y, series), A, E, F)
+
+
+def _derivative_jvp(call: Call, dA: Tensor, dr: Tensor, dE: Tensor) -> Tensor:
+    A, r, E, series = call.A, call.coefficients, call.E, call.series
+    return _second(call, dA) + derivative(A, dr, E, series=False) + derivative(A, r, dE, series)
+
+
+def _derivative_vjp(call: Call, G: Tensor) -> tuple[Tensor | None, ...]:
+    A, r, E, series = call.A, call.coefficients, call.E, call.series
+
+    def slopes() -> Iterator[Tensor]:
+        slope = torch.zeros_like(A)
+        for power in _powers(A, r.shape[-1]):
+            yield slope
+            slope = times(slope, A) + times(power, E)
+
+    return (
+        _second(call, G.mH).mH if call.needs_grad("A") else None,
+        _overlaps(slopes(), G, r) if call.needs_grad("coefficients") else None,
+        derivative(A, r, G.mH, series).mH if call.needs_grad("E") else None,
+    )
+
+
+polynomials = Operator(
+    "polynomials(Tensor A, Tensor coefficients, bool series) -> Tensor",
+    _polynomials,
+    _allocate,
+    waits=_IF_SERIES,
+)
+derivative = Operator(
+    "polynomial_derivative(Tensor A, Tensor coefficients, Tensor E, bool series) -> Tensor",
+    _derivative,
+    waits=_IF_SERIES,
+)
+polynomials.differentiate(Rules(_polynomials_vjp, _polynomials_jvp))
+derivative.differentiate(Rules(_derivative_vjp, _derivative_jvp))

@@ -1,0 +1,191 @@
+"""Derivatives on an operator's Autograd key, where ATen keeps its own.
+
+There they work under every torch.func transform and under torch.compile. A plain autograd.Function
+with a jvp breaks compilation, and custom_op.register_autograd has no forward mode.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from . import torch_internals as internals
+
+
+@dataclass(frozen=True)
+class Signature:
+    """What an operator's schema says. Its first `tensors` parameters are tensors, and no others."""
+
+    name: str
+    parameters: tuple[str, ...]
+    tensors: int
+    results: int
+
+
+class Call:
+    """What a derivative rule knows of the call that it differentiates.
+
+    Its attributes are the arguments, named as in the schema, with `result` and `cache` if the rules
+    ask for them.
+    """
+
+    def __init__(self, signature: Signature, names: Sequence[str], values: Any, ctx: Any) -> None:
+        self.__dict__.update(zip(names, values))
+        self._signature, self._ctx = signature, ctx
+
+    def needs_grad(self, name: str) -> bool:
+        # The node's first argument is not the operator's.
+        return self._ctx.needs_input_grad[1 + self._signature.parameters.index(name)]
+
+    def arguments(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self._signature.parameters}
+
+    if TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any: ...
+
+
+@dataclass(frozen=True)
+class Rules:
+    """Derivative rules, written in differentiable operators so that every order exists.
+
+    `vjp(call, *gradients)` returns the gradients of the leading tensors. `jvp(call, *tangents)`
+    gets one tangent for each tensor; an operator without it must have a `composite`.
+    """
+
+    vjp: Callable[..., Sequence[Tensor | None]]
+    jvp: Callable[..., Any] | None = None
+    saves_inputs: bool = True
+    saves_result: bool = False
+    # Whether there is a second result that only saves work. It is saved, and carries no derivative.
+    has_cache: bool = False
+    # The same function in other differentiable operators, for the forward mode.
+    composite: Callable[..., Any] | None = None
+
+
+def _pull_back(
+    function: Callable[..., tuple[Tensor, ...]], inputs: list[Tensor], gradients: tuple[Tensor, ...]
+) -> Sequence[Tensor]:
+    # Plain autograd cannot follow what a torch.func transform saved, and torch.func refuses to run
+    # inside a checkpoint.
+    differentiable = torch.is_grad_enabled()
+    if not internals.transforms_are_active():
+        with torch.enable_grad():
+            views = [x.view_as(x) for x in inputs]
+            if all(x.requires_grad for x in views):
+                pairs = [(y, g) for y, g in zip(function(*views), gradients) if y.requires_grad]
+                outputs, incoming = zip(*pairs)
+                return torch.autograd.grad(
+                    outputs, views, incoming, create_graph=differentiable, materialize_grads=True
+                )
+    return torch.func.vjp(function, *inputs)[1](gradients)
+
+
+def rules_from(composite: Callable[..., Any]) -> Rules:
+    """Rules for a fused kernel that differentiate `composite`, but only when they are called."""
+
+    def vjp(call: Call, *gradients: Tensor | None) -> list[Tensor | None]:
+        arguments = call.arguments()
+        wanted = [name for name in arguments if call.needs_grad(name)]
+
+        def of_wanted(*values: Tensor) -> tuple[Tensor, ...]:
+            result = composite(*(arguments | dict(zip(wanted, values))).values())
+            outputs = result if isinstance(result, tuple) else (result,)
+            return tuple(y for y, g in zip(outputs, gradients) if g is not None)
+
+        given = tuple(g for g in gradients if g is not None)
+        found = dict(zip(wanted, _pull_back(of_wanted, [arguments[x] for x in wanted], given)))
+        return [found.get(name) for name in arguments]
+
+    return Rules(vjp, composite=composite)
+
+
+def node(signature: Signature, rules: Rules, *, hide_cache: bool = False) -> Callable[..., Any]:
+    """record(compute, *args), which makes compute(*args) a step of the autograd graph.
+
+    With `hide_cache` it returns the first result alone, which spares autograd the work on a second.
+    """
+    tensors, parameters = signature.tensors, signature.parameters
+    saved_inputs = tensors if rules.saves_inputs else 0
+    extras = ("result",) * rules.saves_result + ("cache",) * rules.has_cache
+    names = parameters[:saved_inputs] + extras + parameters[tensors:]
+    no_gradients = (None,) * len(parameters)
+    shows_cache = rules.has_cache and not hide_cache
+
+    def forward(ctx: Any, compute: Callable[..., Any], *args: Any) -> Any:
+        output, saved = compute(*args), args[:saved_inputs]
+        if rules.saves_result:
+            saved += (output[0] if rules.has_cache else output,)
+        if rules.has_cache:
+            saved += (output[1],)
+        ctx.save_for_backward(*saved)
+        ctx.constants = args[tensors:]
+        if hide_cache:
+            return output[0]
+        ctx.save_for_forward(*saved)
+        if shows_cache:
+            ctx.mark_non_differentiable(output[1])
+        if signature.results > 1:
+            # Zeros for an unused result's gradient would cost memory, and never be a DTensor.
+            ctx.set_materialize_grads(False)
+        return output
+
+    def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
+        if shows_cache:
+            gradients = gradients[:1]
+        if gradients[0] is None and all(g is None for g in gradients):
+            return None, *no_gradients
+        call = Call(signature, names, ctx.saved_tensors + ctx.constants, ctx)
+        leading = rules.vjp(call, *gradients)
+        return None, *leading, *no_gradients[len(leading) :]
+
+    def jvp(ctx: Any, _compute: None, *tangents: Tensor | None) -> Any:
+        assert rules.jvp is not None
+        # jvp() runs with the forward mode off, which would drop the outer tangents of
+        # jacfwd(jacfwd(f)). This level's tangents are stripped so as not to recurse.
+        with internals.set_forward_grad_enabled(True):
+            values = *map(internals.primal, ctx.saved_tensors), *ctx.constants
+            tangent = rules.jvp(Call(signature, names, values, ctx), *tangents[:tensors])
+        return (tangent, None) if shows_cache else tangent
+
+    functions: list[Callable[..., Any]] = [forward, backward, jvp]
+    methods = {f.__name__: staticmethod(f) for f in functions}
+    name = signature.name.title().replace("_", "")
+    function: Any = type(name, (internals.SingleLevelFunction,), methods)
+    return function.apply
+
+
+def wants_gradient(tensors: Sequence[Tensor]) -> bool:
+    for x in tensors:
+        if x.requires_grad:
+            return torch.is_grad_enabled()
+    return False
+
+
+class Derivative:
+    """`derivative` is the rules, or a differentiable function to call in the operator's place."""
+
+    def __init__(self, signature: Signature, derivative: Rules | Callable[..., Any]) -> None:
+        self._tensors = signature.tensors
+        self.record = node(signature, derivative) if isinstance(derivative, Rules) else None
+        self._composite: Any = derivative.composite if isinstance(derivative, Rules) else derivative
+
+    def dispatched(self, overload: Any, keyset: Any, args: tuple[Any, ...]) -> Any:
+        """The kernel for the Autograd key."""
+        reverse, forward = torch.is_grad_enabled(), internals.is_forward_grad_enabled()
+        tensors = args[: self._tensors]
+        tangents = forward and any(map(internals.has_tangent, tensors))
+        if not tangents and not wants_gradient(tensors):
+            return internals.below_autograd(overload, keyset, args)
+        if not self.record or (tangents and self._composite):
+            return self._composite(*args)
+
+        def compute(*args: Any) -> Any:
+            # apply() switched both modes off, which would hide this call from outer transforms.
+            with torch.set_grad_enabled(reverse), internals.set_forward_grad_enabled(forward):
+                return internals.below_autograd(overload, keyset, args)
+
+        with internals.enable_single_level_autograd_function():
+            return self.record(compute, *args)

@@ -1,0 +1,150 @@
+"""Input checks. Each message names the function, the cause and the remedy."""
+
+import math
+from numbers import Integral
+from typing import Any
+
+import torch
+from torch import Tensor
+
+# Half precision is computed in single precision and rounded back.
+_WIDER = {
+    torch.float16: torch.float32,
+    torch.bfloat16: torch.float32,
+    torch.complex32: torch.complex64,
+}
+_NATIVE = (torch.float32, torch.float64, torch.complex64, torch.complex128)
+
+
+class DomainError(ValueError, RuntimeError):
+    """The input lies where a function is not defined, or cannot be computed accurately."""
+
+
+def dense(function: str, x: Any) -> None:
+    if not isinstance(x, Tensor):
+        raise TypeError(
+            f"{function}: expected a torch.Tensor, got {type(x).__name__}; "
+            "convert it with torch.as_tensor"
+        )
+    if x.layout != torch.strided or x.is_nested:
+        raise NotImplementedError(
+            f"{function}: sparse and nested tensors are not supported; pass a dense one "
+            "(.to_dense())"
+        )
+
+
+def floating(function: str, x: Tensor) -> Tensor:
+    """`x` in the precision that it is computed in."""
+    if x.dtype in _NATIVE:
+        return x
+    if x.dtype not in _WIDER:
+        raise RuntimeError(
+            f"{function}: expected a floating-point or complex tensor, got {x.dtype}; "
+            "convert it with .to(torch.float64) or .to(torch.complex128)"
+        )
+    return x.to(_WIDER[x.dtype])
+
+
+def matrices(function: str, x: Any) -> Tensor:
+    """A batch of square matrices, in the precision that it is computed in."""
+    dense(function, x)
+    shape = x.shape
+    if len(shape) < 2 or shape[-1] != shape[-2]:
+        raise RuntimeError(
+            f"{function}: expected square matrices in the last two axes (at least 2 dimensions), "
+            f"got shape {tuple(shape)}; reshape the input to (..., N, N)"
+        )
+    return floating(function, x)
+
+
+def complex_matrices(function: str, x: Any) -> Tensor:
+    wide = matrices(function, x)
+    if not wide.is_complex():
+        raise RuntimeError(
+            f"{function}: SU(N) and su(N) need a complex dtype, got {x.dtype}; "
+            "convert it with .to(torch.complex128) or .to(torch.complex64)"
+        )
+    return wide
+
+
+def su_precision(function: str, n: int, dtype: torch.dtype) -> torch.dtype:
+    """The real dtype in which to make n x n matrices of `dtype`."""
+    count(function, "n", n, least=1)
+    if not dtype.is_complex:
+        raise RuntimeError(
+            f"{function}: SU(N) and su(N) need a complex dtype, got {dtype}; "
+            "pass torch.complex128 or torch.complex64"
+        )
+    return torch.float64 if dtype == torch.complex128 else torch.float32
+
+
+def same_device(function: str, a: Tensor, b: Tensor) -> None:
+    if a.device != b.device:
+        raise RuntimeError(
+            f"{function}: the tensors are on {a.device} and {b.device}; move them to one device"
+        )
+
+
+def as_complex(x: Tensor) -> Tensor:
+    """For functions whose kernels are complex only."""
+    return x if x.is_complex() else torch.complex(x, torch.zeros_like(x))
+
+
+def narrowed(result: Tensor, dtype: torch.dtype) -> Tensor:
+    """Undoes `floating` and `as_complex`."""
+    if result.dtype == dtype:
+        return result
+    if result.is_complex() and not dtype.is_complex:
+        return result.real.to(dtype).contiguous()
+    return result.to(dtype)
+
+
+def agree(
+    operator: str, first: Tensor, *others: tuple[Tensor, tuple[int, ...]], real: bool = False
+) -> None:
+    """Guards the kernels' memory when an operator is called directly, or by a stored program.
+
+    `first` must hold square matrices, and each other tensor a given shape, its device and its
+    dtype, or with `real` the real form of that.
+    """
+    shape, dtype, device = first.shape, first.dtype, first.device
+    fits = len(shape) >= 2 and shape[-1] == shape[-2] and dtype in _NATIVE
+    if real and fits:
+        dtype = dtype.to_real()
+    for x, wanted in others:
+        fits = fits and x.shape == wanted and x.dtype == dtype and x.device == device
+    if not fits:
+        raise RuntimeError(
+            f"torch_chexp::{operator}: the operands do not fit in shape, dtype or device; "
+            "call the public function, which prepares them"
+        )
+
+
+def count(function: str, name: str, value: Any, least: int | None, most: int | None = None) -> None:
+    is_integer = isinstance(value, (int, Integral, torch.SymInt))
+    if not is_integer or isinstance(value, bool):
+        raise TypeError(f"{function}: {name} is {value!r}; pass an int")
+    if least is not None and value < least:
+        raise DomainError(f"{function}: {name} is {value}; it must be at least {least}")
+    if most is not None and value > most:
+        raise DomainError(f"{function}: {name} is {value}; it must be at most {most}")
+
+
+def finite(x: Tensor) -> Tensor:
+    """Whether each matrix is finite, of shape (..., 1, 1)."""
+    return x.isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
+
+
+def nan_unless(keep: Tensor, x: Tensor) -> Tensor:
+    return torch.where(keep, x, complex(math.nan, math.nan) if x.is_complex() else math.nan)
+
+
+def first_failure(given: Tensor, result: Tensor) -> tuple[int, ...] | None:
+    """The index of the first finite matrix whose result a kernel filled with NaN."""
+    if result.numel() == 0:
+        return None
+    corner = result[..., 0, 0].real
+    if not corner.sum().isnan():
+        return None
+    failures = (corner.isnan() & finite(given)[..., 0, 0]).nonzero()
+    return tuple(failures[0].tolist()) if len(failures) else None

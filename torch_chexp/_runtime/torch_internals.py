@@ -1,0 +1,118 @@
+"""Every private name of torch that the operators need, so that a change in torch shows here."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+try:
+    from torch._functorch.utils import enable_single_level_autograd_function
+    from torch.autograd.forward_ad import _set_fwd_grad_enabled as set_forward_grad_enabled
+    from torch.autograd.function import _SingleLevelFunction as SingleLevelFunction
+
+    is_forward_grad_enabled = torch._C._is_fwd_grad_enabled
+    transforms_are_active = torch._C._are_functorch_transforms_active
+    autocast_is_on = torch._C._is_any_autocast_enabled
+    autocast_off = torch._C._DisableAutocast
+    _BelowAutograd = torch._C._AutoDispatchBelowAutograd
+    _AFTER_AUTOGRAD = torch._C._after_autograd_keyset
+    _Exclude = torch._C._SetExcludeDispatchKeyGuard
+    _unpack_dual = torch._unpack_dual
+    _dispatch_keys = torch._C._dispatch_keys
+    _included_keys = torch._C._dispatch_tls_local_include_set
+    _is_excluded = torch._C._dispatch_tls_is_dispatch_key_excluded
+    _function_modes = torch._C._is_torch_function_mode_enabled
+    _profiling = torch._C._autograd._profiler_enabled
+    _KeySet, _Key = torch._C.DispatchKeySet, torch._C.DispatchKey
+    renamed_globals: dict[tuple[str, str], tuple[str, str]] = torch._utils.NAME_MAPPING
+    _forward_ad: Any = torch.autograd.forward_ad
+    _ = _forward_ad._current_level
+
+    def _key_bits(*names: str) -> int:
+        keys = _KeySet(getattr(_Key, names[0]))
+        for name in names[1:]:
+            keys = keys.add(getattr(_Key, name))
+        return keys.raw_repr()
+
+    _ORDINARY_THREAD = _key_bits("BackendSelect", "ADInplaceOrView")
+    _ORDINARY_TENSOR = _key_bits(
+        "CPU", "CUDA", "ADInplaceOrView", "AutogradCPU", "AutocastCPU", "AutocastCUDA"
+    ) | _key_bits("Conjugate", "Negative")
+    _ORDINARY_TYPES = Tensor, torch.nn.Parameter
+except (ImportError, AttributeError) as error:
+    raise ImportError(
+        f"torch_chexp supports torch 2.6 to 2.14, and torch {torch.__version__} lacks something "
+        f"it needs ({error}); install a supported torch or a newer torch_chexp"
+    ) from error
+
+__all__ = [
+    "SingleLevelFunction",
+    "autocast_is_on",
+    "autocast_off",
+    "below_autograd",
+    "can_skip_dispatcher",
+    "constant_when_compiled",
+    "enable_single_level_autograd_function",
+    "has_tangent",
+    "honouring_view_bits",
+    "is_below_autograd",
+    "is_forward_grad_enabled",
+    "primal",
+    "renamed_globals",
+    "set_forward_grad_enabled",
+    "transforms_are_active",
+]
+
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def constant_when_compiled(function: _Function) -> _Function:
+    """torch.compiler.assume_constant_result, which would take a second to import the compiler."""
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
+
+
+def below_autograd(overload: Any, keyset: Any, args: tuple[Any, ...]) -> Any:
+    with _BelowAutograd():
+        return overload.redispatch(keyset & _AFTER_AUTOGRAD, *args)
+
+
+def is_below_autograd() -> bool:
+    return _is_excluded(_Key.AutogradFunctionality)
+
+
+@contextmanager
+def honouring_view_bits() -> Iterator[None]:
+    """Under a dispatch mode, as in the first run of a compiled graph, torch switches off the keys
+    that give .conj() and .mH their meaning. A kernel written in torch would then be silently
+    wrong."""
+    with _Exclude(_Key.Conjugate, False), _Exclude(_Key.Negative, False):
+        yield
+
+
+def has_tangent(x: Tensor) -> bool:
+    # A compiled graph enters a dual level without telling forward_ad, so ask the tensor.
+    return _unpack_dual(x, 0).tangent is not None
+
+
+def primal(x: Tensor) -> Tensor:
+    return _unpack_dual(x, 0).primal
+
+
+def can_skip_dispatcher(tensors: Sequence[Any]) -> bool:
+    """Whether the dispatcher would do nothing with `tensors` but record them for the reverse mode
+    and reach the kernel."""
+    if (
+        _included_keys().raw_repr() & ~_ORDINARY_THREAD
+        or _forward_ad._current_level >= 0
+        or _function_modes()
+        or _profiling()
+    ):
+        return False
+    for x in tensors:
+        if type(x) not in _ORDINARY_TYPES or _dispatch_keys(x).raw_repr() & ~_ORDINARY_TENSOR:
+            return False
+    return True

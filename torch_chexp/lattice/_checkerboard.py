@@ -1,0 +1,47 @@
+"""Even and odd sites."""
+
+import itertools
+
+import torch
+from torch import Tensor
+
+from ._field import Field
+
+
+class Checkerboard:
+    """The sites of one parity in tensors [*batch, *sites, a, b], for even extents.
+
+    The lattice is cut into cells of 2^d sites. Half of a cell's corners have the parity.
+    """
+
+    def __init__(self, field: Field, parity: int) -> None:
+        d, first = field.d, field.batch_axes
+        parities = [sum(corner) % 2 for corner in itertools.product((0, 1), repeat=d)]
+        self._order = [k for p in (parity, 1 - parity) for k in range(2**d) if parities[k] == p]
+        self._first, self._field = first, field
+        self._cells = [extent // 2 for extent in field.extents]
+        self._corner_axes = [first + 2 * mu + 1 for mu in range(d)]
+        self._gathered_axes = list(range(first, first + d))
+
+    def _half(self, x: Tensor, *, other: bool = False) -> Tensor:
+        split = [size for cells in self._cells for size in (cells, 2)]
+        x = x.reshape(*self._field.batch, *split, *x.shape[-2:])
+        x = x.movedim(self._corner_axes, self._gathered_axes)
+        corners = x.flatten(self._first, self._gathered_axes[-1]).unbind(self._first)
+        # Every corner is stacked, as DTensor cannot make the gradient of an unused one.
+        ordered, half = (
+            torch.stack([corners[k] for k in self._order], self._first),
+            len(corners) // 2,
+        )
+        return ordered.narrow(self._first, half if other else 0, half)
+
+    def take(self, x: Tensor) -> Tensor:
+        """[*batch, corner, *cells, a, b]"""
+        return self._half(x)
+
+    def put(self, x: Tensor, values: Tensor) -> Tensor:
+        """`x` with `values` in place of `take(x)`."""
+        ordered = values.unbind(self._first) + self._half(x, other=True).unbind(self._first)
+        corners = [ordered[self._order.index(k)] for k in range(len(ordered))]
+        joined = torch.stack(corners, self._first).unflatten(self._first, (2,) * self._field.d)
+        return joined.movedim(self._gathered_axes, self._corner_axes).reshape(x.shape)

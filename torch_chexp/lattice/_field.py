@@ -1,0 +1,93 @@
+"""The layout of a gauge field: U[*batch, x_0, ..., x_{d-1}, mu, N, N], or mu before the sites."""
+
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._runtime import checks
+from .._runtime.operators import constant_for
+
+
+class Field:
+    """A checked field. `links` keeps the caller's layout, in the working precision."""
+
+    def __init__(self, function: str, U: Tensor, link_dim: int) -> None:
+        self.function = function
+        self.links = checks.complex_matrices(function, U)
+        self.dtype = U.dtype
+        checks.count(function, "link_dim", link_dim, least=None)
+        shape, ndim = tuple(U.shape), U.ndim
+        self.link_dim = link_dim - ndim if link_dim >= 0 else link_dim
+        self.d = int(shape[self.link_dim]) if -ndim <= self.link_dim <= -3 else 0
+        self.batch_axes = ndim - 3 - self.d
+        if not 2 <= self.d <= 4 or self.batch_axes < 0 or self.link_dim not in (-3, -3 - self.d):
+            raise checks.DomainError(
+                f"{function}: shape {tuple(U.shape)} does not fit link_dim={link_dim}; the "
+                "expected layout is [*batch, x_0, ..., x_{d-1}, mu, N, N] with link_dim=-3, or "
+                "[*batch, mu, x_0, ..., x_{d-1}, N, N] with link_dim at mu, where mu has length "
+                "d = 2, 3 or 4"
+            )
+        self.n = shape[-1]
+        self.batch = shape[: self.batch_axes]
+        first_site_axis = self.batch_axes if self.link_dim == -3 else self.batch_axes + 1
+        self.extents = shape[first_site_axis : first_site_axis + self.d]
+        if self.n == 0 or any(extent == 0 for extent in self.extents):
+            raise checks.DomainError(
+                f"{function}: shape {tuple(U.shape)} has no links; extents and N must be at least 1"
+            )
+        self.real_dtype = torch.float64 if U.dtype == torch.complex128 else torch.float32
+
+    def direction(self, U: Tensor, mu: int) -> Tensor:
+        # With a negative axis, DTensor gives the gradient of select the wrong sharding.
+        return U.select(self.links.ndim + self.link_dim, mu)
+
+    def result(self, U: Tensor) -> Tensor:
+        return checks.narrowed(U, self.dtype)
+
+    def real(self, name: str, value: Any) -> Tensor:
+        """A real parameter as a tensor that can meet the links."""
+        options: dict[str, Any] = {"dtype": self.real_dtype, "device": self.links.device}
+        is_number = isinstance(value, (float, torch.SymFloat, Real))
+        if is_number:
+            # The compiler keeps a number variable in a product, but not in a tensor's constructor.
+            if torch.compiler.is_compiling():
+                return constant_for(self.links, torch.ones((), **options) * value)
+            return constant_for(self.links, torch.scalar_tensor(float(value), **options))
+        if isinstance(value, (list, tuple)):
+            value = torch.tensor(value, **options)
+        if not isinstance(value, Tensor) or value.is_complex():
+            raise TypeError(f"{self.function}: {name} must be real; pass a float or a real tensor")
+        return constant_for(self.links, value.to(**options))
+
+    def number(self, name: str, value: Any) -> Tensor:
+        """One real number, or one for each batch entry."""
+        tensor = self.real(name, value)
+        if not fits(tensor.shape, self.batch) and tensor.shape != (1,):
+            raise checks.DomainError(
+                f"{self.function}: {name} has shape {tuple(tensor.shape)}; pass a number, or one "
+                f"for each batch entry, of shape {self.batch}"
+            )
+        return tensor.reshape(()) if tensor.shape == (1,) else tensor
+
+
+def fits(shape: Sequence[int], target: Sequence[int]) -> bool:
+    """Whether `shape` broadcasts to `target`."""
+    pairs = zip(reversed(shape), reversed(target))
+    return len(shape) <= len(target) and all(a == 1 or a == b for a, b in pairs)
+
+
+def shifted(links: Tensor, mu: int, d: int, step: int = 1) -> Tensor:
+    """links(x + step mu), for the links [*batch, *sites, N, N] of one direction."""
+    axis = links.ndim - 2 - d + mu
+    extent = links.shape[axis]
+    cut = step % extent
+    return torch.cat([links.narrow(axis, cut, extent - cut), links.narrow(axis, 0, cut)], axis)
+
+
+def site_sum(values: Tensor, d: int) -> Tensor:
+    """The sum over the last d axes, accumulated in double precision where the device has it."""
+    wide = values.dtype if values.device.type == "mps" else torch.float64
+    return values.sum(tuple(range(-d, 0)), dtype=wide)

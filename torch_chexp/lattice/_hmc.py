@@ -1,0 +1,107 @@
+"""Hybrid Monte Carlo on SU(N) links.
+
+Momenta are P = sum_a p_a T_a, with energy sum p_a^2 / 2 = |P|^2, and move the links as dU/dt = P U.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import su
+from .._functions.exponential import expm_su
+from .._runtime import checks
+from .._runtime import torch_internals as internals
+from ..linalg._products import inner, times, times_adjoint
+from ..linalg._projection import project
+from ._field import Field, site_sum
+
+Action = Callable[[Tensor], Tensor]
+
+# Minimises the norm of the leading error terms (Omelyan, Mryglod and Folk).
+_LAMBDA = 0.1931833275037836
+
+
+def _gradient(action: Action, U: Tensor) -> Tensor:
+    if torch.compiler.is_compiling() or internals.transforms_are_active():
+        return torch.func.grad(lambda U: action(U).sum())(U)
+    # Plain autograd keeps less memory, and takes actions that are compiled or differentiate inside.
+    with torch.inference_mode(False), torch.enable_grad():
+        U = (U.clone() if U.is_inference() else U.detach()).requires_grad_()
+        total = action(U).sum()
+        if not total.requires_grad:
+            return torch.zeros_like(U)
+        return torch.autograd.grad(total, U, materialize_grads=True)[0]
+
+
+def integrate(
+    U: Tensor, P: Tensor, action: Action, length: float, steps: int
+) -> tuple[Tensor, Tensor]:
+    """Molecular dynamics by the second-order minimum-norm scheme, with two forces a step."""
+    h = length / steps
+    U = times(expm_su(_LAMBDA * h * P), U)
+    for kick in range(2 * steps):
+        P = P - project(times_adjoint(_gradient(action, U), U)) * (h / 4)
+        drift = _LAMBDA if kick == 2 * steps - 1 else 2 * _LAMBDA if kick % 2 else 1 - 2 * _LAMBDA
+        U = times(expm_su(drift * h * P), U)
+    return U, P
+
+
+@torch.no_grad()
+def hmc_step(
+    U: Tensor,
+    action: Action,
+    *,
+    length: float = 1.0,
+    steps: int = 20,
+    generator: torch.Generator | None = None,
+    link_dim: int = -3,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """One trajectory and Metropolis step for each chain in the batch, sampling exp(-action(U)).
+
+    Args:
+        U: A complex field, of shape (*batch, *sites, d, N, N).
+        action: A differentiable map from such a field to real values of shape (*batch).
+        length: The length of the trajectory.
+        steps: Its number of integration steps, each with two forces.
+        generator: The source of random numbers; by default torch's.
+        link_dim: The axis of the d directions, which may also stand just before the sites.
+
+    Returns:
+        The new field, which chains accepted, and their changes of energy. The last two have shape
+        (*batch). A change that is NaN is rejected.
+    """
+    field = Field("lattice.hmc_step", U, link_dim)
+    checks.count(field.function, "steps", steps, least=1)
+    U = field.links.detach()
+    before = action(U)
+    if (
+        not isinstance(before, Tensor)
+        or before.shape != field.batch
+        or not before.is_floating_point()
+    ):
+        found = (
+            f"{before.dtype} of shape {tuple(before.shape)}"
+            if isinstance(before, Tensor)
+            else before
+        )
+        raise checks.DomainError(
+            f"{field.function}: the action returned {found}; it must return a real tensor with one "
+            f"value per chain, of shape {field.batch}"
+        )
+    P = su.random_algebra(
+        U.shape[:-2], n=field.n, dtype=U.dtype, device=U.device, generator=generator
+    )
+    proposal, final_P = integrate(U, P, action, length, steps)
+    # Rounding would otherwise carry a long chain away from the group.
+    proposal = su.project_group(proposal, check=False)
+
+    kinetic = site_sum(inner(final_P, final_P) - inner(P, P), field.d + 1)
+    delta_h = (kinetic + (action(proposal) - before)).to(field.real_dtype)
+    options: dict[str, Any] = {} if generator is None else {"generator": generator}
+    accepted = (
+        torch.rand(field.batch, dtype=delta_h.dtype, device=U.device, **options) < (-delta_h).exp()
+    )
+    keep = accepted[(..., *[None] * (field.d + 3))]
+    return field.result(torch.where(keep, proposal, U)), accepted, delta_h

@@ -1,0 +1,1 @@
+"""Products, inverses and decompositions of small matrices, for the layers above."""

@@ -1,0 +1,100 @@
+"""Stout smearing and couplings as layers."""
+
+import torch
+from torch import Tensor
+
+from .. import lattice
+from ..lattice._coupling import ActiveLinks
+from ..lattice._field import Field
+
+
+def _parameter(rho: float | Tensor, learnable: bool) -> torch.nn.Parameter:
+    # A number is kept in double precision, so that it is the number that was given.
+    value = (
+        rho.detach().clone() if isinstance(rho, Tensor) else torch.tensor(rho, dtype=torch.float64)
+    )
+    return torch.nn.Parameter(value, requires_grad=learnable)
+
+
+class StoutSmear(torch.nn.Module):
+    """Applies `lattice.stout_smear` to a field, and returns one of the same shape.
+
+    Args:
+        rho: The first value of the parameter `rho`: a number or a d x d matrix.
+        steps: How often to smear.
+        learnable: Whether `rho` gets a gradient.
+        link_dim: The axis of the d directions, which may also stand just before the sites.
+    """
+
+    def __init__(
+        self,
+        rho: float | Tensor = 0.1,
+        steps: int = 1,
+        *,
+        learnable: bool = True,
+        link_dim: int = -3,
+    ) -> None:
+        super().__init__()
+        self.rho = _parameter(rho, learnable)
+        self.steps, self.link_dim = steps, link_dim
+
+    def forward(self, U: Tensor) -> Tensor:
+        # Module.to(a complex dtype) makes real parameters complex too.
+        return lattice.stout_smear(U, self.rho.real, self.steps, self.link_dim)
+
+    def extra_repr(self) -> str:
+        return f"steps={self.steps}, link_dim={self.link_dim}"
+
+
+class StoutCoupling(torch.nn.Module):
+    """Applies `lattice.stout_coupling`, and returns the field and the log-determinant (*batch).
+
+    Args:
+        rho: A parameter's first value, or a module that computes it. That module sees the field
+            with the active links set to zero, which keeps the log-determinant exact and the layer
+            invertible.
+        direction: That of the links that change.
+        parity: That of their sites, 0 or 1.
+        learnable: Whether the parameter gets a gradient. A module is left as it is.
+        link_dim: The axis of the d directions, which may also stand just before the sites.
+    """
+
+    def __init__(
+        self,
+        rho: float | Tensor | torch.nn.Module = 0.1,
+        direction: int = 0,
+        parity: int = 0,
+        *,
+        learnable: bool = True,
+        link_dim: int = -3,
+    ) -> None:
+        super().__init__()
+        self.rho = rho if isinstance(rho, torch.nn.Module) else _parameter(rho, learnable)
+        self.direction, self.parity, self.link_dim = direction, parity, link_dim
+
+    def _rho(self, U: Tensor) -> Tensor:
+        if isinstance(self.rho, Tensor):
+            return self.rho.real
+        active = ActiveLinks(
+            Field("nn.StoutCoupling", U, self.link_dim), self.direction, self.parity
+        )
+        return self.rho(active.replaced(torch.zeros_like(active.of(U))))
+
+    def forward(self, U: Tensor) -> tuple[Tensor, Tensor]:
+        return lattice.stout_coupling(U, self._rho(U), self.direction, self.parity, self.link_dim)
+
+    def inverse(self, U: Tensor) -> tuple[Tensor, Tensor]:
+        """Undoes `forward`.
+
+        Args:
+            U: A field, as `forward` returns it.
+
+        Returns:
+            The field that `forward` maps there, and the log-determinant of this inverse map.
+        """
+        return lattice.stout_coupling_inverse(
+            U, self._rho(U), self.direction, self.parity, self.link_dim
+        )
+
+    def extra_repr(self) -> str:
+        return f"direction={self.direction}, parity={self.parity}, link_dim={self.link_dim}"
