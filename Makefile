@@ -1,6 +1,6 @@
 PYTHON ?= python3
 TORCH ?= 2.13.0
-OTHER_TORCH ?= 2.13.0 2.14.1
+OTHER_TORCH ?= 2.6.0 2.9.1 2.13.0 2.14.1
 PYTEST_FLAGS ?= -n 2
 BENCHMARK_FLAGS ?=
 DEVICE_FLAGS ?=
@@ -62,18 +62,21 @@ check-clang: build
 check-aarch64: .venv/ready
 	$(BIN)/python -m tools.check_compilers aarch64
 
-# From the source distribution, under build isolation.
+# From the source distribution, under build isolation. auditwheel finds the oldest glibc it runs on.
 wheel: .venv/ready
-	rm -rf dist
-	$(BIN)/python -m build
+	rm -rf dist build/wheel
+	$(BIN)/pip install -q auditwheel patchelf
+	$(BIN)/python -m build --outdir build/wheel
+	PATH="$(CURDIR)/$(BIN):$$PATH" auditwheel repair --wheel-dir dist build/wheel/*.whl
+	mv build/wheel/*.tar.gz dist
 
-# One wheel against several releases of torch. Each environment takes several gigabytes.
+# One wheel against several releases of torch, one at a time: each takes several gigabytes.
 check-torch: wheel
-	set -e; for version in $(OTHER_TORCH); do \
-		$(PYTHON) -m venv .venv-$$version; \
-		.venv-$$version/bin/pip install -q torch==$$version -r requirements-dev.txt; \
-		.venv-$$version/bin/pip install -q --force-reinstall --no-deps dist/*.whl; \
-		(cd tests && ../.venv-$$version/bin/pytest -q $(PYTEST_FLAGS)); done
+	set -e; env="$(CURDIR)/build/other-torch"; for version in $(OTHER_TORCH); do \
+		$(PYTHON) -m venv --clear "$$env"; \
+		"$$env/bin/pip" install -q torch==$$version -r requirements-dev.txt dist/*.whl; \
+		(cd tests && "$$env/bin/pytest" -q $(PYTEST_FLAGS)); done; \
+	rm -rf "$$env"
 
 clean:
 	rm -rf build dist results *.egg-info torch_chexp/*.so

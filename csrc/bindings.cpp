@@ -1,23 +1,17 @@
-// The Python module. It knows nothing of torch: _runtime/native.py passes addresses and strides.
+// The Python module. It neither includes nor links torch.
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
 
 #include "cpu/memory.h"
 #include "cpu/threads.h"
 #include "describe.h"
+#include "python_tensor.h"
 #include "registry.h"
 
 namespace py = pybind11;
 
 namespace chexp {
 namespace {
-
-std::vector<int64_t> integers(py::handle tuple) {
-  const auto items = py::reinterpret_borrow<py::tuple>(tuple);
-  std::vector<int64_t> values(items.size());
-  for (size_t k = 0; k < values.size(); ++k) values[k] = items[k].cast<int64_t>();
-  return values;
-}
 
 const Version& find_version(const std::string& target, const std::string& name, unsigned dtype,
                             int n) {
@@ -37,28 +31,26 @@ Placement placement_from(const py::tuple& fields) {
           reinterpret_cast<char*>(fields[2].cast<uintptr_t>()), fields[3].cast<int64_t>()};
 }
 
-// An operand is (address, item size, shape, strides, is_conj, is_neg). Outputs come last.
-void run(const std::string& target, const std::string& name, unsigned dtype, int n, int batch_axes,
-         int lattice_axes, int option, const py::list& operands, size_t outputs,
-         const py::tuple& where) {
-  const Version& version = find_version(target, name, dtype, n);
-  const Placement placement = placement_from(where);
-  const bool cuda = target == "cuda";
-  std::vector<TensorView> tensors;
-  tensors.reserve(operands.size());
-  for (const py::handle operand : operands) {
-    const auto fields = py::reinterpret_borrow<py::tuple>(operand);
-    tensors.push_back({reinterpret_cast<char*>(fields[0].cast<uintptr_t>()),
-                       fields[1].cast<int64_t>(), integers(fields[2]), integers(fields[3]),
-                       fields[4].cast<bool>(), fields[5].cast<bool>()});
+void run(const std::string& target, const std::string& name, unsigned dtype,
+         const py::tuple& inputs, const py::tuple& outputs, int option, int own_axes,
+         int lattice_axes, const py::tuple& where) {
+  if (inputs.empty() || inputs.size() + outputs.size() > max_operands) {
+    throw std::invalid_argument("torch_chexp: wrong number of operands");
   }
-  const Launch launch = describe(tensors, n, batch_axes, lattice_axes, option);
+  TensorView tensors[max_operands];
+  int count = 0;
+  for (const py::handle tensor : inputs) python::read_input(tensors[count++], tensor);
+  for (const py::handle tensor : outputs) python::read_output(tensors[count++], tensor);
+  const Launch launch = describe(tensors, count, own_axes, lattice_axes, option);
+  const Version& version = find_version(target, name, dtype, launch.n);
+  const Placement placement = placement_from(where);
   if (launch.count == 0) return;
 
+  const int first_output = static_cast<int>(inputs.size());
   const py::gil_scoped_release release;
-  for (size_t k = tensors.size() - outputs; k < tensors.size() && !cuda; ++k) {
+  for (int k = first_output; k < count && target != "cuda"; ++k) {
     int64_t bytes = tensors[k].item_bytes;
-    for (const int64_t extent : tensors[k].shape) bytes *= extent;
+    for (int axis = 0; axis < tensors[k].axes; ++axis) bytes *= tensors[k].shape[axis];
     advise_huge_pages(tensors[k].data, bytes);
   }
   version.run(launch, placement);
@@ -80,6 +72,7 @@ PYBIND11_MODULE(_C, module) {
   });
   py::register_exception<chexp::UnusableDevice>(module, "UnusableDevice", PyExc_RuntimeError);
   py::register_exception<chexp::OutOfDeviceMemory>(module, "OutOfDeviceMemory", PyExc_RuntimeError);
+  module.def("use_dlpack", chexp::python::use_dlpack);
   module.def("cpu_targets", chexp::cpu_targets);
   module.def("use_threads", chexp::use_threads_at, py::kw_only(), py::arg("count"),
              py::arg("parallel_for"), py::arg("openmp_team"));

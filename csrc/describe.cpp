@@ -1,6 +1,7 @@
 #include "describe.h"
 
 #include <algorithm>
+#include <climits>
 #include <stdexcept>
 #include <string>
 
@@ -12,7 +13,7 @@ void require(bool condition, const char* what) {
 }
 
 void describe_block(Operand& operand, const TensorView& tensor, int batch_axes, bool one_axis) {
-  const int axes = static_cast<int>(tensor.shape.size());
+  const int axes = tensor.axes;
   const auto extent = [&](int back) {
     return axes - back >= batch_axes ? tensor.shape[axes - back] : 1;
   };
@@ -37,25 +38,25 @@ void describe_block(Operand& operand, const TensorView& tensor, int batch_axes, 
 
 }  // namespace
 
-Launch describe(const std::vector<TensorView>& tensors, int n, int batch_axes, int lattice_axes,
-                int option) {
-  require(!tensors.empty() && tensors.size() <= max_operands, "wrong number of operands");
+Launch describe(const TensorView* tensors, int count, int own_axes, int lattice_axes, int option) {
+  const TensorView& first = tensors[0];
+  const int batch_axes = first.axes - own_axes;
+  require(own_axes > 0 && batch_axes >= 0, "the first operand has too few axes");
   require(lattice_axes <= max_lattice_axes && lattice_axes <= batch_axes, "too many lattice axes");
-  for (const TensorView& tensor : tensors) {
-    const int own_axes = static_cast<int>(tensor.shape.size()) - batch_axes;
-    if (!tensor.data && tensor.shape.empty()) continue;  // an output that is not wanted
-    require(own_axes >= 0 && own_axes <= 3 &&
-                std::equal(tensor.shape.begin(), tensor.shape.begin() + batch_axes,
-                           tensors[0].shape.begin()),
+  for (int k = 0; k < count; ++k) {
+    const TensorView& tensor = tensors[k];
+    if (!tensor.data && tensor.axes == 0) continue;
+    require(tensor.axes >= batch_axes && tensor.axes <= batch_axes + TensorView::max_own_axes &&
+                std::equal(first.shape, first.shape + batch_axes, tensor.shape),
             "operands differ in their batch shape");
   }
 
   Launch launch{};
   launch.count = 1;
-  launch.n = n, launch.option = option, launch.lattice_axes = lattice_axes;
-  launch.operand_count = static_cast<int>(tensors.size());
+  launch.n = static_cast<int>(std::min<int64_t>(first.shape[first.axes - 1], INT_MAX));
+  launch.option = option, launch.lattice_axes = lattice_axes, launch.operand_count = count;
   for (int axis = 0; axis < batch_axes; ++axis) {
-    const int64_t extent = tensors[0].shape[axis];
+    const int64_t extent = first.shape[axis];
     const bool periodic = axis >= batch_axes - lattice_axes;
     launch.count *= extent;
     if (extent == 1 && !periodic) continue;

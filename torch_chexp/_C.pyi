@@ -1,4 +1,4 @@
-from typing import Any
+from torch import Tensor
 
 cuda_architectures: str
 max_axes: int
@@ -11,17 +11,17 @@ class UnusableDevice(RuntimeError): ...
 
 def cuda_workspace_bytes(name: str, dtype: int, n: int, /) -> int: ...
 def cpu_targets() -> list[str]: ...
+def use_dlpack(capsule: object, /) -> bool: ...
 def use_threads(*, count: int, parallel_for: int, openmp_team: int) -> None: ...
 def run(
     target: str,
     name: str,
     dtype: int,
-    n: int,
-    batch_axes: int,
-    lattice_axes: int,
+    inputs: tuple[Tensor, ...],
+    outputs: tuple[Tensor | None, ...],
     option: int,
-    operands: list[tuple[Any, ...]],
-    outputs: int,
+    own_axes: int,
+    lattice_axes: int,
     placement: tuple[int, ...],
     /,
 ) -> None: ...

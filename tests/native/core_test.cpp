@@ -22,7 +22,7 @@ struct Batch {
 
   Z& operator()(int64_t b, int64_t i, int64_t j) { return data[(b * rows + i) * columns + j]; }
   chexp::TensorView view() {
-    return {reinterpret_cast<char*>(data.data()), sizeof(Z), {count, rows, columns},
+    return {reinterpret_cast<char*>(data.data()), sizeof(Z), 3,    {count, rows, columns},
             {rows * columns, columns, 1},         false,     false};
   }
   template <class F>
@@ -44,9 +44,10 @@ struct Checks {
   void run(const char* kernel, const std::vector<chexp::TensorView>& operands,
            int option = 0) const {
     const auto dtype = sizeof(R) == 4 ? chexp::Dtype::complex64 : chexp::Dtype::complex128;
-    chexp::find_kernel(target, kernel)
-        .versions[int(dtype)]
-        .run(chexp::describe(operands, n, 1, 0, option), {});
+    const int own_axes = 2, lattice_axes = 0;
+    const auto launch =
+        chexp::describe(operands.data(), int(operands.size()), own_axes, lattice_axes, option);
+    chexp::find_kernel(target, kernel).versions[int(dtype)].run(launch, {});
   }
 
   void expect(const char* what, const Batch<R>& result, const Batch<R>& expected) const {

@@ -65,11 +65,12 @@ class Executor:
         )
 
 
-def extent(operand):
+def extent(x):
     """The address and the bytes that an operand of _C.run spans."""
-    address, item_bytes, shape, strides = operand[:4]
-    last = sum((size - 1) * stride for size, stride in zip(shape, strides))
-    return address, item_bytes * (last + 1) if all(shape) else 0
+    if x is None:
+        return 0, 0
+    last = sum((size - 1) * stride for size, stride in zip(x.shape, x.stride()))
+    return x.data_ptr(), x.element_size() * (last + 1) if x.numel() else 0
 
 
 @contextlib.contextmanager
@@ -99,10 +100,9 @@ def install():
     run, one_at_a_time = _C.run, threading.Lock()
 
     def checked_run(*call):
-        operands, outputs, (_, _, *workspace) = call[-3:]
-        inputs = [extent(x) for x in operands[:-outputs]]
+        _target, _kernel, _dtype, inputs, outputs, *_, (_device, _stream, *workspace) = call
         with one_at_a_time:
-            executor.allow(inputs, [*map(extent, operands[-outputs:]), tuple(workspace)])
+            executor.allow([*map(extent, inputs)], [*map(extent, outputs), tuple(workspace)])
             run(*call)
 
     _C.run = checked_run

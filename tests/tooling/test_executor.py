@@ -125,7 +125,7 @@ def test_a_miscompilation_is_noticed():
         operands = [
             (x.data_ptr(), 16, x.shape, x.stride(), False, False) for x in (A, cache, G, result)
         ]
-        executor.allow([device.extent(x) for x in operands[:3]], [device.extent(operands[3])])
+        executor.allow([device.extent(x) for x in (A, cache, G)], [device.extent(result)])
         module.run("cuda", "expm_derivative", 3, 5, 1, 0, True, operands, 1, 0, 0)
         return error(result, references.exp_frechet(A.mH, G)[1])
 

@@ -30,6 +30,7 @@ class Exponential:
 
     def __init__(self, name: str, projection: Callable[[Tensor], Tensor]) -> None:
         self.name, self.projection = name, projection
+        self._derivative_kernel = f"{name}_derivative"
         self.value = Operator(f"{name}(Tensor A) -> Tensor", self._value, waits=IF_PORTABLE)
         self.forward = Operator(
             f"{name}_forward(Tensor A) -> (Tensor, Tensor)",
@@ -62,9 +63,9 @@ class Exponential:
         checks.agree(self.name, A)
         if not native.supports(A):
             return self._value(A), A.new_zeros(cache_shape(A))
-        result, cache = self._allocate(A)
-        native.run(self.name, (A,), (result, cache if cache.numel() else None))
-        return result, cache
+        outputs = self._allocate(A)
+        native.run(self.name, (A,), outputs)
+        return outputs
 
     def _derivative(self, A: Tensor, cache: Tensor, E: Tensor, adjoint: bool) -> Tensor:
         checks.agree(self.name, A, (cache, cache_shape(A)), (E, A.shape))
@@ -74,7 +75,7 @@ class Exponential:
                 return self.projection(portable_exponential(X.mH, E))
             return portable_exponential(X, self.projection(E))
         result = like_first(A)
-        native.run(f"{self.name}_derivative", (A, cache, E), (result,), option=adjoint)
+        native.run(self._derivative_kernel, (A, cache, E), (result,), option=adjoint)
         return result
 
     def _forward_jvp(self, call: Call, dA: Tensor) -> Tensor:

@@ -25,7 +25,7 @@ def _run(kernel: str, *inputs: Tensor, log_z: bool = False) -> list[Tensor]:
     checks.count(kernel, "the matrix size", S.shape[-1], least=2, most=_MAX_SIZE)
     wide = [(x if native.supports(S) else x.cpu()).to(torch.complex128) for x in inputs]
     outputs = [wide[0].new_empty(S.shape[:-2], dtype=torch.float64)] * log_z + [like_first(wide[0])]
-    native.run(kernel, wide, outputs)
+    native.run(kernel, tuple(wide), tuple(outputs))
     return [x.to(S.dtype if x.is_complex() else S.dtype.to_real()).to(S.device) for x in outputs]
 
 

@@ -19,7 +19,7 @@ _ADJOINT = 1  # the option of the derivative's kernels
 
 def _by_kernels(name: str, A: Tensor, G: Tensor) -> tuple[Tensor, Tensor]:
     value, gradient, cache = torch.empty_like(A), torch.empty_like(A), A.new_empty(cache_shape(A))
-    native.run(name, (A,), (value, cache if cache.numel() else None))
+    native.run(name, (A,), (value, cache))
     native.run(f"{name}_derivative", (A, cache, G), (gradient,), option=_ADJOINT)
     return value.cpu(), gradient.cpu()
 

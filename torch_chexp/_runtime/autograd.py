@@ -6,6 +6,7 @@ with a jvp breaks compilation, and custom_op.register_autograd has no forward mo
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -24,23 +25,31 @@ class Signature:
     results: int
 
 
-class Call:
+class Call(tuple[Any, ...]):
     """What a derivative rule knows of the call that it differentiates.
 
     Its attributes are the arguments, named as in the schema, with `result` and `cache` if the rules
-    ask for them.
+    ask for them. It is a tuple of the saved tensors and the node's context, which is quick to make.
     """
 
-    def __init__(self, signature: Signature, names: Sequence[str], values: Any, ctx: Any) -> None:
-        self.__dict__.update(zip(names, values))
-        self._signature, self._ctx = signature, ctx
+    __slots__ = ()
+    _parameters: tuple[str, ...]
+
+    @classmethod
+    def of(cls, signature: Signature, saved: Sequence[str]) -> type["Call"]:
+        def constant(k: int) -> property:
+            return property(lambda call: call[-1].constants[k])
+
+        fields = {name: property(itemgetter(k)) for k, name in enumerate(saved)}
+        fields |= {x: constant(k) for k, x in enumerate(signature.parameters[signature.tensors :])}
+        return type("Call", (cls,), {"__slots__": (), "_parameters": signature.parameters} | fields)
 
     def needs_grad(self, name: str) -> bool:
         # The node's first argument is not the operator's.
-        return self._ctx.needs_input_grad[1 + self._signature.parameters.index(name)]
+        return self[-1].needs_input_grad[1 + self._parameters.index(name)]
 
     def arguments(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self._signature.parameters}
+        return {name: getattr(self, name) for name in self._parameters}
 
     if TYPE_CHECKING:
 
@@ -110,8 +119,9 @@ def node(signature: Signature, rules: Rules, *, hide_cache: bool = False) -> Cal
     tensors, parameters = signature.tensors, signature.parameters
     saved_inputs = tensors if rules.saves_inputs else 0
     extras = ("result",) * rules.saves_result + ("cache",) * rules.has_cache
-    names = parameters[:saved_inputs] + extras + parameters[tensors:]
+    make_call = Call.of(signature, parameters[:saved_inputs] + extras)
     no_gradients = (None,) * len(parameters)
+    has_constants = len(parameters) > tensors
     shows_cache = rules.has_cache and not hide_cache
 
     def forward(ctx: Any, compute: Callable[..., Any], *args: Any) -> Any:
@@ -121,7 +131,8 @@ def node(signature: Signature, rules: Rules, *, hide_cache: bool = False) -> Cal
         if rules.has_cache:
             saved += (output[1],)
         ctx.save_for_backward(*saved)
-        ctx.constants = args[tensors:]
+        if has_constants:
+            ctx.constants = args[tensors:]
         if hide_cache:
             return output[0]
         ctx.save_for_forward(*saved)
@@ -137,8 +148,7 @@ def node(signature: Signature, rules: Rules, *, hide_cache: bool = False) -> Cal
             gradients = gradients[:1]
         if gradients[0] is None and all(g is None for g in gradients):
             return None, *no_gradients
-        call = Call(signature, names, ctx.saved_tensors + ctx.constants, ctx)
-        leading = rules.vjp(call, *gradients)
+        leading = rules.vjp(make_call((*ctx.saved_tensors, ctx)), *gradients)
         return None, *leading, *no_gradients[len(leading) :]
 
     def jvp(ctx: Any, _compute: None, *tangents: Tensor | None) -> Any:
@@ -146,22 +156,12 @@ def node(signature: Signature, rules: Rules, *, hide_cache: bool = False) -> Cal
         # jvp() runs with the forward mode off, which would drop the outer tangents of
         # jacfwd(jacfwd(f)). This level's tangents are stripped so as not to recurse.
         with internals.set_forward_grad_enabled(True):
-            values = *map(internals.primal, ctx.saved_tensors), *ctx.constants
-            tangent = rules.jvp(Call(signature, names, values, ctx), *tangents[:tensors])
+            values = *map(internals.primal, ctx.saved_tensors), ctx
+            tangent = rules.jvp(make_call(values), *tangents[:tensors])
         return (tangent, None) if shows_cache else tangent
 
-    functions: list[Callable[..., Any]] = [forward, backward, jvp]
-    methods = {f.__name__: staticmethod(f) for f in functions}
     name = signature.name.title().replace("_", "")
-    function: Any = type(name, (internals.SingleLevelFunction,), methods)
-    return function.apply
-
-
-def wants_gradient(tensors: Sequence[Tensor]) -> bool:
-    for x in tensors:
-        if x.requires_grad:
-            return torch.is_grad_enabled()
-    return False
+    return internals.autograd_function(name, forward=forward, backward=backward, jvp=jvp)
 
 
 class Derivative:
@@ -177,7 +177,7 @@ class Derivative:
         reverse, forward = torch.is_grad_enabled(), internals.is_forward_grad_enabled()
         tensors = args[: self._tensors]
         tangents = forward and any(map(internals.has_tangent, tensors))
-        if not tangents and not wants_gradient(tensors):
+        if not tangents and not (reverse and any(x.requires_grad for x in tensors)):
             return internals.below_autograd(overload, keyset, args)
         if not self.record or (tangents and self._composite):
             return self._composite(*args)

@@ -1,8 +1,9 @@
-"""The one module that hands pointers to the kernels."""
+"""The one module that hands memory to the kernels."""
 
 import contextlib
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from operator import attrgetter
 from typing import Any
 
 import torch
@@ -13,7 +14,6 @@ from .._version import __version__
 from . import cuda, threads
 
 _DTYPES = {torch.float32: 0, torch.float64: 1, torch.complex64: 2, torch.complex128: 3}
-_ABSENT = (0, 0, (), (), False, False)
 
 # A batch that would need more takes several launches.
 _MAX_WORKSPACE_BYTES = 256 << 20
@@ -37,6 +37,7 @@ def _choose_cpu_target() -> str:
 cpu_target = _choose_cpu_target()
 _portable = False
 threads.borrow()
+_C.use_dlpack(getattr(Tensor, "__dlpack_c_exchange_api__", None))  # from torch 2.10
 
 
 def build_info() -> dict[str, Any]:
@@ -66,8 +67,7 @@ def forced(target: str) -> Iterator[None]:
         cpu_target, _portable = previous
 
 
-def _is_for_cpu(x: Tensor) -> bool:
-    return x.is_cpu
+_is_for_cpu = attrgetter("is_cpu")
 
 
 def supports(x: Tensor) -> bool:
@@ -86,44 +86,37 @@ def resolved(x: Tensor) -> Tensor:
 
 def run(
     kernel: str,
-    inputs: Sequence[Tensor],
-    outputs: Sequence[Tensor | None],
+    inputs: tuple[Tensor, ...],
+    outputs: tuple[Tensor | None, ...],
     *,
     option: int = 0,
     own_axes: int = 2,
     lattice_axes: int = 0,
 ) -> None:
-    """Fills `outputs`, where None is one that is not wanted.
+    """Fills `outputs`, where None or an empty tensor is one that is not wanted.
 
     The first input sets the dtype and N, and all but its last `own_axes` axes are the batch.
     """
     first = inputs[0]
-    shape = first.shape
-    batch_axes = len(shape) - own_axes
-    if batch_axes > _C.max_axes:
-        for k in range(shape[0]):
-            parts = [None if x is None else x[k] for x in outputs]
-            layout = {"own_axes": own_axes, "lattice_axes": lattice_axes}
-            run(kernel, [x[k] for x in inputs], parts, option=option, **layout)
+    if first.ndim - own_axes > _C.max_axes:
+        layout = {"own_axes": own_axes, "lattice_axes": lattice_axes}
+        for k in range(len(first)):
+            parts = tuple(None if x is None else x[k] for x in outputs)
+            run(kernel, tuple(x[k] for x in inputs), parts, option=option, **layout)
         return
-    operands = [
-        (x.data_ptr(), x.element_size(), x.shape, x.stride(), x.is_conj(), x.is_neg())
-        if x is not None
-        else _ABSENT
-        for x in (*inputs, *outputs)
-    ]
-    dtype, n = _DTYPES[first.dtype], shape[-1]
-    call = kernel, dtype, n, batch_axes, lattice_axes, option, operands, len(outputs)
+    dtype = _DTYPES[first.dtype]
     if _is_for_cpu(first):
-        _C.run(cpu_target, *call, ())
+        _C.run(cpu_target, kernel, dtype, inputs, outputs, option, own_axes, lattice_axes, ())
         return
     with cuda.current_stream(first.device) as stream:
-        address, size = 0, _C.cuda_workspace_bytes(kernel, dtype, n) * shape[:batch_axes].numel()
+        each = _C.cuda_workspace_bytes(kernel, dtype, first.shape[-1])
+        address, size = 0, each * first.shape[:-own_axes].numel()
         if size:
             # The allocator reuses this only for later work on the same stream.
             workspace = first.new_empty(min(size, _MAX_WORKSPACE_BYTES), dtype=torch.uint8)
             address, size = workspace.data_ptr(), len(workspace)
         try:
-            _C.run("cuda", *call, (*stream, address, size))
+            place = *stream, address, size
+            _C.run("cuda", kernel, dtype, inputs, outputs, option, own_axes, lattice_axes, place)
         except _C.OutOfDeviceMemory as error:
             raise torch.OutOfMemoryError(str(error)) from None

@@ -14,10 +14,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.compiler import is_dynamo_compiling
 
 from . import torch_internals as internals
 from . import waiting
-from .autograd import Derivative, Rules, Signature, node, wants_gradient
+from .autograd import Derivative, Rules, Signature, node
 
 _library = torch.library.Library("torch_chexp", "DEF")
 OPERATORS: list["Operator"] = []
@@ -26,7 +27,7 @@ _sharded = 0  # how many of them DTensor knows
 
 def like_first(x: Tensor, *_: Any) -> Tensor:
     """An uninitialised contiguous result of the first argument's shape."""
-    return torch.empty_like(x, memory_format=torch.contiguous_format)
+    return x.new_empty(*x.shape)
 
 
 def constant_for(x: Tensor, constant: Tensor) -> Tensor:
@@ -79,9 +80,7 @@ class Operator:
     def differentiate(self, derivative: Rules | Callable[..., Any]) -> None:
         """Sets the rules, or a differentiable function to call when derivatives are needed."""
         self._rules, wiring = derivative, Derivative(self.signature, derivative)
-        self._recorded: Any = (
-            partial(wiring.record, self._without_autocast) if wiring.record else derivative
-        )
+        self._recorded: Any = partial(wiring.record, self.kernel) if wiring.record else derivative
 
         def kernel(keyset: Any, *args: Any) -> Any:
             _register_shardings()
@@ -95,20 +94,29 @@ class Operator:
         assert isinstance(caching._rules, Rules)
         self.differentiate(lambda *args: caching(*args)[0])
         record = node(caching.signature, caching._rules, hide_cache=True)
-        self._recorded = partial(record, caching._without_autocast)
+        self._recorded = partial(record, caching.kernel)
 
     def __call__(self, *args: Any, **options: Any) -> Any:
         if options:
-            args += tuple([options[name] for name in self.signature.parameters[len(args) :]])
-        if not torch.compiler.is_compiling():
-            # Two trips from the dispatcher into Python cost more than a small call's kernel.
-            tensors = args[: self.signature.tensors]
-            if internals.can_skip_dispatcher(tensors):
-                if wants_gradient(tensors) and not internals.is_below_autograd():
-                    return self._recorded(*args)
-                return self._without_autocast(*args)
+            for name in self.signature.parameters[len(args) :]:
+                args += (options[name],)
+        if is_dynamo_compiling():
+            return self._overload_for(args)(*args)
+        # Two trips from the dispatcher into Python cost more than a small call's kernel.
+        tensors = args[: self.signature.tensors]
+        if not internals.can_skip_dispatcher(tensors):
             _register_shardings()
-        return self._overload_for(args)(*args)
+            return self._overload_for(args)(*args)
+        function = self.kernel
+        if torch.is_grad_enabled():
+            for x in tensors:
+                if x.requires_grad and not internals.is_below_autograd():
+                    function = self._recorded
+                    break
+        if not internals.autocast_is_on():
+            return function(*args)
+        with internals.autocast_off():
+            return function(*args)
 
     def _overload_for(self, args: tuple[Any, ...]) -> Any:
         if len(self.overloads) == 1 or not waiting.is_heeded():
@@ -116,13 +124,7 @@ class Operator:
         return self._by_waiting[self._waits.in_call(self.signature.parameters, args)]
 
     def _dispatched(self, *args: Any) -> Any:
-        with internals.honouring_view_bits():
-            return self._without_autocast(*args)
-
-    def _without_autocast(self, *args: Any) -> Any:
-        if not internals.autocast_is_on():
-            return self.kernel(*args)
-        with internals.autocast_off():
+        with internals.honouring_view_bits(), internals.autocast_off():
             return self.kernel(*args)
 
     def _batched(self, info: Any, in_dims: tuple[int | None, ...], *args: Any) -> Any:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, TypeVar
 
 import torch
@@ -10,7 +11,7 @@ from torch import Tensor
 try:
     from torch._functorch.utils import enable_single_level_autograd_function
     from torch.autograd.forward_ad import _set_fwd_grad_enabled as set_forward_grad_enabled
-    from torch.autograd.function import _SingleLevelFunction as SingleLevelFunction
+    from torch.autograd.function import _SingleLevelFunction
 
     is_forward_grad_enabled = torch._C._is_fwd_grad_enabled
     transforms_are_active = torch._C._are_functorch_transforms_active
@@ -22,10 +23,12 @@ try:
     _unpack_dual = torch._unpack_dual
     _dispatch_keys = torch._C._dispatch_keys
     _included_keys = torch._C._dispatch_tls_local_include_set
-    _is_excluded = torch._C._dispatch_tls_is_dispatch_key_excluded
     _function_modes = torch._C._is_torch_function_mode_enabled
     _profiling = torch._C._autograd._profiler_enabled
     _KeySet, _Key = torch._C.DispatchKeySet, torch._C.DispatchKey
+    is_below_autograd = partial(
+        torch._C._dispatch_tls_is_dispatch_key_excluded, _Key.AutogradFunctionality
+    )
     renamed_globals: dict[tuple[str, str], tuple[str, str]] = torch._utils.NAME_MAPPING
     _forward_ad: Any = torch.autograd.forward_ad
     _ = _forward_ad._current_level
@@ -48,9 +51,9 @@ except (ImportError, AttributeError) as error:
     ) from error
 
 __all__ = [
-    "SingleLevelFunction",
     "autocast_is_on",
     "autocast_off",
+    "autograd_function",
     "below_autograd",
     "can_skip_dispatcher",
     "constant_when_compiled",
@@ -75,13 +78,18 @@ def constant_when_compiled(function: _Function) -> _Function:
     return function
 
 
+def autograd_function(name: str, **methods: Callable[..., Any]) -> Callable[..., Any]:
+    """The `apply` of a new autograd.Function that serves one level of torch.func's transforms."""
+    members = {name: staticmethod(method) for name, method in methods.items()}
+    function: Any = type(name, (_SingleLevelFunction,), members)
+    # What the engine calls. By default it would look for `backward` anew each time.
+    function._backward_cls.apply = methods["backward"]
+    return function.apply
+
+
 def below_autograd(overload: Any, keyset: Any, args: tuple[Any, ...]) -> Any:
     with _BelowAutograd():
         return overload.redispatch(keyset & _AFTER_AUTOGRAD, *args)
-
-
-def is_below_autograd() -> bool:
-    return _is_excluded(_Key.AutogradFunctionality)
 
 
 @contextmanager

@@ -52,7 +52,7 @@ def wilson_action(U: Tensor, beta: float | Tensor, link_dim: int = -3) -> Tensor
         Real values, of shape (*batch).
     """
     field = Field("lattice.wilson_action", U, link_dim)
-    coupling = (beta if type(beta) is float else field.number("beta", beta)) / field.n
+    coupling = (beta if type(beta) in (float, int) else field.number("beta", beta)) / field.n
     return _staples.plaquette_deficit(field.links, field.link_dim) * coupling
 
 

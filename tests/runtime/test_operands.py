@@ -1,0 +1,49 @@
+"""The native module's two ways to read a tensor."""
+
+import pytest
+import torch
+from catalogue import close, matrices
+
+import torch_chexp as ch
+from torch_chexp import _C
+from torch_chexp._runtime import native
+
+EXCHANGE = getattr(torch.Tensor, "__dlpack_c_exchange_api__", None)
+
+
+@pytest.fixture(params=["methods", "dlpack"])
+def reader(request):
+    if request.param == "dlpack" and EXCHANGE is None:
+        pytest.skip("this torch has no DLPack exchange API")
+    assert _C.use_dlpack(EXCHANGE if request.param == "dlpack" else None) == (
+        request.param == "dlpack"
+    )
+    yield
+    _C.use_dlpack(EXCHANGE)
+
+
+@pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
+@pytest.mark.parametrize("n", [3, 7])
+def test_views_are_read_as_torch_means_them(reader, dtype, n, kernels):
+    A = matrices(12, n).to(dtype).requires_grad_()
+    views = A[5], A[3:], A[1::2].mH, A[2:3].expand(4, n, n), A.conj().imag, A[:, 1:, 1:], A[:0]
+    for view in views:
+        result, expected = ch.expm(view), torch.linalg.matrix_exp(view)
+        close(result, expected, 100 * torch.finfo(dtype).eps)
+        close(*(torch.autograd.grad(y, view, view)[0] for y in (result, expected)), 1e-5)
+
+
+def test_operands_that_do_not_fit_are_refused(reader):
+    A = matrices(4)
+    with pytest.raises(ValueError, match="batch shape"):
+        native.run("expm", (A,), (matrices(3), None))
+    with pytest.raises(ValueError, match="number of operands"):
+        native.run("expm", (A,), (None,) * 20)
+
+
+def test_a_tensor_whose_memory_was_freed_is_refused(reader, kernels):
+    """As FSDP leaves a parameter between its uses."""
+    A = matrices(4)
+    A.untyped_storage().resize_(0)
+    with pytest.raises((RuntimeError, ValueError), match=r"no memory|not allocated"):
+        ch.expm(A)
