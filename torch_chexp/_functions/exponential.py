@@ -82,7 +82,8 @@ class Exponential:
         return self.derivative(call.A, call.cache, dA, adjoint=False)
 
     def _forward_vjp(self, call: Call, G: Tensor) -> tuple[Tensor]:
-        return (self.derivative(call.A, call.cache, G, adjoint=True),)
+        adjoint = True  # a keyword would cost a small call 2%
+        return (self.derivative(call.A, call.cache, G, adjoint),)
 
     # With X = P A, L the derivative of exp and L2 its second, `derivative` is L(X, P E), and its
     # adjoint is P L(X^H, E). L2 is symmetric in its directions, and the adjoint of
