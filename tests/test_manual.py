@@ -24,7 +24,7 @@ def test_snippets(page, tmp_path, monkeypatch):
     torch.compiler.reset()
     snippets, names = (
         re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL),
-        {"__name__": "manual"},
+        {"__name__": __name__},
     )
     assert snippets
     for snippet in snippets:

@@ -7,6 +7,7 @@ import pytest
 import torch
 from catalogue import FUNCTIONS, along_a_plane, close, every_function, real_view
 from recording import Recorder
+from torch._dynamo.exc import BackendCompilerFailed
 from torch.func import grad, hessian, jvp, vmap
 
 from torch_chexp._runtime.operators import OPERATORS
@@ -27,8 +28,15 @@ def dynamic(x):
     return x
 
 
+@pytest.fixture
+def within_torchs_limits(f, request):
+    """This one sums the gradients of A and A.mT. See the table of versions in docs/pytorch.md."""
+    if f.name == "expm_frechet" and torch.__version__ < "2.10":
+        request.applymarker(pytest.mark.xfail(raises=BackendCompilerFailed, strict=True))
+
+
 @every_function
-def test_inductor_forward_and_backward(f):
+def test_inductor_forward_and_backward(f, within_torchs_limits):
     compiled = torch.compile(f.call, fullgraph=True)
 
     def compare(x, conjugate_gradient=False):
@@ -57,7 +65,7 @@ LONG = ("topological_charge", "CayleyHamilton", "wilson_flow", "stout_coupling_i
         for f in FUNCTIONS
     ],
 )
-def test_inductor_around_transforms(f):
+def test_inductor_around_transforms(f, within_torchs_limits):
     x = f.sample(2)
     scalar, t = along_a_plane(f, x[:1]), torch.zeros(2).double()
 
@@ -117,7 +125,9 @@ for path in pathlib.Path(sys.argv[1]).glob("*.pt2"):
 def test_exported_programs_run_in_a_new_process(tmp_path):
     for f in FUNCTIONS:
         shapes = ({0: torch.export.Dim("batch")},)
-        program = torch.export.export(Wrapper(f.call), (f.sample(5),), dynamic_shapes=shapes)
+        program = torch.export.export(
+            Wrapper(f.call), (f.sample(5),), dynamic_shapes=shapes, strict=False
+        )
         torch.export.save(program, tmp_path / f"{f.name}.pt2")
         x = f.sample(9).requires_grad_()
         value = f.call(x)

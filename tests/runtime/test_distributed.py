@@ -12,6 +12,10 @@ import torch_chexp as ch
 
 pytestmark = pytest.mark.slow
 
+# See the table of versions in docs/pytorch.md.
+FROM_TORCH_2_9 = "project_group polynomials series CayleyHamilton energy_density topological_charge"
+FROM_TORCH_2_9 += " stout_coupling stout_coupling_inverse"
+
 
 def check_sharding():
     from torch.distributed.device_mesh import init_device_mesh
@@ -30,6 +34,10 @@ def check_sharding():
                 for y in (x, G, value, gradient)
             ]
             given, incoming = (DTensor.from_local(y, mesh, [Shard(axis)]) for y in parts[:2])
+            if f.name in FROM_TORCH_2_9.split() and torch.__version__ < "2.9":
+                with pytest.raises(NotImplementedError):
+                    torch.autograd.grad(f.call(given.requires_grad_()), given, incoming)
+                continue
             with CommDebugMode() as communication:
                 result = f.call(given.requires_grad_())
                 results = result, torch.autograd.grad(result, given, incoming)[0]

@@ -27,16 +27,19 @@ SWITCHES = {
     "high": lambda: torch.set_float32_matmul_precision("high"),
     "medium": lambda: torch.set_float32_matmul_precision("medium"),
     "allow_tf32": lambda: setattr(torch.backends.cuda.matmul, "allow_tf32", True),
-    "fp32_precision": lambda: setattr(torch.backends, "fp32_precision", "tf32"),
 }
+BY_BACKEND = hasattr(torch.backends, "fp32_precision")
+if BY_BACKEND:
+    SWITCHES["fp32_precision"] = lambda: setattr(torch.backends, "fp32_precision", "tf32")
 
 
 @pytest.fixture
 def full_precision_afterwards():
     yield
     torch.set_float32_matmul_precision("highest")
-    for owner in (torch.backends, torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):
-        owner.fp32_precision = "none"
+    if BY_BACKEND:
+        for owner in (torch.backends, torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):
+            owner.fp32_precision = "none"
 
 
 def single_precision_products(recorder):
@@ -58,7 +61,8 @@ def test_no_product_can_be_rounded_to_tf32(f, switch, monkeypatch, full_precisio
     for result, wanted in zip(run_under(recorder, f, x, monkeypatch), expected):
         close(result, wanted, 1e-4)
     assert recorder.calls and not single_precision_products(recorder)
-    assert torch.backends.cuda.matmul.fp32_precision == "tf32"
+    matmul = torch.backends.cuda.matmul
+    assert matmul.fp32_precision == "tf32" if BY_BACKEND else matmul.allow_tf32
 
 
 def test_single_precision_stays_so_by_default():

@@ -14,9 +14,12 @@ from torch_chexp._runtime.operators import OPERATORS
 WAITING = {"_local_scalar_dense", "nonzero", "_linalg_check_errors", "_linalg_eigh", "_linalg_svd"}
 KERNELS = {overload: operator.kernel for operator in OPERATORS for overload in operator.overloads}
 
+TAG = getattr(torch.Tag, "cudagraph_unsafe", None)
+needs_the_tag = pytest.mark.skipif(TAG is None, reason="this torch has no such tag")
+
 
 def is_tagged(operator):
-    return torch.Tag.cudagraph_unsafe in getattr(operator, "tags", ())
+    return TAG in getattr(operator, "tags", ())
 
 
 def waits(operator, args):
@@ -27,6 +30,7 @@ def waits(operator, args):
     return any(waits(*call) for call in recorder.calls)
 
 
+@needs_the_tag
 @every_function
 def test_the_tags_are_true(f, path):
     x = f.sample(2)
@@ -70,6 +74,7 @@ def tagged_in_graphs(function, *inputs, **options):
     return found
 
 
+@needs_the_tag
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Your compiler for AOTAutograd")
 def test_what_the_compiler_sees():

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._runtime import checks, native
 from .._runtime.autograd import rules_from
-from .._runtime.operators import Operator
+from .._runtime.operators import Operator, constant_for
 from ..linalg._inverse import inverse
 from ..linalg._products import times, trace
 from .convergence import terms_needed
@@ -49,9 +49,9 @@ def _times_x(h: Tensor, c: Tensor, term: Tensor) -> Tensor:
 def _composite_reduce(c: Tensor, coefficients: Tensor) -> tuple[Tensor, Tensor]:
     r = torch.zeros_like(c)
     d = r.unsqueeze(-1) * r.unsqueeze(-2)
-    for term in coefficients.unbind(-1)[::-1]:
+    for k in reversed(range(coefficients.shape[-1])):
         d = _times_x(d, c.unsqueeze(-2), r.unsqueeze(-1))
-        r = _times_x(r, c, term.unsqueeze(-1))
+        r = _times_x(r, c, coefficients[..., k : k + 1])
     return r, d
 
 
@@ -191,7 +191,7 @@ class CayleyHamilton:
                 f"vectors of length N that broadcast with {tuple(self._c.shape)}, as `reduce` "
                 "returns them"
             )
-        return r
+        return constant_for(self._A, r)
 
     def _table(self, method: str, coefficients: Coefficients) -> Tensor:
         function = f"CayleyHamilton.{method}"
@@ -210,13 +210,13 @@ class CayleyHamilton:
         c, functions = self._c, table.shape[:-1]
         table = checks.as_complex(table).reshape(*functions, *[1] * (c.ndim - 1), table.shape[-1])
         batch = (*functions, *c.shape[:-1])
-        return reduce(c.expand(*batch, -1), table.expand(*batch, -1))
+        return reduce(c.expand(*batch, -1), constant_for(c, table).expand(*batch, -1))
 
     def _multiply(self, r: Tensor, s: Tensor) -> Tensor:
         product = torch.zeros_like(torch.broadcast_tensors(r, s, self._c)[0])
-        for factor in r.unbind(-1)[::-1]:
+        for k in reversed(range(r.shape[-1])):
             product = (
                 _times_x(product, self._c, torch.zeros_like(product[..., :1]))
-                + factor[..., None] * s
+                + r[..., k : k + 1] * s
             )
         return product

@@ -9,6 +9,7 @@ from .._runtime import checks, native
 from .._runtime.autograd import Call, Rules
 from .._runtime.operators import Operator, like_first
 from .._runtime.waiting import IF_PORTABLE
+from ..linalg._products import adjoint as dagger
 from ..linalg._projection import project
 from .higher_order import second_derivative
 from .portable_exponential import exponential as portable_exponential
@@ -93,7 +94,7 @@ class Exponential:
         A, cache, E, adjoint = call.A, call.cache, call.E, call.adjoint
         P = self.projection
         if adjoint:
-            through_A = P(second_frechet(P(A).mH, E, P(dA).mH))
+            through_A = P(second_frechet(dagger(P(A)), E, dagger(P(dA))))
         else:
             through_A = second_frechet(P(A), P(E), P(dA))
         return through_A + self.derivative(A, cache, dE, adjoint)
@@ -104,7 +105,7 @@ class Exponential:
         grad_A = grad_E = None
         if call.needs_grad("A"):
             direction, gradient = (G, E) if adjoint else (E, G)
-            grad_A = P(second_frechet(P(A).mH, P(direction).mH, gradient))
+            grad_A = P(second_frechet(dagger(P(A)), dagger(P(direction)), gradient))
         if call.needs_grad("E"):
             grad_E = self.derivative(A, cache, G, adjoint=not adjoint)
         return grad_A, None, grad_E

@@ -28,8 +28,8 @@ def second_derivative(
         return torch.zeros_like(A)
     # E joins the argument, whose norm sets the series' length and the squarings. At a standard size
     # it neither adds squarings nor drops below the terms that are kept.
-    size = E.detach().abs().amax((-2, -1), keepdim=True)
+    size = (E.detach().abs() * (1 / n)).sum((-2, -1), keepdim=True)
     size = torch.where(size > torch.finfo(size.dtype).tiny, size, 1)
-    return (
-        derivative(_block(A, E / size / n), _block(F, torch.zeros_like(F)))[..., :n, n:] * n * size
-    )
+    # Unlike a product, torch's complex quotient may round by the place in the batch.
+    small = E * (1 / size / n)
+    return derivative(_block(A, small), _block(F, torch.zeros_like(F)))[..., :n, n:] * n * size

@@ -9,7 +9,8 @@ from .._runtime import checks, native
 from .._runtime.autograd import Call, Rules
 from .._runtime.operators import Operator, like_first
 from .._runtime.waiting import IF_CHECKED_OR_PORTABLE, IF_PORTABLE
-from ..linalg._portable import decompose, matmul
+from ..linalg._portable import argument, decompose, matmul
+from ..linalg._products import adjoint as dagger
 from ..linalg._projection import project
 from .exponential import second_frechet
 
@@ -33,7 +34,7 @@ def _portable_logarithm(U: Tensor) -> Tensor:
     turned = U * torch.exp(-1j * (known.gather(-1, place) + gap / 2))[..., None]
     cayley = 1j * decompose(torch.linalg.solve, identity - turned, identity + turned)
     V = decompose(torch.linalg.eigh, cayley)[1]
-    angles = ((V.conj() * matmul(U, V)).sum(-2) + 0j).angle()
+    angles = argument((V.conj() * matmul(U, V)).sum(-2))
 
     turns = (angles.sum(-1, keepdim=True) / (2 * math.pi)).round()
     rank = angles.argsort(dim=-1, stable=True).argsort(-1)
@@ -83,7 +84,7 @@ def _solve(A: Tensor, E: Tensor, adjoint: bool) -> Tensor:
 # puts A^H for A. Differentiating the definition gives L(A, dY) = dE - L2(A, Y, dA).
 def _solve_jvp(call: Call, dA: Tensor, dE: Tensor) -> Tensor:
     A, Y, adjoint = call.A, call.result, call.adjoint
-    at, along = (A.mH, dA.mH) if adjoint else (A, dA)
+    at, along = (dagger(A), dagger(dA)) if adjoint else (A, dA)
     return solve(A, dE - second_frechet(at, Y, along), adjoint)
 
 
@@ -93,7 +94,7 @@ def _solve_vjp(call: Call, G: Tensor) -> tuple[Tensor | None, Tensor]:
     if not call.needs_grad("A"):
         return None, grad_E
     direction, gradient = (grad_E, Y) if adjoint else (Y, grad_E)
-    return -second_frechet(A.mH, direction.mH, gradient), grad_E
+    return -second_frechet(dagger(A), dagger(direction), gradient), grad_E
 
 
 solve = Operator(

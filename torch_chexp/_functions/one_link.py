@@ -13,7 +13,7 @@ from .._runtime import checks, native
 from .._runtime.autograd import Call, Rules
 from .._runtime.operators import Operator, like_first
 from .._runtime.waiting import IF_CHECKED_OR_PORTABLE, IF_PORTABLE
-from ..linalg._products import inner
+from ..linalg._products import adjoint, inner
 
 _MAX_SIZE = 10  # as in csrc/core/functions/one_link.h
 
@@ -137,5 +137,4 @@ def one_link_mean(S: Tensor, *, check: bool = True) -> Tensor:
     """
     wide = _source("one_link_mean", S)
     _, cache = integrate(wide.detach(), bool(check))
-    mean = gradient(wide, cache).mH / 2
-    return checks.narrowed(mean.contiguous(), S.dtype)
+    return checks.narrowed(adjoint(gradient(wide, cache)) / 2, S.dtype)

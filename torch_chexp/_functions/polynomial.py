@@ -11,7 +11,7 @@ from .._runtime.autograd import Call, Rules
 from .._runtime.operators import Operator, like_first
 from .._runtime.waiting import Waits
 from ..linalg._portable import matmul
-from ..linalg._products import identity_like, times
+from ..linalg._products import adjoint, identity_like, times
 from .convergence import check_cancellation, terms_needed
 from .higher_order import second_derivative
 
@@ -97,7 +97,7 @@ def _polynomials_vjp(call: Call, G: Tensor) -> tuple[Tensor | None, Tensor | Non
     A, r, series = call.A, call.coefficients, call.series
     grad_A = grad_r = None
     if call.needs_grad("A"):
-        grad_A = derivative(_for_each_function(A, r), r, G.mH, series).sum(-3).mH
+        grad_A = adjoint(derivative(_for_each_function(A, r), r, adjoint(G), series).sum(-3))
     if call.needs_grad("coefficients"):
         grad_r = _overlaps((power.unsqueeze(-3) for power in _powers(A, r.shape[-1])), G, r)
     return grad_A, grad_r
@@ -123,9 +123,9 @@ def _derivative_vjp(call: Call, G: Tensor) -> tuple[Tensor | None, ...]:
             slope = times(slope, A) + times(power, E)
 
     return (
-        _second(call, G.mH).mH if call.needs_grad("A") else None,
+        adjoint(_second(call, adjoint(G))) if call.needs_grad("A") else None,
         _overlaps(slopes(), G, r) if call.needs_grad("coefficients") else None,
-        derivative(A, r, G.mH, series).mH if call.needs_grad("E") else None,
+        adjoint(derivative(A, r, adjoint(G), series)) if call.needs_grad("E") else None,
     )
 
 

@@ -40,7 +40,7 @@ def as_tensor(function: str, coefficients: Any, A: Tensor) -> Tensor:
         dtype = torch.complex64 if single else torch.complex128
     else:
         dtype = torch.float32 if single else torch.float64
-    return constant_for(A, coefficients.to(A.device, dtype))
+    return coefficients.to(A.device, dtype)
 
 
 def _tabulate(function: str, coefficient: Callable[[int], Any], powers: range) -> list[Any]:
@@ -133,7 +133,7 @@ def _sum(A: Tensor, table: Tensor, lowest_power: int, series: bool) -> Tensor:
             r = torch.cat(
                 [constant_for(r, torch.zeros(len(r), zeros, dtype=r.dtype, device=r.device)), r], -1
             )
-        result = polynomials(X, r.expand(*X.shape[:-2], *r.shape), series)
+        result = polynomials(X, constant_for(X, r).expand(*X.shape[:-2], *r.shape), series)
         return result.movedim(-3, 0).reshape(*functions, *X.shape)
 
     negative = max(-lowest_power, 0)

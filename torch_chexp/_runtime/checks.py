@@ -87,7 +87,7 @@ def same_device(function: str, a: Tensor, b: Tensor) -> None:
 
 def as_complex(x: Tensor) -> Tensor:
     """For functions whose kernels are complex only."""
-    return x if x.is_complex() else torch.complex(x, torch.zeros_like(x))
+    return x if x.is_complex() else x + 0j
 
 
 def narrowed(result: Tensor, dtype: torch.dtype) -> Tensor:

@@ -23,6 +23,7 @@ from .autograd import Derivative, Rules, Signature, node
 _library = torch.library.Library("torch_chexp", "DEF")
 OPERATORS: list["Operator"] = []
 _sharded = 0  # how many of them DTensor knows
+_DTENSOR_DROPS_CONJUGATION = torch.__version__ < "2.9"
 
 
 def like_first(x: Tensor, *_: Any) -> Tensor:
@@ -34,6 +35,11 @@ def constant_for(x: Tensor, constant: Tensor) -> Tensor:
     """`constant` in a form that can meet `x`: replicated, if `x` is a DTensor."""
     if not hasattr(x, "placements") or hasattr(constant, "placements"):
         return constant
+    if constant.is_complex() and _DTENSOR_DROPS_CONJUGATION:
+        raise NotImplementedError(
+            "torch_chexp: this call multiplies complex DTensors, whose gradients are wrong before "
+            "torch 2.9; upgrade torch, or pass x.to_local()"
+        )
     from torch.distributed.tensor import DTensor
 
     return DTensor.from_local(constant, x.device_mesh)  # type: ignore[attr-defined]

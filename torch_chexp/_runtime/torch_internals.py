@@ -102,6 +102,9 @@ def honouring_view_bits() -> Iterator[None]:
 
 
 def has_tangent(x: Tensor) -> bool:
+    # An older DTensor has no rule for the alias that unpacking makes.
+    if _forward_ad._current_level < 0 and hasattr(x, "placements"):
+        return False
     # A compiled graph enters a dual level without telling forward_ad, so ask the tensor.
     return _unpack_dual(x, 0).tangent is not None
 

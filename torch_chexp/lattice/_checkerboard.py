@@ -1,11 +1,9 @@
 """Even and odd sites."""
 
-import itertools
-
 import torch
 from torch import Tensor
 
-from ._field import Field
+from ._field import Field, slices
 
 
 class Checkerboard:
@@ -16,7 +14,7 @@ class Checkerboard:
 
     def __init__(self, field: Field, parity: int) -> None:
         d, first = field.d, field.batch_axes
-        parities = [sum(corner) % 2 for corner in itertools.product((0, 1), repeat=d)]
+        parities = [sum([corner >> mu for mu in range(d)]) % 2 for corner in range(2**d)]
         self._order = [k for p in (parity, 1 - parity) for k in range(2**d) if parities[k] == p]
         self._first, self._field = first, field
         self._cells = [extent // 2 for extent in field.extents]
@@ -27,7 +25,7 @@ class Checkerboard:
         split = [size for cells in self._cells for size in (cells, 2)]
         x = x.reshape(*self._field.batch, *split, *x.shape[-2:])
         x = x.movedim(self._corner_axes, self._gathered_axes)
-        corners = x.flatten(self._first, self._gathered_axes[-1]).unbind(self._first)
+        corners = slices(x.flatten(self._first, self._gathered_axes[-1]), self._first)
         # Every corner is stacked, as DTensor cannot make the gradient of an unused one.
         ordered, half = (
             torch.stack([corners[k] for k in self._order], self._first),
@@ -41,7 +39,7 @@ class Checkerboard:
 
     def put(self, x: Tensor, values: Tensor) -> Tensor:
         """`x` with `values` in place of `take(x)`."""
-        ordered = values.unbind(self._first) + self._half(x, other=True).unbind(self._first)
+        ordered = slices(values, self._first) + slices(self._half(x, other=True), self._first)
         corners = [ordered[self._order.index(k)] for k in range(len(ordered))]
         joined = torch.stack(corners, self._first).unflatten(self._first, (2,) * self._field.d)
         return joined.movedim(self._gathered_axes, self._corner_axes).reshape(x.shape)

@@ -9,7 +9,7 @@ from ..linalg._products import adjoint_times, times_adjoint
 from ..su._stout import smear
 from ..su._stout_jacobian import exponent, log_jacobian
 from ._checkerboard import Checkerboard
-from ._field import Field, fits, site_sum
+from ._field import Field, fits, site_sum, slices
 from ._staples import uniform_staples
 
 
@@ -31,7 +31,7 @@ class ActiveLinks:
 
     def replaced(self, values: Tensor) -> Tensor:
         """The field with `values` for its active links."""
-        links = list(self.field.links.unbind(self.field.link_dim))
+        links = slices(self.field.links, self.field.link_dim)
         links[self.direction] = self.board.put(links[self.direction], values)
         return self.field.result(torch.stack(links, self.field.link_dim))
 

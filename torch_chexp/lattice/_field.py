@@ -21,9 +21,11 @@ class Field:
         checks.count(function, "link_dim", link_dim, least=None)
         shape, ndim = tuple(U.shape), U.ndim
         self.link_dim = link_dim - ndim if link_dim >= 0 else link_dim
-        self.d = int(shape[self.link_dim]) if -ndim <= self.link_dim <= -3 else 0
+        directions = shape[self.link_dim] if -ndim <= self.link_dim <= -3 else 0
+        # A plain int, even where the compiler keeps sizes symbolic.
+        self.d = 2 if directions == 2 else 3 if directions == 3 else 4 if directions == 4 else 0
         self.batch_axes = ndim - 3 - self.d
-        if not 2 <= self.d <= 4 or self.batch_axes < 0 or self.link_dim not in (-3, -3 - self.d):
+        if not self.d or self.batch_axes < 0 or self.link_dim not in (-3, -3 - self.d):
             raise checks.DomainError(
                 f"{function}: shape {tuple(U.shape)} does not fit link_dim={link_dim}; the "
                 "expected layout is [*batch, x_0, ..., x_{d-1}, mu, N, N] with link_dim=-3, or "
@@ -77,6 +79,13 @@ def fits(shape: Sequence[int], target: Sequence[int]) -> bool:
     """Whether `shape` broadcasts to `target`."""
     pairs = zip(reversed(shape), reversed(target))
     return len(shape) <= len(target) and all(a == 1 or a == b for a, b in pairs)
+
+
+def slices(x: Tensor, axis: int) -> list[Tensor]:
+    """x.unbind(axis), which DTensor lacks before torch 2.10."""
+    if hasattr(x, "placements"):
+        return [x.select(axis % x.ndim, k) for k in range(x.shape[axis])]
+    return list(x.unbind(axis))
 
 
 def shifted(links: Tensor, mu: int, d: int, step: int = 1) -> Tensor:

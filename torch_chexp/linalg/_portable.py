@@ -36,6 +36,11 @@ def matmul(*factors: Tensor) -> Tensor:
     return functools.reduce(torch.matmul, (x.to(_DOUBLE[dtype]) for x in factors)).to(dtype)
 
 
+def argument(z: Tensor) -> Tensor:
+    """The angle in (-pi, pi], whatever the sign of a zero. MPS lacks angle() in older releases."""
+    return torch.atan2(z.imag + 0, z.real)
+
+
 def decompose(function: Callable[..., Any], *matrices: Tensor) -> Any:
     """function(*matrices), for a function of torch.linalg. Several results come as a tuple."""
     device = matrices[0].device

@@ -77,5 +77,13 @@ def trace(A: Tensor) -> Tensor:
     return (A * identity_like(A)).sum((-2, -1))
 
 
+# A.mH as a new tensor, for code outside kernels. Before torch 2.10 Inductor cannot add a transposed
+# complex view, and in 2.6 DTensor gives a conjugate view the wrong values.
+adjoint = Operator("adjoint(Tensor A) -> Tensor", lambda A: like_first(A).copy_(A.mH))
+adjoint.differentiate(
+    Rules(lambda _, G: (adjoint(G),), lambda _, dA: adjoint(dA), saves_inputs=False)
+)
+
+
 def hermitian_part(A: Tensor) -> Tensor:
-    return (A + A.mH) / 2
+    return (A + adjoint(A)) * 0.5

@@ -8,8 +8,8 @@ from .._runtime import checks, native
 from .._runtime.autograd import Call, Rules
 from .._runtime.operators import Operator, like_first
 from .._runtime.waiting import IF_CHECKED_OR_PORTABLE
-from ..linalg._portable import decompose, matmul
-from ..linalg._products import adjoint_times, identity_like, times, times_adjoint, trace
+from ..linalg._portable import argument, decompose, matmul
+from ..linalg._products import adjoint, adjoint_times, identity_like, times, times_adjoint, trace
 from ..linalg._projection import project
 
 
@@ -22,7 +22,7 @@ def _polar(M: Tensor, check: bool) -> Tensor:
         left, values, right = decompose(torch.linalg.svd, torch.where(checks.finite(M), M, 0))
         W = matmul(left, right)
         W = 1.5 * W - matmul(W, matmul(W.mH, W)) / 2
-        angle = (decompose(torch.linalg.det, W) + 0j).angle()
+        angle = argument(decompose(torch.linalg.det, W))
         W = W * torch.exp(-1j / M.shape[-1] * angle)[..., None, None]
         regular = values[..., -1] > 2 * torch.finfo(M.dtype).eps * values[..., 0]
         U.copy_(checks.nan_unless(regular[..., None, None], W))
@@ -49,7 +49,7 @@ def _polar_factors(call: Call) -> tuple[Tensor, Tensor, Tensor]:
 def _polar_jvp(call: Call, dM: Tensor) -> Tensor:
     U, Z, H = _polar_factors(call)
     change = times_adjoint(adjoint_times(U, dM), Z)
-    return times(U, project(lyapunov(H, change - change.mH)))
+    return times(U, project(lyapunov(H, change - adjoint(change))))
 
 
 def _polar_vjp(call: Call, G: Tensor) -> tuple[Tensor]:
