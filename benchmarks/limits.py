@@ -59,6 +59,22 @@ def ratios(args: argparse.Namespace) -> None:
     harness.report_ratios("limits", pairs, args)
 
 
+def small_calls(args: argparse.Namespace) -> None:
+    """Calls so small that Python and autograd take their time, against one of torch's own."""
+    A = harness.algebra(8, 3, 1, torch.complex128, args.device)
+    U = ch.su.random_group(4, 4, 2, n=3, dtype=A.dtype, device=args.device)
+    product = harness.with_gradient(lambda X: X @ A.mH, A)
+
+    def action(U: Tensor) -> Tensor:
+        return ch.lattice.wilson_action(ch.lattice.stout_smear(U, 0.1), 6.0)
+
+    pairs = {
+        "expm of 8 matrices / A @ B.mH": (harness.with_gradient(ch.expm, A), product),
+        "stout step and action on 4 x 4 / A @ B.mH": (harness.with_gradient(action, U), product),
+    }
+    harness.report_ratios("small_calls", pairs, args)
+
+
 def weakest(args: argparse.Namespace) -> None:
     """The least speed-up over torch, among all sizes and dtypes, for each batch size."""
     sizes = (2, 20) if args.quick else (2, 3, 4, 5, 6, 7, 8, 10, 12, 16, 20, 24, 32)
@@ -135,6 +151,7 @@ def roofline(args: argparse.Namespace) -> None:
 if __name__ == "__main__":
     args = harness.options(__doc__)
     ratios(args)
+    small_calls(args)
     weakest(args)
     if args.device.type == "cpu":
         roofline(args)
