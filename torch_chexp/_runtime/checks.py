@@ -6,6 +6,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.compiler import is_dynamo_compiling
+
+from . import torch_internals as internals
 
 # Half precision is computed in single precision and rounded back.
 _WIDER = {
@@ -13,7 +16,8 @@ _WIDER = {
     torch.bfloat16: torch.float32,
     torch.complex32: torch.complex64,
 }
-_NATIVE = (torch.float32, torch.float64, torch.complex64, torch.complex128)
+_COMPLEX = (torch.complex128, torch.complex64)
+_NATIVE = (*_COMPLEX, torch.float64, torch.float32)
 
 
 class DomainError(ValueError, RuntimeError):
@@ -33,10 +37,20 @@ def dense(function: str, x: Any) -> None:
         )
 
 
+def aligned(x: Tensor) -> Tensor:
+    """Torch's loops crash on complex128 data at an odd multiple of 8 bytes, as in a file."""
+    if is_dynamo_compiling() or internals.address(x) % 16 == 0:
+        return x
+    if x.is_conj():
+        return aligned(x.conj()).conj()
+    return torch.view_as_complex(torch.view_as_real(x).clone(memory_format=torch.contiguous_format))
+
+
 def floating(function: str, x: Tensor) -> Tensor:
     """`x` in the precision that it is computed in."""
-    if x.dtype in _NATIVE:
-        return x
+    dtype = x.dtype
+    if dtype in _NATIVE:
+        return aligned(x) if dtype is torch.complex128 else x
     if x.dtype not in _WIDER:
         raise RuntimeError(
             f"{function}: expected a floating-point or complex tensor, got {x.dtype}; "
@@ -55,6 +69,19 @@ def matrices(function: str, x: Any) -> Tensor:
             f"got shape {tuple(shape)}; reshape the input to (..., N, N)"
         )
     return floating(function, x)
+
+
+def needs_nothing(x: Any) -> bool:
+    """Whether `x` is plain eager complex matrices that `matrices` would return as they are.
+
+    Asking this first saves a small call a twentieth of its time.
+    """
+    if is_dynamo_compiling() or not internals.can_skip_dispatcher((x,)):
+        return False
+    shape = x.shape
+    return (
+        len(shape) > 1 and shape[-1] == shape[-2] and x.dtype in _COMPLEX and not x.data_ptr() % 16
+    )
 
 
 def complex_matrices(function: str, x: Any) -> Tensor:
@@ -87,7 +114,21 @@ def same_device(function: str, a: Tensor, b: Tensor) -> None:
 
 def as_complex(x: Tensor) -> Tensor:
     """For functions whose kernels are complex only."""
-    return x if x.is_complex() else x + 0j
+    if x.is_complex():
+        return x
+    # Older releases of torch lack complex() for a DTensor, and cannot export a complex number.
+    return x + 0j if hasattr(x, "placements") else torch.complex(x, torch.zeros_like(x))
+
+
+def is_complex(x: Any) -> bool:
+    return x.is_complex() if isinstance(x, Tensor) else isinstance(x, complex)
+
+
+def widened(x: Tensor, dtype: torch.dtype) -> Tensor:
+    """x.to(dtype), whose gradient would warn if that makes it complex."""
+    if not dtype.is_complex or x.is_complex():
+        return x.to(dtype)
+    return as_complex(x.to(torch.float64 if dtype == torch.complex128 else torch.float32))
 
 
 def narrowed(result: Tensor, dtype: torch.dtype) -> Tensor:
@@ -122,6 +163,8 @@ def agree(
 
 def count(function: str, name: str, value: Any, least: int | None, most: int | None = None) -> None:
     is_integer = isinstance(value, (int, Integral, torch.SymInt))
+    if not is_integer and isinstance(value, Tensor) and internals.jit_is_tracing():
+        is_integer = value.dtype == torch.int64  # as sizes are there
     if not is_integer or isinstance(value, bool):
         raise TypeError(f"{function}: {name} is {value!r}; pass an int")
     if least is not None and value < least:
@@ -137,6 +180,12 @@ def finite(x: Tensor) -> Tensor:
 
 def nan_unless(keep: Tensor, x: Tensor) -> Tensor:
     return torch.where(keep, x, complex(math.nan, math.nan) if x.is_complex() else math.nan)
+
+
+def unitarity_defect(U: Tensor) -> float:
+    """max |U^H U - I| of one matrix, for a message."""
+    U = U.cpu().to(torch.complex128)
+    return float((U.mH @ U - torch.eye(len(U), device="cpu")).abs().max())
 
 
 def first_failure(given: Tensor, result: Tensor) -> tuple[int, ...] | None:

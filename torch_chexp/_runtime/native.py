@@ -3,7 +3,6 @@
 import contextlib
 import os
 from collections.abc import Iterator
-from operator import attrgetter
 from typing import Any
 
 import torch
@@ -67,7 +66,8 @@ def forced(target: str) -> Iterator[None]:
         cpu_target, _portable = previous
 
 
-_is_for_cpu = attrgetter("is_cpu")
+def _is_for_cpu(x: Tensor) -> bool:
+    return x.is_cpu
 
 
 def supports(x: Tensor) -> bool:

@@ -71,6 +71,7 @@ class Operator:
         self.signature = _signature(schema)
         self.kernel = kernel
         self.own_axes = own_axes
+        self._recorded: Any = kernel
         self._waits = waits
         self._by_waiting = {}
         for name, does_wait in waits.names(self.signature.name).items():
@@ -86,7 +87,7 @@ class Operator:
     def differentiate(self, derivative: Rules | Callable[..., Any]) -> None:
         """Sets the rules, or a differentiable function to call when derivatives are needed."""
         self._rules, wiring = derivative, Derivative(self.signature, derivative)
-        self._recorded: Any = partial(wiring.record, self.kernel) if wiring.record else derivative
+        self._recorded = partial(wiring.record, self.kernel) if wiring.record else derivative
 
         def kernel(keyset: Any, *args: Any) -> Any:
             _register_shardings()
@@ -113,6 +114,9 @@ class Operator:
         if not internals.can_skip_dispatcher(tensors):
             _register_shardings()
             return self._overload_for(args)(*args)
+        return self.past_dispatcher(tensors, args)
+
+    def past_dispatcher(self, tensors: tuple[Tensor, ...], args: tuple[Any, ...]) -> Any:
         function = self.kernel
         if torch.is_grad_enabled():
             for x in tensors:

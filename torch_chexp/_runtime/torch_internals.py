@@ -16,6 +16,8 @@ try:
     is_forward_grad_enabled = torch._C._is_fwd_grad_enabled
     transforms_are_active = torch._C._are_functorch_transforms_active
     autocast_is_on = torch._C._is_any_autocast_enabled
+    jit_is_tracing = torch._C._is_tracing
+    _functorch = torch._C._functorch
     autocast_off = torch._C._DisableAutocast
     _BelowAutograd = torch._C._AutoDispatchBelowAutograd
     _AFTER_AUTOGRAD = torch._C._after_autograd_keyset
@@ -51,6 +53,7 @@ except (ImportError, AttributeError) as error:
     ) from error
 
 __all__ = [
+    "address",
     "autocast_is_on",
     "autocast_off",
     "autograd_function",
@@ -62,6 +65,8 @@ __all__ = [
     "honouring_view_bits",
     "is_below_autograd",
     "is_forward_grad_enabled",
+    "jit_is_tracing",
+    "may_be_differentiated",
     "primal",
     "renamed_globals",
     "set_forward_grad_enabled",
@@ -101,12 +106,26 @@ def honouring_view_bits() -> Iterator[None]:
         yield
 
 
+def address(x: Tensor) -> int:
+    """Of the data, under any transforms. Zero for a tensor that has none of its own."""
+    try:
+        return x.data_ptr() if type(x) in _ORDINARY_TYPES else 0
+    except RuntimeError:
+        wrapped = _functorch.is_functorch_wrapped_tensor(x)
+        return address(_functorch.get_unwrapped(x)) if wrapped else 0
+
+
 def has_tangent(x: Tensor) -> bool:
     # An older DTensor has no rule for the alias that unpacking makes.
     if _forward_ad._current_level < 0 and hasattr(x, "placements"):
         return False
     # A compiled graph enters a dual level without telling forward_ad, so ask the tensor.
     return _unpack_dual(x, 0).tangent is not None
+
+
+def may_be_differentiated(x: Tensor) -> bool:
+    """Under a transform, a tensor's own flags do not tell."""
+    return x.requires_grad or transforms_are_active() or _forward_ad._current_level >= 0
 
 
 def primal(x: Tensor) -> Tensor:

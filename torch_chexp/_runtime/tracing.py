@@ -1,0 +1,39 @@
+"""Lets torch.fx.symbolic_trace and torch.jit.trace record the public functions."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any, TypeVar, get_args
+
+import torch
+from torch import Tensor
+from torch.compiler import is_dynamo_compiling
+from torch.fx import Proxy
+
+from . import torch_internals as internals
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def traceable(function: _Function) -> _Function:
+    """FX records the call as one node, since a proxy has no shape to check."""
+    returns: Any = function.__annotations__["return"]
+    results = len(get_args(returns)) if getattr(returns, "__origin__", None) is tuple else 0
+
+    def wrapper(*args: Any, **options: Any) -> Any:
+        if is_dynamo_compiling():
+            return function(*args, **options)
+        for x in (*args, *options.values()) if options else args:
+            if type(x) is not Tensor and isinstance(x, Proxy):
+                node: Any = x.tracer.create_proxy("call_function", wrapper, args, options)
+                return tuple(node[k] for k in range(results)) if results else node
+        if internals.jit_is_tracing():
+            # It would warn of every check on a shape.
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", torch.jit.TracerWarning)
+                return function(*args, **options)
+        return function(*args, **options)
+
+    # The compiler keeps a limited number of graphs for each code object.
+    wrapper.__code__ = wrapper.__code__.replace(co_name=function.__name__)
+    return functools.wraps(function)(wrapper)  # type: ignore[return-value]
