@@ -2,6 +2,7 @@
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
 
+#include "cpu/interrupt.h"
 #include "cpu/memory.h"
 #include "cpu/threads.h"
 #include "describe.h"
@@ -28,7 +29,15 @@ const Version& find_version(const std::string& target, const std::string& name, 
 Placement placement_from(const py::tuple& fields) {
   if (fields.empty()) return {};
   return {fields[0].cast<int>(), reinterpret_cast<void*>(fields[1].cast<uintptr_t>()),
-          reinterpret_cast<char*>(fields[2].cast<uintptr_t>()), fields[3].cast<int64_t>()};
+          reinterpret_cast<char*>(fields[2].cast<uintptr_t>()), fields[3].cast<int64_t>(), nullptr};
+}
+
+unsigned long main_thread = 0;  // the only one on which Python handles signals
+
+// Runs Python's signal handlers, and says whether one has raised an exception.
+bool signal_was_raised() {
+  const py::gil_scoped_acquire acquire;
+  return PyErr_CheckSignals() != 0;
 }
 
 void run(const std::string& target, const std::string& name, unsigned dtype,
@@ -43,17 +52,24 @@ void run(const std::string& target, const std::string& name, unsigned dtype,
   for (const py::handle tensor : outputs) python::read_output(tensors[count++], tensor);
   const Launch launch = describe(tensors, count, own_axes, lattice_axes, option);
   const Version& version = find_version(target, name, dtype, launch.n);
-  const Placement placement = placement_from(where);
+  Placement placement = placement_from(where);
   if (launch.count == 0) return;
 
   const int first_output = static_cast<int>(inputs.size());
-  const py::gil_scoped_release release;
   for (int k = first_output; k < count && target != "cuda"; ++k) {
     int64_t bytes = tensors[k].item_bytes;
     for (int axis = 0; axis < tensors[k].axes; ++axis) bytes *= tensors[k].shape[axis];
     advise_huge_pages(tensors[k].data, bytes);
   }
-  version.run(launch, placement);
+  Interrupt interrupt(signal_was_raised);
+  if (PyThread_get_thread_ident() == main_thread) placement.interrupt = &interrupt;
+  try {
+    const py::gil_scoped_release release;
+    version.run(launch, placement);
+  } catch (...) {
+    if (interrupt.happened()) throw py::error_already_set();
+    throw;
+  }
 }
 
 void use_threads_at(uintptr_t count, uintptr_t parallel_for, uintptr_t openmp_team) {
@@ -66,6 +82,8 @@ void use_threads_at(uintptr_t count, uintptr_t parallel_for, uintptr_t openmp_te
 }  // namespace chexp
 
 PYBIND11_MODULE(_C, module) {
+  chexp::main_thread =
+      py::module_::import("threading").attr("main_thread")().attr("ident").cast<unsigned long>();
   module.def("run", chexp::run);
   module.def("cuda_workspace_bytes", [](const std::string& name, unsigned dtype, int n) {
     return chexp::find_version("cuda", name, dtype, n).workspace_bytes(n);

@@ -41,12 +41,15 @@ struct Launch {
   constexpr bool wants(int output) const { return operands[output].data; }
 };
 
-// Where a launch on the GPU belongs.
+class Interrupt;
+
+// Where a launch on the GPU belongs, and what may end one on the CPU.
 struct Placement {
   int device;
   void* stream;
   char* workspace;
   int64_t workspace_bytes;
+  Interrupt* interrupt;  // may be null
 };
 
 // The driver or the card cannot run the kernels that were built.

@@ -1,6 +1,7 @@
 // The batch driver. Compiled for each target (CHEXP_TARGET) and file of kernels (CHEXP_KERNELS).
 #include <algorithm>
 
+#include "cpu/interrupt.h"
 #include "cpu/memory.h"
 #include "cpu/prefetcher.h"
 #include "cpu/threads.h"
@@ -13,6 +14,15 @@ namespace chexp::CHEXP_TARGET {
 struct ThreadState {
   Scratch& scratch;
   Prefetcher prefetcher;
+  Interrupt* interrupt;
+  int until_poll = 0;
+
+  // Reading the clock takes as long as a small tile does.
+  CHEXP_INLINE void checkpoint(int n) {
+    if (--until_poll >= 0) return;
+    until_poll = 4096 / (n * n * n);
+    if (interrupt) interrupt->poll();
+  }
 };
 
 template <class T, class Shape>
@@ -33,6 +43,7 @@ struct UnrolledSize : Fixed<N> {
   ThreadState* thread;
 
   CHEXP_INLINE void pause() const { thread->prefetcher.step(); }
+  CHEXP_INLINE void checkpoint() const { thread->checkpoint(N); }
   CHEXP_INLINE UnrolledSize as(Fixed<N>) const { return *this; }
 };
 
@@ -47,6 +58,7 @@ struct RuntimeSize {
 
   constexpr operator int() const { return value; }
   CHEXP_INLINE void pause() const { thread->prefetcher.step(); }
+  CHEXP_INLINE void checkpoint() const { thread->checkpoint(value); }
   template <int N>
   CHEXP_INLINE UnrolledSize<N> as(Fixed<N> size) const {
     return {size, thread};
@@ -62,6 +74,11 @@ constexpr bool unroll = false;
 constexpr bool unroll = true;
 #endif
 
+struct Job {
+  const Launch& launch;
+  Interrupt* interrupt;
+};
+
 template <class K, class Entry>
 struct CpuKernel {
   using R = Real<Entry>;
@@ -73,6 +90,7 @@ struct CpuKernel {
   static CHEXP_OUTLINE void run_tiles(S n, const Launch& launch, int64_t begin, int64_t end) {
     Tile<R> tile(launch);
     for (int64_t index = begin; index < end; ++index) {
+      n.checkpoint();
       tile.move_to(index * width);
       n.thread->prefetcher.aim_at(index + 1);
       K::template run<T>(n, tile);
@@ -80,18 +98,19 @@ struct CpuKernel {
   }
 
   static void run_range(int64_t begin, int64_t end, void* context) {
-    const Launch& launch = *static_cast<const Launch*>(context);
-    ThreadState thread{Scratch::of_this_thread(), Prefetcher(launch, width)};
+    const Job& job = *static_cast<const Job*>(context);
+    const Launch& launch = job.launch;
+    ThreadState thread{Scratch::of_this_thread(), Prefetcher(launch, width), job.interrupt};
     const RuntimeSize n{launch.n, &thread};
     const auto run_fixed = [&](auto size) { run_tiles(n.as(size), launch, begin, end); };
     if (!with_fixed_size<max_fixed>(n, run_fixed)) run_tiles(n, launch, begin, end);
   }
 
-  static void run(const Launch& launch, const Placement&) {
+  static void run(const Launch& launch, const Placement& placement) {
     // A thread's share should take some ten microseconds, to outweigh waking it.
     const int64_t work = int64_t{K::cost} * launch.n * launch.n * (launch.n + 2);
-    parallel_for((launch.count + width - 1) / width, 1 + 12000 / work, run_range,
-                 const_cast<Launch*>(&launch));
+    Job job{launch, placement.interrupt};
+    parallel_for((launch.count + width - 1) / width, 1 + 12000 / work, run_range, &job);
   }
 
   static constexpr Version version() { return {run, nullptr}; }

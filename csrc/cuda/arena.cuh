@@ -77,6 +77,7 @@ struct ArenaSize {
 
   constexpr operator int() const { return value; }
   constexpr void pause() const {}
+  constexpr void checkpoint() const {}
   template <int M>
   constexpr Fixed<M> as(Fixed<M> size) const {
     return size;

@@ -107,6 +107,7 @@ struct Reduce : SeriesTraits {
     Matrix<T, S> full(n);
     io.load(in_polynomial, c);
     for (int64_t k = io.launch.operands[in_coefficients].columns - 1; k >= 0; --k) {
+      if (k % 64 == 63) n.checkpoint();
       series.template horner_step<any_trace>(c, io.template entry<T>(in_coefficients, 0, k));
     }
     differential_coefficients<any_trace>(d, series, c, constant<T>(1));

@@ -11,6 +11,8 @@ _DOUBLE = {torch.float32: torch.float64, torch.complex64: torch.complex128}
 _SINGLE = {double: single for single, double in _DOUBLE.items()}
 # Others, such as MPS, lack decompositions, or lack them for complex matrices.
 _DEVICES_THAT_DECOMPOSE = ("cpu", "cuda")
+# Once set_num_threads has been called, torch's batched LU on the CPU is wrong above 150 rows.
+_MAX_BATCHED_SIZE = 128
 _HAS_PRECISION_BY_BACKEND = hasattr(torch.backends, "fp32_precision")  # from torch 2.9
 
 
@@ -36,9 +38,29 @@ def matmul(*factors: Tensor) -> Tensor:
     return functools.reduce(torch.matmul, (x.to(_DOUBLE[dtype]) for x in factors)).to(dtype)
 
 
+def batch_product(A: Tensor, B: Tensor) -> Tensor:
+    """For matrices in one batch axis, with less overhead."""
+    return matmul(A, B) if _must_widen(A) else torch.bmm(A, B)
+
+
+def add_product(total: Tensor, A: Tensor, B: Tensor, factor: float = 1) -> Tensor:
+    """total += factor A B, for matrices in one batch axis."""
+    if _must_widen(A):
+        return total.add_(matmul(A, B), alpha=factor)
+    return total.baddbmm_(A, B, alpha=factor)
+
+
 def argument(z: Tensor) -> Tensor:
     """The angle in (-pi, pi], whatever the sign of a zero. MPS lacks angle() in older releases."""
     return torch.atan2(z.imag + 0, z.real)
+
+
+def _one_by_one(function: Callable[..., Any], *matrices: Tensor) -> Any:
+    batch = matrices[0].shape[:-2]
+    results = [function(*each) for each in zip(*(x.flatten(0, -3) for x in matrices))]
+    if isinstance(results[0], Tensor):
+        return torch.stack(results).unflatten(0, batch)
+    return tuple(torch.stack(parts).unflatten(0, batch) for parts in zip(*results))
 
 
 def decompose(function: Callable[..., Any], *matrices: Tensor) -> Any:
@@ -46,7 +68,10 @@ def decompose(function: Callable[..., Any], *matrices: Tensor) -> Any:
     device = matrices[0].device
     if device.type not in _DEVICES_THAT_DECOMPOSE:
         matrices = tuple(x.cpu() for x in matrices)
-    widen = _must_widen(matrices[0])
+    first = matrices[0]
+    if first.is_cpu and first.shape[-1] > _MAX_BATCHED_SIZE and first.ndim > 2 and first.numel():
+        function = functools.partial(_one_by_one, function)
+    widen = _must_widen(first)
     results = function(*(x.to(_DOUBLE[x.dtype]) if widen else x for x in matrices))
 
     def restored(x: Tensor) -> Tensor:

@@ -85,5 +85,9 @@ adjoint.differentiate(
 )
 
 
-def hermitian_part(A: Tensor) -> Tensor:
-    return (A + adjoint(A)) * 0.5
+hermitian_part = Operator(
+    "hermitian_part(Tensor A) -> Tensor", lambda A: like_first(A).copy_(A.mH).add_(A).mul_(0.5)
+)
+hermitian_part.differentiate(
+    Rules(lambda _, G: (hermitian_part(G),), lambda _, dA: hermitian_part(dA), saves_inputs=False)
+)

@@ -62,6 +62,7 @@ CHEXP_OUTLINE void matrix_horner(Matrix<T, S>& f, Matrix<T, S>* df, const Matrix
   set_zero(f);
   if constexpr (Derivative) set_zero(*df);
   for (int64_t k = terms - 1; k >= 0; --k) {
+    a.n.checkpoint();
     if constexpr (Derivative) {
       product_rule(next, f, *df, a, *e);
       copy(*df, next);
@@ -90,6 +91,7 @@ CHEXP_OUTLINE void sum_in_basis(Several<Vector<T, S>, Room>& results, Real<T>* g
   assign(power.r, 0, constant<T>(1));
   for (int64_t k = 0; k < terms; ++k) {
     if (k % 4 == 0) n.pause();
+    if (k % 64 == 63) n.checkpoint();
     V size(0);
     for_index(
         n, [&](int i) { size = mul_add(abs_squared(power.r[i]), basis.norms_squared[i], size); });
@@ -173,6 +175,7 @@ CHEXP_INLINE void polynomial_derivative(Matrix<T, S>& df, const Matrix<T, S>& a,
     const V rate = norm_squared(a);
     V plain_sum(0), weighted(0);
     for (int64_t k = terms - 1; k >= 0; --k) {
+      if (k % 64 == 63) n.checkpoint();
       series.times_linear(basis.powers.c, basis.centre, basis.radius);
       const T r = coefficient(k);
       assign(series.r, 0, series.r[0] + r);

@@ -2,7 +2,8 @@
 //
 // The size type says how much is known at compile time, where arrays live, and who works on them.
 // With Fixed<N> every loop unrolls and the entries can stay in registers. The back ends add types
-// for run-time sizes. Long stretches of arithmetic call pause(), which may prefetch.
+// for run-time sizes. Long stretches of arithmetic call pause(), which may prefetch, and a
+// loop whose length the user sets calls checkpoint(), which may throw to end the launch.
 //
 // If the size is that of a `team`, several GPU threads work on one matrix. They share all arrays,
 // while each computes every single number for itself, so all take the same branches. Any thread may
@@ -32,6 +33,7 @@ struct Fixed {
 
   constexpr operator int() const { return N; }
   constexpr void pause() const {}
+  constexpr void checkpoint() const {}
   // This size, given that it is M.
   template <int M>
   constexpr Fixed<M> as(Fixed<M> size) const {
