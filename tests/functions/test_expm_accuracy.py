@@ -76,6 +76,35 @@ def test_never_much_worse_than_torch(kind, n, dtype, backend):
         check(ch.expm, kind, n, norm, dtype)
 
 
+def single_precision_cases():
+    yield 2 * torch.arange(1.0, 17).reshape(1, 4, 4)
+    yield 3 + torch.randn(200, 3, 3) / 2
+    for n, eigenvalue in (3, 9), (4, 7), (4, 9), (4, 36):
+        spectrum = samples.gaussian(50, n) / 10
+        spectrum[:, 1:] = eigenvalue
+        yield samples.with_spectrum(spectrum).to(torch.complex64)
+
+
+def test_one_leading_eigenvalue_in_single_precision(backend):
+    for A in single_precision_cases():
+        G = torch.randn_like(A)
+        value, gradient = references.exp_frechet(A.mH, G)
+        ours, theirs = (value_and_gradient(f, A, G) for f in (ch.expm, torch.linalg.matrix_exp))
+        for result, baseline, wanted in zip(ours, theirs, (value.mH, gradient)):
+            assert error(result, wanted) <= max(2 * error(baseline, wanted), 4 * eps(A.dtype))
+
+
+@pytest.mark.parametrize("kind", ["triangular", "nilpotent", "banded", "similar"])
+def test_structured_matrices_above_the_kernels_sizes(kind):
+    B, scales = torch.randn(40, 40).double(), torch.ones(40).double()
+    if kind == "similar":
+        scales = 2.0 ** torch.linspace(-40, 40, 40).round().double()
+    else:
+        B = {"triangular": B.triu(), "nilpotent": B.triu(1), "banded": 5 * B.triu(-1).tril(1)}[kind]
+    result = ch.expm(B * scales[:, None] / scales) * scales / scales[:, None]
+    assert error(result, references.exp(B)) < 50 * eps(B.dtype)
+
+
 @pytest.mark.parametrize("n", [1, 31, 32, 33])
 def test_sizes_around_the_limits(n, path):
     A = samples.of_norm(samples.gaussian(2, n, n), 5)

@@ -6,19 +6,16 @@ import torch
 from torch import Tensor
 
 from .._runtime import checks, native
+from .._runtime import torch_internals as internals
 from .._runtime.autograd import Call, Rules
 from .._runtime.operators import Operator, like_first
+from .._runtime.tracing import traceable
 from .._runtime.waiting import IF_PORTABLE
 from ..linalg._products import adjoint as dagger
 from ..linalg._projection import project
 from .higher_order import second_derivative
+from .portable_exponential import cache_shape
 from .portable_exponential import exponential as portable_exponential
-
-
-def cache_shape(A: Tensor) -> tuple[int, ...]:
-    """Room for the r_ij, at the sizes that use them."""
-    *batch, _, n = A.shape
-    return *batch, n * (n + 1) // 2 if 2 <= n <= native.MAX_CAYLEY_HAMILTON_SIZE else 0
 
 
 class Exponential:
@@ -64,7 +61,7 @@ class Exponential:
         checks.agree(self.name, A)
         if not native.supports(A):
             return self._value(A), A.new_zeros(cache_shape(A))
-        outputs = self._allocate(A)
+        outputs = A.new_empty(*A.shape), A.new_empty(*cache_shape(A))
         native.run(self.name, (A,), outputs)
         return outputs
 
@@ -83,8 +80,10 @@ class Exponential:
         return self.derivative(call.A, call.cache, dA, adjoint=False)
 
     def _forward_vjp(self, call: Call, G: Tensor) -> tuple[Tensor]:
-        adjoint = True  # a keyword would cost a small call 2%
-        return (self.derivative(call.A, call.cache, G, adjoint),)
+        tensors, adjoint = (call.A, call.cache, G), True  # a keyword would cost a small call 2%
+        if internals.can_skip_dispatcher(tensors):
+            return (self.derivative.past_dispatcher(tensors, (*tensors, adjoint)),)
+        return (self.derivative(*tensors, adjoint),)
 
     # With X = P A, L the derivative of exp and L2 its second, `derivative` is L(X, P E), and its
     # adjoint is P L(X^H, E). L2 is symmetric in its directions, and the adjoint of
@@ -116,7 +115,7 @@ unitary = Exponential("expm_su", project)
 
 
 def frechet(A: Tensor, E: Tensor) -> Tensor:
-    _, cache = general.forward(A.detach())
+    _, cache = general.forward(A)
     return general.derivative(A, cache, E, adjoint=False)
 
 
@@ -124,6 +123,7 @@ def second_frechet(A: Tensor, E: Tensor, F: Tensor) -> Tensor:
     return second_derivative(frechet, A, E, F)
 
 
+@traceable
 def expm(A: Tensor) -> Tensor:
     """The exponential of each matrix. Replaces `torch.linalg.matrix_exp`.
 
@@ -133,9 +133,12 @@ def expm(A: Tensor) -> Tensor:
     Returns:
         exp A, with the shape and dtype of `A`. A matrix that holds NaN or inf gives NaN.
     """
+    if checks.needs_nothing(A):
+        return general.value.past_dispatcher((A,), (A,))
     return checks.narrowed(general.value(checks.matrices("expm", A)), A.dtype)
 
 
+@traceable
 def expm_frechet(A: Tensor, E: Tensor) -> tuple[Tensor, Tensor]:
     """The exponential of each matrix, and its derivative along a direction.
 
@@ -168,6 +171,7 @@ def expm_frechet(A: Tensor, E: Tensor) -> tuple[Tensor, Tensor]:
     return checks.narrowed(value, dtype), checks.narrowed(derivative, dtype)
 
 
+@traceable
 def expm_su(A: Tensor) -> Tensor:
     """`expm(su.project_algebra(A))`, in one kernel that uses the structure.
 
@@ -177,4 +181,6 @@ def expm_su(A: Tensor) -> Tensor:
     Returns:
         Elements of SU(N), with the shape and dtype of `A`.
     """
+    if checks.needs_nothing(A):
+        return unitary.value.past_dispatcher((A,), (A,))
     return checks.narrowed(unitary.value(checks.complex_matrices("expm_su", A)), A.dtype)

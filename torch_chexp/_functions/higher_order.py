@@ -13,10 +13,26 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._runtime.operators import Operator
+
 
 def _block(diagonal: Tensor, upper: Tensor) -> Tensor:
     lower = torch.cat([torch.zeros_like(diagonal), diagonal], -1)
     return torch.cat([torch.cat([diagonal, upper], -1), lower], -2)
+
+
+def _typical_size(E: Tensor) -> Tensor:
+    size = (E.abs() * (1 / E.shape[-1])).sum((-2, -1), keepdim=True)
+    return torch.where(size > torch.finfo(size.dtype).tiny, size, 1)
+
+
+# A constant to every derivative. Unlike detach(), an operator also works on batched gradients.
+_size = Operator(
+    "typical_size(Tensor E) -> Tensor",
+    _typical_size,
+    lambda E: E.new_empty((*E.shape[:-2], 1, 1), dtype=E.dtype.to_real()),
+)
+_size.differentiate(lambda E: _size(E.detach()))
 
 
 def second_derivative(
@@ -28,8 +44,7 @@ def second_derivative(
         return torch.zeros_like(A)
     # E joins the argument, whose norm sets the series' length and the squarings. At a standard size
     # it neither adds squarings nor drops below the terms that are kept.
-    size = (E.detach().abs() * (1 / n)).sum((-2, -1), keepdim=True)
-    size = torch.where(size > torch.finfo(size.dtype).tiny, size, 1)
+    size = _size(E)
     # Unlike a product, torch's complex quotient may round by the place in the batch.
     small = E * (1 / size / n)
     return derivative(_block(A, small), _block(F, torch.zeros_like(F)))[..., :n, n:] * n * size

@@ -1,107 +1,115 @@
 """The exponential in plain torch operations, for sizes and devices that have no kernel.
 
-A Taylor series with scaling and squaring, by the plan of csrc/core/functions/scaling.h.
+A Taylor series with scaling and squaring. A jet is [value] or [value, derivative].
 """
 
+import functools
 import math
 
 import torch
 from torch import Tensor
 
-from .._runtime import checks
-from ..linalg._portable import matmul
+from .._runtime import checks, native
+from ..linalg._portable import add_product, batch_product, matmul
+from .portable_scaling import norms, plan
 
-_MAX_SCALED_NORM = 2.0
-
-
-def _exponent(x: Tensor) -> Tensor:
-    """floor(log2 |x|) + 1, give or take rounding, or 0 for zero. MPS has no frexp."""
-    return torch.where(x == 0, 0, x.abs().log2().floor() + 1)
+Jet = list[Tensor]
 
 
-def _largest(x: Tensor) -> Tensor:
-    parts = torch.maximum(x.real.abs(), x.imag.abs()) if x.is_complex() else x.abs()
-    return parts.amax((-2, -1), keepdim=True)
+def cache_shape(A: Tensor) -> tuple[int, ...]:
+    """Room for the r_ij, at the sizes at which the kernels use them."""
+    *batch, _, n = A.shape
+    return *batch, n * (n + 1) // 2 if 2 <= n <= native.MAX_CAYLEY_HAMILTON_SIZE else 0
 
 
-def _squarings_by_radius(X: Tensor, most: Tensor) -> Tensor:
-    """The least k <= most such that the spectral radius of |X| is below 2^k, by bisection."""
-    least = torch.zeros_like(most)
-    while bool((least < most).any()):
-        middle = ((least + most) / 2).floor()
-        bound, rest = torch.exp2(middle - 10), (X * 2.0**-10).abs()
-        below = torch.ones_like(most, dtype=torch.bool)
-        while rest.shape[-1]:
-            pivot = bound - rest[:, :1, :1]
-            below &= pivot > 0
-            rest = rest[:, 1:, 1:] + rest[:, 1:, :1] / pivot * rest[:, :1, 1:]
-        unsettled = least < most
-        most = torch.where(unsettled & below, middle, most)
-        least = torch.where(unsettled & ~below, middle + 1, least)
-    return most
+def _product(a: Jet, b: Jet) -> Jet:
+    value = batch_product(a[0], b[0])
+    return [value, add_product(batch_product(a[0], b[1]), a[1], b[0])] if len(a) > 1 else [value]
 
 
-def _plan(X: Tensor) -> tuple[Tensor, int]:
-    """The squarings of each matrix, and the degree of the series."""
-    size = _exponent(_largest(X)).clamp(min=0)
-    entries = (X * torch.exp2(-size)).abs().square()
-    total = entries.sum((-2, -1), keepdim=True)
-    squarings = (size + (total.sqrt() / _MAX_SCALED_NORM).log2()).ceil().clamp(min=0)
-    degree = 16 if entries.dtype == torch.float32 else 24
-
-    shared = torch.minimum(entries, entries.mT).sum((-2, -1), keepdim=True)
-    lopsided = ((16 * shared < total) & (squarings > 0)).flatten()
-    if bool(lopsided.any()):
-        squarings[lopsided] = _squarings_by_radius(X[lopsided], squarings[lopsided])
-        degree += 4 * math.ceil(X.shape[-1] / 2)
-    return squarings, degree
+@functools.lru_cache(maxsize=64)
+def _weights(degree: int, dtype: torch.dtype) -> tuple[Tensor, list[float]]:
+    """Of 1, x, x^2 and x^3 in each block of the series, and of x^4 times the next block. They are
+    nested so that none underflows."""
+    rows = [[1 / math.prod(range(b + 1, b + k + 1)) for k in range(5)] for b in range(0, degree, 4)]
+    with torch.inference_mode(False):
+        return torch.tensor(rows, dtype=dtype, device="cpu")[:, :4], [row[4] for row in rows]
 
 
-def _product(a: list[Tensor], b: list[Tensor]) -> list[Tensor]:
-    """Multiplies [value] or [value, derivative]."""
-    return [
-        matmul(a[0], b[0]),
-        *(matmul(a[0], db) + matmul(da, b[0]) for da, db in zip(a[1:], b[1:])),
-    ]
-
-
-def _series(x: list[Tensor], degree: int) -> list[Tensor]:
-    """Horner's rule in x^4, nested so that no coefficient underflows."""
+def _series(x: Jet, degree: int) -> Jet:
+    """Horner's rule in x^4."""
     square = _product(x, x)
-    powers = [x, square, _product(square, x), _product(square, square)]
-    rest = powers[3]
-    for start in range(degree - 4, -1, -4):
-        weights = [1 / math.prod(range(start + 1, start + k + 2)) for k in range(4)]
-        total = [part * weights[3] for part in rest]
-        for k in (2, 1, 0):
-            total = [t.add_(part, alpha=weights[k]) for t, part in zip(total, powers[k])]
-        total[0].diagonal(0, -2, -1).add_(1)
-        rest = _product(powers[3], total) if start else total
+    fourth, shape = _product(square, square), x[0].shape
+    ones = torch.eye(shape[-1], dtype=x[0].dtype, device=x[0].device).expand(shape)
+    lower = zip((ones, x[0].new_zeros(()).expand(shape)), x, square, _product(square, x))
+    powers = [torch.stack(each).flatten(1) for each in lower]
+    weights, factors = _weights(degree, x[0].dtype)
+    rest: Jet = []
+    for row, factor in zip(weights.to(x[0].device).unbind()[::-1], factors[::-1]):
+        block = [matmul(row, each).view(shape) for each in powers]
+        for order, total in enumerate(block):
+            if not rest:
+                total.add_(fourth[order], alpha=factor)
+            for k in range(order + 1 if rest else 0):
+                add_product(total, fourth[k], rest[order - k], factor)
+        rest = block
     return rest
 
 
-def _known_diagonal(A: Tensor) -> Tensor:
+def _known_diagonal(A: Tensor) -> Tensor | None:
     """Where a diagonal entry is an eigenvalue, because of the zeros around it."""
-    filled = (A != 0) & ~torch.eye(A.shape[-1], dtype=torch.bool, device=A.device)
-    triangular = ~filled.triu().flatten(1).any(1) | ~filled.tril().flatten(1).any(1)
-    return triangular[:, None] | ~filled.any(-1) | ~filled.any(-2)
+    if not bool(A.tril(-1).any()) or not bool(A.triu(1).any()):
+        return A.new_ones(A.shape[:2], dtype=torch.bool)
+    filled = A != 0
+    filled.diagonal(0, 1, 2).fill_(False)
+    triangular = ~(filled.triu().flatten(1).any(1) & filled.tril().flatten(1).any(1))
+    known = triangular[:, None] | ~(filled.any(1) & filled.any(2))
+    return known if bool(known.any()) else None
 
 
-def _square(result: list[Tensor], A: Tensor, squarings: Tensor) -> None:
-    """Squares each [value] or [value, derivative] in place, as often as it needs."""
-    known = _known_diagonal(A) & (squarings[:, None] > 2)
-    restore, diagonal = bool(known.any()), A.diagonal(0, -2, -1)
-    for left in range(int(squarings.max()) - 1, -1, -1):
-        active = (squarings > left).nonzero()[:, 0]
-        parts = [part[active] for part in result]
-        value, *derivative = _product(parts, parts)
-        if restore:
-            entries = value.diagonal(0, -2, -1)
-            entries.copy_(
-                torch.where(known[active], torch.exp(diagonal[active] * 2.0**-left), entries)
-            )
-        for part, square in zip(result, [value, *(part / 2 for part in derivative)]):
-            part[active] = square
+def _square(jet: Jet, A: Tensor, squarings: Tensor) -> Jet:
+    """Squares each jet as often as it needs."""
+    counts = squarings.flatten()
+    least, most = (int(count) for count in counts.aminmax())
+    known = _known_diagonal(A) if most > 2 and not bool(A.all()) else None
+    if known is not None:
+        known &= counts[:, None] > 2
+        shares = torch.exp2(-torch.arange(most, dtype=counts.dtype, device=A.device))
+        exact = torch.exp(A.diagonal(0, 1, 2) * shares[:, None, None])
+    for left in range(most - 1, -1, -1):
+        active = slice(None) if left < least else (counts > left).nonzero()[:, 0]
+        parts = jet if left < least else [part[active] for part in jet]
+        squares = _product(parts, parts)
+        if len(jet) > 1:
+            squares[1].mul_(0.5)
+        if left < least:
+            jet = squares
+        else:
+            for part, square in zip(jet, squares):
+                part[active] = square
+        if known is not None:
+            entries = jet[0].diagonal(0, 1, 2)
+            restored = known if left < least else known & (counts[:, None] > left)
+            torch.where(restored, exact[left], entries, out=entries)
+    return jet
+
+
+def _by_cpu_kernel(A: Tensor, *direction: Tensor) -> Tensor:
+    """Torch cannot compute with twice the digits; see csrc/core/functions/stiff.h."""
+    A = A.cpu()
+    result, cache = A.new_empty(A.shape), A.new_empty(cache_shape(A))
+    native.run("expm", (A,), (result, cache))
+    if direction:
+        native.run("expm_derivative", (A, cache, direction[0].cpu()), (result,))
+    return result
+
+
+def _traceless(A: Tensor) -> tuple[Tensor, Tensor]:
+    X = A.clone(memory_format=torch.contiguous_format)
+    diagonal = X.diagonal(0, 1, 2)
+    shift = (diagonal * (1 / A.shape[-1])).sum(1, keepdim=True)
+    diagonal.sub_(shift)
+    return X, shift[..., None]
 
 
 def exponential(A: Tensor, E: Tensor | None = None) -> Tensor:
@@ -109,21 +117,29 @@ def exponential(A: Tensor, E: Tensor | None = None) -> Tensor:
     shape, n = A.shape, A.shape[-1]
     if A.numel() == 0:
         return A.new_empty(shape)
-    inputs = [x.reshape(-1, n, n) for x in (A, E) if x is not None]
-    finite = checks.finite(inputs[0]) & checks.finite(inputs[-1])
-    A, *direction = (torch.where(finite, x, 0) for x in inputs)
+    A, *direction = (x.reshape(-1, n, n) for x in (A, E) if x is not None)
+    X, shift = _traceless(A)
+    norm, finite = norms(X), None
+    largest = float(norm.max())
+    if not math.isfinite(largest + sum(float(norms(x).max()) for x in direction)):
+        finite = checks.finite(X) & checks.finite([X, *direction][-1])
+        A, X, shift, *direction = (torch.where(finite, x, 0) for x in (A, X, shift, *direction))
+        norm = norms(X)
+        largest = float(norm.max())
 
-    X = A.clone()
-    shift = (A.diagonal(0, -2, -1) / n).sum(-1, keepdim=True)
-    X.diagonal(0, -2, -1).sub_(shift)
-    finite = finite & checks.finite(X)
-    X, shift = torch.where(finite, X, 0), shift[..., None]
-    squarings, degree = _plan(X)
+    steps = plan(A, X, norm, largest)
+    squarings = steps.squarings
     # Enough squarings keep the factor exp(shift / 2^m) far from over- and underflow.
-    headroom = 5 if squarings.dtype == torch.float32 else 8
-    squarings = torch.maximum(squarings, _exponent(shift.real) - headroom)
-
+    headroom = 4 if norm.dtype == torch.float32 else 7
+    if float(shift.abs().max()) >= 2**headroom:
+        squarings = torch.maximum(squarings, shift.real.abs().log2().floor() - headroom)
     share = torch.exp2(-squarings)
-    result = [part * torch.exp(shift * share) for part in _series([X * share, *direction], degree)]
-    _square(result, A, squarings.flatten())
-    return checks.nan_unless(finite, result[-1]).reshape(shape).contiguous()
+    factor = torch.exp(shift * share)
+    jet = [part.mul_(factor) for part in _series([X.mul_(share), *direction], steps.degree)]
+    result = _square(jet, A, squarings)[-1]
+    if steps.stiff is not None:
+        stiff = (x[steps.stiff] for x in (A, *direction))
+        result[steps.stiff] = _by_cpu_kernel(*stiff).to(A.device)
+    if finite is not None:
+        result = checks.nan_unless(finite, result)
+    return result.reshape(shape).contiguous()

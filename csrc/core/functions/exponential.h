@@ -1,8 +1,9 @@
 // The matrix exponential and its derivative, by scaling and squaring (paper, section IV A).
 //
 // Valid for every finite matrix; anything else gives NaN. The relative error in the Frobenius norm
-// is a few epsilon times max(1, |A|) for normal matrices. The derivative is linear in its
-// direction, whose size therefore does not matter.
+// is a few epsilon times max(1, |A|) for normal matrices. If no off-diagonal entry is negative,
+// each entry is accurate by itself; see sparsity.h. The derivative is linear in its direction,
+// whose size therefore does not matter.
 #pragma once
 
 #include "core/functions/cayley_hamilton.h"
@@ -100,7 +101,6 @@ CHEXP_INLINE void exponential(Matrix<T, S>& f, Symmetric<T, S>& d, Cache cache, 
   using V = Real<T>;
   KnownDiagonal<T, S> diagonal(x);
   const Scaling<T> plan = scale_exponent<Kind>(x, detail::coefficient_limit(x.n));
-  const bool restore = Kind == Exponent::general && diagonal.find(x, plan.matrix_squarings);
   if (uses_cayley_hamilton(x.n)) {
     detail::cayley_hamilton_exponential<Kind>(f, d, cache, x, plan);
   } else if constexpr (!S::fixed) {
@@ -111,7 +111,7 @@ CHEXP_INLINE void exponential(Matrix<T, S>& f, Symmetric<T, S>& d, Cache cache, 
     if (any(!(magnitude(plan.factor - V(1)) == V(0)))) scale(f, plan.factor);
   }
   if (any(plan.matrix_squarings > V(0))) {
-    square_matrices<Kind, value_only, T, S>(f, nullptr, diagonal, restore, plan.matrix_squarings);
+    square_matrices<Kind, value_only, T, S>(f, nullptr, x, diagonal, plan);
   }
 }
 
@@ -122,7 +122,6 @@ CHEXP_OUTLINE void exponential_derivative(Matrix<T, S>& e, Symmetric<T, S>& d, M
   using V = Real<T>;
   KnownDiagonal<T, S> diagonal(x);
   const Scaling<T> plan = scale_exponent<Kind>(x, detail::coefficient_limit(x.n));
-  const bool restore = Kind == Exponent::general && diagonal.find(x, plan.matrix_squarings);
   const bool squarings = any(plan.matrix_squarings > V(0));
   fill_where(!(nan_unless_finite(e) == V(0)), e, not_a_number);
 
@@ -139,7 +138,7 @@ CHEXP_OUTLINE void exponential_derivative(Matrix<T, S>& e, Symmetric<T, S>& d, M
     if (squarings) scale(f, plan.factor);
   }
   if (squarings) {
-    square_matrices<Kind, with_derivative, T, S>(f, &e, diagonal, restore, plan.matrix_squarings);
+    square_matrices<Kind, with_derivative, T, S>(f, &e, x, diagonal, plan);
   }
 }
 

@@ -2,7 +2,7 @@
 // traceless. The c squarings act on Cayley-Hamilton coefficients and the m squarings on matrices.
 #pragma once
 
-#include "core/matrices/matrix.h"
+#include "core/functions/sparsity.h"
 #include "core/numbers/elementary.h"
 
 namespace chexp::CHEXP_TARGET {
@@ -30,11 +30,25 @@ CHEXP_INLINE V series_degree(const V& norm_squared) {
 template <class T>
 struct Scaling {
   using V = Real<T>;
-  V norm_squared;  // of X; or a bound on its spectral radius, squared, where extra_degree > 0
+  V norm_squared;  // of X; or, if it is badly scaled, a bound on its spectral radius, squared
   V extra_degree;
   V coefficient_squarings, matrix_squarings;
-  T factor;  // NaN where A is not finite
+  T factor;       // NaN where A is not finite
+  Mask<V> stiff;  // see stiff.h
 };
+
+// From this many squarings on, a non-negative matrix needs more digits; beyond the second number
+// even those do not help.
+template <class V>
+constexpr int least_stiff_squarings = is_single<V> ? 5 : 10;
+template <class V>
+constexpr int most_stiff_squarings = is_single<V> ? 23 : 52;
+
+// The further terms that cover paths through all N indices, on both sides of dX.
+template <class V>
+CHEXP_INLINE V path_degree(const Mask<V>& needed, int n) {
+  return select(needed, V((n + 1) / 2 * 4), V(0));
+}
 
 namespace detail {
 
@@ -70,17 +84,17 @@ CHEXP_INLINE Real<T> squarings_by_radius(const Matrix<T, S>& x, Real<T> most) {
 
 // Handles input that is too large to square, or badly scaled. The method commutes with
 // diagonal similarity, so the squarings may follow the spectral radius of |X| where that is far
-// below the norm. Powers up to X^(N-1) can then be large on both sides of dX: hence 2 N more terms.
+// below the norm. Powers up to X^(N-1) can then be large. Says in which lanes it was so.
 template <class T, class S>
-CHEXP_OUTLINE void plan_unusual(Matrix<T, S>& x, Scaling<T>& plan, Real<T>& squarings,
-                                Mask<Real<T>> unusual) {
+CHEXP_OUTLINE Mask<Real<T>> plan_unusual(Matrix<T, S>& x, const Scaling<T>& plan,
+                                         Real<T>& squarings, Mask<Real<T>> unusual) {
   using V = Real<T>;
   const auto overflow = !(plan.norm_squared <= V(largest<V>));
   const V most = select(overflow, max(exponent(largest_part(x)) + V(8), V(0)), squarings);
   const V fewer = squarings_by_radius(x, select(unusual, most, V(0)));
   const auto by_radius = unusual && (overflow || fewer < squarings);
   squarings = select(by_radius, fewer, squarings);
-  plan.extra_degree = select(by_radius, V((x.n + 1) / 2 * 4), V(0));
+  return by_radius;
 }
 
 // Whether the large entries of X face small ones across the diagonal.
@@ -97,13 +111,49 @@ CHEXP_INLINE Mask<Real<T>> is_lopsided(const Matrix<T, S>& x, const Real<T>& nor
   return shared * V(16) < norm_squared;
 }
 
+// +1 or -1 if the spectrum of X is nearly real and led by one eigenvalue of that sign, or else 0.
+template <class T, class S>
+CHEXP_INLINE Real<T> leading_sign(const Matrix<T, S>& x, const Real<T>& norm_squared) {
+  using V = Real<T>;
+  V half_squares(0);  // Re tr X^2 / 2
+  for_index(x.n, [&](int i) { half_squares = dot_add(conj(x(i, i)), x(i, i), half_squares); });
+  half_squares = half_squares * V(0.5);
+  for_pairs(x.n,
+            [&](int i, int j) { half_squares = dot_add(conj(x(i, j)), x(j, i), half_squares); });
+  const auto nearly_real = half_squares * V(4) > norm_squared;
+  if (!any(nearly_real)) return V(0);
+  const V unit = V(1) / sqrt(norm_squared);
+  const T cubes = sum_entries<T>(x.n, [&](int i, int j, const T& sum) {
+    T square = constant<T>(0);
+    for_index(x.n, [&](int k) { square = mul_add(x(i, k), x(k, j), square); });
+    return mul_add(square, x(j, i) * unit, sum);
+  });
+  const V skew = select(nearly_real, real(cubes) * V(5), V(0));
+  return select(skew > norm_squared, V(1), select(skew < -norm_squared, V(-1), V(0)));
+}
+
+// Whether stiff.h can take shift + X: it must be real, and not too large.
+template <class T, class S>
+CHEXP_INLINE Mask<Real<T>> fits_wide_lanes(const Matrix<T, S>& x, const T& shift,
+                                           const Real<T>& squarings) {
+  using V = Real<T>;
+  auto fits = squarings <= V(most_stiff_squarings<V>) &&
+              magnitude(shift) < times_power_of_two(V(is_single<V> ? 16 : 128), squarings);
+  if constexpr (is_complex<T>) {
+    fits = fits && shift.im == V(0);
+    for_index(x.n, [&](int i) { fits = fits && x(i, i).im == V(0); });
+  }
+  return fits;
+}
+
 }  // namespace detail
 
 // Turns A into X in place. `coefficient_limit` is the most squarings that coefficients may take.
 template <Exponent Kind, class T, class S>
 CHEXP_OUTLINE Scaling<T> scale_exponent(Matrix<T, S>& x, int coefficient_limit) {
   using V = Real<T>;
-  Scaling<T> plan{V(0), V(0), V(0), V(0), constant<T>(1)};
+  Scaling<T> plan{V(0), V(0), V(0), V(0), constant<T>(1), V(0) > V(0)};
+  Pattern<V> pattern{V(0) > V(0), V(0) > V(0)};
   T shift = constant<T>(0), shift_error = constant<T>(0);
   // Below this, exp(shift) is 1 + shift.
   auto shifted = V(0) > V(0);
@@ -117,6 +167,11 @@ CHEXP_OUTLINE Scaling<T> scale_exponent(Matrix<T, S>& x, int coefficient_limit) 
       share_indices(x.n, [&](int i) { x(i, i) = x(i, i) - shift_error; });
     }
     plan.norm_squared = norm_squared(x);
+    // At size 2 every series is long enough, so the pattern matters only for squarings.
+    if (x.n > 2 || any(plan.norm_squared > V(max_scaled_norm * max_scaled_norm))) {
+      pattern = pattern_of(x, plan.norm_squared);
+      plan.extra_degree = path_degree<V>(pattern.long_paths, x.n > 2 ? x.n : 0);
+    }
   } else {
     plan.norm_squared = hermitian_dot(x, x);
   }
@@ -126,6 +181,7 @@ CHEXP_OUTLINE Scaling<T> scale_exponent(Matrix<T, S>& x, int coefficient_limit) 
   const V ratio = plan.norm_squared * V(1 / (max_scaled_norm * max_scaled_norm));
   V squarings = select(large, halve_down(exponent(ratio)) + V(1), V(0));
   auto unusual = !(plan.norm_squared <= V(largest<V>)), finite = V(1) > V(0);
+  auto by_radius = V(0) > V(0);
   if constexpr (Kind == Exponent::general) {
     if (any(large)) unusual = unusual || (large && detail::is_lopsided(x, plan.norm_squared));
   }
@@ -133,11 +189,31 @@ CHEXP_OUTLINE Scaling<T> scale_exponent(Matrix<T, S>& x, int coefficient_limit) 
     finite = nan_unless_finite(x) == V(0);
     fill_where(!finite, x, 0);
     shift = select(finite, shift, constant<T>(0));
-    detail::plan_unusual(x, plan, squarings, unusual);
+    by_radius = detail::plan_unusual(x, plan, squarings, unusual);
+    plan.extra_degree = max(plan.extra_degree, path_degree<V>(by_radius, x.n));
   }
 
   plan.matrix_squarings = max(squarings - V(coefficient_limit), V(0));
   if constexpr (Kind == Exponent::general) {
+    V least_stiff(least_stiff_squarings<V>);
+    if constexpr (!S::fixed || S::capacity == 3 || S::capacity == 4) {
+      if ((x.n == 3 || x.n == 4) && any(squarings > V(1))) {
+        const V sign = select(unusual, V(0), detail::leading_sign(x, plan.norm_squared));
+        // Squared coefficients cancel where the leading mode decays.
+        plan.matrix_squarings =
+            select(sign < V(0), max(squarings - V(1), V(0)), plan.matrix_squarings);
+        // Where it grows, the result takes the whole error of its eigenvalue.
+        if (is_single<V>)
+          least_stiff = select(sign > V(0) && real(shift) > V(0), V(3), least_stiff);
+      }
+    }
+    if (any(pattern.nonnegative)) {
+      plan.stiff = pattern.nonnegative && finite && least_stiff <= squarings &&
+                   detail::fits_wide_lanes(x, shift, squarings);
+      // Squared coefficients cancel, to the cost of the small entries.
+      const auto keep_entries = plan.stiff || pattern.long_paths;
+      plan.matrix_squarings = select(keep_entries, squarings, plan.matrix_squarings);
+    }
     // The factor goes in before the matrix squarings, and enough of them keep it far from over- and
     // underflow. Applied at the end it could vanish while the rest overflows.
     const V needed = exponent(abs(real(shift))) - V(is_single<V> ? 4 : 7);
@@ -157,7 +233,7 @@ CHEXP_OUTLINE Scaling<T> scale_exponent(Matrix<T, S>& x, int coefficient_limit) 
 
   const V shrink = times_power_of_two(V(1), -(plan.coefficient_squarings + plan.matrix_squarings));
   scale(x, shrink);
-  plan.norm_squared = select(plan.extra_degree > V(0), V(1), plan.norm_squared * shrink * shrink);
+  plan.norm_squared = select(by_radius, V(1), plan.norm_squared * shrink * shrink);
   return plan;
 }
 

@@ -1,7 +1,7 @@
 // The matrix squarings that end the exponential.
 #pragma once
 
-#include "core/functions/scaling.h"
+#include "core/functions/stiff.h"
 #include "core/matrices/product.h"
 
 namespace chexp::CHEXP_TARGET {
@@ -15,6 +15,12 @@ class KnownDiagonal {
  public:
   CHEXP_INLINE explicit KnownDiagonal(const Matrix<T, S>& a) : diagonal_(a.n) {
     fill(diagonal_, [&](int i) { return a(i, i); });
+  }
+
+  // Undoes the shift of x, without rounding. Call this before find().
+  CHEXP_INLINE void unshift(Matrix<T, S>& x, const V& squarings) const {
+    const V share = times_power_of_two(V(1), -squarings);
+    share_indices(x.n, [&](int i) { x(i, i) = diagonal_[i] * share; });
   }
 
   // Keeps only the entries that are eigenvalues, marking the rest with NaN. Says if any are left.
@@ -62,9 +68,9 @@ class KnownDiagonal {
 
 // f <- f^(2^m), and with Derivative *e along with it.
 template <Exponent Kind, bool Derivative, class T, class S>
-CHEXP_OUTLINE void square_matrices(Matrix<T, S>& f, Matrix<T, S>* e,
-                                   const KnownDiagonal<T, S>& diagonal, bool restore,
-                                   Real<T> squarings) {
+CHEXP_OUTLINE void square_repeatedly(Matrix<T, S>& f, Matrix<T, S>* e,
+                                     const KnownDiagonal<T, S>& diagonal, bool restore,
+                                     Real<T> squarings) {
   using V = Real<T>;
   Matrix<T, S> next(f.n);
   for (;; squarings = squarings - V(1)) {
@@ -78,6 +84,21 @@ CHEXP_OUTLINE void square_matrices(Matrix<T, S>& f, Matrix<T, S>* e,
     }
     multiply(next, f, f);
     copy_where(active, f, next);
+  }
+}
+
+// The matrix squarings of a plan, on f and with Derivative *e. Overwrites the diagonal of x.
+template <Exponent Kind, bool Derivative, class T, class S>
+CHEXP_INLINE void square_matrices(Matrix<T, S>& f, Matrix<T, S>* e, Matrix<T, S>& x,
+                                  KnownDiagonal<T, S>& diagonal, const Scaling<T>& plan) {
+  using V = Real<T>;
+  if constexpr (Kind == Exponent::general) {
+    if (any(plan.stiff)) diagonal.unshift(x, plan.matrix_squarings);
+    const V squarings = select(plan.stiff, V(0), plan.matrix_squarings);
+    square_repeatedly<Kind, Derivative>(f, e, diagonal, diagonal.find(x, squarings), squarings);
+    if (any(plan.stiff)) stiff_exponential<Derivative>(f, e, x, plan);
+  } else {
+    square_repeatedly<Kind, Derivative>(f, e, diagonal, /*restore=*/false, plan.matrix_squarings);
   }
 }
 

@@ -75,12 +75,14 @@ CHEXP_INLINE void taylor_sum(Matrix<T, S>& f, Matrix<T, S>& spare, const FourPow
 }
 
 // The degree for exp(X). For large N the Frobenius norm lies far above the rate at which the powers
-// of X grow, and X^4 tells that rate better.
-template <class T, class S>
+// of X grow, and X^4 tells that rate better. The value needs only half of the extra degree.
+template <bool Derivative, class T, class S>
 CHEXP_INLINE Real<T> taylor_degree(const Matrix<T, S>& fourth_power, const Scaling<T>& plan) {
   using V = Real<T>;
   const V rate_squared = max(sqrt(sqrt(norm_squared(fourth_power))), plan.norm_squared * V(0.25));
-  return series_degree(min(rate_squared, plan.norm_squared)) + plan.extra_degree;
+  const V extra =
+      Derivative ? plan.extra_degree : V(4) * halve_down(plan.extra_degree * V(0.25) + V(1));
+  return series_degree(min(rate_squared, plan.norm_squared)) + extra;
 }
 
 struct ExpDivisor {
@@ -94,8 +96,8 @@ CHEXP_OUTLINE void taylor_exponential(Matrix<T, S>& f, const Matrix<T, S>& x,
   FourPowers<T, S> powers(x);
   powers.template compute<plain>();
   Matrix<T, S> spare(x.n);
-  taylor_sum<plain>(f, spare, powers, taylor_degree(powers.fourth, plan) * Real<T>(0.25),
-                    ExpDivisor());
+  taylor_sum<plain>(f, spare, powers,
+                    taylor_degree<value_only>(powers.fourth, plan) * Real<T>(0.25), ExpDivisor());
 }
 
 // f = exp(i H) = cos H + i sin H, in which every product is Hermitian.
@@ -106,7 +108,7 @@ CHEXP_OUTLINE void taylor_unitary(Matrix<T, S>& f, const Matrix<T, S>& h, const 
   multiply<hermitian>(square, h, h);
   FourPowers<T, S> powers(square);
   powers.template compute<hermitian>();
-  const V blocks = halve_down(taylor_degree(powers.second, plan) * V(0.25) + V(1));
+  const V blocks = halve_down(taylor_degree<value_only>(powers.second, plan) * V(0.25) + V(1));
   taylor_sum<hermitian>(f, spare, powers, blocks, [](int k) { return -2 * k * (2 * k + 1); });
   multiply<hermitian>(sine, h, f);
   taylor_sum<hermitian>(f, spare, powers, blocks, [](int k) { return -2 * k * (2 * k - 1); });
@@ -125,7 +127,7 @@ CHEXP_OUTLINE void taylor_derivative(Matrix<T, S>& e, Matrix<T, S>& f, const Mat
   product_rule(dz.fourth, z.second, dz.second, z.second, dz.second);
 
   Matrix<T, S> spare(x.n), df(x.n);
-  const V blocks = taylor_degree(z.fourth, plan) * V(0.25);
+  const V blocks = taylor_degree<with_derivative>(z.fourth, plan) * V(0.25);
   const int last = greatest(blocks) - 1;
   for (int b = last; b >= 0; --b) {
     const TaylorBlock<T> block(z, b, blocks, ExpDivisor()), change(dz, b, blocks, ExpDivisor());

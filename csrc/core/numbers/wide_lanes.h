@@ -28,7 +28,7 @@ struct WideLane {
   }
 };
 
-// high + low, for about 104 bits. Each operation errs by about 2^-104 times the size of its
+// high + low. Each operation errs by about the square of V's epsilon, times the size of its
 // operands.
 template <class V>
 struct DoubleDouble : WideLane<DoubleDouble<V>> {
