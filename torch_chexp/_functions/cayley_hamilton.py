@@ -10,18 +10,18 @@ from .._runtime.autograd import rules_from
 from .._runtime.operators import Operator, constant_for
 from ..linalg._inverse import inverse
 from ..linalg._products import times, trace
-from .convergence import terms_needed
 from .polynomial import polynomials
-from .series import Coefficients, as_tensor, result_dtype, with_enough_terms
+from .series import Coefficients, as_tensor, result_dtype
+from .tabulation import tabulate
 
 
 def _leverrier(A: Tensor) -> Tensor:
     """c_0 .. c_{N-1} of det(x - A)."""
-    product, c = A, [-trace(A)]
+    product, c = A, [-trace(A)[..., None]]
     for k in range(2, A.shape[-1] + 1):
-        product = times(A, product) + A * c[-1][..., None, None]
-        c.append(trace(product) / -k)
-    return torch.stack(c[::-1], -1)
+        product = times(A, product) + A * c[-1][..., None]
+        c.append(trace(product)[..., None] / -k)
+    return torch.cat(c[::-1], -1)
 
 
 def _characteristic_polynomial(A: Tensor) -> Tensor:
@@ -195,16 +195,9 @@ class CayleyHamilton:
 
     def _table(self, method: str, coefficients: Coefficients) -> Tensor:
         function = f"CayleyHamilton.{method}"
-        if not callable(coefficients):
-            return as_tensor(function, coefficients, self._A)
-
-        def truncate(table: Tensor) -> Tensor:
-            A = self._A.detach().to(torch.complex128)
-            count = terms_needed(A, table.detach()[None])[0] if A.numel() else 0
-            # The coefficients of the higher powers must be right even where those powers are tiny.
-            return as_tensor(function, table[..., : count + 2 * A.shape[-1]], self._A)
-
-        return with_enough_terms(function, coefficients, truncate)
+        if callable(coefficients):
+            coefficients = tabulate(function, coefficients, self._A.to(torch.complex128))
+        return as_tensor(function, coefficients, self._A)
 
     def _reduce(self, table: Tensor) -> tuple[Tensor, Tensor]:
         c, functions = self._c, table.shape[:-1]

@@ -12,7 +12,7 @@ from .._runtime.operators import Operator, like_first
 from .._runtime.waiting import Waits
 from ..linalg._portable import matmul
 from ..linalg._products import adjoint, identity_like, times
-from .convergence import check_cancellation, terms_needed
+from .convergence import DOUBLE_EPSILON, check_cancellation, terms_needed
 from .higher_order import second_derivative
 
 _IF_SERIES = Waits(if_argument="series")
@@ -20,7 +20,9 @@ _IF_SERIES = Waits(if_argument="series")
 
 def _allocate(A: Tensor, coefficients: Tensor, _: bool) -> Tensor:
     """(*batch, F, N, N), stored with F outermost, which is how power_series returns it."""
-    return A.new_empty((coefficients.shape[-2], *A.shape)).movedim(0, -3)
+    outermost = A.new_empty((coefficients.shape[-2], *A.shape), device="meta").movedim(0, -3)
+    # A view could not be changed in place.
+    return A.new_empty_strided(outermost.shape, outermost.stride())
 
 
 def _horner(A: Tensor, coefficients: Tensor, E: Tensor | None = None) -> Tensor:
@@ -42,14 +44,14 @@ def _polynomials(A: Tensor, coefficients: Tensor, series: bool) -> Tensor:
     if result.numel() == 0:
         return result
     if series:
-        count, log_bound = terms_needed(A, coefficients)
-        coefficients = coefficients[..., :count]
+        terms = terms_needed(A, coefficients)
+        coefficients = coefficients[..., : int(terms.counts.max())]
     if native.supports(A):
         native.run("polynomials", (A, native.resolved(coefficients)), (result,))
     else:
         result.copy_(_horner(A.unsqueeze(-3).expand(result.shape), coefficients))
     if series:
-        check_cancellation(A, coefficients, result, log_bound)
+        check_cancellation(A, coefficients, result, terms.log_bound, DOUBLE_EPSILON)
     return result
 
 
@@ -62,7 +64,8 @@ def _derivative(A: Tensor, coefficients: Tensor, E: Tensor, series: bool) -> Ten
     )
     result = like_first(A)
     if series and A.numel():
-        coefficients = coefficients[..., : terms_needed(A, coefficients.unsqueeze(-2))[0]]
+        counts = terms_needed(A, coefficients.unsqueeze(-2)).counts
+        coefficients = coefficients[..., : int(counts.max())]
     if not native.supports(A):
         return result.copy_(_horner(A, coefficients, E))
     native.run("polynomial_derivative", (A, native.resolved(coefficients), E), (result,))
