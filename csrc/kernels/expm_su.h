@@ -1,5 +1,6 @@
 #pragma once
 
+#include "core/matrices/group.h"
 #include "kernels/exponential.h"
 
 namespace chexp::CHEXP_TARGET {
@@ -29,6 +30,7 @@ struct StoutLink : KernelTraits {
     project_to_hermitian(h);
     exponential<Exponent::unitary>(f, d, cache, h);
     multiply(c, f, u);
+    if constexpr (is_single<Real<T>>) remove_drift(c);
     io.store(out_link, c);
     if (cache == Cache::fill) io.store(out_cache, d);
   }

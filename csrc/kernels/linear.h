@@ -1,7 +1,7 @@
 #pragma once
 
 #include "core/matrices/algebra.h"
-#include "core/matrices/product.h"
+#include "core/matrices/group.h"
 #include "kernels/kernel.h"
 
 namespace chexp::CHEXP_TARGET {
@@ -42,6 +42,42 @@ struct Multiply : KernelTraits {
   }
 };
 
-using Kernels = KernelList<ProjectAlgebra, Multiply>;
+// (U) -> the same link without its rounding errors
+struct RemoveDrift : KernelTraits {
+  static constexpr const char* name = "remove_drift";
+  static constexpr Room room{3, 0};
+  static constexpr int max_fixed = 3, max_fixed_on_gpu = 3;
+  enum Operands { in_link, out_link };
+
+  template <class T, class S, class IO>
+  static CHEXP_INLINE void run(S n, IO& io) {
+    Matrix<T, S> u(n);
+    io.load(in_link, u);
+    remove_drift(u);
+    io.store(out_link, u);
+  }
+};
+
+// (M near SU(N), its projection, E) -> the projection's derivative along E, or with `option` the
+// adjoint of that map
+struct NearPolarDerivative : KernelTraits {
+  static constexpr const char* name = "near_polar_derivative";
+  static constexpr Room room{5, 0};
+  static constexpr int max_fixed = 3, max_fixed_on_gpu = 3;
+  enum Operands { in_m, in_projection, in_direction, out_derivative };
+
+  template <class T, class S, class IO>
+  static CHEXP_INLINE void run(S n, IO& io) {
+    Matrix<T, S> m(n), u(n), e(n);
+    io.load(in_m, m);
+    io.load(in_projection, u);
+    io.load(in_direction, e);
+    const bool adjoint = io.launch.option;
+    near_polar_derivative(e, m, u, adjoint);
+    io.store(out_derivative, e);
+  }
+};
+
+using Kernels = KernelList<ProjectAlgebra, Multiply, RemoveDrift, NearPolarDerivative>;
 
 }  // namespace chexp::CHEXP_TARGET

@@ -81,7 +81,7 @@ struct SquareRoot : SpectralTraits {
 // (S, E) -> the Y with S Y + Y S = E
 struct Lyapunov : SpectralTraits {
   static constexpr const char* name = "lyapunov";
-  static constexpr Room room{4, 0};
+  static constexpr Room room{4, 1};
   enum Operands { in_s, in_change, out_solution };
 
   template <class T, class S, class IO>

@@ -124,17 +124,36 @@ def test_a_real_gauge_field(milc, backend):
 
 
 @pytest.mark.parametrize(
-    "factor", [1.01, 0, 1j, -1, complex(math.cos(0.02), math.sin(0.02)), 1e200]
+    "factor, advice",
+    [
+        *[(factor, "su.project_group") for factor in (1.01, 1e200)],
+        *[
+            (phase, "boundary condition")
+            for phase in (1j, -1, complex(math.cos(0.02), math.sin(0.02)))
+        ],
+        (0, "open boundary"),
+    ],
 )
-def test_input_far_from_the_group(factor, backend):
+def test_input_far_from_the_group(factor, advice, backend):
     U = samples.group(2, 5, n=3)
     expected = ch.logm_su(U)
     U[1, 2:4] *= factor
-    with pytest.raises(ValueError, match=r"logm_su: .*index \(1, 2\).*defect.*su.project_group"):
+    with pytest.raises(ValueError, match=rf"logm_su: .*index \(1, 2\).*defect.*{advice}") as found:
         ch.logm_su(U)
+    assert ("project_group" in str(found.value)) == ("project_group" in advice)
     A = ch.logm_su(U, check=False)
     assert A[1, 2:4].isnan().all()
     assert error(A[:, :2], expected[:, :2]) < 1e-14
+
+
+@pytest.mark.parametrize("n", [2, 3, 5])
+@pytest.mark.parametrize("defect", [0, 1e-8, 1e-4])
+def test_derivatives_off_the_group_are_those_of_the_value(n, defect, backend):
+    U = ch.expm_su(samples.gaussian(2, n, n) / 2) + defect * samples.gaussian(2, n, n)
+    U.requires_grad_()
+    strict = {"fast_mode": True, "atol": 1e-8, "rtol": 1e-7}
+    assert torch.autograd.gradcheck(ch.logm_su, U, check_forward_ad=True, **strict)
+    assert torch.autograd.gradgradcheck(ch.logm_su, U, **strict)
 
 
 def test_the_check_works_under_transforms():

@@ -45,9 +45,7 @@ def test_derivatives_at_repeated_eigenvalues(values, backend):
 
 
 @pytest.mark.parametrize("function", [ch.sqrtm, ch.inv_sqrtm])
-@pytest.mark.parametrize(
-    "bad", [[[1, 2], [2, 1]], [[0, 0], [0, 0]], [[-1, 0], [0, -1]], [[2, 1], [0, 2]]]
-)
+@pytest.mark.parametrize("bad", [[[1, 2], [2, 1]], [[-1, 0], [0, -1]], [[2, 1], [0, 2]]])
 def test_input_that_is_not_positive_definite(function, bad, backend):
     H = torch.stack([torch.eye(2), torch.tensor(bad)])
     with pytest.raises(
@@ -55,3 +53,48 @@ def test_input_that_is_not_positive_definite(function, bad, backend):
     ):
         function(H)
     assert function(H, check=False).isnan().flatten(1).sum(1).tolist() == [0, 4]
+
+
+def singular(count, n, rank, dtype):
+    """Exactly so: products of small whole numbers."""
+    B = torch.randint(-6, 7, (count, n, rank, 2)).double()
+    B = torch.view_as_complex(B) if dtype.is_complex else B[..., 0]
+    return B, (B @ B.mH).to(dtype)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.complex64, torch.complex128])
+@pytest.mark.parametrize("n, rank", [(2, 1), (3, 2), (3, 1), (3, 0), (4, 3), (8, 7), (8, 4)])
+def test_singular_matrices(n, rank, dtype, backend):
+    B, H = singular(100 if n < 8 else 10, n, rank, dtype)
+    assert ch.inv_sqrtm(H, check=False).isnan().all()
+    with pytest.raises(ch.DomainError, match=r"inv_sqrtm: .*singular"):
+        ch.inv_sqrtm(H)
+    V, values, _ = torch.linalg.svd(B, full_matrices=False)
+    root = ch.sqrtm(H.requires_grad_())
+    assert error(root, V * values[..., None, :] @ V.mH) < 100 * eps(dtype)
+    assert torch.autograd.grad(root, H, root)[0].isnan().all()
+
+
+def test_a_tiny_eigenvalue_that_is_not_rounding(backend):
+    scales = torch.tensor([1, 1e-10], dtype=torch.float64)
+    for function, exponent in (ch.sqrtm, 1), (ch.inv_sqrtm, -1):
+        root = function((scales**2).diag())
+        torch.testing.assert_close(root, (scales**exponent).diag(), rtol=1e-15, atol=0)
+    H = torch.block_diag(torch.ones(1, 1).double(), torch.ones(2, 2).double() * 1e-40)
+    assert ch.inv_sqrtm(H, check=False).isnan().all()
+
+
+@pytest.mark.parametrize(
+    "dtype, size",
+    [
+        (torch.float32, 1e-20),
+        (torch.float32, 1e24),
+        (torch.float64, 1e-200),
+        (torch.float64, 1e200),
+    ],
+)
+@pytest.mark.parametrize("function, exponent", [(ch.sqrtm, 0.5), (ch.inv_sqrtm, -0.5)])
+def test_gradients_at_extreme_scales(function, exponent, dtype, size, backend):
+    H = (size * torch.eye(2, dtype=dtype)).requires_grad_()
+    (gradient,) = torch.autograd.grad(function(H)[0, 0], H)
+    assert gradient[0, 0] == pytest.approx(exponent * size ** (exponent - 1), rel=1e-6, abs=0)

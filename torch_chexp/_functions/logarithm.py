@@ -8,11 +8,13 @@ from torch import Tensor
 from .._runtime import checks, native
 from .._runtime.autograd import Call, Rules
 from .._runtime.operators import Operator, like_first
+from .._runtime.tracing import traceable
 from .._runtime.waiting import IF_CHECKED_OR_PORTABLE, IF_PORTABLE
 from ..linalg._portable import argument, decompose, matmul
 from ..linalg._products import adjoint as dagger
 from ..linalg._projection import project
-from .exponential import second_frechet
+from .exponential import second_frechet, unitary
+from .polar import near_polar_derivative
 
 MAX_DEFECT = 1e-3  # as in csrc/core/matrices/group.h
 
@@ -48,6 +50,24 @@ def _portable_logarithm(U: Tensor) -> Tensor:
     return checks.nan_unless(valid & (excess.abs() <= MAX_DEFECT)[..., None], project(A))
 
 
+def _off_the_group(U: Tensor, index: tuple[int, ...]) -> checks.DomainError:
+    defect, det = checks.unitarity_defect(U), complex(U.det())
+    if not U.any():
+        remedy = "it is zero, as at an open boundary, and has no logarithm; leave such links out"
+    elif defect <= 2 * MAX_DEFECT and abs(det - 1) > MAX_DEFECT:
+        remedy = (
+            f"it is unitary with determinant {det:.3g}, which may be a boundary condition that a "
+            "projection would lose; divide that sign or phase out and keep it"
+        )
+    else:
+        remedy = "divide out any factor that matters and take the rest through su.project_group"
+    return checks.DomainError(
+        f"logm_su: the matrix at index {index} is not in SU({len(U)}): its defect from unitary, "
+        f"max |U^H U - I|, is {defect:.3g} and |det U - 1| is {abs(det - 1):.3g}; {remedy}, or "
+        "pass check=False to get NaN"
+    )
+
+
 def _logarithm(U: Tensor, check: bool) -> Tensor:
     checks.agree("logm_su", U)
     A = like_first(U)
@@ -56,14 +76,7 @@ def _logarithm(U: Tensor, check: bool) -> Tensor:
     elif U.numel():
         A.copy_(_portable_logarithm(U))
     if check and (index := checks.first_failure(U, A)) is not None:
-        bad = U[index].cpu().to(torch.complex128)
-        unitarity = (bad.mH @ bad - torch.eye(len(bad), device="cpu")).abs().max()
-        raise checks.DomainError(
-            f"logm_su: the matrix at index {index} is not in SU({len(bad)}): its defect from "
-            f"unitary, max |U^H U - I|, is {unitarity:.3g} and |det U - 1| is "
-            f"{abs(bad.det() - 1):.3g}; project it with su.project_group, or pass check=False to "
-            "get NaN"
-        )
+        raise _off_the_group(U[index].cpu().to(torch.complex128), index)
     return A
 
 
@@ -76,7 +89,8 @@ def _solve(A: Tensor, E: Tensor, adjoint: bool) -> Tensor:
     finite = checks.finite(A) & checks.finite(E)
     angles, V = decompose(torch.linalg.eigh, torch.where(finite, A, 0) * (1j if adjoint else -1j))
     row, column = angles[..., :, None] / 2, angles[..., None, :] / 2
-    factor = torch.exp(-1j * (row + column)) / torch.sinc((row - column) / math.pi)
+    gap = row - column  # not torch.sinc, which MPS lacks in older releases
+    factor = torch.exp(-1j * (row + column)) * torch.where(gap == 0, 1, gap / gap.sin())
     return result.copy_(checks.nan_unless(finite, matmul(V, matmul(V.mH, E, V) * factor, V.mH)))
 
 
@@ -102,21 +116,27 @@ solve = Operator(
 )
 solve.differentiate(Rules(_solve_vjp, _solve_jvp, saves_result=True))
 
-# exp(A) = U gives L(A, dA) = dU. L(A, .) takes su(N) to the tangent space at U and the rest to its
-# complement, so projecting the solution is the same as keeping the tangent part of dU.
+
+# exp(A) = W gives L(A, dA) = dW, where W is the projection of U onto SU(N).
+def _logarithm_jvp(call: Call, dU: Tensor) -> Tensor:
+    A = call.result
+    dW = near_polar_derivative(call.U, unitary.value(A), dU, adjoint=False)
+    return project(solve(A, dW, adjoint=False))
+
+
+def _logarithm_vjp(call: Call, G: Tensor) -> tuple[Tensor]:
+    A = call.result
+    grad_W = solve(A, project(G), adjoint=True)
+    return (near_polar_derivative(call.U, unitary.value(A), grad_W, adjoint=True),)
+
+
 logarithm = Operator(
     "logm_su(Tensor U, bool check) -> Tensor", _logarithm, waits=IF_CHECKED_OR_PORTABLE
 )
-logarithm.differentiate(
-    Rules(
-        lambda call, G: (solve(call.result, project(G), adjoint=True),),
-        lambda call, dU: project(solve(call.result, dU, adjoint=False)),
-        saves_inputs=False,
-        saves_result=True,
-    )
-)
+logarithm.differentiate(Rules(_logarithm_vjp, _logarithm_jvp, saves_result=True))
 
 
+@traceable
 def logm_su(U: Tensor, *, check: bool = True) -> Tensor:
     """The traceless anti-Hermitian logarithm of least norm of each SU(N) matrix.
 

@@ -12,6 +12,7 @@ from torch import Tensor
 from .._runtime import checks, native
 from .._runtime.autograd import Call, Rules
 from .._runtime.operators import Operator, like_first
+from .._runtime.tracing import traceable
 from .._runtime.waiting import IF_CHECKED_OR_PORTABLE, IF_PORTABLE
 from ..linalg._products import adjoint, inner
 
@@ -106,6 +107,7 @@ def _source(function: str, S: Tensor) -> Tensor:
     return wide
 
 
+@traceable
 def log_one_link(S: Tensor, *, check: bool = True) -> Tensor:
     """The log of the Haar integral over SU(N) of exp tr(U S + U^H S^H), to 1e-9 absolute.
 
@@ -124,6 +126,7 @@ def log_one_link(S: Tensor, *, check: bool = True) -> Tensor:
     )
 
 
+@traceable
 def one_link_mean(S: Tensor, *, check: bool = True) -> Tensor:
     """The mean of U under the weight of `log_one_link`, to 1e-8 absolute.
 

@@ -1,4 +1,4 @@
-"""Square roots of positive definite matrices."""
+"""Square roots of positive semidefinite matrices."""
 
 import torch
 from torch import Tensor
@@ -6,6 +6,7 @@ from torch import Tensor
 from .._runtime import checks, native
 from .._runtime.autograd import Call, Rules
 from .._runtime.operators import Operator, like_first
+from .._runtime.tracing import traceable
 from .._runtime.waiting import IF_CHECKED_OR_PORTABLE, IF_PORTABLE
 from ..linalg._portable import decompose, matmul
 from ..linalg._products import adjoint_times, hermitian_part, times, times_adjoint
@@ -14,8 +15,17 @@ MAX_DEFECT = 1e-3  # as in csrc/core/functions/square_root.h
 
 
 def _eigh(H: Tensor) -> tuple[Tensor, Tensor]:
-    """Of the Hermitian part. Matrices that are not finite count as zero."""
-    return decompose(torch.linalg.eigh, torch.where(checks.finite(H), H / 2 + H.mH / 2, 0))
+    """Of the Hermitian part, with zero for each eigenvalue that is no larger than its own error.
+    Matrices that are not finite count as zero."""
+    H = torch.where(checks.finite(H), H / 2 + H.mH / 2, 0)
+    values, V = decompose(torch.linalg.eigh, H)
+    residuals = (matmul(H, V) - V * values[..., None, :]).abs().sum(-2)
+    sizes = (V.abs().square() * H.diagonal(0, -2, -1).abs()[..., None]).sum(-2)
+    return torch.where(values.abs() <= residuals + _rounding(H) * sizes, 0, values), V
+
+
+def _rounding(H: Tensor) -> float:
+    return (4 + H.shape[-1]) * torch.finfo(H.dtype).eps
 
 
 def _lyapunov(S: Tensor, E: Tensor) -> Tensor:
@@ -26,7 +36,8 @@ def _lyapunov(S: Tensor, E: Tensor) -> Tensor:
         return Y
     values, V = _eigh(S)
     solution = matmul(V, matmul(V.mH, E, V) / (values[..., :, None] + values[..., None, :]), V.mH)
-    return Y.copy_(checks.nan_unless(checks.finite(S) & checks.finite(E), solution))
+    regular = (values > 0).all(-1)[..., None, None]
+    return Y.copy_(checks.nan_unless(regular & checks.finite(E), solution))
 
 
 # Y = lyapunov(S, E) solves S Y + Y S = E for a positive definite S, so
@@ -56,30 +67,35 @@ def _square_root(H: Tensor, inverse: bool, check: bool) -> Tensor:
         native.run("square_root", (H,), (root,), option=inverse)
     elif H.numel():
         values, V = _eigh(H)
-        valid = (values[..., :1, None] > 0) & (
-            _largest(H / 2 - H.mH / 2) <= MAX_DEFECT * _largest(H)
-        )
-        result = matmul(V * values[..., None, :] ** (-0.5 if inverse else 0.5), V.mH)
-        root.copy_(checks.nan_unless(valid, hermitian_part(result)))
+        least, size = values.amin(-1)[..., None, None], _largest(H)
+        valid = least > 0 if inverse else least >= -4 * _rounding(H) * size
+        valid &= checks.finite(H) & (_largest(H / 2 - H.mH / 2) <= MAX_DEFECT * size)
+        roots = values.clamp(min=0) ** (-0.5 if inverse else 0.5)
+        result = matmul(V * roots[..., None, :], V.mH)
+        root.copy_(checks.nan_unless(valid, hermitian_part.kernel(result)))
     if check and (index := checks.first_failure(H, root)) is not None:
         bad = H[index].cpu().to(torch.complex128)
+        values = torch.linalg.eigvalsh(bad / 2 + bad.mH / 2)
+        function, kind = (
+            ("inv_sqrtm", "definite") if inverse else ("sqrtm", "definite or semidefinite")
+        )
         raise checks.DomainError(
-            f"{'inv_sqrtm' if inverse else 'sqrtm'}: the matrix at index {index} is not Hermitian "
-            f"positive definite: its least eigenvalue is {_eigh(bad)[0][0]:.3g} and max |H - H^H| "
-            f"is {(bad - bad.mH).abs().max():.3g}; symmetrise it or add a multiple of the "
-            "identity, or pass check=False to get NaN"
+            f"{function}: the matrix at index {index} is not Hermitian positive {kind}"
+            f"{', or is singular to rounding' * inverse}: its eigenvalues go from {values[0]:.3g} "
+            f"to {values[-1]:.3g} and max |H - H^H| is {(bad - bad.mH).abs().max():.3g}; "
+            "symmetrise it or add a multiple of the identity, or pass check=False to get NaN"
         )
     return root
 
 
 def _root_derivative(call: Call, dH: Tensor) -> Tensor:
     # R R = H gives R dR + dR R = dH. For the inverse root, R R = H^-1 has the differential
-    # -H^-1 dH H^-1. Either map is self-adjoint.
+    # -R R dH R R. Either map is self-adjoint.
     R, change = call.result, hermitian_part(dH)
-    if call.inverse:
-        square = times(R, R)
-        change = -times(times(square, change), square)
-    return lyapunov(R, change)
+    if not call.inverse:
+        return lyapunov(R, change)
+    # Products with R commute with solving. In this order no step leaves the range of floats early.
+    return -times(R, times(times(lyapunov(R, times(R, change)), R), R))
 
 
 square_root = Operator(
@@ -102,20 +118,23 @@ def _root(function: str, H: Tensor, *, inverse: bool, check: bool) -> Tensor:
     return checks.narrowed(square_root(wide, inverse, bool(check)), H.dtype)
 
 
+@traceable
 def sqrtm(H: Tensor, *, check: bool = True) -> Tensor:
-    """The positive definite square root of each matrix.
+    """The positive semidefinite square root of each matrix.
 
     Args:
-        H: Real or complex Hermitian positive definite matrices, of shape (..., N, N).
+        H: Real or complex Hermitian positive semidefinite matrices, of shape (..., N, N).
         check: Whether any other finite matrix raises `DomainError`, for which the call waits for
             the device. Otherwise it gives NaN.
 
     Returns:
-        Hermitian positive definite matrices, with the shape and dtype of `H`.
+        Matrices of that kind, with the shape and dtype of `H`. At a singular one the derivative
+        is NaN.
     """
     return _root("sqrtm", H, inverse=False, check=check)
 
 
+@traceable
 def inv_sqrtm(H: Tensor, *, check: bool = True) -> Tensor:
     """The inverse of the positive definite square root of each matrix.
 

@@ -1,6 +1,7 @@
 // From a matrix to the nearest unitary or special unitary one.
 #pragma once
 
+#include "core/matrices/algebra.h"
 #include "core/matrices/elimination.h"
 #include "core/matrices/jacobi.h"
 
@@ -38,6 +39,39 @@ CHEXP_OUTLINE Mask<Real<T>> polish_unitary(Matrix<T, S>& u, double tolerance) {
   return near;
 }
 
+// How far from unitary a link may be for the defect to count as rounding, in units of epsilon.
+constexpr double max_drift = 256;
+
+// Takes the rounding errors out of a link that would otherwise add up over many steps: it becomes
+// unitary, and its determinant real if that nearly is. Signs are kept. Other matrices, zero
+// included, stay as they are.
+template <class T, class S>
+CHEXP_INLINE void remove_drift(Matrix<T, S>& u) {
+  using V = Real<T>;
+  const S n = u.n;
+  const V limit(max_drift * epsilon<V>);
+  Matrix<T, S> defect(n), step(n);
+  T det;
+  if constexpr (S::fixed && S::capacity == 2) {
+    det = mul_sub(u(0, 1), u(1, 0), u(0, 0) * u(1, 1));
+  } else if constexpr (S::fixed && S::capacity == 3) {
+    const auto minor = [&](int j, int k) { return mul_sub(u(1, k), u(2, j), u(1, j) * u(2, k)); };
+    det = mul_add(u(0, 0), minor(1, 2), mul_add(u(0, 1), minor(2, 0), u(0, 2) * minor(0, 1)));
+  } else {
+    copy(step, u);
+    det = invert(defect, step);
+  }
+  multiply<adjoint_left>(defect, u, u);
+  add_to_diagonal(defect, V(-1));
+  const auto near = norm_squared(defect) <= limit * limit * V(static_cast<int>(n));
+  const V angle =
+      select(abs(det.im) <= limit, det.im * det.re * (V(2) / V(static_cast<int>(n))), V(0));
+  add_to_diagonal(defect, T(V(0), angle));
+  multiply(step, u, defect);
+  fill_flat(
+      u, [&](int k) { return select(near, mul_add(V(-0.5), step.data[k], u.data[k]), u.data[k]); });
+}
+
 // u = the polar factor of m, divided by the principal N-th root of its determinant. The error is
 // about epsilon times the condition number; NaN if m is singular to working precision.
 // Overwrites m.
@@ -62,6 +96,39 @@ CHEXP_INLINE void project_group(Matrix<T, S>& u, Matrix<T, S>& m) {
   copy(m, u);
   scale(u, phase(argument(invert(v, m)) * V(-1.0 / n)));
   fill_where(!regular, u, not_a_number);
+}
+
+// e <- the derivative of project_group along e, or the adjoint of that map, at an m that is near
+// its projection u. With m = z u (1 + d), the equation in _functions/polar.py becomes an iteration
+// that gains a factor |d| each time. Overwrites m.
+template <class T, class S>
+CHEXP_INLINE void near_polar_derivative(Matrix<T, S>& e, Matrix<T, S>& m, const Matrix<T, S>& u,
+                                        bool adjoint) {
+  using V = Real<T>;
+  const S n = m.n;
+  Matrix<T, S> d(n), c(n);
+  multiply<adjoint_left>(d, u, m);
+  const T sum = trace(d), z = sum * (V(1) / sqrt(abs_squared(sum)));
+  hermitian_part(d, d, conj(z));
+  add_to_diagonal(d, V(-1));
+
+  // Times i, the equation is Hermitian.
+  multiply<adjoint_left>(c, u, e);
+  if (adjoint) project_algebra(c);
+  hermitian_part(c, c, times_i(adjoint ? constant<T>(1) : conj(z)));
+  copy(e, c);
+  const V size = norm_squared(d), rounding = V(4 * epsilon<V> * epsilon<V>) * V(n * n);
+  V error = size;
+  CHEXP_ROLLED
+  for (int round = 0; round < 16 && any(error > rounding); ++round, error = error * size) {
+    multiply(m, d, e);
+    hermitian_part(m, m, constant<T>(-1));
+    add_scaled(m, V(1), c);
+    copy_where(error > rounding, e, m);
+  }
+  if (!adjoint) remove_trace(e);
+  fill_flat(c, [&](int k) { return -times_i(adjoint ? z : constant<T>(1)) * e.data[k]; });
+  multiply(e, u, c);
 }
 
 }  // namespace chexp::CHEXP_TARGET
