@@ -70,3 +70,25 @@ def test_the_stored_form_keeps_its_meaning():
 def test_unsuitable_weights(module, name):
     with pytest.raises((ValueError, RuntimeError), match="special_unitary"):
         ch.nn.special_unitary(module, name)
+
+
+def unitary_layer(dtype):
+    return ch.nn.special_unitary(torch.nn.Linear(3, 3, bias=False, dtype=dtype))
+
+
+@pytest.mark.filterwarnings("ignore:Complex modules")
+def test_a_weight_is_in_the_group_to_its_new_precision():
+    single, loaded = unitary_layer(torch.complex64), unitary_layer(torch.complex128)
+    before = single.weight.detach()
+    loaded.load_state_dict(single.state_dict())
+    for W in loaded.weight, single.to(torch.complex128).weight:
+        assert (W - before).abs().max() < 1e-6
+        assert abs(W.det() - 1) < 1e-14 and (W.mH @ W - torch.eye(3)).abs().max() < 1e-14
+
+
+def test_a_singular_weight_gives_a_nearest_element():
+    layer = unitary_layer(torch.complex128)
+    layer.weight = torch.tensor([-1, 2j, 0], dtype=torch.complex128).diag()
+    torch.testing.assert_close(
+        layer.weight, torch.tensor([-1, 1j, 1j], dtype=torch.complex128).diag()
+    )

@@ -5,12 +5,20 @@ from torch import Tensor
 
 from .._functions.exponential import unitary
 from .._runtime import checks
+from .._runtime.tracing import traceable
+from .._runtime.warning import warn, warn_if
 from ..linalg._products import adjoint_times, times_adjoint
+from ..su._drift import without_drift
 from ..su._stout import smear
 from ..su._stout_jacobian import exponent, log_jacobian
 from ._checkerboard import Checkerboard
 from ._field import Field, fits, site_sum, slices
 from ._staples import uniform_staples
+
+_AMBIGUOUS = (
+    ": rho is read as one value per batch entry and site, but its shape also fits one per link; to "
+    "say which, give it an axis for each of U's but the last two, of length 1 where it is constant"
+)
 
 
 class ActiveLinks:
@@ -44,22 +52,26 @@ class ActiveLinks:
     def _by_site(self, rho: Tensor) -> Tensor:
         field = self.field
         sites, links = (*field.batch, *field.extents), tuple(field.links.shape[:-2])
-        # Where both readings fit, the one with as many axes as rho has wins.
-        by_link = fits(rho.shape, links) and (rho.ndim == len(links) or not fits(rho.shape, sites))
-        if by_link and rho.ndim > field.d:
-            rho = field.direction(rho.expand(links), self.direction)
-        elif not fits(rho.shape, sites) or (rho.ndim < field.d and rho.numel() > 1):
+        as_sites, as_links = fits(rho.shape, sites), fits(rho.shape, links) and rho.ndim > field.d
+        if not as_sites and as_links:
+            return field.direction(rho.expand(links), self.direction)[..., None, None]
+        if not as_sites or (rho.ndim < field.d and rho.numel() > 1):
             raise checks.DomainError(
                 f"{field.function}: rho has shape {tuple(rho.shape)}; pass a number, one for each "
                 f"site {sites}, or one for each link {links}"
             )
-        return rho.expand(sites)[..., None, None]
+        by_site = rho.expand(sites)
+        if as_links:
+            by_link = field.direction(rho.expand(links), self.direction)
+            by_site = warn_if(by_site, (by_site - by_link).abs() > 0, field.function + _AMBIGUOUS)
+        return by_site[..., None, None]
 
     def log_det(self, C: Tensor, U: Tensor) -> Tensor:
         by_link = log_jacobian(times_adjoint(C, U))
         return site_sum(by_link, self.field.d + 1).to(by_link.dtype)
 
 
+@traceable
 def stout_coupling(
     U: Tensor, rho: float | Tensor, direction: int, parity: int, link_dim: int = -3
 ) -> tuple[Tensor, Tensor]:
@@ -79,9 +91,16 @@ def stout_coupling(
     """
     active = ActiveLinks(Field("lattice.stout_coupling", U, link_dim), direction, parity)
     C, links = active.weighted_staples(rho), active.of(active.field.links)
+    staples = 2 * (active.field.d - 1)
+    if not isinstance(rho, (Tensor, list, tuple)) and abs(rho) * staples >= 1:
+        warn(
+            f"lattice.stout_coupling: |rho| is not below 1 / {staples}, so the map need not be "
+            "invertible, nor its log-determinant a change of density; use a smaller rho"
+        )
     return active.replaced(smear(C, links)), active.log_det(C, links)
 
 
+@traceable
 def stout_coupling_inverse(
     U: Tensor, rho: float | Tensor, direction: int, parity: int, link_dim: int = -3
 ) -> tuple[Tensor, Tensor]:
@@ -104,4 +123,4 @@ def stout_coupling_inverse(
     active = ActiveLinks(Field("lattice.stout_coupling_inverse", U, link_dim), direction, parity)
     C, smeared = active.weighted_staples(rho), active.of(active.field.links)
     links = adjoint_times(unitary.value(exponent(times_adjoint(C, smeared))), smeared)
-    return active.replaced(links), -active.log_det(C, links)
+    return active.replaced(without_drift(links)), -active.log_det(C, links)

@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 
 from .._runtime import checks
+from .._runtime.lists import from_list
 from .._runtime.operators import constant_for
 
 
 class Field:
     """A checked field. `links` keeps the caller's layout, in the working precision."""
 
-    def __init__(self, function: str, U: Tensor, link_dim: int) -> None:
+    def __init__(self, function: str, U: Tensor, link_dim: int, *, needs_su: bool = True) -> None:
         self.function = function
         self.links = checks.complex_matrices(function, U)
         self.dtype = U.dtype
@@ -40,6 +41,11 @@ class Field:
             raise checks.DomainError(
                 f"{function}: shape {tuple(U.shape)} has no links; extents and N must be at least 1"
             )
+        if needs_su and self.n == 1:
+            raise checks.DomainError(
+                f"{function}: N = 1 means SU(1), whose only element is 1, and not U(1); for a U(1) "
+                "field work with the angles of the links instead"
+            )
         self.real_dtype = torch.float64 if U.dtype == torch.complex128 else torch.float32
 
     def direction(self, U: Tensor, mu: int) -> Tensor:
@@ -59,7 +65,7 @@ class Field:
                 return constant_for(self.links, torch.ones((), **options) * value)
             return constant_for(self.links, torch.scalar_tensor(float(value), **options))
         if isinstance(value, (list, tuple)):
-            value = torch.tensor(value, **options)
+            value = from_list(self.function, value, self.links.device)
         if not isinstance(value, Tensor) or value.is_complex():
             raise TypeError(f"{self.function}: {name} must be real; pass a float or a real tensor")
         return constant_for(self.links, value.to(**options))

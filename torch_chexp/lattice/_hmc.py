@@ -15,7 +15,8 @@ from .._runtime import checks
 from .._runtime import torch_internals as internals
 from ..linalg._products import inner, times, times_adjoint
 from ..linalg._projection import project
-from ._field import Field, site_sum
+from ..su._drift import phases, with_phases
+from ._field import Field, fits, site_sum
 
 Action = Callable[[Tensor], Tensor]
 
@@ -24,19 +25,35 @@ _LAMBDA = 0.1931833275037836
 
 
 def _gradient(action: Action, U: Tensor) -> Tensor:
+    by_transform = torch.func.grad(lambda U: action(U).sum())
     if torch.compiler.is_compiling() or internals.transforms_are_active():
-        return torch.func.grad(lambda U: action(U).sum())(U)
+        return by_transform(U)
     # Plain autograd keeps less memory, and takes actions that are compiled or differentiate inside.
     with torch.inference_mode(False), torch.enable_grad():
         U = (U.clone() if U.is_inference() else U.detach()).requires_grad_()
-        total = action(U).sum()
+        try:
+            total = action(U).sum()
+        except RuntimeError as error:
+            if "Inference tensors" not in str(error):
+                raise
+            return by_transform(U.detach())  # which can save what was made in inference mode
         if not total.requires_grad:
             return torch.zeros_like(U)
         return torch.autograd.grad(total, U, materialize_grads=True)[0]
 
 
+def _length(field: Field, length: float | Tensor) -> float | Tensor:
+    """In a shape that multiplies the momenta."""
+    if type(length) in (float, int):
+        return length
+    by_link = (*field.links.shape[:-2], 1, 1)
+    if isinstance(length, Tensor) and length.ndim == len(by_link) and fits(length.shape, by_link):
+        return field.real("length", length)
+    return field.number("length", length)[(..., *[None] * (field.d + 3))]
+
+
 def integrate(
-    U: Tensor, P: Tensor, action: Action, length: float, steps: int
+    U: Tensor, P: Tensor, action: Action, length: float | Tensor, steps: int
 ) -> tuple[Tensor, Tensor]:
     """Molecular dynamics by the second-order minimum-norm scheme, with two forces a step."""
     h = length / steps
@@ -53,20 +70,24 @@ def hmc_step(
     U: Tensor,
     action: Action,
     *,
-    length: float = 1.0,
+    length: float | Tensor = 1.0,
     steps: int = 20,
     generator: torch.Generator | None = None,
     link_dim: int = -3,
+    check: bool = True,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """One trajectory and Metropolis step for each chain in the batch, sampling exp(-action(U)).
 
     Args:
-        U: A complex field, of shape (*batch, *sites, d, N, N).
+        U: A field of unitary links, of shape (*batch, *sites, d, N, N). They keep their signs or
+            phases, and zero links stay zero.
         action: A differentiable map from such a field to real values of shape (*batch).
-        length: The length of the trajectory.
+        length: The length of the trajectory: a real number, or a tensor with one for each chain.
         steps: Its number of integration steps, each with two forces.
         generator: The source of random numbers; by default torch's.
         link_dim: The axis of the d directions, which may also stand just before the sites.
+        check: Whether any other finite link raises `DomainError`, for which the call waits for the
+            device. Otherwise the change of energy of its chain is NaN.
 
     Returns:
         The new field, which chains accepted, and their changes of energy. The last two have shape
@@ -74,7 +95,8 @@ def hmc_step(
     """
     field = Field("lattice.hmc_step", U, link_dim)
     checks.count(field.function, "steps", steps, least=1)
-    U = field.links.detach()
+    U, length = field.links.detach(), _length(field, length)
+    z = phases(U, bool(check))
     before = action(U)
     if (
         not isinstance(before, Tensor)
@@ -95,7 +117,7 @@ def hmc_step(
     )
     proposal, final_P = integrate(U, P, action, length, steps)
     # Rounding would otherwise carry a long chain away from the group.
-    proposal = su.project_group(proposal, check=False)
+    proposal = with_phases(proposal, z)
 
     kinetic = site_sum(inner(final_P, final_P) - inner(P, P), field.d + 1)
     delta_h = (kinetic + (action(proposal) - before)).to(field.real_dtype)

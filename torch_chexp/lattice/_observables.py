@@ -5,12 +5,14 @@ import math
 from torch import Tensor
 
 from .._runtime import checks
+from .._runtime.tracing import traceable
 from ..linalg._products import adjoint_times, inner, times, times_adjoint
 from ..linalg._projection import project
 from . import _staples
 from ._field import Field, shifted, site_sum
 
 
+@traceable
 def staples(U: Tensor, link_dim: int = -3) -> Tensor:
     """The sum C of the 2 (d - 1) three-link paths from x to x + mu. C U^H sums plaquettes.
 
@@ -21,10 +23,11 @@ def staples(U: Tensor, link_dim: int = -3) -> Tensor:
     Returns:
         The field C, with the shape and dtype of `U`.
     """
-    field = Field("lattice.staples", U, link_dim)
+    field = Field("lattice.staples", U, link_dim, needs_su=False)
     return field.result(_staples.uniform_staples(field.links, field.real("1", 1.0), field.link_dim))
 
 
+@traceable
 def plaquette(U: Tensor, link_dim: int = -3) -> Tensor:
     """The mean of Re tr P / N over all plaquettes P.
 
@@ -35,11 +38,12 @@ def plaquette(U: Tensor, link_dim: int = -3) -> Tensor:
     Returns:
         Real values, of shape (*batch).
     """
-    field = Field("lattice.plaquette", U, link_dim)
+    field = Field("lattice.plaquette", U, link_dim, needs_su=False)
     count = math.prod(field.extents) * (field.d * (field.d - 1) // 2)
     return 1 - _staples.plaquette_deficit(field.links, field.link_dim) / (count * field.n)
 
 
+@traceable
 def wilson_action(U: Tensor, beta: float | Tensor, link_dim: int = -3) -> Tensor:
     """beta times the sum of 1 - Re tr P / N over all plaquettes P.
 
@@ -51,8 +55,10 @@ def wilson_action(U: Tensor, beta: float | Tensor, link_dim: int = -3) -> Tensor
     Returns:
         Real values, of shape (*batch).
     """
-    field = Field("lattice.wilson_action", U, link_dim)
-    coupling = (beta if type(beta) in (float, int) else field.number("beta", beta)) / field.n
+    field = Field("lattice.wilson_action", U, link_dim, needs_su=False)
+    # Under torch.jit.trace N is a tensor, and a number over it would be in single precision.
+    plain = type(beta) in (float, int) and isinstance(field.n, int)
+    coupling = (beta if plain else field.number("beta", beta)) / field.n
     return _staples.plaquette_deficit(field.links, field.link_dim) * coupling
 
 
@@ -72,6 +78,7 @@ def _field_strength(field: Field, mu: int, nu: int) -> Tensor:
     return project(clover) / 4
 
 
+@traceable
 def energy_density(U: Tensor, link_dim: int = -3) -> Tensor:
     """The site mean of -sum_{mu < nu} tr F^2, with the clover field strength F.
 
@@ -88,6 +95,7 @@ def energy_density(U: Tensor, link_dim: int = -3) -> Tensor:
     return (sum(others, first) / math.prod(field.extents)).to(field.real_dtype)
 
 
+@traceable
 def topological_charge(U: Tensor, link_dim: int = -3) -> Tensor:
     """-1 / (4 pi^2) sum_x tr(F01 F23 - F02 F13 + F03 F12), with the clover F. Needs d = 4.
 

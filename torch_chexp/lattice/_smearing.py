@@ -4,6 +4,7 @@ from torch import Tensor
 
 from .._runtime import checks, native
 from .._runtime.operators import Operator
+from .._runtime.tracing import traceable
 from .._runtime.waiting import IF_PORTABLE
 from ..su._stout import smear
 from ._field import Field
@@ -29,6 +30,7 @@ step = Operator(
 step.differentiate(lambda U, weights, link_dim: smear(staples(U, weights, link_dim), U))
 
 
+@traceable
 def stout_smear(U: Tensor, rho: float | Tensor, steps: int = 1, link_dim: int = -3) -> Tensor:
     """Repeats U -> exp(P(C U^H)) U, with C the weighted staples and P `su.project_algebra`.
 

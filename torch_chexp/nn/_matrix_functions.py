@@ -11,6 +11,8 @@ class Expm(torch.nn.Module):
     """Applies `expm` to matrices (..., N, N), and returns the same shape."""
 
     def forward(self, A: Tensor) -> Tensor:
+        if torch.jit.is_scripting():
+            return torch.ops.torch_chexp.expm(A)
         return expm(A)
 
 
@@ -18,6 +20,8 @@ class ExpmSU(torch.nn.Module):
     """Applies `expm_su` to complex matrices (..., N, N), and returns the same shape."""
 
     def forward(self, A: Tensor) -> Tensor:
+        if torch.jit.is_scripting():
+            return torch.ops.torch_chexp.expm_su(A)
         return expm_su(A)
 
 
@@ -33,6 +37,8 @@ class LogmSU(torch.nn.Module):
         self.check = check
 
     def forward(self, U: Tensor) -> Tensor:
+        if torch.jit.is_scripting():
+            return torch.ops.torch_chexp.logm_su(U, self.check)
         return logm_su(U, check=self.check)
 
     def extra_repr(self) -> str:

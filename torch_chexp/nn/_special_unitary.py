@@ -1,6 +1,6 @@
 """A parametrization that keeps a weight in SU(N)."""
 
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -9,9 +9,21 @@ from torch.nn.utils import parametrize
 from .. import su
 from .._functions.exponential import expm_su
 from .._runtime import checks
+from ..linalg._portable import decompose
 from ..linalg._products import times
 
 _Module = TypeVar("_Module", bound=torch.nn.Module)
+
+
+def _nearest(weight: Tensor) -> Tensor:
+    """An element of SU(N) nearest to each matrix. Zeros, as a placeholder holds, give 1."""
+    nearest = su.project_group(weight, check=False)
+    if weight.is_meta or not (singular := nearest.isnan() & checks.finite(weight)).any():
+        return nearest
+    # The direction that the matrix annihilates is free to take up the determinant's phase.
+    left, _, right = decompose(torch.linalg.svd, torch.where(singular, weight, 0))
+    left[..., -1] *= decompose(torch.linalg.det, times(left, right)).conj()[..., None]
+    return torch.where(singular, su.project_group(times(left, right)), nearest)
 
 
 class _SpecialUnitary(torch.nn.Module):
@@ -30,6 +42,22 @@ class _SpecialUnitary(torch.nn.Module):
     def forward(self, X: Tensor) -> Tensor:
         return times(self.base, expm_su(X))
 
+    # A base from a lower precision is in SU(N) only to that precision.
+    def _apply(self, *args: Any, **options: Any) -> Any:
+        dtype, result = self.base.dtype, super()._apply(*args, **options)
+        self._refine_from(dtype)
+        return result
+
+    def _load_from_state_dict(
+        self, state_dict: Any, prefix: str, *args: Any, **options: Any
+    ) -> None:
+        super()._load_from_state_dict(state_dict, prefix, *args, **options)
+        self._refine_from(getattr(state_dict.get(prefix + "base"), "dtype", self.base.dtype))
+
+    def _refine_from(self, dtype: torch.dtype) -> None:
+        if self.base.is_complex() and self.base.dtype.itemsize > dtype.itemsize:
+            self.base = su.project_group(self.base, check=False)
+
     @torch.no_grad()
     def right_inverse(self, weight: Tensor) -> Tensor:
         base = self.base
@@ -38,10 +66,7 @@ class _SpecialUnitary(torch.nn.Module):
                 f"nn.special_unitary: cannot assign {weight.dtype} of shape {tuple(weight.shape)}; "
                 f"pass {base.dtype} of shape {tuple(base.shape)}"
             )
-        # A singular weight, such as a placeholder of zeros, has no nearest element: take 1.
-        nearest = su.project_group(weight, check=False)
-        identity = torch.eye(weight.shape[-1], dtype=weight.dtype, device=weight.device)
-        self.base = torch.where(nearest.isnan() & checks.finite(weight), identity, nearest)
+        self.base = _nearest(weight)
         return torch.zeros_like(weight)
 
 

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from .. import lattice
+from .._runtime.tracing import traceable
 from ..lattice._coupling import ActiveLinks
 from ..lattice._field import Field
 
@@ -14,6 +15,12 @@ def _parameter(rho: float | Tensor, learnable: bool) -> torch.nn.Parameter:
         rho.detach().clone() if isinstance(rho, Tensor) else torch.tensor(rho, dtype=torch.float64)
     )
     return torch.nn.Parameter(value, requires_grad=learnable)
+
+
+@traceable
+def _frozen_links(U: Tensor, direction: int, parity: int, link_dim: int) -> Tensor:
+    active = ActiveLinks(Field("nn.StoutCoupling", U, link_dim), direction, parity)
+    return active.replaced(torch.zeros_like(active.of(active.field.links)))
 
 
 class StoutSmear(torch.nn.Module):
@@ -73,12 +80,9 @@ class StoutCoupling(torch.nn.Module):
         self.direction, self.parity, self.link_dim = direction, parity, link_dim
 
     def _rho(self, U: Tensor) -> Tensor:
-        if isinstance(self.rho, Tensor):
+        if not isinstance(self.rho, torch.nn.Module):
             return self.rho.real
-        active = ActiveLinks(
-            Field("nn.StoutCoupling", U, self.link_dim), self.direction, self.parity
-        )
-        return self.rho(active.replaced(torch.zeros_like(active.of(U))))
+        return self.rho(_frozen_links(U, self.direction, self.parity, self.link_dim))
 
     def forward(self, U: Tensor) -> tuple[Tensor, Tensor]:
         return lattice.stout_coupling(U, self._rho(U), self.direction, self.parity, self.link_dim)

@@ -8,6 +8,7 @@ from torch import Tensor
 from .._runtime import checks
 from .._runtime.autograd import Rules
 from .._runtime.operators import Operator
+from .._runtime.tracing import traceable
 
 Device = torch.device | str | int | None
 
@@ -98,6 +99,7 @@ def generators(n: int, *, dtype: torch.dtype = torch.complex128, device: Device 
     return matrix_of(torch.eye(n * n - 1, dtype=real, device=device), n).to(dtype)
 
 
+@traceable
 def to_matrix(v: Tensor) -> Tensor:
     """The element of su(N) with given components in the basis of `generators`.
 
@@ -118,6 +120,7 @@ def to_matrix(v: Tensor) -> Tensor:
     return A.to(torch.complex32) if v.dtype == torch.float16 else A
 
 
+@traceable
 def to_vector(A: Tensor) -> Tensor:
     """The components of the su(N) part of each matrix. Undoes `to_matrix`.
 

@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor
 
-from .._functions.roots import lyapunov
+from .._functions.polar import polar_derivative
 from .._runtime import checks, native
-from .._runtime.autograd import Call, Rules
+from .._runtime.autograd import Rules
 from .._runtime.operators import Operator, like_first
+from .._runtime.tracing import traceable
 from .._runtime.waiting import IF_CHECKED_OR_PORTABLE
 from ..linalg._portable import argument, decompose, matmul
-from ..linalg._products import adjoint, adjoint_times, identity_like, times, times_adjoint, trace
 from ..linalg._projection import project
 
 
@@ -34,35 +34,19 @@ def _polar(M: Tensor, check: bool) -> Tensor:
     return U
 
 
-# M = z U H, with H positive definite and z a phase. Put dU = U X, and let X' be X plus the change
-# of the phase. Then H X' + X' H = conj(z) U^H dM - h.c., where the length of z cancels.
-# Z is z times the identity: torch's complex product rounds by the place in the batch, ours not.
-def _polar_factors(call: Call) -> tuple[Tensor, Tensor, Tensor]:
-    M, U = call.M, call.result
-    zH = adjoint_times(U, M)
-    z = trace(zH)[..., None, None]
-    length = torch.view_as_real(z.detach()).abs().sum(-1)
-    Z = identity_like(M) * (z * (1 / length))
-    return U, Z, times_adjoint(zH, Z)
-
-
-def _polar_jvp(call: Call, dM: Tensor) -> Tensor:
-    U, Z, H = _polar_factors(call)
-    change = times_adjoint(adjoint_times(U, dM), Z)
-    return times(U, project(lyapunov(H, change - adjoint(change))))
-
-
-def _polar_vjp(call: Call, G: Tensor) -> tuple[Tensor]:
-    U, Z, H = _polar_factors(call)
-    return (times(times(U, lyapunov(H, project(adjoint_times(U, G)))), Z + Z),)
-
-
 polar = Operator(
     "project_group(Tensor M, bool check) -> Tensor", _polar, waits=IF_CHECKED_OR_PORTABLE
 )
-polar.differentiate(Rules(_polar_vjp, _polar_jvp, saves_result=True))
+polar.differentiate(
+    Rules(
+        lambda call, G: (polar_derivative(call.M, call.result, G, adjoint=True),),
+        lambda call, dM: polar_derivative(call.M, call.result, dM, adjoint=False),
+        saves_result=True,
+    )
+)
 
 
+@traceable
 def project_algebra(M: Tensor) -> Tensor:
     """The traceless anti-Hermitian part of each matrix.
 
@@ -76,6 +60,7 @@ def project_algebra(M: Tensor) -> Tensor:
     return checks.narrowed(project(wide), M.dtype)
 
 
+@traceable
 def project_group(M: Tensor, *, check: bool = True) -> Tensor:
     """The unitary polar factor of each matrix, over the principal N-th root of its determinant.
 

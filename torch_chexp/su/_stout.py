@@ -8,11 +8,12 @@ from .._runtime.autograd import Rules, rules_from
 from .._runtime.operators import Operator, like_first
 from .._runtime.waiting import IF_PORTABLE
 from ..linalg._products import adjoint_times, times, times_adjoint
+from ._drift import without_drift
 
 
 def _composite_forward(C: Tensor, U: Tensor) -> tuple[Tensor, Tensor]:
     F, cache = unitary.forward(times_adjoint(C, U))
-    return times(F, U), cache
+    return without_drift(times(F, U)), cache
 
 
 def _composite_adjoint(C: Tensor, U: Tensor, cache: Tensor, G: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,7 +1,5 @@
 """The log-determinant of the stout step on single links, and the exponent that undoes the step."""
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -16,7 +14,7 @@ from ..linalg._products import adjoint_times, times, times_adjoint
 from ..linalg._projection import project
 from ._coordinates import components_of, generators, matrix_of
 
-_MAX_ITERATIONS = 2000
+_PLAIN_ITERATIONS, _NEWTON_ITERATIONS, _MAX_HALVINGS = 150, 100, 12
 
 
 def _along_generators(*tensors: Tensor) -> tuple[Tensor, ...]:
@@ -47,44 +45,73 @@ def log_jacobian(loop: Tensor) -> Tensor:
     return log_abs_det(components_of(T - adjoint_times(F.unsqueeze(-3).expand(T.shape), dF)))
 
 
-def _solve_exponent(W: Tensor) -> Tensor:
-    Q, finite = project(W), checks.finite(W)
-    if W.numel() == 0:
-        return Q
-    identity = torch.eye(W.shape[-1], dtype=W.dtype, device=W.device)
-    # With |W| < 1 in the spectral norm the iteration contracts, so its fixed point is unique.
-    margin = identity - torch.where(finite, adjoint_times(W, W), 0)
-    _, not_positive = decompose(torch.linalg.cholesky_ex, margin)
-    if not not_positive.any():
-        least, stalled, eps = math.inf, 0, torch.finfo(W.dtype).eps
-        for _ in range(_MAX_ITERATIONS):
-            Q, previous = project(times(W, unitary.value(Q))), Q
-            change = float(torch.view_as_real(Q - previous).nan_to_num_().abs_().max())
-            least, stalled = (change, 0) if change < least else (least, stalled + 1)
-            # A weak contraction can keep rounding errors circling a little above epsilon.
-            if change <= 2 * eps or (stalled > 8 and change <= 100 * eps):
-                return Q
-    raise checks.DomainError(
-        "lattice.stout_coupling_inverse: the iteration does not converge to a unique inverse, as "
-        "rho times a link's staples has a norm near or above 1; keep |rho| below 1 / (2 (d - 1))"
-    )
-
-
 # Q = P(W exp Q) gives K dQ = P(dW exp Q), where K X = X - P(W L(Q, X)).
-def _linearised(call: Call) -> tuple[Tensor, Tensor]:
+def _linearised(W: Tensor, Q: Tensor) -> tuple[Tensor, Tensor]:
     """exp Q, and the inverse of K's transpose in the basis of the generators."""
-    T, W = _along_generators(call.W)
-    F, dF = _exponential_along(call.result, T)
+    T, W = _along_generators(W)
+    F, dF = _exponential_along(Q, T)
     return F, inverse(components_of(T - times(W, dF)), check=False)
 
 
+def _solved(solver: Tensor, X: Tensor) -> Tensor:
+    """The Y with K Y = P X."""
+    return matrix_of((components_of(X)[..., None] * solver).sum(-2), X.shape[-1])
+
+
+def _residual(W: Tensor, Q: Tensor) -> tuple[Tensor, Tensor]:
+    """Q - P(W exp Q), and its norm, which is zero for a matrix that is not finite."""
+    R = Q - project(times(W, unitary.value(Q)))
+    return R, torch.linalg.vector_norm(torch.view_as_real(R), dim=(-3, -2, -1)).nan_to_num_(0)
+
+
+def _by_newton(W: Tensor, Q: Tensor, tolerance: float) -> Tensor | None:
+    """Steps are halved until they lower the residual, which makes them converge from anywhere."""
+    R, size = _residual(W, Q)
+    for _ in range(_NEWTON_ITERATIONS):
+        step, start = _solved(_linearised(W, Q)[1], R), size
+        for _ in range(_MAX_HALVINGS):
+            trial, trial_size = _residual(W, Q - step)
+            better = (trial_size < size) & (size == start) & checks.finite(step)[..., 0, 0]
+            Q, R = (torch.where(better[:, None, None], *x) for x in ((Q - step, Q), (trial, R)))
+            size, step = torch.where(better, trial_size, size), step * 0.5
+            if not bool(((size == start) & (size > tolerance)).any()):
+                break
+        if not bool(((size < start) & (size > tolerance)).any()):
+            break
+    return Q if bool((size <= 50 * tolerance).all()) else None
+
+
+def _solve_exponent(W: Tensor) -> Tensor:
+    Q, n = project(W), W.shape[-1]
+    if W.numel() == 0:
+        return Q
+    # With |W| < 1 in the spectral norm the iteration contracts, so its fixed point is unique.
+    identity = torch.eye(n, dtype=W.dtype, device=W.device)
+    margin = identity - torch.where(checks.finite(W), adjoint_times(W, W), 0)
+    if not decompose(torch.linalg.cholesky_ex, margin)[1].any():
+        tolerance = n * torch.finfo(W.dtype).eps
+        for _ in range(_PLAIN_ITERATIONS):
+            R, size = _residual(W, Q)
+            Q = Q - R
+            if float(size.max()) <= tolerance:
+                return Q
+        slow = size > tolerance
+        if (solution := _by_newton(W[slow], Q[slow], tolerance)) is not None:
+            Q[slow] = solution
+            return Q
+    raise checks.DomainError(
+        "lattice.stout_coupling_inverse: the iteration does not converge to a unique inverse, as "
+        "rho times a link's staples has a norm of 1 or more; keep |rho| below 1 / (2 (d - 1))"
+    )
+
+
 def _exponent_jvp(call: Call, dW: Tensor) -> Tensor:
-    F, solver = _linearised(call)
-    return matrix_of((components_of(times(dW, F))[..., None] * solver).sum(-2), F.shape[-1])
+    F, solver = _linearised(call.W, call.result)
+    return _solved(solver, times(dW, F))
 
 
 def _exponent_vjp(call: Call, G: Tensor) -> tuple[Tensor]:
-    F, solver = _linearised(call)
+    F, solver = _linearised(call.W, call.result)
     return (
         times_adjoint(matrix_of((solver * components_of(G)[..., None, :]).sum(-1), F.shape[-1]), F),
     )
