@@ -5,11 +5,12 @@ import sys
 
 import pytest
 import torch
-from catalogue import FUNCTIONS, along_a_plane, close, every_function, real_view
+from catalogue import FUNCTIONS, along_a_plane, close, every_function, fields, real_view
 from recording import Recorder
 from torch._dynamo.exc import BackendCompilerFailed
 from torch.func import grad, hessian, jvp, vmap
 
+import torch_chexp as ch
 from torch_chexp._runtime.operators import OPERATORS
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:Torchinductor does not support")]
@@ -28,15 +29,15 @@ def dynamic(x):
     return x
 
 
-@pytest.fixture
-def within_torchs_limits(f, request):
+def exceeds_old_inductor(f):
     """This one sums the gradients of A and A.mT. See the table of versions in docs/pytorch.md."""
-    if f.name == "expm_frechet" and torch.__version__ < "2.10":
-        request.applymarker(pytest.mark.xfail(raises=BackendCompilerFailed, strict=True))
+    return f.name == "expm_frechet" and torch.__version__ < "2.10"
 
 
 @every_function
-def test_inductor_forward_and_backward(f, within_torchs_limits):
+def test_inductor_forward_and_backward(f, request):
+    if exceeds_old_inductor(f):
+        request.applymarker(pytest.mark.xfail(raises=BackendCompilerFailed, strict=True))
     compiled = torch.compile(f.call, fullgraph=True)
 
     def compare(x, conjugate_gradient=False):
@@ -54,6 +55,16 @@ def test_inductor_forward_and_backward(f, within_torchs_limits):
     compare(f.sample(7).conj())
 
 
+@every_function
+def test_with_every_size_symbolic(f):
+    compiled = torch.compile(f.call, fullgraph=True, dynamic=True, backend="aot_eager")
+    for count in (5, 3):  # the second is also the size of the matrices
+        x = f.sample(count).requires_grad_()
+        result, expected = compiled(x), f.call(x)
+        close(result, expected)
+        close(*(torch.autograd.grad(y, x, expected)[0] for y in (result, expected)))
+
+
 # Long chains of operators that other functions cover. Their Hessians take minutes to compile.
 LONG = ("topological_charge", "CayleyHamilton", "wilson_flow", "stout_coupling_inverse")
 
@@ -65,7 +76,9 @@ LONG = ("topological_charge", "CayleyHamilton", "wilson_flow", "stout_coupling_i
         for f in FUNCTIONS
     ],
 )
-def test_inductor_around_transforms(f, within_torchs_limits):
+def test_inductor_around_transforms(f):
+    if exceeds_old_inductor(f):
+        pytest.skip("the failure would leave torch inside a level of the forward mode")
     x = f.sample(2)
     scalar, t = along_a_plane(f, x[:1]), torch.zeros(2).double()
 
@@ -77,8 +90,17 @@ def test_inductor_around_transforms(f, within_torchs_limits):
         close(result, expected, 1e-9)
 
 
+def reach_the_operators_outside_the_catalogue():
+    s, U = torch.tensor(0.1, dtype=torch.float64, requires_grad=True), fields(2)
+    with torch.no_grad():
+        ch.power_series(U, lambda n: s if n == 1 else 0.5**n)
+    ch.lattice.wilson_flow(U.to(torch.complex64), s, 1)
+    ch.lattice.hmc_step(U, ch.lattice.plaquette, steps=1)
+
+
 def test_opcheck_of_every_operator():
     with Recorder() as recorder:
+        reach_the_operators_outside_the_catalogue()
         for f in FUNCTIONS:
             x = f.sample(5)
             f.call(x)
@@ -92,9 +114,9 @@ def test_opcheck_of_every_operator():
     }
     for operator, args in calls.items():
         names = [argument.name for argument in operator._schema.arguments]
-        last_order = operator.__name__.startswith("one_link_third")
+        last_order = operator.__name__.startswith(("one_link_third", "link_phases"))
         args = [
-            x.detach().clone().requires_grad_(name != "cache" and not last_order)
+            x.detach().clone().requires_grad_(name not in ("cache", "condition") and not last_order)
             if isinstance(x, torch.Tensor)
             else x
             for name, x in zip(names, args)

@@ -51,6 +51,10 @@ def check_data_parallel(rank):
     model = ch.nn.special_unitary(torch.nn.Linear(3, 3, bias=False, dtype=torch.complex128))
     x = samples.gaussian(2, 5, 3)
     (expected,) = torch.autograd.grad(real_view(model(x)).sin().mean(), list(model.parameters()))
+    if torch.__version__ < "2.9":
+        with pytest.raises(RuntimeError, match="Invalid scalar type"):
+            torch.nn.parallel.DistributedDataParallel(model)
+        return
     parallel = torch.nn.parallel.DistributedDataParallel(model)
     real_view(parallel(x[rank])).sin().mean().backward()
     close(next(model.parameters()).grad, expected)

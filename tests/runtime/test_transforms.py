@@ -55,6 +55,43 @@ def test_plain_autograd_agrees_with_torch_func(f, path):
 
 
 @every_function
+def test_second_derivatives_are_those_of_the_value(f):
+    """In directions that also leave the group, for which the steps must be small."""
+    x, h = f.sample(1), 1e-4
+    directions = f.direction(0.2 * torch.randn(2, *x.shape, dtype=x.dtype))
+    weights = torch.randn_like(real_view(f.call(x)))
+
+    def scalar(t):
+        return (weights * real_view(f.call(x + t[0] * directions[0] + t[1] * directions[1]))).sum()
+
+    t = torch.zeros(2).double()
+    expected = difference_quotient(lambda t: difference_quotient(scalar, t, h), t, h)
+    size = max(expected.norm(), real_view(f.call(x)).norm())
+    for found in hessian(scalar)(t), torch.autograd.functional.hessian(scalar, t, vectorize=True):
+        assert (found - expected).norm() < 1e-5 * size
+
+
+@every_function
+def test_batched_gradients_of_gradients(f):
+    x = f.sample(1).requires_grad_()
+    assert torch.autograd.gradgradcheck(f.call, x, fast_mode=True, check_batched_grad=True)
+
+
+@every_function
+def test_results_may_be_changed_in_place(f):
+    x = f.sample(3).requires_grad_()
+    expected = 2 * f.call(x)
+    result = f.call(x).mul_(2)
+    close(result, expected)
+    try:
+        (gradient,) = torch.autograd.grad(result, x, expected)
+    except RuntimeError as error:
+        assert "modified by an inplace operation" in str(error)
+    else:
+        close(gradient, torch.autograd.grad(expected, x, expected)[0])
+
+
+@every_function
 def test_vmap_adds_no_kernel_calls(f, monkeypatch):
     x = f.sample(12).unflatten(0, (3, 4))
     calls, run = [], native.run

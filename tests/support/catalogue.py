@@ -65,7 +65,7 @@ class Function:
     sample: Callable = matrices
     orders: float = math.inf  # how many orders of derivative it offers
     direction: Callable = lambda E: E  # takes a direction into the domain
-    on_group: bool = False  # whether it is only differentiable along SU(N)
+    on_group: bool = False  # whether it takes only matrices within 1e-3 of SU(N)
     bitwise: bool = True  # whether a result's bits are independent of the batch
     composite: bool = False  # whether it only calls kernels that the other functions reach too
 
@@ -136,12 +136,12 @@ def real_view(x):
 def along_a_plane(f, x):
     """A smooth real function of two real numbers that goes through f, starting at x."""
     directions, weights = (
-        0.2 * torch.randn(2, *x.shape, dtype=x.dtype),
+        f.direction(0.2 * torch.randn(2, *x.shape, dtype=x.dtype)).contiguous(),
         torch.randn_like(real_view(f.call(x))),
     )
 
     def scalar(t):
-        step = f.direction(t[0] * directions[0] + t[1] * directions[1])
+        step = t[0] * directions[0] + t[1] * directions[1]
         y = real_view(f.call(ch.expm_su(step) @ x if f.on_group else x + step))
         return (weights * (y + y * y * y / 8)).sum()
 
