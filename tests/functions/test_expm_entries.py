@@ -76,8 +76,9 @@ def test_generators_of_a_complex_dtype(n, dtype, backend):
 
 
 @pytest.mark.parametrize("dtype", samples.REAL)
-def test_the_longest_chain(dtype, backend):
-    check("chain", 32, dtype)
+@pytest.mark.parametrize("n", [16, pytest.param(32, marks=pytest.mark.large)])
+def test_the_longest_chain(n, dtype, backend):
+    check("chain", n, dtype)
 
 
 @pytest.mark.parametrize("n", [3, 4, 7])

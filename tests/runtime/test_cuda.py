@@ -212,5 +212,5 @@ def test_self_check_passes_and_can_fail():
         return subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
 
     assert run("pass").returncode == 0
-    broken = run("torch_chexp._functions.portable_exponential._MAX_SCALED_NORM = 1e3")
+    broken = run("torch_chexp._functions.portable_scaling._MAX_SCALED_NORM = 1e3")
     assert broken.returncode == 1 and "MISMATCH" in broken.stdout

@@ -11,9 +11,10 @@ from torch import Tensor
 
 from .._runtime import checks, native
 from ..linalg._portable import add_product, batch_product, matmul
-from .portable_scaling import norms, plan
+from .portable_scaling import Plan, norms, plan
 
 Jet = list[Tensor]
+_MAX_SINGLE_NORM = 16
 
 
 def cache_shape(A: Tensor) -> tuple[int, ...]:
@@ -112,6 +113,28 @@ def _traceless(A: Tensor) -> tuple[Tensor, Tensor]:
     return X, shift[..., None]
 
 
+def _gains_from_double(X: Tensor, largest: float) -> bool:
+    """Each squaring doubles the error, and at these sizes the products cost little."""
+    single = X.dtype in (torch.float32, torch.complex64) and X.device.type in ("cpu", "cuda")
+    return single and X.shape[-1] <= native.MAX_CPU_SIZE and largest > _MAX_SINGLE_NORM
+
+
+def _scale_and_square(A: Tensor, X: Tensor, shift: Tensor, direction: Jet, steps: Plan) -> Tensor:
+    squarings = steps.squarings
+    # Enough squarings keep the factor exp(shift / 2^m) far from over- and underflow.
+    headroom = 4 if X.real.dtype == torch.float32 else 7
+    if float(shift.abs().max()) >= 2**headroom:
+        squarings = torch.maximum(squarings, shift.real.abs().log2().floor() - headroom)
+    share = torch.exp2(-squarings)
+    factor = torch.exp(shift * share)
+    jet = [part.mul_(factor) for part in _series([X.mul_(share), *direction], steps.degree)]
+    result = _square(jet, A, squarings)[-1]
+    if steps.stiff is not None:
+        stiff = (x[steps.stiff] for x in (A, *direction))
+        result[steps.stiff] = _by_cpu_kernel(*stiff).to(A.device)
+    return result
+
+
 def exponential(A: Tensor, E: Tensor | None = None) -> Tensor:
     """exp(A), or with E its derivative along E."""
     shape, n = A.shape, A.shape[-1]
@@ -127,19 +150,11 @@ def exponential(A: Tensor, E: Tensor | None = None) -> Tensor:
         norm = norms(X)
         largest = float(norm.max())
 
-    steps = plan(A, X, norm, largest)
-    squarings = steps.squarings
-    # Enough squarings keep the factor exp(shift / 2^m) far from over- and underflow.
-    headroom = 4 if norm.dtype == torch.float32 else 7
-    if float(shift.abs().max()) >= 2**headroom:
-        squarings = torch.maximum(squarings, shift.real.abs().log2().floor() - headroom)
-    share = torch.exp2(-squarings)
-    factor = torch.exp(shift * share)
-    jet = [part.mul_(factor) for part in _series([X.mul_(share), *direction], steps.degree)]
-    result = _square(jet, A, squarings)[-1]
-    if steps.stiff is not None:
-        stiff = (x[steps.stiff] for x in (A, *direction))
-        result[steps.stiff] = _by_cpu_kernel(*stiff).to(A.device)
+    if _gains_from_double(X, largest):
+        wide = torch.promote_types(A.dtype, torch.float64)
+        result = exponential(*(x.to(wide) for x in (A, *direction))).to(A.dtype)
+    else:
+        result = _scale_and_square(A, X, shift, direction, plan(A, X, norm, largest))
     if finite is not None:
         result = checks.nan_unless(finite, result)
     return result.reshape(shape).contiguous()
