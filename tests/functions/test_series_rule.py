@@ -47,7 +47,7 @@ def test_numbers_and_tensors_alike(name, one):
 # x, s, the coefficients, the sum and its derivative in s
 PARAMETRISED = {
     "overflowing": (0.5, 2, lambda s, n: s**n / math.gamma(n + 1), math.e, math.e / 2),
-    "far overflow": (0.01, 100, lambda s, n: s**n / math.gamma(n + 1), math.e, math.e / 100),
+    "far overflow": (2**-26, 2**26, lambda s, n: s**n / math.gamma(n + 1), math.e, math.e / 2**26),
     "large powers": (128, 2**-7, lambda s, n: s**n / math.gamma(n + 1), math.e, 128 * math.e),
     "huge integers": (
         10,
@@ -57,10 +57,10 @@ PARAMETRISED = {
         10 * math.exp(20),
     ),
     "zero scale": (20, 0, lambda s, n: s / math.gamma(n + 1), 0, math.exp(20)),
-    "zero tail": (0.99, 0, lambda s, n: s + (n == 0), 1, 100),
-    "tiny tail": (0.99, 2**-100, lambda s, n: s + (n == 0), 1, 100),
-    "hidden tail": (0.98, 0, lambda s, n: 0.1**n + s, 1 / 0.902, 50),
-    "cancelling": (1.9, 0, lambda s, n: (s.exp() - 1) * 0.5**n, 0, 20),
+    "zero tail": (0.9, 0, lambda s, n: s + (n == 0), 1, 10),
+    "tiny tail": (0.9, 2**-100, lambda s, n: s + (n == 0), 1, 10),
+    "hidden tail": (0.9, 0, lambda s, n: 0.1**n + s, 1 / 0.91, 10),
+    "cancelling": (1.8, 0, lambda s, n: (s.exp() - 1) * 0.5**n, 0, 10),
 }
 
 
@@ -82,6 +82,11 @@ def test_derivatives_in_parameters(name, dtype):
     ]
     for found in slopes:
         assert found.item() == pytest.approx(slope, rel=1e-11 + 8 * torch.finfo(dtype).eps)
+
+
+def test_a_derivative_that_needs_thousands_of_terms():
+    s = double(0).requires_grad_()
+    close(torch.autograd.grad(at(0.99, lambda n: s + (n == 0)), s)[0], double(100))
 
 
 def test_parameters_that_are_stored_or_cancel():
@@ -142,11 +147,13 @@ def compiled(function):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["far overflow", "huge integers", "zero scale"])
-def test_compiled_derivatives(name):
+@pytest.mark.parametrize(
+    "name, terms", [("far overflow", 48), ("huge integers", 96), ("zero scale", 96)]
+)
+def test_compiled_derivatives(name, terms):
     x, s, coefficient, value, slope = PARAMETRISED[name]
     s = torch.tensor(float(s), requires_grad=True)
-    result = compiled(lambda s: at(x, lambda n: coefficient(s, n)))(s)
+    result = compiled(lambda s: at(x, lambda n: coefficient(s, n), max_terms=terms))(s)
     assert (result.item(), torch.autograd.grad(result, s)[0]) == pytest.approx((value, slope))
 
 
@@ -154,6 +161,8 @@ def test_compiled_derivatives(name):
 def test_compiled_code_does_not_guess_silently():
     assert compiled(lambda x: at(x, lambda n: x if n in (0, 200) else 0))(double(1)) == 2
     with pytest.raises(ch.DomainError, match="max_terms"):
-        compiled(lambda s: at(0.99, lambda n: s + (n == 0)))(double(0).requires_grad_())
+        compiled(lambda s: at(0.99, lambda n: s + (n == 0), max_terms=16))(
+            double(0).requires_grad_()
+        )
     with pytest.warns(UserWarning, match="max_terms"):
         assert compiled(lambda s: at(2, lambda n: s * (n < 3)))(double(1)) == 7

@@ -90,6 +90,9 @@ def test_inductor_around_transforms(f):
         close(result, expected, 1e-9)
 
 
+WITHOUT_DERIVATIVE = ("one_link_third", "link_phases", "series_length")
+
+
 def reach_the_operators_outside_the_catalogue():
     s, U = torch.tensor(0.1, dtype=torch.float64, requires_grad=True), fields(2)
     with torch.no_grad():
@@ -114,9 +117,9 @@ def test_opcheck_of_every_operator():
     }
     for operator, args in calls.items():
         names = [argument.name for argument in operator._schema.arguments]
-        last_order = operator.__name__.startswith(("one_link_third", "link_phases"))
+        has_derivative = not operator.__name__.startswith(WITHOUT_DERIVATIVE)
         args = [
-            x.detach().clone().requires_grad_(name not in ("cache", "condition") and not last_order)
+            x.detach().clone().requires_grad_(name not in ("cache", "condition") and has_derivative)
             if isinstance(x, torch.Tensor)
             else x
             for name, x in zip(names, args)

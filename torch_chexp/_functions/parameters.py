@@ -13,9 +13,17 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from .._runtime import torch_internals as internals
 from .._runtime.operators import Operator, constant_for
 
 _IN_PLACE = ("__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__", "__ipow__")
+
+
+@internals.constant_when_compiled
+def _needs_the_tensor_itself(function: Any) -> bool:
+    """Whether it changes its first argument, or reads an attribute of it."""
+    name = getattr(function, "__name__", "")
+    return name in (*_IN_PLACE, "__get__") or (name.endswith("_") and not name.endswith("__"))
 
 
 class InDouble(TorchFunctionMode):
@@ -28,7 +36,8 @@ class InDouble(TorchFunctionMode):
 
     def argument(self, x: Any) -> Any:
         if isinstance(x, Tensor) and (x.is_floating_point() or x.is_complex()):
-            x = x.to(torch.complex128 if x.is_complex() else torch.float64)
+            wide = torch.complex128 if x.is_complex() else torch.float64
+            x = x if x.dtype == wide else x.to(wide)  # each call would be a node to compile
             return x if self._change is None else self._change(x)
         if type(x) is int and abs(x) >= 2**63:  # such as 21!, which torch refuses
             return float(x)
@@ -37,9 +46,7 @@ class InDouble(TorchFunctionMode):
         return x
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name = getattr(func, "__name__", "")
-        in_place = name in _IN_PLACE or (name.endswith("_") and not name.endswith("__"))
-        kept = 1 if in_place or name == "__get__" else 0
+        kept = 1 if _needs_the_tensor_itself(func) else 0
         options = {k: x if k == "out" else self.argument(x) for k, x in (kwargs or {}).items()}
         result = func(*args[:kept], *[self.argument(x) for x in args[kept:]], **options)
         if isinstance(result, Tensor) and result.dtype not in self.dtypes:
@@ -83,7 +90,8 @@ def gated(coefficient: Callable[[int], Any], n: int, used: Tensor) -> Any:
     """Coefficient n, which sends nothing back to its parameters unless it is `used`."""
 
     def gate(x: Tensor) -> Tensor:
-        return torch.where(constant_for(x, used.to(x.device)), x, x.detach())
+        condition = used if used.device == x.device else used.to(x.device)
+        return torch.where(constant_for(x, condition), x, x.detach())
 
     with InDouble(gate):
         return coefficient(n)

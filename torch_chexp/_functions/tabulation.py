@@ -95,8 +95,12 @@ def _table(values: list[Any], device: torch.device) -> Tensor:
     is_complex = any(checks.is_complex(value) for value in values)
     dtype = torch.complex128 if is_complex else torch.float64
     shape = torch.broadcast_shapes((), *[x.shape for x in values if isinstance(x, Tensor)])
+
+    def fitted(x: Tensor) -> Tensor:
+        return x if x.device == device and x.shape == shape else x.to(device).expand(shape)
+
     parts = [
-        checks.widened(torch.stack([x.to(device).expand(shape) for x in run], -1), dtype)
+        checks.widened(torch.stack([fitted(x) for x in run], -1), dtype)
         if isinstance(run[0], Tensor)
         else torch.tensor(run, dtype=dtype, device=device).expand(*shape, -1)
         for run in runs
