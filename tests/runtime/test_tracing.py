@@ -1,8 +1,10 @@
 """torch.fx.symbolic_trace, torch.jit.trace and torch.jit.script."""
 
+import math
+
 import pytest
 import torch
-from catalogue import FUNCTIONS, close, fields, links
+from catalogue import FUNCTIONS, close, fields, links, positive
 
 import torch_chexp as ch
 
@@ -39,6 +41,17 @@ def test_a_trace_serves_other_extents(f):
     assert_same(
         torch.jit.trace(lambda x: f.call(x), fields(3)), f.call, fields(3).repeat(1, 3, 2, 1, 1, 1)
     )
+
+
+def test_a_traced_series_follows_its_parameter_or_refuses():
+    def series(A, s):
+        return ch.power_series(A, lambda n: s**n / math.gamma(n + 1))
+
+    A, s = positive(3), torch.tensor(0.5, dtype=torch.float64, requires_grad=True)
+    traced = torch.jit.trace(series, (A, s))
+    assert_same(lambda s: traced(A, 8 * s), lambda s: ch.expm(8 * s * A), s)
+    with pytest.raises(RuntimeError, match="within 160 terms"):
+        traced(A, 80 * s)
 
 
 class Rho(torch.nn.Module):

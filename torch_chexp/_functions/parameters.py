@@ -29,10 +29,12 @@ def _needs_the_tensor_itself(function: Any) -> bool:
 class InDouble(TorchFunctionMode):
     """Widens what each operation reads, and then passes floating tensors through `change`."""
 
+    dtypes: list[torch.dtype]  # of the tensors that were made nonetheless
+
     def __init__(self, change: Callable[[Tensor], Tensor] | None = None) -> None:
         super().__init__()
         self._change = change
-        self.dtypes: list[torch.dtype] = []  # of the tensors that were made nonetheless
+        self.dtypes = []
 
     def argument(self, x: Any) -> Any:
         if isinstance(x, Tensor) and (x.is_floating_point() or x.is_complex()):
@@ -40,7 +42,10 @@ class InDouble(TorchFunctionMode):
             x = x if x.dtype == wide else x.to(wide)  # each call would be a node to compile
             return x if self._change is None else self._change(x)
         if type(x) is int and abs(x) >= 2**63:  # such as 21!, which torch refuses
-            return float(x)
+            x = float(x)
+        if type(x) is float and torch.jit.is_tracing() and x and not 1e-37 < abs(x) < 1e38:
+            # A trace would merge the numbers that single precision cannot tell apart.
+            return torch.tensor(x, dtype=torch.float64, device="cpu")
         if type(x) in (list, tuple) and any(isinstance(item, Tensor) for item in x):
             return type(x)([self.argument(item) for item in x])
         return x

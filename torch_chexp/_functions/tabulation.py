@@ -49,7 +49,10 @@ def _series_length(
         rows[1] = torch.where(rows[0].isinf(), rows[0], rows[1])
     if at_zeros != "stop" and convergence.ends_in_zeros(rows, start).all(0).any():
         if at_zeros == "read on":
-            raise convergence.NeedsMoreTerms
+            raise convergence.NeedsMoreTerms(
+                f"{function}: the coefficients that a trace has read end in zeros; trace again "
+                "with these parameters"
+            )
         warnings.warn(
             f"{function}: compiled code has read {rows.shape[-1] - start} coefficients, and takes "
             "the zeros at their end for the end of the series; pass `max_terms` to confirm that",
@@ -111,10 +114,12 @@ def _table(values: list[Any], device: torch.device) -> Tensor:
 class _Reader:
     """The coefficients from the power `first` on, as far as they have been read."""
 
+    values: list[Any]
+    nudged: list[Any]
+
     def __init__(self, function: str, coefficient: Callable[[int], Any], first: int) -> None:
         self.function, self.coefficient, self.first = function, coefficient, first
-        self.values: list[Any] = []
-        self.nudged: list[Any] = []
+        self.values, self.nudged = [], []
         self.overflowed = self.differentiable = self.stored = False
         self._in_double = parameters.InDouble()
 
@@ -164,18 +169,20 @@ class _Reader:
         single = torch.float32 in kinds or torch.complex64 in kinds
         return torch.float32 if single else torch.float64
 
+    def _rows(self, values: list[Any], device: torch.device) -> tuple[Tensor, torch.Size]:
+        """(functions, K) from the power 0 on, and the shape of the functions."""
+        padded = [0.0] * max(self.first, 0) + values[max(-self.first, 0) :]
+        table = _local(_table(padded, device).detach())
+        return checks.as_complex(table).reshape(-1, table.shape[-1]), table.shape[:-1]
+
     def lengths(self, A: Tensor, at_zeros: str) -> Tensor:
         """How many of the values read each function needs, of shape (*F)."""
-        negative, start = max(-self.first, 0), max(self.first, 0)
-
-        def rows(values: list[Any]) -> tuple[Tensor, Any]:
-            table = _local(_table([0.0] * start + values[negative:], A.device).detach())
-            return checks.as_complex(table).reshape(-1, table.shape[-1]), table.shape[:-1]
-
-        values, functions = rows(self.values)
-        changes = rows(self.nudged)[0] - values if self.differentiable else torch.zeros_like(values)
+        values, functions = self._rows(self.values, A.device)
+        changes = torch.zeros_like(values)
+        if self.differentiable:
+            changes = self._rows(self.nudged, A.device)[0] - values
         matrices = _local(A.detach()).reshape(-1, *A.shape[-2:]) if A.shape[-1] else A[None]
-        options = self.function, start, self.precision(), self.stored, at_zeros
+        options = self.function, max(self.first, 0), self.precision(), self.stored, at_zeros
         return series_length(matrices, values, changes, *options).reshape(functions) - self.first
 
 

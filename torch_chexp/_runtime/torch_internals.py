@@ -124,8 +124,10 @@ def has_tangent(x: Tensor) -> bool:
 
 
 def may_be_differentiated(x: Tensor) -> bool:
-    """Under a transform, a tensor's own flags do not tell."""
-    return x.requires_grad or transforms_are_active() or _forward_ad._current_level >= 0
+    """Under a transform or a trace, a tensor's own flags do not tell."""
+    if x.requires_grad or transforms_are_active():
+        return True
+    return _forward_ad._current_level >= 0 or torch.jit.is_tracing()
 
 
 def primal(x: Tensor) -> Tensor:
