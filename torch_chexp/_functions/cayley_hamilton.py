@@ -50,7 +50,8 @@ def _composite_reduce(c: Tensor, coefficients: Tensor) -> tuple[Tensor, Tensor]:
     r = torch.zeros_like(c)
     d = r.unsqueeze(-1) * r.unsqueeze(-2)
     for k in reversed(range(coefficients.shape[-1])):
-        d = _times_x(d, c.unsqueeze(-2), r.unsqueeze(-1))
+        # The factor makes the column's gradient dense, without which an older Inductor cannot add.
+        d = _times_x(d, c.unsqueeze(-2), r.unsqueeze(-1) * 1)
         r = _times_x(r, c, coefficients[..., k : k + 1])
     return r, d
 

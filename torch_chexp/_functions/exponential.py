@@ -138,6 +138,11 @@ def expm(A: Tensor) -> Tensor:
     return checks.narrowed(general.value(checks.matrices("expm", A)), A.dtype)
 
 
+def _promoted(a: torch.dtype, b: torch.dtype) -> torch.dtype:
+    """Torch 2.6 cannot load an exported program that has called promote_types."""
+    return a if a == b else torch.promote_types(a, b)
+
+
 @traceable
 def expm_frechet(A: Tensor, E: Tensor) -> tuple[Tensor, Tensor]:
     """The exponential of each matrix, and its derivative along a direction.
@@ -158,10 +163,7 @@ def expm_frechet(A: Tensor, E: Tensor) -> tuple[Tensor, Tensor]:
             f"expm_frechet: A has shape {tuple(A.shape)} and E has {tuple(E.shape)}; pass "
             "matrices of one size whose batch axes broadcast"
         )
-    dtype, working = (
-        torch.promote_types(A.dtype, E.dtype),
-        torch.promote_types(wide[0].dtype, wide[1].dtype),
-    )
+    dtype, working = _promoted(A.dtype, E.dtype), _promoted(wide[0].dtype, wide[1].dtype)
     X, direction = (x.to(working) for x in wide)
     value, cache = general.forward(X)
     if X.shape != direction.shape:

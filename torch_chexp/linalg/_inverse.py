@@ -36,8 +36,8 @@ inverse = Operator(
 )
 inverse.differentiate(
     Rules(
-        lambda call, G: (-times_adjoint(adjoint_times(call.result, G), call.result),),
-        lambda call, dA: -times(times(call.result, dA), call.result),
+        lambda call, G: (times_adjoint(adjoint_times(call.result, -G), call.result),),
+        lambda call, dA: times(times(call.result, -dA), call.result),
         saves_inputs=False,
         saves_result=True,
     )
