@@ -13,6 +13,7 @@ from torch_chexp import build_info
 SELECTION = [
     "test_batch_sizes_around_tiles_and_blocks",
     "test_expm_interface",
+    "test_generators_of_a_complex_dtype",
     "test_hard_cases",
     "test_kernels_agree",
     "test_large_nilpotent",
