@@ -1,7 +1,7 @@
 PYTHON ?= python3
 TORCH ?= 2.13.0
 OTHER_TORCH ?= 2.6.0 2.9.1 2.13.0 2.14.1
-PYTEST_FLAGS ?= -n 2
+PYTEST_FLAGS ?= -n 2 --dist worksteal
 BENCHMARK_FLAGS ?=
 DEVICE_FLAGS ?=
 # The CUDA kernels double the time of a build, so by default only machines with a GPU get them.

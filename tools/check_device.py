@@ -95,7 +95,8 @@ def main(arguments: list[str]) -> bool:
         ).returncode
     environment |= build_faulty(nvcc)
     with tempfile.TemporaryDirectory() as reports:
-        command = [sys.executable, "-m", "pytest", "-q", "-n", "2", "-m", "not slow and not large"]
+        command = [sys.executable, "-m", "pytest", "-q", "-n", "2", "--dist", "worksteal"]
+        command += ["-m", "not slow and not large"]
         environment["TORCH_CHEXP_TEST_COVERAGE"] = reports
         passed = not subprocess.run([*command, *arguments], env=environment).returncode
         return (bool(arguments) or all_kernels_ran(Path(reports))) and passed
