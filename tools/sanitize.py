@@ -12,6 +12,7 @@ from torch_chexp import build_info
 # every kernel.
 SELECTION = [
     "test_batch_sizes_around_tiles_and_blocks",
+    "test_drift_is_removed",
     "test_expm_interface",
     "test_generators_of_a_complex_dtype",
     "test_hard_cases",
