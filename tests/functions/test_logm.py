@@ -173,7 +173,8 @@ def test_real_input_is_refused():
 
 
 @pytest.mark.parametrize("n", [2, 3, 5, 9])
-def test_derivative_inverts_that_of_the_exponential(n, backend):
+@pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
+def test_derivative_inverts_that_of_the_exponential(n, dtype, backend):
     repeated = samples.with_spectrum(
         1j * torch.tensor([0.4] * (n - 1) + [-0.4 * (n - 1)], dtype=torch.float64)
     )
@@ -181,7 +182,8 @@ def test_derivative_inverts_that_of_the_exponential(n, backend):
     E = samples.algebra(4, n=n)
     U, dU = (x.to(A.device) for x in references.exp_frechet(A, E))
     normal = U @ (1j * samples.algebra(4, n=n) + (1 + 2j) * torch.eye(n))
-    assert error(torch.func.jvp(ch.logm_su, (U,), (dU + normal,))[1], E) < 100 * eps(A.dtype)
+    _, derivative = torch.func.jvp(ch.logm_su, (U.to(dtype),), ((dU + normal).to(dtype),))
+    assert error(derivative, E) < 100 * eps(dtype)
 
 
 @pytest.mark.parametrize("n, distance", list(itertools.product([2, 3, 4], [0, 2.5])))
