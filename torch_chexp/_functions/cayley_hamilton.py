@@ -41,17 +41,18 @@ characteristic_polynomial = Operator(
 characteristic_polynomial.differentiate(rules_from(_leverrier))
 
 
-def _times_x(h: Tensor, c: Tensor, term: Tensor) -> Tensor:
-    """x h + term, modulo the characteristic polynomial."""
-    return torch.cat([term, h[..., :-1]], -1) - c * h[..., -1:]
+def _times_x(h: Tensor, c: Tensor, term: Tensor, dim: int = -1) -> Tensor:
+    """x h + term, modulo the characteristic polynomial, for coefficients along `dim`."""
+    top = h.shape[dim] - 1
+    return torch.cat([term, h.narrow(dim, 0, top)], dim) - c * h.narrow(dim, top, 1)
 
 
 def _composite_reduce(c: Tensor, coefficients: Tensor) -> tuple[Tensor, Tensor]:
     r = torch.zeros_like(c)
     d = r.unsqueeze(-1) * r.unsqueeze(-2)
     for k in reversed(range(coefficients.shape[-1])):
-        # The factor makes the column's gradient dense, without which an older Inductor cannot add.
-        d = _times_x(d, c.unsqueeze(-2), r.unsqueeze(-1) * 1)
+        # d is symmetric. As a row, r gets a dense gradient, which an older Inductor needs to add.
+        d = _times_x(d, c.unsqueeze(-1), r.unsqueeze(-2), dim=-2)
         r = _times_x(r, c, coefficients[..., k : k + 1])
     return r, d
 
