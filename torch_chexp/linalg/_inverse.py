@@ -34,6 +34,7 @@ def _inverse(A: Tensor, check: bool) -> Tensor:
 inverse = Operator(
     "inverse(Tensor A, bool check) -> Tensor", _inverse, waits=Waits(if_argument="check")
 )
+# With the sign on the result, torch 2.6 cannot compile transforms of these rules.
 inverse.differentiate(
     Rules(
         lambda call, G: (times_adjoint(adjoint_times(call.result, -G), call.result),),
