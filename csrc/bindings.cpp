@@ -3,6 +3,7 @@
 #include <pybind11/stl.h>
 
 #include "cpu/interrupt.h"
+#include "cpu/lane_layout.h"
 #include "cpu/memory.h"
 #include "cpu/threads.h"
 #include "describe.h"
@@ -32,6 +33,21 @@ Placement placement_from(const py::tuple& fields) {
           reinterpret_cast<char*>(fields[2].cast<uintptr_t>()), fields[3].cast<int64_t>(), nullptr};
 }
 
+// (axes, sites, operands in lanes), or nothing for a plain batch.
+Lattice lattice_from(const py::tuple& fields) {
+  if (fields.empty()) return {};
+  return {fields[0].cast<int>(), Sites(fields[1].cast<int>()), fields[2].cast<unsigned>()};
+}
+
+// How many sites a field in lanes has room for, which may be more than it has.
+int64_t sites_in_lanes(const std::string& target, int real_bytes, int64_t fields,
+                       const std::vector<int64_t>& extents, int sites) {
+  const int width = vector_bytes_of(target) / real_bytes;
+  const LaneLayout layout(width, fields, extents.data(), static_cast<int>(extents.size()),
+                          Sites(sites));
+  return layout.tiles * layout.tile_sites * width;
+}
+
 unsigned long main_thread = 0;  // the only one on which Python handles signals
 
 // Runs Python's signal handlers, and says whether one has raised an exception.
@@ -42,7 +58,7 @@ bool signal_was_raised() {
 
 void run(const std::string& target, const std::string& name, unsigned dtype,
          const py::tuple& inputs, const py::tuple& outputs, int option, int own_axes,
-         int lattice_axes, const py::tuple& where) {
+         const py::tuple& lattice, const py::tuple& where) {
   if (inputs.empty() || inputs.size() + outputs.size() > max_operands) {
     throw std::invalid_argument("torch_chexp: wrong number of operands");
   }
@@ -50,7 +66,7 @@ void run(const std::string& target, const std::string& name, unsigned dtype,
   int count = 0;
   for (const py::handle tensor : inputs) python::read_input(tensors[count++], tensor);
   for (const py::handle tensor : outputs) python::read_output(tensors[count++], tensor);
-  const Launch launch = describe(tensors, count, own_axes, lattice_axes, option);
+  const Launch launch = describe(tensors, count, own_axes, lattice_from(lattice), option);
   const Version& version = find_version(target, name, dtype, launch.n);
   Placement placement = placement_from(where);
   if (launch.count == 0) return;
@@ -85,6 +101,7 @@ PYBIND11_MODULE(_C, module) {
   chexp::main_thread =
       py::module_::import("threading").attr("main_thread")().attr("ident").cast<unsigned long>();
   module.def("run", chexp::run);
+  module.def("sites_in_lanes", chexp::sites_in_lanes);
   module.def("cuda_workspace_bytes", [](const std::string& name, unsigned dtype, int n) {
     return chexp::find_version("cuda", name, dtype, n).workspace_bytes(n);
   });

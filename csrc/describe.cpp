@@ -20,7 +20,7 @@ void describe_block(Operand& operand, const TensorView& tensor, int batch_axes, 
   const auto stride = [&](int back) {
     return axes - back >= batch_axes ? tensor.strides[axes - back] * tensor.item_bytes : 0;
   };
-  operand.data = tensor.data;
+  operand.data = tensor.data, operand.item_bytes = tensor.item_bytes;
   operand.blocks = extent(3), operand.rows = extent(2), operand.columns = extent(1);
   operand.block_stride = stride(3), operand.row_stride = stride(2),
   operand.column_stride = stride(1);
@@ -38,9 +38,9 @@ void describe_block(Operand& operand, const TensorView& tensor, int batch_axes, 
 
 }  // namespace
 
-Launch describe(const TensorView* tensors, int count, int own_axes, int lattice_axes, int option) {
+Launch describe(const TensorView* tensors, int count, int own_axes, Lattice lattice, int option) {
   const TensorView& first = tensors[0];
-  const int batch_axes = first.axes - own_axes;
+  const int batch_axes = first.axes - own_axes, lattice_axes = lattice.axes;
   require(own_axes > 0 && batch_axes >= 0, "the first operand has too few axes");
   require(lattice_axes <= max_lattice_axes && lattice_axes <= batch_axes, "too many lattice axes");
   for (int k = 0; k < count; ++k) {
@@ -55,9 +55,11 @@ Launch describe(const TensorView* tensors, int count, int own_axes, int lattice_
   launch.count = 1;
   launch.n = static_cast<int>(std::min<int64_t>(first.shape[first.axes - 1], INT_MAX));
   launch.option = option, launch.lattice_axes = lattice_axes, launch.operand_count = count;
+  launch.sites = lattice.sites;
   for (int axis = 0; axis < batch_axes; ++axis) {
     const int64_t extent = first.shape[axis];
     const bool periodic = axis >= batch_axes - lattice_axes;
+    require(!periodic || lattice.sites == Sites::all || extent % 2 == 0, "an extent is odd");
     launch.count *= extent;
     if (extent == 1 && !periodic) continue;
     const auto stride = [&](int k) { return tensors[k].strides[axis] * tensors[k].item_bytes; };
@@ -76,8 +78,10 @@ Launch describe(const TensorView* tensors, int count, int own_axes, int lattice_
     }
   }
   if (launch.axes == 0) launch.extents[launch.axes++] = 1;
-  for (int k = 0; k < launch.operand_count; ++k)
+  for (int k = 0; k < launch.operand_count; ++k) {
     describe_block(launch.operands[k], tensors[k], batch_axes, launch.axes == 1);
+    launch.operands[k].in_lanes = lattice.in_lanes >> k & 1;
+  }
   return launch;
 }
 

@@ -3,21 +3,27 @@
 
 #include <cstdint>
 #include <stdexcept>
+#include <string_view>
 
 #include "core/limits.h"
 
 namespace chexp {
 
 constexpr int max_axes = 12;
-constexpr int max_operands = 6;
+constexpr int max_operands = 7;
 constexpr int max_cpu_size = 32;
 constexpr int max_cuda_size = 16;
+
+constexpr int vector_bytes_of(std::string_view cpu_target) {
+  return cpu_target == "avx512" ? 64 : cpu_target == "avx2" ? 32 : 16;
+}
 
 enum class Dtype { float32, float64, complex64, complex128 };
 
 // A tensor of shape (*batch, blocks, rows, columns). Strides are in bytes.
 struct Operand {
-  char* data;  // null for an optional output that is not wanted
+  char* data;  // null for an optional operand that is left out
+  int64_t item_bytes;
   int64_t batch_strides[max_axes];
   int64_t blocks, rows, columns;
   int64_t block_stride, row_stride, column_stride;
@@ -26,19 +32,25 @@ struct Operand {
   bool shared;             // all batch strides are zero
   bool aligned;            // plain, and at a multiple of the size of an entry
   bool dense;              // aligned, and the blocks of successive batch entries touch
+  bool in_lanes;           // a field that lies as cpu/lane_layout.h says, whatever its strides
 };
+
+// The sites of a lattice at which a kernel runs. `paired` is all of them, but with a field in lanes
+// laid out as for one parity.
+enum class Sites { all, paired, even, odd };
 
 struct Launch {
   int64_t count;  // product of the extents
   int64_t extents[max_axes];
   int axes;
   int lattice_axes;  // this many trailing batch axes are periodic
+  Sites sites;
   int n;             // matrix size
   int option;        // the kernel says what it means
   int operand_count;
   Operand operands[max_operands];
 
-  constexpr bool wants(int output) const { return operands[output].data; }
+  constexpr bool has(int operand) const { return operands[operand].data; }
 };
 
 class Interrupt;

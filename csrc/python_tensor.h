@@ -90,7 +90,7 @@ inline bool use_dlpack(py::handle capsule) {
   return dlpack::exchange;
 }
 
-// None or an empty tensor stands for an output that is not wanted.
+// None or an empty tensor stands for an operand that is left out.
 inline void read_output(TensorView& view, py::handle tensor) {
   view = {};
   if (tensor.is_none()) return;
@@ -106,6 +106,7 @@ inline void read_output(TensorView& view, py::handle tensor) {
 inline void read_input(TensorView& view, py::handle tensor) {
   static const Member is_conj("is_conj"), is_neg("is_neg");
   read_output(view, tensor);
+  if (tensor.is_none()) return;
   view.conjugate = is_conj.called_on(tensor).ptr() == Py_True;
   view.negate = is_neg.called_on(tensor).ptr() == Py_True;
 }

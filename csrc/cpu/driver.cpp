@@ -4,6 +4,7 @@
 #include "cpu/interrupt.h"
 #include "cpu/memory.h"
 #include "cpu/prefetcher.h"
+#include "cpu/stencil.h"
 #include "cpu/threads.h"
 #include "cpu/tile.h"
 
@@ -67,6 +68,8 @@ struct RuntimeSize {
 
 namespace {
 
+static_assert(vector_bytes == vector_bytes_of(CHEXP_TARGET_NAME));
+
 // Processors without AVX2 are too rare to spend a third of the build on unrolling for them.
 #if defined(__x86_64__) && !defined(__AVX2__)
 constexpr bool unroll = false;
@@ -106,11 +109,35 @@ struct CpuKernel {
     if (!with_fixed_size<max_fixed>(n, run_fixed)) run_tiles(n, launch, begin, end);
   }
 
+  template <class S>
+  static CHEXP_OUTLINE void run_site(S n, Stencil<R>& stencil) {
+    K::template run<T>(n, stencil);
+  }
+
+  static void run_sites(const Sweep& sweep, const Sweep::Pass& pass, int64_t begin, int64_t end,
+                        Interrupt* interrupt) {
+    ThreadState thread{Scratch::of_this_thread(), Prefetcher(), interrupt};
+    const RuntimeSize n{sweep.launch.n, &thread};
+    Stencil<R> stencil(sweep, pass, K::first_output, thread.scratch);
+    const auto run_fixed = [&](auto size) { run_site(n.as(size), stencil); };
+    for (Sweep::Cursor cursor(sweep, pass, begin); begin < end; ++begin, cursor.advance()) {
+      n.checkpoint();
+      if (!stencil.move_to(cursor.site)) continue;
+      if (!with_fixed_size<max_fixed>(n, run_fixed)) run_site(n, stencil);
+      stencil.finish();
+    }
+  }
+
   static void run(const Launch& launch, const Placement& placement) {
     // A thread's share should take some ten microseconds, to outweigh waking it.
     const int64_t work = int64_t{K::cost} * launch.n * launch.n * (launch.n + 2);
-    Job job{launch, placement.interrupt};
-    parallel_for((launch.count + width - 1) / width, 1 + 12000 / work, run_range, &job);
+    const int64_t grain = 1 + 12000 / work;
+    if constexpr (K::on_lattice) {
+      Sweep(launch, width, K::neighbours, K::reach).run(run_sites, grain, placement.interrupt);
+    } else {
+      Job job{launch, placement.interrupt};
+      parallel_for((launch.count + width - 1) / width, grain, run_range, &job);
+    }
   }
 
   static constexpr Version version() { return {run, nullptr}; }

@@ -13,6 +13,7 @@ namespace chexp {
 namespace {
 
 constexpr std::align_val_t cache_line{64};
+constexpr size_t max_kept_window_bytes = size_t{32} << 20;
 
 }  // namespace
 
@@ -42,6 +43,31 @@ void* Scratch::push(size_t bytes) {
   }
   ++depth_;
   return buffer.memory;
+}
+
+WindowMemory& WindowMemory::kept() {
+  static thread_local WindowMemory memory;
+  return memory;
+}
+
+void WindowMemory::swap(WindowMemory& other) {
+  std::swap(memory_, other.memory_), std::swap(bytes_, other.bytes_);
+}
+
+// The kept memory is taken away while in use: a signal handler may start another launch.
+char* WindowMemory::take(size_t bytes) {
+  if (kept().bytes_ >= bytes) {
+    swap(kept());
+  } else {
+    memory_ = static_cast<char*>(operator new(bytes, cache_line)), bytes_ = bytes;
+    advise_huge_pages(memory_, bytes);
+  }
+  return memory_;
+}
+
+WindowMemory::~WindowMemory() {
+  if (bytes_ > kept().bytes_ && bytes_ <= max_kept_window_bytes) swap(kept());
+  operator delete(memory_, cache_line);
 }
 
 void advise_huge_pages([[maybe_unused]] void* data, [[maybe_unused]] size_t bytes) {

@@ -24,6 +24,24 @@ class Scratch {
   size_t depth_ = 0, capacity_ = 0;
 };
 
+// The memory of a stencil's windows. A thread keeps up to 32 MiB of it between launches, since page
+// faults would cost more than the window saves.
+class WindowMemory {
+ public:
+  WindowMemory() = default;
+  WindowMemory(const WindowMemory&) = delete;
+  ~WindowMemory();
+
+  char* take(size_t bytes);  // once
+
+ private:
+  void swap(WindowMemory& other);
+  static WindowMemory& kept();
+
+  char* memory_ = nullptr;
+  size_t bytes_ = 0;
+};
+
 // Asks for huge pages under a large fresh output, whose page faults would outweigh the kernel.
 void advise_huge_pages(void* data, size_t bytes);
 

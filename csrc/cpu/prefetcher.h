@@ -17,6 +17,8 @@ CHEXP_INLINE void prefetch(const char* start, int bytes) {
 
 class Prefetcher {
  public:
+  Prefetcher() = default;
+
   // Only operands that are read or written straight through take part.
   CHEXP_OUTLINE Prefetcher(const Launch& launch, int width) {
     for (int k = 0; k < launch.operand_count && launch.axes == 1; ++k) {

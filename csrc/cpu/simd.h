@@ -29,6 +29,8 @@ using Floats = float __attribute__((vector_size(vector_bytes)));
 using Doubles = double __attribute__((vector_size(vector_bytes)));
 using Ints = int32_t __attribute__((vector_size(vector_bytes)));
 using Longs = int64_t __attribute__((vector_size(vector_bytes)));
+using UnsignedInts = uint32_t __attribute__((vector_size(vector_bytes)));
+using UnsignedLongs = uint64_t __attribute__((vector_size(vector_bytes)));
 
 // The few operations that vector extensions cannot spell.
 namespace isa {
@@ -76,6 +78,30 @@ CHEXP_INLINE Raw sqrt(Raw a) {
 }
 CHEXP_INLINE bool any(Ints m) { return Longs(m)[0] | Longs(m)[1]; }
 #endif
+
+// The products of the low halves of a and b.
+CHEXP_INLINE UnsignedLongs wide_products(UnsignedLongs a, UnsignedLongs b) {
+#if defined(__AVX512F__)
+  return UnsignedLongs(_mm512_maskz_mul_epu32(0xff, __m512i(a), __m512i(b)));
+#elif defined(__AVX2__)
+  return UnsignedLongs(_mm256_mul_epu32(__m256i(a), __m256i(b)));
+#elif defined(__x86_64__)
+  return UnsignedLongs(_mm_mul_epu32(__m128i(a), __m128i(b)));
+#else
+  return (a & UINT32_MAX) * (b & UINT32_MAX);
+#endif
+}
+
+// a[order[k]] in lane k.
+CHEXP_INLINE Floats reordered(Floats a, Ints order) {
+#if defined(__AVX512F__)
+  return _mm512_maskz_permutexvar_ps(0xffff, __m512i(order), a);
+#elif defined(__AVX2__)
+  return _mm256_permutevar8x32_ps(a, __m256i(order));
+#else
+  return Floats{a[order[0]], a[order[1]], a[order[2]], a[order[3]]};
+#endif
+}
 }  // namespace isa
 
 template <class Bits>
@@ -88,9 +114,36 @@ struct SimdMask {
   friend CHEXP_INLINE bool any(SimdMask a) { return isa::any(Ints(a.bits)); }
 };
 
+// 32 bits in each lane. Lanes of 64 bits leave anything in their upper halves.
+template <class R>
+struct SimdWord {
+  using Raw = std::conditional_t<std::is_same_v<R, float>, UnsignedInts, UnsignedLongs>;
+  Raw raw;
+
+  SimdWord() = default;
+  CHEXP_INLINE SimdWord(Raw values) : raw(values) {}
+  CHEXP_INLINE explicit SimdWord(uint32_t value) : raw(value + Raw{}) {}
+
+  friend CHEXP_INLINE SimdWord operator^(SimdWord a, SimdWord b) { return a.raw ^ b.raw; }
+  friend CHEXP_INLINE SimdWord operator+(SimdWord a, SimdWord b) { return a.raw + b.raw; }
+
+  friend CHEXP_INLINE Halves<SimdWord> wide_product(SimdWord a, uint32_t b) {
+    const UnsignedLongs factor = b + UnsignedLongs{};
+    const UnsignedLongs even = isa::wide_products(UnsignedLongs(a.raw), factor);
+    if constexpr (std::is_same_v<R, double>) {
+      return {even, even >> 32};
+    } else {
+      const UnsignedLongs odd = isa::wide_products(UnsignedLongs(a.raw) >> 32, factor);
+      constexpr uint64_t low = UINT32_MAX;
+      return {Raw((even & low) | odd << 32), Raw(even >> 32 | (odd & ~low))};
+    }
+  }
+};
+
 template <class R>
 struct Simd {
   using Scalar = R;
+  using Word = SimdWord<R>;
   using Raw = std::conditional_t<std::is_same_v<R, float>, Floats, Doubles>;
   using Bits = std::conditional_t<std::is_same_v<R, float>, Ints, Longs>;
   using M = SimdMask<Bits>;
@@ -152,6 +205,26 @@ struct Simd {
 
   friend CHEXP_INLINE int greatest(Simd k) {
     return static_cast<int>(fold_max<width / 2>(k.raw, std::make_integer_sequence<int, width>()));
+  }
+
+  friend CHEXP_INLINE Simd leading_bits(Simd, Word word, int bits) {
+    if constexpr (std::is_same_v<R, float>) {
+      return __builtin_convertvector(Ints(word.raw >> (32 - bits)), Floats);
+    } else {
+      const Bits whole = Bits(word.raw << 32 >> (64 - bits));
+      return Simd(Raw(whole | Bits(Simd(integer_shift).raw))) - Simd(integer_shift);
+    }
+  }
+
+  // For reordered(), which then gives lane k the value of lane lanes[k].
+  static CHEXP_INLINE Ints order_of(const int32_t* lanes) {
+    constexpr int words = sizeof(R) / sizeof(int32_t);
+    Ints order{};
+    for (int k = 0; k < width * words; ++k) order[k] = lanes[k / words] * words + k % words;
+    return order;
+  }
+  friend CHEXP_INLINE Simd reordered(Simd a, Ints order) {
+    return Raw(isa::reordered(Floats(a.raw), order));
   }
 
   template <class F>

@@ -20,6 +20,9 @@ struct TorchThreads {
 // there and OpenMP would wait for them for ever. Without a pool, each call starts its own threads.
 void use_threads(const TorchThreads& threads);
 
+// How many threads a launch may use.
+int thread_count();
+
 // Runs `function` on pieces of 0..count of at least `grain`.
 void parallel_for(int64_t count, int64_t grain, RangeFunction function, void* context);
 

@@ -14,13 +14,16 @@ class BatchEntry {
   const Launch& launch;
 
   // Operands are named by constants, so only the offsets that a kernel uses are computed.
-  CHEXP_INLINE BatchEntry(const Launch& work, S n, int64_t index) : launch(work), n_(n) {
+  // With `one_parity` the index counts only the sites of the launch's parity.
+  CHEXP_INLINE BatchEntry(const Launch& work, S n, int64_t index, bool one_parity)
+      : launch(work), n_(n) {
     const auto move = [&](int axis, int64_t coordinate) {
       for_index(Fixed<max_operands>(),
                 [&](int k) { offsets_[k] += coordinate * launch.operands[k].batch_strides[axis]; });
       at_start_ |= (coordinate == 0) << axis;
       at_end_ |= (coordinate == launch.extents[axis] - 1) << axis;
     };
+    if (one_parity) index = of_parity(2 * index);
     CHEXP_ROLLED
     for (int axis = launch.axes - 1; axis > 0; --axis) {
       const int64_t outer = index / launch.extents[axis];
@@ -35,15 +38,17 @@ class BatchEntry {
     read(launch.operands[operand], address(operand, block), array);
   }
 
-  template <class Array>
-  CHEXP_INLINE void load_link(int operand, Array& array, int block, Hop hop) const {
+  // Each leg is at most one step.
+  template <class Array, int Legs>
+  CHEXP_INLINE void load_link(int operand, Array& array, int block, const Hop<Legs>& hop) const {
     const Operand& field = launch.operands[operand];
-    const auto step = [&](int mu, unsigned at_edge) {
-      const int axis = launch.axes - launch.lattice_axes + mu;
-      return field.batch_strides[axis] * (at_edge >> axis & 1 ? 1 - launch.extents[axis] : 1);
-    };
-    const int64_t moved = (hop.goes_up() ? step(hop.up, at_end_) : 0) -
-                          (hop.goes_down() ? step(hop.down, at_start_) : 0);
+    int64_t moved = 0;
+    for_index(Fixed<Legs>(), [&](int k) {
+      const int axis = launch.axes - launch.lattice_axes + hop.legs[k].axis;
+      const int step = hop.legs[k].steps;
+      const bool wraps = (step > 0 ? at_end_ : at_start_) >> axis & 1;
+      moved += step * field.batch_strides[axis] * (wraps ? 1 - launch.extents[axis] : 1);
+    });
     read(field, address(operand, block) + moved, array);
   }
 
@@ -60,9 +65,13 @@ class BatchEntry {
     return by_parts<U>(address(operand, 0) + row * from.row_stride + column * from.column_stride);
   }
 
+  CHEXP_INLINE uint32_t word(int operand, int half) const {
+    return reinterpret_cast<const uint32_t*>(address(operand, 0))[half];
+  }
+
   template <class U>
-  CHEXP_INLINE void store_entry(int operand, const U& value) const {
-    alone(n_, [&] { *reinterpret_cast<U*>(address(operand, 0)) = value; });
+  CHEXP_INLINE void store_entry(int operand, const U& value, int column = 0) const {
+    alone(n_, [&] { reinterpret_cast<U*>(address(operand, 0))[column] = value; });
   }
 
  protected:
@@ -78,6 +87,14 @@ class BatchEntry {
   static CHEXP_INLINE char* global(char* pointer) {
     __builtin_assume(__isGlobal(pointer));
     return pointer;
+  }
+
+  // Site `first` or the one after it, which share a row since extents are even.
+  CHEXP_INLINE int64_t of_parity(int64_t first) const {
+    int64_t rest = first, sum = launch.sites == Sites::odd;
+    CHEXP_ROLLED
+    for (int k = 1; k < launch.lattice_axes; ++k) sum += rest /= launch.extents[launch.axes - k];
+    return first + sum % 2;
   }
 
   // Needs only the alignment of one real number.

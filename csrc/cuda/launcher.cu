@@ -28,12 +28,18 @@ struct Piece {
 template <class K, class T, int N>
 __global__ void __launch_bounds__(block_threads, 1)
     in_registers(const __grid_constant__ Launch launch, Piece piece) {
-  __shared__ Stage<T, N> stages[block_threads / warp_threads];
   const int64_t first = piece.begin + int64_t{blockIdx.x} * block_threads;
   if (first + threadIdx.x >= piece.end) return;
-  const bool together = first + (threadIdx.x | (warp_threads - 1)) < piece.end;
-  StagedEntry<T, N> io(launch, first + threadIdx.x, together, stages[threadIdx.x / warp_threads]);
-  K::template run<T>(Fixed<N>(), io);
+  if constexpr (K::on_lattice) {
+    static_assert(K::reach == 1);
+    BatchEntry io(launch, Fixed<N>(), first + threadIdx.x, K::one_parity);
+    K::template run<T>(Fixed<N>(), io);
+  } else {
+    __shared__ Stage<T, N> stages[block_threads / warp_threads];
+    const bool together = first + (threadIdx.x | (warp_threads - 1)) < piece.end;
+    StagedEntry<T, N> io(launch, first + threadIdx.x, together, stages[threadIdx.x / warp_threads]);
+    K::template run<T>(Fixed<N>(), io);
+  }
 }
 
 // A block is as many whole teams as fit in a warp and in shared memory.
@@ -46,7 +52,7 @@ __global__ void __launch_bounds__(warp_threads, 1)
   if (index >= piece.end) return;
   Arena<K, T> arena(reinterpret_cast<T*>(arenas) + team * Arena<K, T>::entries(launch.n));
   const TeamSize<K, T> n(launch.n, arena);
-  BatchEntry io(launch, n, index);
+  BatchEntry io(launch, n, index, K::one_parity);
   K::template run<T>(n, io);
 }
 
@@ -58,7 +64,7 @@ __global__ void __launch_bounds__(block_threads, 1)
   Arena<K, T> arena(reinterpret_cast<T*>(piece.workspace) +
                     thread * Arena<K, T>::entries(launch.n));
   const ArenaSize<K, T> n{launch.n, &arena};
-  BatchEntry io(launch, n, piece.begin + thread);
+  BatchEntry io(launch, n, piece.begin + thread, K::one_parity);
   K::template run<T>(n, io);
 }
 
@@ -105,8 +111,9 @@ struct CudaKernel {
                                  max_shared_bytes),
             K::name);
     }
-    for (Piece piece{0, 0, placement.workspace}; piece.end < launch.count;) {
-      const int64_t count = std::min(launch.count - piece.end, grid.entries_per_launch);
+    const int64_t entries = K::one_parity ? launch.count / 2 : launch.count;
+    for (Piece piece{0, 0, placement.workspace}; piece.end < entries;) {
+      const int64_t count = std::min(entries - piece.end, grid.entries_per_launch);
       piece.begin = piece.end, piece.end += count;
       const auto blocks = static_cast<unsigned>((count - 1) / grid.entries_per_block + 1);
       void* arguments[] = {const_cast<Launch*>(&launch), &piece};
@@ -116,7 +123,12 @@ struct CudaKernel {
     }
   }
 
-  static constexpr Version version() { return {run, workspace_bytes}; }
+  static constexpr Version version() {
+    if constexpr (K::cpu_only)
+      return {};
+    else
+      return {run, workspace_bytes};
+  }
 };
 
 const Registration registration = register_kernels<CudaKernel>(CHEXP_TARGET_NAME, Kernels());

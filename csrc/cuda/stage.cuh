@@ -24,7 +24,7 @@ class StagedEntry : public BatchEntry<Fixed<N>> {
  public:
   // `together` says that all threads of the warp have a batch entry.
   CHEXP_INLINE StagedEntry(const Launch& work, int64_t index, bool together, Stage<T, N>& stage)
-      : Direct(work, {}, index), together_(together), stage_(stage.entries) {}
+      : Direct(work, {}, index, /*one_parity=*/false), together_(together), stage_(stage.entries) {}
 
   template <class Array>
   CHEXP_INLINE void load(int operand, Array& array, int64_t block = 0) const {

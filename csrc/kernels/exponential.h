@@ -19,7 +19,7 @@ struct ExponentialKernel : KernelTraits {
   static CHEXP_INLINE void run(S n, IO& io) {
     Matrix<T, S> x(n), f(n);
     Symmetric<T, S> d(n);
-    const Cache cache = io.launch.wants(out_cache) ? Cache::fill : Cache::skip;
+    const Cache cache = io.launch.has(out_cache) ? Cache::fill : Cache::skip;
     io.load(in_a, x);
     if constexpr (Kind == Exponent::unitary) project_to_hermitian(x);
     exponential<Kind>(f, d, cache, x);

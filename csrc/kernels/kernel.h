@@ -6,16 +6,17 @@
 //
 //   io.load(operand, array, block = 0)         a Matrix, Vector or Symmetric
 //   io.store(operand, array, block = 0)
-//   io.load_link(operand, matrix, block, hop)  from a neighbouring site
+//   io.load_link(operand, link, block, hop)    on a lattice: a Link from a site nearby
 //   io.entry<U>(operand, row, column)          one number
 //   io.store_entry(operand, value)
-//   io.launch                                  sizes and options
+//   io.word(operand, half)                     32 bits of an int64, the low ones first
+//   io.launch                                  sizes, options, and which operands it has
 //
 // On the GPU a whole warp of threads loads and stores an array together, so those calls must not
 // stand under a condition that depends on the data.
 #pragma once
 
-#include "core/lattice/hop.h"
+#include "core/lattice/field.h"
 #include "core/matrices/matrix.h"
 #include "launch.h"
 
@@ -39,6 +40,16 @@ struct KernelTraits {
   static constexpr bool teams = true;
   // Its work in matrix products, roughly. Sets the batch size from which threads pay.
   static constexpr int cost = 4;
+  static constexpr bool on_lattice = false, cpu_only = false, one_parity = false;
+};
+
+// A batch entry is a site, and a block of an operand a link. Such a kernel names its `first_output`,
+// and must store to every block of an output that is not in lanes.
+struct LatticeTraits : KernelTraits {
+  static constexpr bool on_lattice = true;
+  static constexpr int max_fixed_on_gpu = 3, cost = 40;
+  static constexpr unsigned neighbours = 1;  // a bit for each operand that load_link reads
+  static constexpr int reach = 1;            // the most steps of a hop along one axis
 };
 
 template <class... Kernels>

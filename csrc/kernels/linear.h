@@ -42,7 +42,7 @@ struct Multiply : KernelTraits {
   }
 };
 
-// (U) -> the same link without its rounding errors
+// (U) -> the same link without its rounding errors; with `option`, by make_unitary
 struct RemoveDrift : KernelTraits {
   static constexpr const char* name = "remove_drift";
   static constexpr Room room{3, 0};
@@ -53,7 +53,10 @@ struct RemoveDrift : KernelTraits {
   static CHEXP_INLINE void run(S n, IO& io) {
     Matrix<T, S> u(n);
     io.load(in_link, u);
-    remove_drift(u);
+    if (io.launch.option)
+      make_unitary(u);
+    else
+      remove_drift(u);
     io.store(out_link, u);
   }
 };

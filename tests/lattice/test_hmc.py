@@ -21,8 +21,9 @@ def seeded(seed=0):
 
 def test_reversibility():
     U, P = samples.group(2, 4, 4, 2, n=3), samples.algebra(2, 4, 4, 2, n=3)
-    there, momentum = integrate(U, P, smeared_action, 1.0, 8)
-    back, momentum = integrate(there, -momentum, smeared_action, 1.0, 8)
+    length = torch.tensor(1.0, dtype=torch.float64)
+    there, momentum = integrate(U, P, smeared_action, length, 8)
+    back, momentum = integrate(there, -momentum, smeared_action, length, 8)
     assert (there - U).norm() > 1
     close(back, U)
     close(-momentum, P)

@@ -138,11 +138,6 @@ def expm(A: Tensor) -> Tensor:
     return checks.narrowed(general.value(checks.matrices("expm", A)), A.dtype)
 
 
-def _promoted(a: torch.dtype, b: torch.dtype) -> torch.dtype:
-    """Torch 2.6 cannot load an exported program that has called promote_types."""
-    return a if a == b else torch.promote_types(a, b)
-
-
 @traceable
 def expm_frechet(A: Tensor, E: Tensor) -> tuple[Tensor, Tensor]:
     """The exponential of each matrix, and its derivative along a direction.
@@ -156,14 +151,9 @@ def expm_frechet(A: Tensor, E: Tensor) -> tuple[Tensor, Tensor]:
         have the promoted dtype.
     """
     wide = checks.matrices("expm_frechet", A), checks.matrices("expm_frechet", E)
-    checks.same_device("expm_frechet", A, E)
-    sizes = zip(reversed(A.shape), reversed(E.shape))
-    if A.shape[-1] != E.shape[-1] or any(a != e and a != 1 and e != 1 for a, e in sizes):
-        raise RuntimeError(
-            f"expm_frechet: A has shape {tuple(A.shape)} and E has {tuple(E.shape)}; pass "
-            "matrices of one size whose batch axes broadcast"
-        )
-    dtype, working = _promoted(A.dtype, E.dtype), _promoted(wide[0].dtype, wide[1].dtype)
+    checks.broadcast_matrices("expm_frechet", A=A, E=E)
+    dtype = checks.promoted(A.dtype, E.dtype)
+    working = checks.promoted(wide[0].dtype, wide[1].dtype)
     X, direction = (x.to(working) for x in wide)
     value, cache = general.forward(X)
     if X.shape != direction.shape:

@@ -112,6 +112,23 @@ def same_device(function: str, a: Tensor, b: Tensor) -> None:
         )
 
 
+def broadcast_matrices(function: str, **pair: Tensor) -> None:
+    """That two named batches of matrices can meet."""
+    (first, a), (second, b) = pair.items()
+    same_device(function, a, b)
+    sizes = zip(reversed(a.shape), reversed(b.shape))
+    if a.shape[-1] != b.shape[-1] or any(j != k and j != 1 and k != 1 for j, k in sizes):
+        raise RuntimeError(
+            f"{function}: {first} has shape {tuple(a.shape)} and {second} has {tuple(b.shape)}; "
+            "pass matrices of one size whose batch axes broadcast"
+        )
+
+
+def promoted(a: torch.dtype, b: torch.dtype) -> torch.dtype:
+    """Torch 2.6 cannot load an exported program that has called promote_types."""
+    return a if a == b else torch.promote_types(a, b)
+
+
 def as_complex(x: Tensor) -> Tensor:
     """For functions whose kernels are complex only."""
     if x.is_complex():
@@ -155,10 +172,21 @@ def agree(
     for x, wanted in others:
         fits = fits and x.shape == wanted and x.dtype == dtype and x.device == device
     if not fits:
-        raise RuntimeError(
-            f"torch_chexp::{operator}: the operands do not fit in shape, dtype or device; "
-            "call the public function, which prepares them"
-        )
+        raise _misfit(operator)
+
+
+def integers(operator: str, first: Tensor, *others: tuple[Tensor, tuple[int, ...]]) -> None:
+    """As `agree`, for operands of int64."""
+    for x, wanted in others:
+        if x.shape != wanted or x.dtype != torch.int64 or x.device != first.device:
+            raise _misfit(operator)
+
+
+def _misfit(operator: str) -> RuntimeError:
+    return RuntimeError(
+        f"torch_chexp::{operator}: the operands do not fit in shape, dtype or device; "
+        "call the public function, which prepares them"
+    )
 
 
 def count(function: str, name: str, value: Any, least: int | None, most: int | None = None) -> None:

@@ -1,9 +1,10 @@
 """The one module that hands memory to the kernels."""
 
 import contextlib
+import enum
 import os
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -86,37 +87,83 @@ def resolved(x: Tensor) -> Tensor:
 
 def run(
     kernel: str,
-    inputs: tuple[Tensor, ...],
+    inputs: tuple[Tensor | None, ...],
     outputs: tuple[Tensor | None, ...],
     *,
     option: int = 0,
     own_axes: int = 2,
-    lattice_axes: int = 0,
+    lattice: tuple[int, ...] = (),
 ) -> None:
-    """Fills `outputs`, where None or an empty tensor is one that is not wanted.
+    """Fills `outputs`. An operand that is None or empty is left out.
 
     The first input sets the dtype and N, and all but its last `own_axes` axes are the batch.
     """
-    first = inputs[0]
+    first: Any = inputs[0]
     if first.ndim - own_axes > _C.max_axes:
-        layout = {"own_axes": own_axes, "lattice_axes": lattice_axes}
         for k in range(len(first)):
-            parts = tuple(None if x is None else x[k] for x in outputs)
-            run(kernel, tuple(x[k] for x in inputs), parts, option=option, **layout)
+            parts = [tuple(None if x is None else x[k] for x in xs) for xs in (inputs, outputs)]
+            run(kernel, *parts, option=option, own_axes=own_axes, lattice=lattice)
         return
     dtype = _DTYPES[first.dtype]
     if _is_for_cpu(first):
-        _C.run(cpu_target, kernel, dtype, inputs, outputs, option, own_axes, lattice_axes, ())
+        _C.run(cpu_target, kernel, dtype, inputs, outputs, option, own_axes, lattice, ())
         return
     with cuda.current_stream(first.device) as stream:
         each = _C.cuda_workspace_bytes(kernel, dtype, first.shape[-1])
-        address, size = 0, each * first.shape[:-own_axes].numel()
+        address, size = 0, each * first.shape[: first.ndim - own_axes].numel()
         if size:
             # The allocator reuses this only for later work on the same stream.
             workspace = first.new_empty(min(size, _MAX_WORKSPACE_BYTES), dtype=torch.uint8)
             address, size = workspace.data_ptr(), len(workspace)
         try:
             place = *stream, address, size
-            _C.run("cuda", kernel, dtype, inputs, outputs, option, own_axes, lattice_axes, place)
+            _C.run("cuda", kernel, dtype, inputs, outputs, option, own_axes, lattice, place)
         except _C.OutOfDeviceMemory as error:
             raise torch.OutOfMemoryError(str(error)) from None
+
+
+class Sites(enum.IntEnum):
+    """As in csrc/launch.h."""
+
+    ALL, PAIRED, EVEN, ODD = range(4)
+
+
+class InLanes(NamedTuple):
+    """A field in the layout of csrc/cpu/lane_layout.h, which only kernels can read."""
+
+    memory: Tensor  # has the field's shape, but not its order, and goes on beyond that
+
+
+def scratch_field(
+    links: Tensor, dtype: torch.dtype, sites: Sites, reusing: Tensor | None
+) -> Tensor | InLanes:
+    """An uninitialised field like `links`, in lanes on the CPU. `reusing` is taken if it fits."""
+    shape, d = links.shape, links.shape[-3]
+    in_lanes = _is_for_cpu(links) and links.ndim - 3 <= _C.max_axes and links.numel() > 0
+    size = links.numel()
+    if in_lanes:
+        lattices, extents = shape[: -3 - d].numel(), shape[-3 - d : -3]
+        size = _C.sites_in_lanes(cpu_target, links.element_size() // 2, lattices, extents, sites)
+        size *= shape[-3:].numel()
+    if reusing is None or reusing.numel() != size:
+        reusing = links.new_empty(size, dtype=dtype)
+    memory = reusing.view(-1)[: links.numel()].view(shape)
+    return InLanes(memory) if in_lanes else memory
+
+
+def run_on_lattice(
+    kernel: str,
+    inputs: tuple[Tensor | InLanes | None, ...],
+    outputs: tuple[Tensor | InLanes | None, ...],
+    option: int,
+    sites: Sites,
+) -> None:
+    """As `run`, for a first input [*batch, *sites, mu, N, N]."""
+    operands: list[Any] = [*inputs, *outputs]
+    in_lanes = 0
+    for k, x in enumerate(operands):
+        if type(x) is InLanes:
+            operands[k], in_lanes = x.memory, in_lanes | 1 << k
+    lattice, count = (operands[0].shape[-3], sites, in_lanes), len(inputs)
+    given, wanted = tuple(operands[:count]), tuple(operands[count:])
+    run(kernel, given, wanted, option=option, own_axes=3, lattice=lattice)

@@ -16,6 +16,7 @@ try:
     is_forward_grad_enabled = torch._C._is_fwd_grad_enabled
     transforms_are_active = torch._C._are_functorch_transforms_active
     autocast_is_on = torch._C._is_any_autocast_enabled
+    graph_is_kept = torch._C._autograd._get_current_graph_task_keep_graph  # by this backward
     jit_is_tracing = torch._C._is_tracing
     _functorch = torch._C._functorch
     autocast_off = torch._C._DisableAutocast
@@ -61,6 +62,7 @@ __all__ = [
     "can_skip_dispatcher",
     "constant_when_compiled",
     "enable_single_level_autograd_function",
+    "graph_is_kept",
     "has_tangent",
     "honouring_view_bits",
     "is_below_autograd",

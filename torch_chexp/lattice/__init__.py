@@ -8,12 +8,14 @@ value per batch entry.
 from .._runtime.publishing import publish
 from ._coupling import stout_coupling, stout_coupling_inverse
 from ._flow import wilson_flow
+from ._heatbath import heatbath
 from ._hmc import hmc_step
 from ._observables import energy_density, plaquette, staples, topological_charge, wilson_action
 from ._smearing import stout_smear
 
 __all__ = [
     "energy_density",
+    "heatbath",
     "hmc_step",
     "plaquette",
     "staples",

@@ -27,11 +27,7 @@ class ActiveLinks:
     def __init__(self, field: Field, direction: int, parity: int) -> None:
         checks.count(field.function, "direction", direction, least=0, most=field.d - 1)
         checks.count(field.function, "parity", parity, least=0, most=1)
-        if any(extent % 2 for extent in field.extents):
-            raise checks.DomainError(
-                f"{field.function}: the lattice {field.extents} has an odd extent, so sites of one "
-                "parity would be neighbours; use even extents"
-            )
+        field.require_even_extents()
         self.field, self.direction, self.board = field, direction, Checkerboard(field, parity)
 
     def of(self, U: Tensor) -> Tensor:

@@ -48,6 +48,13 @@ class Field:
             )
         self.real_dtype = torch.float64 if U.dtype == torch.complex128 else torch.float32
 
+    def require_even_extents(self) -> None:
+        if any(extent % 2 for extent in self.extents):
+            raise checks.DomainError(
+                f"{self.function}: the lattice {self.extents} has an odd extent, so sites of one "
+                "parity would be neighbours; use even extents"
+            )
+
     def direction(self, U: Tensor, mu: int) -> Tensor:
         # With a negative axis, DTensor gives the gradient of select the wrong sharding.
         return U.select(self.links.ndim + self.link_dim, mu)

@@ -2,17 +2,58 @@
 
 from torch import Tensor
 
-from .._functions.exponential import unitary
-from .._runtime import checks
+from .._runtime import checks, native
+from .._runtime.operators import Operator, like_first
 from .._runtime.tracing import traceable
+from .._runtime.waiting import IF_PORTABLE
 from .._runtime.warning import warn, warn_if
-from ..linalg._products import times, times_adjoint
-from ..su._drift import without_drift
+from ..linalg._products import times_adjoint
+from ..su._update import move
 from ._field import Field
-from ._staples import uniform_staples
+from ._smearing import REMOVE_DRIFT
+from ._staples import uniform_staples, uniform_weights
+from ._stencil import Stencil, batch_of, field_axes
 
+# Each stage is X <- weight h P(C V^H) + carry X, then V <- exp(X) V.
+_STAGES = [(1 / 4, 0), (8 / 9, -17 / 9), (3 / 4, -1)]
 # The scheme damps a mode of rate r only for r h below this. The fastest has the rate 4 d.
 _STABILITY_LIMIT = 2.5127
+
+
+def _composite_flow(U: Tensor, step_size: Tensor, steps: int, link_dim: int) -> Tensor:
+    X = U
+    for weight, carry in _STAGES * steps:
+        loops = times_adjoint(uniform_staples(U, step_size * weight, link_dim), U)
+        X = loops + X * carry if carry else loops
+        U = move(U, X)
+    return U
+
+
+def _flow(U: Tensor, step_size: Tensor, steps: int, link_dim: int) -> Tensor:
+    checks.agree("wilson_flow", U, (step_size, batch_of(U, link_dim)), real=True)
+    checks.count("torch_chexp::wilson_flow", "steps", steps, least=1)
+    if not native.supports(U):
+        return _composite_flow(U, step_size, steps, link_dim)
+    stencil, result = Stencil(U, link_dim), like_first(U)
+    X, stages = stencil.scratch(real=True), []
+    for weight, carry in _STAGES:
+        weights = stencil.everywhere(uniform_weights(U, step_size * weight, link_dim))
+        earlier = (X, step_size.new_full((), carry).expand(stencil.shape)) if carry else (None, None)
+        stages.append((weights, *earlier))
+    for k, (source, target) in enumerate(stencil.chain(3 * steps, result)):
+        is_last = k % 3 == 2
+        outputs = target, None if is_last else X
+        stencil.run("smearing_step", (source, *stages[k % 3]), outputs, REMOVE_DRIFT * is_last)
+    return result
+
+
+flow = Operator(
+    "wilson_flow(Tensor U, Tensor step_size, int steps, int link_dim) -> Tensor",
+    _flow,
+    own_axes=field_axes,
+    waits=IF_PORTABLE,
+)
+flow.differentiate(_composite_flow)
 
 
 def _checked_step(field: Field, step_size: float | Tensor) -> Tensor:
@@ -44,15 +85,5 @@ def wilson_flow(U: Tensor, step_size: float | Tensor, steps: int, link_dim: int 
     """
     field = Field("lattice.wilson_flow", U, link_dim)
     checks.count(field.function, "steps", steps, least=0)
-    size, V = _checked_step(field, step_size), field.links
-
-    def loops(V: Tensor, weight: float) -> Tensor:
-        return times_adjoint(uniform_staples(V, size * weight, field.link_dim), V)
-
-    for _ in range(steps):
-        X = loops(V, 1 / 4)
-        V = times(unitary.value(X), V)
-        X = loops(V, 8 / 9) - X * (17 / 9)
-        V = times(unitary.value(X), V)
-        V = without_drift(times(unitary.value(loops(V, 3 / 4) - X), V))
-    return field.result(V if steps else V.clone())
+    size, V = _checked_step(field, step_size).expand(field.batch), field.links
+    return field.result(flow(V, size, int(steps), field.link_dim) if steps else V.clone())

@@ -10,12 +10,10 @@ import torch
 from torch import Tensor
 
 from .. import su
-from .._functions.exponential import expm_su
 from .._runtime import checks
 from .._runtime import torch_internals as internals
-from ..linalg._products import inner, times, times_adjoint
-from ..linalg._projection import project
-from ..su._drift import phases, with_phases
+from ..su._drift import make_unitary
+from ..su._update import kick_and_drift, move
 from ._field import Field, fits, site_sum
 
 Action = Callable[[Tensor], Tensor]
@@ -42,26 +40,32 @@ def _gradient(action: Action, U: Tensor) -> Tensor:
         return torch.autograd.grad(total, U, materialize_grads=True)[0]
 
 
-def _length(field: Field, length: float | Tensor) -> float | Tensor:
+def _length(field: Field, length: float | Tensor) -> Tensor:
     """In a shape that multiplies the momenta."""
-    if type(length) in (float, int):
-        return length
     by_link = (*field.links.shape[:-2], 1, 1)
     if isinstance(length, Tensor) and length.ndim == len(by_link) and fits(length.shape, by_link):
         return field.real("length", length)
     return field.number("length", length)[(..., *[None] * (field.d + 3))]
 
 
+def _kinetic_energy(P: Tensor) -> Tensor:
+    """Of each link."""
+    return torch.linalg.vector_norm(torch.view_as_real(P).flatten(-3), dim=-1).square()
+
+
 def integrate(
-    U: Tensor, P: Tensor, action: Action, length: float | Tensor, steps: int
+    U: Tensor, P: Tensor, action: Action, length: Tensor, steps: int
 ) -> tuple[Tensor, Tensor]:
     """Molecular dynamics by the second-order minimum-norm scheme, with two forces a step."""
     h = length / steps
-    U = times(expm_su(_LAMBDA * h * P), U)
-    for kick in range(2 * steps):
-        P = P - project(times_adjoint(_gradient(action, U), U)) * (h / 4)
-        drift = _LAMBDA if kick == 2 * steps - 1 else 2 * _LAMBDA if kick % 2 else 1 - 2 * _LAMBDA
-        U = times(expm_su(drift * h * P), U)
+    kick, middle, between, last = (
+        (h * share).expand(*U.shape[:-2], 1, 1)
+        for share in (-1 / 4, 1 - 2 * _LAMBDA, 2 * _LAMBDA, _LAMBDA)
+    )
+    U = move(U, P * (h * _LAMBDA))
+    for k in range(2 * steps):
+        drift = last if k == 2 * steps - 1 else between if k % 2 else middle
+        U, P = kick_and_drift(U, P, _gradient(action, U), kick, drift)
     return U, P
 
 
@@ -96,8 +100,8 @@ def hmc_step(
     field = Field("lattice.hmc_step", U, link_dim)
     checks.count(field.function, "steps", steps, least=1)
     U, length = field.links.detach(), _length(field, length)
-    z = phases(U, bool(check))
-    before = action(U)
+    start = make_unitary(U, bool(check), field.function)
+    before = action(start)
     if (
         not isinstance(before, Tensor)
         or before.shape != field.batch
@@ -115,11 +119,11 @@ def hmc_step(
     P = su.random_algebra(
         U.shape[:-2], n=field.n, dtype=U.dtype, device=U.device, generator=generator
     )
-    proposal, final_P = integrate(U, P, action, length, steps)
+    proposal, final_P = integrate(start, P, action, length, steps)
     # Rounding would otherwise carry a long chain away from the group.
-    proposal = with_phases(proposal, z)
+    proposal = make_unitary(proposal, check=False, function=field.function)
 
-    kinetic = site_sum(inner(final_P, final_P) - inner(P, P), field.d + 1)
+    kinetic = site_sum(_kinetic_energy(final_P) - _kinetic_energy(P), field.d + 1)
     delta_h = (kinetic + (action(proposal) - before)).to(field.real_dtype)
     options: dict[str, Any] = {} if generator is None else {"generator": generator}
     accepted = (

@@ -6,10 +6,8 @@ from torch import Tensor
 
 from .._runtime import checks
 from .._runtime.tracing import traceable
-from ..linalg._products import adjoint_times, inner, times, times_adjoint
-from ..linalg._projection import project
-from . import _staples
-from ._field import Field, shifted, site_sum
+from . import _action, _clover, _staples
+from ._field import Field
 
 
 @traceable
@@ -40,7 +38,7 @@ def plaquette(U: Tensor, link_dim: int = -3) -> Tensor:
     """
     field = Field("lattice.plaquette", U, link_dim, needs_su=False)
     count = math.prod(field.extents) * (field.d * (field.d - 1) // 2)
-    return 1 - _staples.plaquette_deficit(field.links, field.link_dim) / (count * field.n)
+    return 1 - _action.plaquette_deficit(field.links, field.link_dim) / (count * field.n)
 
 
 @traceable
@@ -59,23 +57,7 @@ def wilson_action(U: Tensor, beta: float | Tensor, link_dim: int = -3) -> Tensor
     # Under torch.jit.trace N is a tensor, and a number over it would be in single precision.
     plain = type(beta) in (float, int) and isinstance(field.n, int)
     coupling = (beta if plain else field.number("beta", beta)) / field.n
-    return _staples.plaquette_deficit(field.links, field.link_dim) * coupling
-
-
-def _field_strength(field: Field, mu: int, nu: int) -> Tensor:
-    """The traceless anti-Hermitian part of the mean of the four plaquettes around each site."""
-    d, a, b = field.d, field.direction(field.links, mu), field.direction(field.links, nu)
-    right, top = shifted(b, mu, d), shifted(a, nu, d)
-    lower, upper = times(a, right), times(b, top)
-    # One plaquette, starting from each of its corners in turn.
-    rising, falling = adjoint_times(b, a), times_adjoint(right, top)
-    clover = (
-        times_adjoint(lower, upper)
-        + shifted(times(falling, rising), mu, d, step=-1)
-        + shifted(shifted(adjoint_times(upper, lower), mu, d, step=-1), nu, d, step=-1)
-        + shifted(times(rising, falling), nu, d, step=-1)
-    )
-    return project(clover) / 4
+    return _action.action(field.links, coupling, field.link_dim)
 
 
 @traceable
@@ -90,9 +72,7 @@ def energy_density(U: Tensor, link_dim: int = -3) -> Tensor:
         Real values, of shape (*batch).
     """
     field = Field("lattice.energy_density", U, link_dim)
-    strengths = (_field_strength(field, mu, nu) for nu in range(field.d) for mu in range(nu))
-    first, *others = [site_sum(inner(F, F), field.d) for F in strengths]
-    return (sum(others, first) / math.prod(field.extents)).to(field.real_dtype)
+    return _clover.square(field.links, dual=False, link_dim=field.link_dim) / math.prod(field.extents)
 
 
 @traceable
@@ -111,8 +91,4 @@ def topological_charge(U: Tensor, link_dim: int = -3) -> Tensor:
         raise checks.DomainError(
             f"{field.function}: the field has d = {field.d}; pass a four-dimensional one"
         )
-    first, *others = [
-        site_sum(inner(_field_strength(field, 0, nu), _field_strength(field, rho, sigma)), 4)
-        for nu, rho, sigma in ((1, 2, 3), (2, 3, 1), (3, 1, 2))
-    ]
-    return (sum(others, first) / (4 * math.pi**2)).to(field.real_dtype)
+    return _clover.square(field.links, dual=True, link_dim=field.link_dim) / (8 * math.pi**2)

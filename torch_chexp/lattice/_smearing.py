@@ -1,33 +1,94 @@
-"""Stout smearing of a whole field."""
+"""Stout smearing of a whole field. The operators take the weights of `staples`."""
 
 from torch import Tensor
 
 from .._runtime import checks, native
-from .._runtime.operators import Operator
+from .._runtime.autograd import Call, Rules, rules_from
+from .._runtime.operators import Operator, like_first
 from .._runtime.tracing import traceable
 from .._runtime.waiting import IF_PORTABLE
-from ..su._stout import smear
+from ..su import _stout
 from ._field import Field
-from ._staples import field_axes, staples
+from ._staples import check_weights, staple_overlaps, staples, staples_adjoint
+from ._stencil import Stencil, field_axes
+
+REMOVE_DRIFT = 1  # the option of the kernel smearing_step
 
 
-def _step(U: Tensor, weights: Tensor, link_dim: int) -> Tensor:
-    C = staples.kernel(U, weights, link_dim)
+def _composite_step(U: Tensor, weights: Tensor, link_dim: int) -> Tensor:
+    return _stout.smear(staples(U, weights, link_dim), U)
+
+
+def _composite_adjoint(
+    U: Tensor, weights: Tensor, G: Tensor, link_dim: int
+) -> tuple[Tensor, Tensor]:
+    grad_C, grad_U = _stout.gradient(staples(U, weights, link_dim), U, G)
+    return grad_U + staples_adjoint(U, weights, grad_C, link_dim), grad_C
+
+
+def _composite_steps(U: Tensor, weights: Tensor, steps: int, link_dim: int) -> Tensor:
+    for _ in range(steps):
+        U = step(U, weights, link_dim)
+    return U
+
+
+def _steps(U: Tensor, weights: Tensor, steps: int, link_dim: int) -> Tensor:
+    check_weights("stout_steps", U, weights, link_dim)
+    checks.count("torch_chexp::stout_steps", "steps", steps, least=1)
     if not native.supports(U):
-        return smear.kernel(C, U)
-    # A kernel loads a link before it stores it. Reusing C saves the page faults of a whole field.
-    native.run("stout_link", (C, U), (C, None))
-    return C
+        for _ in range(steps):
+            U = _composite_step(U, weights, link_dim)
+        return U
+    stencil, result = Stencil(U, link_dim), like_first(U)
+    weights = stencil.everywhere(weights)
+    for source, target in stencil.chain(steps, result):
+        stencil.run("smearing_step", (source, weights, None, None), (target, None), REMOVE_DRIFT)
+    return result
 
 
-# The step on a whole field, for the weights of `staples`.
+def _adjoint(U: Tensor, weights: Tensor, G: Tensor, link_dim: int) -> tuple[Tensor, Tensor]:
+    check_weights("stout_step_adjoint", U, weights, link_dim)
+    checks.agree("stout_step_adjoint", U, (G, U.shape))
+    if not native.supports(U):
+        return _composite_adjoint(U, weights, G, link_dim)
+    # The staples cost less to compute again than to keep. Their gradient takes their place.
+    stencil, C, grad_U = Stencil(U, link_dim), like_first(U), like_first(U)
+    weights, by_site, total = stencil.everywhere(weights), stencil.field(C), stencil.field(grad_U)
+    stencil.run("staples", (stencil.links, weights), (by_site, None))
+    native.run("link_update_adjoint", (U, C, G), (grad_U, C), option=_stout.HAS_STAPLES)
+    stencil.run("staples_adjoint", (stencil.links, weights, by_site, total), (total,))
+    return grad_U, C
+
+
+def _step_vjp(call: Call, G: Tensor) -> tuple[Tensor, Tensor | None]:
+    U, link_dim = call.U, call.link_dim
+    grad_U, grad_C = adjoint(U, call.weights, G, link_dim)
+    return grad_U, staple_overlaps(U, grad_C, link_dim) if call.needs_grad("weights") else None
+
+
 step = Operator(
     "stout_step(Tensor U, Tensor weights, int link_dim) -> Tensor",
-    _step,
+    lambda U, weights, link_dim: _steps(U, weights, 1, link_dim),
     own_axes=field_axes,
     waits=IF_PORTABLE,
 )
-step.differentiate(lambda U, weights, link_dim: smear(staples(U, weights, link_dim), U))
+# The gradients of a step in U, and in its staples.
+adjoint = Operator(
+    "stout_step_adjoint(Tensor U, Tensor weights, Tensor G, int link_dim) -> (Tensor, Tensor)",
+    _adjoint,
+    lambda U, *_: (like_first(U), like_first(U)),
+    own_axes=field_axes,
+    waits=IF_PORTABLE,
+)
+several_steps = Operator(
+    "stout_steps(Tensor U, Tensor weights, int steps, int link_dim) -> Tensor",
+    _steps,
+    own_axes=field_axes,
+    waits=IF_PORTABLE,
+)
+step.differentiate(Rules(_step_vjp, composite=_composite_step))
+adjoint.differentiate(rules_from(_composite_adjoint))
+several_steps.differentiate(_composite_steps)
 
 
 @traceable
@@ -53,12 +114,7 @@ def stout_smear(U: Tensor, rho: float | Tensor, steps: int = 1, link_dim: int = 
             f"{field.function}: rho has shape {tuple(weights.shape)}; pass a number or a {d} x {d} "
             "matrix"
         )
-    # The gradient in a matrix of weights takes d passes over the staples; in a factor, none.
-    factor = weights if isotropic and weights.requires_grad else None
-    weights = (weights if factor is None else field.real("1", 1.0)).expand(*field.batch, d, d)
-    for _ in range(steps):
-        if factor is None:
-            V = step(V, weights, field.link_dim)
-        else:
-            V = smear(staples(V, weights, field.link_dim) * factor, V)
-    return field.result(V if steps else V.clone())
+    if steps == 0:
+        return field.result(V.clone())
+    weights = weights.expand(*field.batch, d, d)
+    return field.result(several_steps(V, weights, int(steps), field.link_dim))

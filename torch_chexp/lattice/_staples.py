@@ -1,41 +1,41 @@
-"""Operators on whole gauge fields: weighted staples, their adjoint, and the plaquette sum.
+"""Operators on whole gauge fields: weighted staples, and their gradients in links and weights.
 
 `link_dim` is negative here. `weights` has shape (*batch, d, d); its diagonal plays no part.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from .._runtime import checks, native
 from .._runtime.autograd import Call, Rules, rules_from
-from .._runtime.operators import Operator, constant_for, like_first
+from .._runtime.operators import Operator, like_first
 from ..linalg._products import adjoint_times, inner, times, times_adjoint
 from ._field import shifted, site_sum
-
-
-def field_axes(U: Tensor, *args: Any) -> int:
-    return U.shape[args[-1]] + 3
-
-
-def _batch(U: Tensor, link_dim: int) -> tuple[int, ...]:
-    return tuple(U.shape[: U.ndim - field_axes(U, link_dim)])
+from ._stencil import Stencil, batch_of, field_axes
 
 
 def _weight(weights: Tensor, mu: int, nu: int) -> Tensor:
     return weights[(..., mu, nu, *[None] * (weights.shape[-1] + 2))]
 
 
-def _staple_pair(near: Tensor, across: Tensor, far: Tensor, mu: int, nu: int, d: int) -> Tensor:
+def above_and_below(
+    near: Tensor, across: Tensor, far: Tensor, mu: int, nu: int, d: int
+) -> tuple[Tensor, Tensor]:
     """The staples of the mu links in direction nu; see csrc/core/lattice/staples.h."""
     far = shifted(far, mu, d)
     above = times_adjoint(times(near, shifted(across, nu, d)), far)
-    return above + shifted(times(adjoint_times(near, across), far), nu, d, step=-1)
+    return above, shifted(times(adjoint_times(near, across), far), nu, d, step=-1)
 
 
-def _by_direction(plane: Callable[[int, int], Tensor], d: int, link_dim: int) -> Tensor:
+def staple_pair(near: Tensor, across: Tensor, far: Tensor, mu: int, nu: int, d: int) -> Tensor:
+    above, below = above_and_below(near, across, far, mu, nu, d)
+    return above + below
+
+
+def by_direction(plane: Callable[[int, int], Tensor], d: int, link_dim: int) -> Tensor:
+    """The field whose mu links are the sums of plane(mu, nu) over the other directions."""
     sums = []
     for mu in range(d):
         first, *others = (plane(mu, nu) for nu in range(d) if nu != mu)
@@ -45,8 +45,8 @@ def _by_direction(plane: Callable[[int, int], Tensor], d: int, link_dim: int) ->
 
 def _composite_staples(U: Tensor, weights: Tensor, link_dim: int) -> Tensor:
     u, d = U.unbind(link_dim), U.shape[link_dim]
-    return _by_direction(
-        lambda mu, nu: _staple_pair(u[nu], u[mu], u[nu], mu, nu, d) * _weight(weights, mu, nu),
+    return by_direction(
+        lambda mu, nu: staple_pair(u[nu], u[mu], u[nu], mu, nu, d) * _weight(weights, mu, nu),
         d,
         link_dim,
     )
@@ -58,109 +58,107 @@ def _composite_adjoint(U: Tensor, weights: Tensor, G: Tensor, link_dim: int) -> 
     def plane(mu: int, nu: int) -> Tensor:
         across, sideways = g[mu] * _weight(weights, mu, nu), g[nu] * _weight(weights, nu, mu)
         return (
-            _staple_pair(sideways, u[mu], u[nu], mu, nu, d)
-            + _staple_pair(u[nu], across, u[nu], mu, nu, d)
-            + _staple_pair(u[nu], u[mu], sideways, mu, nu, d)
+            staple_pair(sideways, u[mu], u[nu], mu, nu, d)
+            + staple_pair(u[nu], across, u[nu], mu, nu, d)
+            + staple_pair(u[nu], u[mu], sideways, mu, nu, d)
         )
 
-    return _by_direction(plane, d, link_dim)
+    return by_direction(plane, d, link_dim)
 
 
-def _by_site(x: Tensor, link_dim: int) -> Tensor:
-    """[*batch, *sites, mu, N, N], as the kernels take a field."""
-    return x if link_dim == -3 else x.movedim(link_dim, -3)
+def _composite_overlaps(U: Tensor, G: Tensor, link_dim: int) -> Tensor:
+    u, g, d = U.unbind(link_dim), G.unbind(link_dim), U.shape[link_dim]
+    rows = []
+    for mu in range(d):
+        pairs = (staple_pair(u[nu], u[mu], u[nu], mu, nu, d) for nu in range(d) if nu != mu)
+        row = [site_sum(inner(pair, g[mu]), d) for pair in pairs]
+        rows.append(torch.stack([*row[:mu], torch.zeros_like(row[0]), *row[mu:]], row[0].ndim))
+    return torch.stack(rows, rows[0].ndim - 1).to(U.real.dtype)
 
 
-def _run(
-    kernel: str, U: Tensor, weights: Tensor, others: Sequence[Tensor], link_dim: int
-) -> Tensor:
-    shape, result = U.shape, like_first(U)
-    d = shape[link_dim]
-    checks.agree(kernel, U, *[(x, shape) for x in others])
-    checks.agree(kernel, U, (weights, (*shape[: -3 - d], d, d)), real=True)
-    links, *rest, output = [_by_site(x, link_dim) for x in (U, *others, result)]
-    weights = native.resolved(weights)
-    *batch, row, column = weights.stride()
-    at_every_site = weights.as_strided((*links.shape[:-3], d, d), (*batch, *(0,) * d, row, column))
-    native.run(kernel, (links, at_every_site, *rest), (output,), own_axes=3, lattice_axes=d)
-    return result
+def check_weights(operator: str, U: Tensor, weights: Tensor, link_dim: int) -> None:
+    d = U.shape[link_dim]
+    checks.agree(operator, U, (weights, (*U.shape[: -3 - d], d, d)), real=True)
 
 
 def _staples(U: Tensor, weights: Tensor, link_dim: int) -> Tensor:
-    if native.supports(U):
-        return _run("staples", U, weights, (), link_dim)
-    return _composite_staples(U, weights, link_dim)
+    check_weights("staples", U, weights, link_dim)
+    if not native.supports(U):
+        return _composite_staples(U, weights, link_dim)
+    stencil, C = Stencil(U, link_dim), like_first(U)
+    stencil.run("staples", (stencil.links, stencil.everywhere(weights)), (stencil.field(C), None))
+    return C
 
 
 def _adjoint(U: Tensor, weights: Tensor, G: Tensor, link_dim: int) -> Tensor:
-    if native.supports(U):
-        return _run("staples_adjoint", U, weights, (G,), link_dim)
-    return _composite_adjoint(U, weights, G, link_dim)
+    check_weights("staples_adjoint", U, weights, link_dim)
+    checks.agree("staples_adjoint", U, (G, U.shape))
+    if not native.supports(U):
+        return _composite_adjoint(U, weights, G, link_dim)
+    stencil, result = Stencil(U, link_dim), like_first(U)
+    inputs = stencil.links, stencil.everywhere(weights), stencil.field(G), None
+    stencil.run("staples_adjoint", inputs, (stencil.field(result),))
+    return result
+
+
+def _allocate_overlaps(U: Tensor, G: Tensor, link_dim: int) -> Tensor:
+    d = U.shape[link_dim]
+    return U.new_empty((*batch_of(U, link_dim), d, d), dtype=U.dtype.to_real())
+
+
+def _overlaps(U: Tensor, G: Tensor, link_dim: int) -> Tensor:
+    checks.agree("staple_overlaps", U, (G, U.shape))
+    if not native.supports(U):
+        return _composite_overlaps(U, G, link_dim)
+    stencil = Stencil(U, link_dim)
+    by_site = stencil.real_by_site(stencil.d, stencil.d)
+    stencil.run("staple_overlaps", (stencil.links, stencil.field(G)), (by_site,))
+    first = by_site.ndim - 2 - stencil.d
+    total = site_sum(by_site.movedim((-2, -1), (first, first + 1)), stencil.d)
+    return total.to(by_site.dtype).contiguous()
 
 
 def _staples_vjp(call: Call, G: Tensor) -> tuple[Tensor | None, Tensor | None]:
     U, weights, link_dim = call.U, call.weights, call.link_dim
-    grad_U = staples_adjoint(U, weights, G, link_dim) if call.needs_grad("U") else None
-    if not call.needs_grad("weights"):
-        return grad_U, None
-    # Linear in the weights: a column of ones picks out the staples in one direction nu.
-    d = U.shape[link_dim]
-    columns = []
-    for choice in constant_for(U, torch.eye(d, dtype=weights.dtype, device=U.device)):
-        overlap = inner(staples(U, choice.expand(weights.shape), link_dim), G)
-        columns.append(site_sum(overlap.movedim(link_dim + 2, -1 - d), d))
-    return grad_U, torch.stack(columns, -1).to(weights.dtype)
+    return (
+        staples_adjoint(U, weights, G, link_dim) if call.needs_grad("U") else None,
+        staple_overlaps(U, G, link_dim) if call.needs_grad("weights") else None,
+    )
+
+
+def _overlaps_vjp(call: Call, weights: Tensor) -> tuple[Tensor | None, Tensor | None]:
+    U, G, link_dim = call.U, call.G, call.link_dim
+    return (
+        staples_adjoint(U, weights, G, link_dim) if call.needs_grad("U") else None,
+        staples(U, weights, link_dim) if call.needs_grad("G") else None,
+    )
 
 
 staples = Operator(
     "staples(Tensor U, Tensor weights, int link_dim) -> Tensor", _staples, own_axes=field_axes
 )
+# The gradients of Re <G, staples(U, weights)> in U, and in the weights.
 staples_adjoint = Operator(
     "staples_adjoint(Tensor U, Tensor weights, Tensor G, int link_dim) -> Tensor",
     _adjoint,
     own_axes=field_axes,
 )
+staple_overlaps = Operator(
+    "staple_overlaps(Tensor U, Tensor G, int link_dim) -> Tensor",
+    _overlaps,
+    _allocate_overlaps,
+    own_axes=field_axes,
+)
 staples.differentiate(Rules(_staples_vjp, composite=_composite_staples))
 staples_adjoint.differentiate(rules_from(_composite_adjoint))
+staple_overlaps.differentiate(Rules(_overlaps_vjp, composite=_composite_overlaps))
+
+
+def uniform_weights(U: Tensor, weight: Tensor, link_dim: int) -> Tensor:
+    """One weight for all directions, which may differ between batch entries."""
+    d = U.shape[link_dim]
+    return (weight[..., None, None] if weight.ndim else weight).expand(*batch_of(U, link_dim), d, d)
 
 
 def uniform_staples(U: Tensor, weight: Tensor, link_dim: int) -> Tensor:
-    """The staples with one weight for all directions, which may differ between batch entries."""
-    d = U.shape[link_dim]
-    weights = weight[..., None, None] if weight.ndim else weight
-    return staples(U, weights.expand(*_batch(U, link_dim), d, d), link_dim)
-
-
-def _composite_deficit(U: Tensor, link_dim: int) -> Tensor:
-    u, d, n = U.unbind(link_dim), U.shape[link_dim], U.shape[-1]
-    first, *others = (
-        n - inner(times(u[mu], shifted(u[nu], mu, d)), times(u[nu], shifted(u[mu], nu, d)))
-        for mu in range(d)
-        for nu in range(mu)
-    )
-    return site_sum(sum(others, first), d).to(first.dtype)
-
-
-def _deficit(U: Tensor, link_dim: int) -> Tensor:
-    checks.agree("plaquette_deficit", U)
-    if not native.supports(U):
-        return _composite_deficit(U, link_dim)
-    links, d = _by_site(U, link_dim), U.shape[link_dim]
-    by_site = U.new_empty(*links.shape[:-3], dtype=U.dtype.to_real())
-    native.run("plaquette_deficit", (links,), (by_site,), own_axes=3, lattice_axes=d)
-    return checks.narrowed(site_sum(by_site, d), by_site.dtype)
-
-
-# The sum of N - Re tr P over all plaquettes. Its gradient is minus the staples.
-plaquette_deficit = Operator(
-    "plaquette_deficit(Tensor U, int link_dim) -> Tensor",
-    _deficit,
-    lambda U, link_dim: U.new_empty(_batch(U, link_dim), dtype=U.dtype.to_real()),
-    own_axes=field_axes,
-)
-plaquette_deficit.differentiate(
-    Rules(
-        lambda call, g: (uniform_staples(call.U, -g, call.link_dim),),
-        composite=_composite_deficit,
-    )
-)
+    return staples(U, uniform_weights(U, weight, link_dim), link_dim)

@@ -9,25 +9,29 @@ from .._runtime import checks, native
 from .._runtime.autograd import Rules
 from .._runtime.operators import Operator, like_first
 from .._runtime.waiting import IF_CHECKED_OR_PORTABLE
-from ..linalg._portable import argument, decompose, matmul
-from ._projections import polar
+from ..linalg._portable import decompose, matmul
 
 _MAX_DRIFT, _MAX_DEFECT = 256, 1e-3  # as in csrc/core/matrices/group.h
 
 
-def _remove_drift(U: Tensor) -> Tensor:
-    checks.agree("remove_drift", U)
-    result, n = like_first(U), U.shape[-1]
-    if native.supports(U):
-        native.run("remove_drift", (U,), (result,))
-        return result
-    limit = _MAX_DRIFT * torch.finfo(U.dtype).eps
+def _newton_step(U: Tensor, limit: float) -> tuple[Tensor, Tensor]:
+    """Squares each defect that is below `limit`, and says which were."""
+    n = U.shape[-1]
     identity = torch.eye(n, dtype=U.dtype, device=U.device)
     defect = matmul(U.mH, U) - identity
     near = torch.linalg.matrix_norm(defect, keepdim=True) <= limit * math.sqrt(n)
     det = decompose(torch.linalg.det, torch.where(near, U, identity))[..., None, None]
     angle = torch.where(det.imag.abs() <= limit, det.imag * det.real * (2 / max(n, 1)), 0)
-    return result.copy_(torch.where(near, U - matmul(U, defect + 1j * angle * identity) / 2, U))
+    return torch.where(near, U - matmul(U, defect + 1j * angle * identity) / 2, U), near
+
+
+def _remove_drift(U: Tensor) -> Tensor:
+    checks.agree("remove_drift", U)
+    result = like_first(U)
+    if not native.supports(U):
+        return result.copy_(_newton_step(U, _MAX_DRIFT * torch.finfo(U.dtype).eps)[0])
+    native.run("remove_drift", (U,), (result,))
+    return result
 
 
 # It changes nothing but rounding errors, so its derivative is the identity.
@@ -40,33 +44,30 @@ def without_drift(U: Tensor) -> Tensor:
     return _remove(U) if U.dtype == torch.complex64 else U
 
 
-def _phases(U: Tensor, check: bool) -> Tensor:
-    n, nearest = U.shape[-1], polar.kernel(U, False)
-    angle = argument((nearest.conj() * U).sum((-2, -1), keepdim=True))
-    signed = (angle * (n / math.pi)).round() * (math.pi / n)
-    angle = torch.where((angle - signed).abs() <= _MAX_DEFECT, signed, angle)
-    z = torch.complex(angle.cos(), angle.sin())
-    distance = torch.view_as_real(U - z * nearest).abs().amax((-3, -2, -1))[..., None, None]
-    zero = (U == 0).all(-1, keepdim=True).all(-2, keepdim=True)
-    z = torch.where(zero, 0, checks.nan_unless(distance <= _MAX_DEFECT, z)).contiguous()
-    if check and (index := checks.first_failure(U, z)) is not None:
+def _make_unitary(U: Tensor, check: bool, function: str) -> Tensor:
+    checks.agree("make_unitary", U)
+    result = like_first(U)
+    if native.supports(U):
+        native.run("remove_drift", (U,), (result,), option=True)
+    else:
+        V, valid = U, (U == 0).all(-1, keepdim=True).all(-2, keepdim=True)
+        for _ in range(3):
+            V, near = _newton_step(V, 2 * _MAX_DEFECT)
+            valid = valid | near
+        result.copy_(checks.nan_unless(valid, V))
+    if check and (index := checks.first_failure(U, result)) is not None:
         raise checks.DomainError(
-            f"lattice.hmc_step: the link at index {index} is neither unitary nor zero: max "
+            f"{function}: the link at index {index} is neither unitary nor zero: max "
             f"|U^H U - I| is {checks.unitarity_defect(U[index]):.3g}; divide out any factor that "
             "is not a sign or phase, or use su.project_group if the defect is only rounding"
         )
-    return z
+    return result
 
 
-# z of shape (..., 1, 1) with U / z in SU(N), exact for a sign; zero for a zero link; or else NaN.
-phases = Operator(
-    "link_phases(Tensor U, bool check) -> Tensor",
-    _phases,
-    lambda U, _: U.new_empty((*U.shape[:-2], 1, 1)),
+# The nearest unitary links, with exact signs. Zero stays zero, and any other link becomes NaN, or
+# with `check` an error in the name of `function`.
+make_unitary = Operator(
+    "make_unitary(Tensor U, bool check, str function) -> Tensor",
+    _make_unitary,
     waits=IF_CHECKED_OR_PORTABLE,
 )
-
-
-def with_phases(U: Tensor, z: Tensor) -> Tensor:
-    """The nearest links that have the given `phases`."""
-    return torch.where(z == 0, 0, z * polar(U * z.conj(), check=False))

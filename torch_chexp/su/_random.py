@@ -1,28 +1,86 @@
 """Random elements of su(N) and SU(N)."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._runtime import checks
-from ._coordinates import Device, matrix_of
-from ._projections import polar
+from .._runtime import checks, native
+from .._runtime.operators import Operator, like_first
+from .._runtime.waiting import IF_PORTABLE
+from ..linalg._portable import decompose
+from ._coordinates import Device
+from ._philox import Draws, draw_key, numbering
 
 
-def _randn(
-    batch: Sequence[Any], *sizes: int, generator: torch.Generator | None, **options: Any
+def _gaussian(like: Tensor, key: Tensor, index: Tensor) -> Tensor:
+    draws = Draws(key[..., None], index[..., None], like.dtype.to_real())
+    columns, result = torch.arange(like.shape[-1], device=like.device), like_first(like)
+    for row in range(like.shape[-1]):
+        result[..., row, :] = draws.normal(row, columns)
+    return result
+
+
+# Both as in csrc/core/functions/random_matrices.h.
+def _portable_algebra(Z: Tensor) -> Tensor:
+    upper = Z.triu(1) / 2
+    pairs = torch.view_as_real(Z.diagonal(0, -2, -1)[..., ::2])
+    diagonal = pairs.flatten(-2)[..., : Z.shape[-1]] * 0.5**0.5
+    A = (upper - upper.mH).contiguous()
+    A.diagonal(0, -2, -1).imag.copy_(diagonal - diagonal.mean(-1, keepdim=True))
+    return A
+
+
+def _portable_group(U: Tensor) -> Tensor:
+    for i in range(U.shape[-1]):
+        row, earlier = U[..., i : i + 1, :], U[..., :i, :]
+        for _ in range(2):
+            row -= ((earlier.conj() * row).sum(-1, keepdim=True) * earlier).sum(-2, keepdim=True)
+        row /= torch.linalg.vector_norm(row, dim=-1, keepdim=True)
+    U[..., -1, :] /= decompose(torch.linalg.det, U)[..., None]
+    return U
+
+
+def _sampler(name: str, portable: Callable[[Tensor], Tensor], **options: Any) -> Operator:
+    """Matrices with the shape and dtype of `like`, each a function of its key and index."""
+
+    def kernel(like: Tensor, key: Tensor, index: Tensor) -> Tensor:
+        checks.agree(name, like)
+        checks.integers(name, like, (key, like.shape[:-2]), (index, like.shape[:-2]))
+        if not native.supports(like):
+            return portable(_gaussian(like, key, index))
+        result = like_first(like)
+        native.run(name, (like, key, index), (result,))
+        return result
+
+    return Operator(f"{name}(Tensor like, Tensor key, Tensor index) -> Tensor", kernel, **options)
+
+
+_algebra = _sampler("random_algebra", _portable_algebra)
+_group = _sampler("random_group", _portable_group, waits=IF_PORTABLE)
+
+
+def _draw(
+    sampler: Operator,
+    batch: Sequence[Any],
+    n: int,
+    dtype: torch.dtype | None,
+    device: Device,
+    generator: torch.Generator | None,
 ) -> Tensor:
     if len(batch) == 1 and isinstance(batch[0], (tuple, list)):
         batch = batch[0]
-    if generator is not None:
-        options["generator"] = generator
-    return torch.randn((*batch, *sizes), **options)
-
-
-def _default_dtype() -> torch.dtype:
-    return torch.complex128 if torch.get_default_dtype() == torch.float64 else torch.complex64
+    if dtype is None:
+        dtype = torch.complex128 if torch.get_default_dtype() == torch.float64 else torch.complex64
+    function = f"su.{sampler.signature.name}"
+    is_double = checks.su_precision(function, n, dtype) == torch.float64
+    if any(size < 0 for size in batch):
+        raise checks.DomainError(f"{function}: the batch is {tuple(batch)}; pass sizes from 0")
+    working = torch.complex128 if is_double else torch.complex64
+    like = torch.zeros((), dtype=working, device=device).expand(*batch, n, n)
+    shape, key = like.shape[:-2], draw_key(like.device, generator)
+    return checks.narrowed(sampler(like, key.expand(shape), numbering(shape, like.device)), dtype)
 
 
 def random_algebra(
@@ -44,10 +102,7 @@ def random_algebra(
     Returns:
         Matrices of shape (*batch, n, n).
     """
-    dtype = dtype or _default_dtype()
-    real = checks.su_precision("su.random_algebra", n, dtype)
-    v = _randn(batch, n * n - 1, dtype=real, device=device, generator=generator)
-    return matrix_of(v, n).to(dtype)
+    return _draw(_algebra, batch, n, dtype, device, generator)
 
 
 def random_group(
@@ -69,11 +124,4 @@ def random_group(
     Returns:
         Matrices of shape (*batch, n, n).
     """
-    dtype = dtype or _default_dtype()
-    checks.su_precision("su.random_group", n, dtype)
-    # The projection commutes with SU(n), under which Gaussian matrices are invariant. In single
-    # precision one in 1e11 or so would count as singular, so draw in double if possible.
-    on_mps = torch.empty(0, device=device).device.type == "mps"
-    wide = torch.complex64 if on_mps else torch.complex128
-    M = _randn(batch, n, n, dtype=wide, device=device, generator=generator)
-    return polar(M, check=False).to(dtype)
+    return _draw(_group, batch, n, dtype, device, generator)

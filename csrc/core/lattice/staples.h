@@ -5,101 +5,185 @@
 //     above: U_nu(x) U_mu(x + nu) U_nu(x + mu)^H
 //     below: U_nu(x - nu)^H U_mu(x - nu) U_nu(x - nu + mu)
 //
-// Links may be any matrices, and extents any size from 1. They are fetched through `io`; see
-// kernels/kernel.h.
+// Links may be any matrices, and extents any size from 1.
 #pragma once
 
-#include "core/lattice/hop.h"
+#include "core/lattice/field.h"
 #include "core/limits.h"
 #include "core/matrices/product.h"
 
 namespace chexp::CHEXP_TARGET {
 
-// The links that start at a site. A GPU thread has no room for them all, so it fetches a link
-// whenever one is asked for, in place of the last.
-template <class T, class S, class IO>
-class SiteLinks {
+enum Side { below = -1, above = 1 };
+
+// The links of a staple, in the order above, for the link that starts `shift` steps along mu. A GPU
+// thread has few registers, so each link is fetched only when it is needed.
+template <class T, class S, class F>
+class Staple {
  public:
-  CHEXP_INLINE SiteLinks(S n, IO& io, int operand) : io_(io), operand_(operand), links_(n) {
-    if constexpr (!on_gpu) {
-      for (int mu = 0; mu < io.launch.lattice_axes; ++mu) io.load(operand, links_[mu], mu);
-    }
+  CHEXP_INLINE Staple(S n, const F& field, Plane plane, int shift = 0)
+      : field_(field), plane_(plane), shift_(shift), first_(n), second_(n) {}
+
+  // `across` stays valid until it is asked for again, `near` and `far` until either is.
+  CHEXP_INLINE Link<T, S>& near(Side side) {
+    return field_.fetch(first_, plane_.nu, plane_.at(shift_, side == above ? 0 : -1));
+  }
+  CHEXP_INLINE Link<T, S>& across(Side side) {
+    return field_.fetch(second_, plane_.mu, plane_.at(shift_, side));
+  }
+  CHEXP_INLINE Link<T, S>& far(Side side) {
+    return field_.fetch(first_, plane_.nu, plane_.at(shift_ + 1, side == above ? 0 : -1));
   }
 
-  CHEXP_INLINE Alias<Matrix<T, S>> operator[](int mu) {
-    auto&& link = links_[on_gpu ? 0 : mu];
-    if constexpr (on_gpu) io_.load_link(operand_, link, mu, same_site());
-    return link;
+  // The last two links above. With mu and nu swapped, that is the adjoint.
+  CHEXP_INLINE void top(Matrix<T, S>& product) {
+    multiply<adjoint_right>(product, across(above), far(above));
+  }
+
+  // sum += sign times the staple below.
+  CHEXP_INLINE void add_below(Matrix<T, S>& sum, int sign = 1) {
+    Matrix<T, S> corner(sum.n);
+    multiply<adjoint_left>(corner, near(below), across(below));
+    if (sign < 0) scale(corner, Real<T>(-1));
+    multiply<accumulate>(sum, corner, far(below));
   }
 
  private:
-  IO& io_;
-  const int operand_;
-  Several<Matrix<T, S>, on_gpu ? 1 : max_lattice_axes> links_;
+  const F field_;
+  const Plane plane_;
+  const int shift_;
+  Link<T, S> first_, second_;
 };
 
-// body(mu, nu) for nu < mu.
-template <class IO, class F>
-CHEXP_INLINE void for_planes(const IO& io, const F& body) {
-  for (int mu = 1; mu < io.launch.lattice_axes; ++mu) {
-    for (int nu = 0; nu < mu; ++nu) body(mu, nu);
+template <class T, class S, class F>
+CHEXP_INLINE Staple<T, S, F> staple_of(S n, const F& field, Plane plane, int shift = 0) {
+  return {n, field, plane, shift};
+}
+
+// result = the staple above, plus or minus the one below.
+template <class T, class S, class F>
+CHEXP_INLINE void staple_pair(Matrix<T, S>& result, const F& links, Plane plane, int sign = 1,
+                              int shift = 0) {
+  auto staple = staple_of<T>(result.n, links, plane, shift);
+  {
+    Matrix<T, S> top(result.n);
+    staple.top(top);
+    multiply(result, staple.near(above), top);
+  }
+  staple.add_below(result, sign);
+}
+
+// N - Re tr P, for the plaquette P that the staple above closes.
+template <class T, class S, class F>
+CHEXP_INLINE Real<T> plaquette_deficit(const Matrix<T, S>& staple_above, const F& links, int mu) {
+  Link<T, S> link(staple_above.n);
+  return Real<T>(static_cast<int>(link.n)) - dot(staple_above, links.fetch(link, mu, same_site()));
+}
+
+// body(plane) for nu < mu.
+template <class F>
+CHEXP_INLINE void for_planes(int d, const F& body) {
+  CHEXP_ROLLED
+  for (int mu = 1; mu < d; ++mu) {
+    CHEXP_ROLLED
+    for (int nu = 0; nu < mu; ++nu) body(Plane{mu, nu});
   }
 }
 
-// The three links of a staple, in the order above.
-template <class T, class S>
-struct Staple {
-  Matrix<T, S> near, across, far;
-
-  CHEXP_INLINE explicit Staple(S n) : near(n), across(n), far(n) {}
-
-  // Leaves out `near`, which is a link of the site itself.
-  template <class IO>
-  CHEXP_INLINE void load_above(IO& io, int operand, int mu, int nu) {
-    io.load_link(operand, across, mu, up(nu));
-    io.load_link(operand, far, nu, up(mu));
-  }
-
-  // Leaves out `far`, which is better fetched once the other two have left their registers.
-  template <class IO>
-  CHEXP_INLINE void load_corner_below(IO& io, int operand, int mu, int nu) {
-    io.load_link(operand, near, nu, down(nu));
-    io.load_link(operand, across, mu, down(nu));
-  }
-
-  template <class IO>
-  CHEXP_INLINE void load_far_below(IO& io, int operand, int mu, int nu) {
-    io.load_link(operand, far, nu, up(mu).then_down(nu));
-  }
-};
-
-// Stores to `output` the sums that start(mu, nu) and add(sum, mu, nu, swapped) build. The staples
-// above links mu and nu end in the same two links, of which `start` takes the product; `swapped`
-// says that its adjoint is wanted. The CPU goes plane by plane to share that product. The GPU goes
-// link by link, to hold only one sum.
-template <class T, class S, class IO, class F, class G>
-CHEXP_INLINE void sum_over_planes(S n, IO& io, int output, const F& start, const G& add) {
-  const Bounded<max_lattice_axes> d{io.launch.lattice_axes};
+// Builds a sum for each link of the site, and calls finish(mu, sum). in_plane(plane, for_links)
+// does what the two links of a plane share, and then calls for_links(add), which calls
+// add(sum, the link's own plane, whether that is the swapped one). The CPU goes plane by plane for
+// that sharing. The GPU goes link by link, to hold only one sum.
+template <class T, class S, class F, class G>
+CHEXP_INLINE void sum_over_planes(S n, int directions, const F& in_plane, const G& finish) {
+  const Bounded<max_lattice_axes> d{directions};
   if constexpr (on_gpu) {
     Matrix<T, S> sum(n);
     for_index(d, [&](int mu) {
       set_zero(sum);
       for_index(d, [&](int nu) {
-        if (nu != mu) start(mu, nu), add(sum, mu, nu, /*swapped=*/false);
+        const Plane plane{mu, nu};
+        if (nu != mu) in_plane(plane, [&](const auto& add) { add(sum, plane, /*swapped=*/false); });
       });
-      io.store(output, sum, mu);
+      finish(mu, sum);
     });
   } else {
     Several<Matrix<T, S>, max_lattice_axes> sums(n);
     for_index(d, [&](int mu) { set_zero(sums[mu]); });
-    for_planes(io, [&](int mu, int nu) {
-      start(mu, nu);
-      for_index(Bounded<2>{2}, [&](bool swapped) {
-        add(sums[swapped ? nu : mu], swapped ? nu : mu, swapped ? mu : nu, swapped);
+    for_planes(d, [&](Plane plane) {
+      in_plane(plane, [&](const auto& add) {
+        for_index(Bounded<2>{2}, [&](bool swapped) {
+          const Plane own = swapped ? plane.swapped() : plane;
+          add(sums[own.mu], own, swapped);
+        });
       });
     });
-    for_index(d, [&](int mu) { io.store(output, sums[mu], mu); });
+    for_index(d, [&](int mu) { finish(mu, sums[mu]); });
   }
+}
+
+// finish(mu, C_mu) for C_mu = sum_nu weight(mu, nu) (above + below). Each staple above also goes to
+// see_above(plane, staple).
+template <class T, class S, class F, class W, class A, class G>
+CHEXP_INLINE void staple_sums(S n, const F& links, const W& weight, const A& see_above,
+                              const G& finish) {
+  const auto in_plane = [&](Plane plane, const auto& for_links) {
+    Matrix<T, S> top(n), pair(n);
+    staple_of<T>(n, links, plane).top(top);
+    for_links([&](Matrix<T, S>& sum, Plane own, bool swapped) {
+      auto staple = staple_of<T>(n, links, own);
+      const auto& near = staple.near(above);
+      if (swapped)
+        multiply<adjoint_right>(pair, near, top);
+      else
+        multiply(pair, near, top);
+      see_above(own, pair);
+      staple.add_below(pair);
+      add_scaled(sum, weight(own), pair);
+    });
+  };
+  sum_over_planes<T>(n, links.directions(), in_plane, finish);
+}
+
+// finish(mu, the gradient of Re <G, C> in U_mu), for the sums C above.
+//
+// The staples of one plane are the gradient of its plaquettes, so their derivative is a Hessian and
+// its own adjoint. The gradient is therefore their change along G, weighted as each link's staples
+// were. A site only gathers, so no two threads write to one place.
+template <class T, class S, class F, class W, class G>
+CHEXP_INLINE void staple_sums_adjoint(S n, const F& links, const F& gradient, const W& weight,
+                                      const G& finish) {
+  const auto weighted = [&](Link<T, S>& change, Plane of) -> Link<T, S>& {
+    scale(change, weight(of));
+    return change;
+  };
+  const auto in_plane = [&](Plane plane, const auto& for_links) {
+    Matrix<T, S> top(n), change_top(n);
+    {
+      auto u = staple_of<T>(n, links, plane), g = staple_of<T>(n, gradient, plane);
+      const auto &across = u.across(above), &far = u.far(above);
+      multiply<adjoint_right>(change_top, across, weighted(g.far(above), plane.swapped()));
+      multiply<adjoint_right | accumulate>(change_top, weighted(g.across(above), plane), far);
+      multiply<adjoint_right>(top, across, far);
+    }
+    for_links([&](Matrix<T, S>& sum, Plane own, bool swapped) {
+      auto u = staple_of<T>(n, links, own), g = staple_of<T>(n, gradient, own);
+      const auto &u_here = u.near(above), &g_here = weighted(g.near(above), own.swapped());
+      if (swapped)
+        product_rule<accumulate | adjoint_right>(sum, u_here, g_here, top, change_top);
+      else
+        product_rule<accumulate>(sum, u_here, g_here, top, change_top);
+
+      Matrix<T, S> corner(n), change(n);
+      const auto &near = u.near(below), &across = u.across(below);
+      multiply<adjoint_left>(change, near, weighted(g.across(below), own));
+      multiply<adjoint_left | accumulate>(change, weighted(g.near(below), own.swapped()), across);
+      multiply<adjoint_left>(corner, near, across);
+      multiply<accumulate>(sum, change, u.far(below));
+      multiply<accumulate>(sum, corner, weighted(g.far(below), own.swapped()));
+    });
+  };
+  sum_over_planes<T>(n, links.directions(), in_plane, finish);
 }
 
 }  // namespace chexp::CHEXP_TARGET

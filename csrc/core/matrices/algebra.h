@@ -39,4 +39,30 @@ CHEXP_INLINE void project_to_hermitian(Matrix<Complex<V>, S>& a) {
   });
 }
 
+// A Hermitian matrix is folded into a real one: its real parts from the diagonal up, and the
+// imaginary parts of its lower triangle.
+template <class V, class S>
+CHEXP_INLINE void fold(Matrix<V, S>& folded, const Matrix<Complex<V>, S>& h) {
+  fill(folded, [&](int i, int j) { return i <= j ? h(i, j).re : h(i, j).im; });
+}
+
+// h += factor times the matrix that was folded.
+template <class V, class S>
+CHEXP_INLINE void add_folded(Matrix<Complex<V>, S>& h, const V factor, const Matrix<V, S>& folded) {
+  share_indices(h.n, [&](int i) { h(i, i).re = mul_add(factor, folded(i, i), h(i, i).re); });
+  share_pairs(h.n, [&](int i, int j) {
+    h(j, i) = mul_add(factor, Complex<V>(folded(i, j), folded(j, i)), h(j, i));
+    h(i, j) = conj(h(j, i));
+  });
+}
+
+// The trace of h times the matrix that was folded.
+template <class V, class S>
+CHEXP_INLINE V folded_dot(const Matrix<V, S>& folded, const Matrix<Complex<V>, S>& h) {
+  return sum_entries<V>(h.n, [&](int i, int j, const V& sum) {
+    const V part = i <= j ? h(i, j).re : h(i, j).im;
+    return mul_add(folded(i, j), i == j ? part : part + part, sum);
+  });
+}
+
 }  // namespace chexp::CHEXP_TARGET

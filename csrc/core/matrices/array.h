@@ -36,6 +36,21 @@ struct Matrix : S::template Storage<T, Shape<2, 0>> {
   CHEXP_INLINE int columns() const { return n; }
 };
 
+// A matrix to be read where it lies, or in `spare` if it had to be moved first.
+template <class T, class S>
+struct Borrowed {
+  Matrix<T, S> spare;
+  const T* data = nullptr;
+  const S n;
+
+  CHEXP_INLINE explicit Borrowed(S size) : spare(size), n(size) {}
+  CHEXP_INLINE const T& operator()(int i, int j) const { return data[i * n + j]; }
+};
+
+// What a link of a lattice is fetched into. The CPU finds it in lanes already.
+template <class T, class S>
+using Link = std::conditional_t<on_gpu, Matrix<T, S>, Borrowed<T, S>>;
+
 // A symmetric matrix, stored as the rows of its lower triangle.
 template <class T, class S>
 struct Symmetric : S::template Storage<T, Shape<1, 1>> {

@@ -41,6 +41,21 @@ CHEXP_OUTLINE T invert(Matrix<T, S>& inverse, Matrix<T, S>& a) {
   return determinant;
 }
 
+// For a matrix that is well conditioned.
+template <class T, class S>
+CHEXP_INLINE T determinant(const Matrix<T, S>& a) {
+  if constexpr (S::fixed && S::capacity == 2) {
+    return mul_sub(a(0, 1), a(1, 0), a(0, 0) * a(1, 1));
+  } else if constexpr (S::fixed && S::capacity == 3) {
+    const auto minor = [&](int j, int k) { return mul_sub(a(1, k), a(2, j), a(1, j) * a(2, k)); };
+    return mul_add(a(0, 0), minor(1, 2), mul_add(a(0, 1), minor(2, 0), a(0, 2) * minor(0, 1)));
+  } else {
+    Matrix<T, S> inverse(a.n), work(a.n);
+    copy(work, a);
+    return invert(inverse, work);
+  }
+}
+
 // Whether offset + sign h is positive definite, for a Hermitian h.
 template <class T, class S>
 CHEXP_OUTLINE Mask<Real<T>> is_positive_definite(Real<T> offset, int sign, const Matrix<T, S>& h) {

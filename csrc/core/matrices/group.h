@@ -43,24 +43,16 @@ CHEXP_OUTLINE Mask<Real<T>> polish_unitary(Matrix<T, S>& u, double tolerance) {
 constexpr double max_drift = 256;
 
 // Takes the rounding errors out of a link that would otherwise add up over many steps: it becomes
-// unitary, and its determinant real if that nearly is. Signs are kept. Other matrices, zero
-// included, stay as they are.
+// unitary, and its determinant real if that nearly is. Signs are kept. The defect is squared if it
+// is below `tolerance`; says in which lanes it was. Other matrices, zero included, stay as they are.
 template <class T, class S>
-CHEXP_INLINE void remove_drift(Matrix<T, S>& u) {
+CHEXP_OUTLINE Mask<Real<T>> remove_drift(Matrix<T, S>& u,
+                                         double tolerance = max_drift * epsilon<Real<T>>) {
   using V = Real<T>;
   const S n = u.n;
-  const V limit(max_drift * epsilon<V>);
+  const V limit(tolerance);
+  const T det = determinant(u);
   Matrix<T, S> defect(n), step(n);
-  T det;
-  if constexpr (S::fixed && S::capacity == 2) {
-    det = mul_sub(u(0, 1), u(1, 0), u(0, 0) * u(1, 1));
-  } else if constexpr (S::fixed && S::capacity == 3) {
-    const auto minor = [&](int j, int k) { return mul_sub(u(1, k), u(2, j), u(1, j) * u(2, k)); };
-    det = mul_add(u(0, 0), minor(1, 2), mul_add(u(0, 1), minor(2, 0), u(0, 2) * minor(0, 1)));
-  } else {
-    copy(step, u);
-    det = invert(defect, step);
-  }
   multiply<adjoint_left>(defect, u, u);
   add_to_diagonal(defect, V(-1));
   const auto near = norm_squared(defect) <= limit * limit * V(static_cast<int>(n));
@@ -70,6 +62,20 @@ CHEXP_INLINE void remove_drift(Matrix<T, S>& u) {
   multiply(step, u, defect);
   fill_flat(
       u, [&](int k) { return select(near, mul_add(V(-0.5), step.data[k], u.data[k]), u.data[k]); });
+  return near;
+}
+
+// The same for links that are up to max_group_defect from unitary ones. Zero stays zero, and
+// anything else becomes NaN.
+template <class T, class S>
+CHEXP_INLINE void make_unitary(Matrix<T, S>& u) {
+  using V = Real<T>;
+  auto valid = largest_part(u) + nan_unless_finite(u) == V(0);
+  CHEXP_ROLLED
+  for (int round = 0; round < (is_single<V> ? 2 : 3); ++round) {
+    valid = remove_drift(u, 2 * max_group_defect) || valid;
+  }
+  fill_where(!valid, u, not_a_number);
 }
 
 // u = the polar factor of m, divided by the principal N-th root of its determinant. The error is

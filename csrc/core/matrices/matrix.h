@@ -48,8 +48,8 @@ CHEXP_INLINE void set_identity(Matrix<T, S>& a) {
   share_indices(a.n, [&](int i) { a(i, i) = constant<T>(1); });
 }
 
-template <class T, class S>
-CHEXP_INLINE void copy(Matrix<T, S>& to, const Matrix<T, S>& from) {
+template <class T, class S, class M>
+CHEXP_INLINE void copy(Matrix<T, S>& to, const M& from) {
   fill_flat(to, [&](int k) { return from.data[k]; });
 }
 
@@ -75,6 +75,12 @@ CHEXP_INLINE void fill_where(const Mask<Real<T>>& mask, Matrix<T, S>& a, double 
 template <class T, class S, class U>
 CHEXP_INLINE void scale(Matrix<T, S>& a, const U factor) {
   fill_flat(a, [&](int k) { return factor * a.data[k]; });
+}
+
+template <class T, class S, class U>
+CHEXP_INLINE void scale(Borrowed<T, S>& a, const U factor) {
+  fill_flat(a.spare, [&](int k) { return factor * a.data[k]; });
+  a.data = a.spare.data;
 }
 
 // a += factor b
@@ -118,8 +124,8 @@ CHEXP_INLINE T trace_of_product(const Matrix<T, S>& a, const Matrix<T, S>& b) {
 }
 
 // Re tr(a^H b)
-template <class T, class S>
-CHEXP_INLINE Real<T> dot(const Matrix<T, S>& a, const Matrix<T, S>& b) {
+template <class T, class S, class M>
+CHEXP_INLINE Real<T> dot(const Matrix<T, S>& a, const M& b) {
   return sum_entries<Real<T>>(
       a.n, [&](int i, int j, const Real<T>& sum) { return dot_add(a(i, j), b(i, j), sum); });
 }

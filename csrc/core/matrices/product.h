@@ -133,9 +133,9 @@ struct AsItIs {
 };
 
 // c = a b. Entry k passes through finish(k, entry), which can save a second pass over the memory.
-template <int Flags = plain, class T, class S, class F = AsItIs>
-CHEXP_INLINE void multiply(Matrix<T, S>& c, const Matrix<T, S>& a, const Matrix<T, S>& b,
-                           const F& finish = F()) {
+// The factors are each a Matrix or a Link.
+template <int Flags = plain, class T, class S, class A, class B, class F = AsItIs>
+CHEXP_INLINE void multiply(Matrix<T, S>& c, const A& a, const B& b, const F& finish = F()) {
   // Beyond these sizes a call costs little, and inlining would multiply the time of a build.
   if constexpr (S::fixed && S::capacity <= (Flags & hermitian ? 4 : 2)) {
     detail::multiply_unrolled<Flags>(c.n, c.data, a.data, b.data, finish);
@@ -146,9 +146,9 @@ CHEXP_INLINE void multiply(Matrix<T, S>& c, const Matrix<T, S>& a, const Matrix<
 }
 
 // result = a b' + a' b, the derivative of a b.
-template <int Flags = plain, class T, class S>
-CHEXP_INLINE void product_rule(Matrix<T, S>& result, const Matrix<T, S>& a, const Matrix<T, S>& da,
-                               const Matrix<T, S>& b, const Matrix<T, S>& db) {
+template <int Flags = plain, class T, class S, class A, class B>
+CHEXP_INLINE void product_rule(Matrix<T, S>& result, const A& a, const A& da, const B& b,
+                               const B& db) {
   multiply<Flags>(result, a, db);
   multiply<Flags | accumulate>(result, da, b);
 }

@@ -57,6 +57,19 @@ CHEXP_INLINE V real_exp(const V& argument) {
   return times_power_of_two(sum, k);
 }
 
+// For a normal x > 0.
+template <class V>
+CHEXP_OUTLINE V real_log(V x) {
+  const V k = exponent(x * V(1.4142135623730951)), m = x * normal_power_of_two(-k);
+  // log m = 2 artanh s
+  const V s = (m - V(1)) / (m + V(1)), square = s * s;
+  V sum(0);
+  static constexpr Scalar<V> terms[] = {2 / 3.,  2 / 5.,  2 / 7.,  2 / 9.,  2 / 11.,
+                                        2 / 13., 2 / 15., 2 / 17., 2 / 19., 2 / 21.};
+  for (int n = is_single<V> ? 3 : 9; n >= 0; --n) sum = mul_add(sum, square, V(terms[n]));
+  return mul_add(k, V(0.6931471805599453), mul_add(sum * square, s, s + s));
+}
+
 enum class Wave { cosine, sine };
 
 // The library's slow path keeps an array on the stack. A call keeps it from meeting any other.
@@ -65,9 +78,9 @@ CHEXP_CALLED R far_sine_or_cosine(R x) {
   return Kind == Wave::sine ? std::sin(x) : std::cos(x);
 }
 
-// cos x + i sin x
+// cos x + i sin x, for |x| up to a few thousand.
 template <class V>
-CHEXP_INLINE Complex<V> phase(const V& x) {
+CHEXP_INLINE Complex<V> moderate_phase(const V& x) {
   // pi / 2 in three parts, the first two so short that their products with k are exact.
   constexpr double high = is_single<V> ? 0x1.92p0 : 0x1.921fb544p0;
   constexpr double middle = is_single<V> ? 0x1.fb4p-12 : 0x1.0b4611a6p-34;
@@ -84,8 +97,13 @@ CHEXP_INLINE Complex<V> phase(const V& x) {
 
   const V half_turns = halve_down(k);
   z = select(k > half_turns * V(2), times_i(z), z);
-  z = select(half_turns > halve_down(half_turns) * V(2), -z, z);
+  return select(half_turns > halve_down(half_turns) * V(2), -z, z);
+}
 
+// The same for any x.
+template <class V>
+CHEXP_INLINE Complex<V> phase(const V& x) {
+  Complex<V> z = moderate_phase(x);
   const auto far = abs(x) > V(is_single<V> ? 4e3 : 1e6);
   if (any(far)) {
     using R = Scalar<V>;

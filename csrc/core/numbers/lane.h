@@ -60,6 +60,24 @@ struct LaneTraits<double> : ScalarLaneTraits<double> {};
 
 template <class V>
 using Scalar = typename LaneTraits<V>::Scalar;
+
+// 32 bits for each lane, with ^ and +.
+template <class V, class = void>
+struct WordOf {
+  using Type = uint32_t;
+};
+template <class V>
+struct WordOf<V, std::void_t<typename V::Word>> {
+  using Type = typename V::Word;
+};
+template <class V>
+using Word = typename WordOf<V>::Type;
+
+template <class W>
+struct Halves {
+  W low, high;
+};
+
 template <class V>
 using Mask = decltype(V() < V());
 
@@ -122,6 +140,17 @@ template <class R>
 CHEXP_INLINE IfScalar<R> exponent(R x) {
   if (!(x <= R(largest<R>))) return R(std::numeric_limits<R>::max_exponent);
   return x < R(smallest<R>) ? R(std::numeric_limits<R>::min_exponent - 2) : std::logb(x);
+}
+
+CHEXP_INLINE Halves<uint32_t> wide_product(uint32_t a, uint32_t b) {
+  const uint64_t product = uint64_t{a} * b;
+  return {static_cast<uint32_t>(product), static_cast<uint32_t>(product >> 32)};
+}
+
+// The first `bits` of a word as a whole number of the first argument's type. At most 31 in a float.
+template <class R>
+CHEXP_INLINE IfScalar<R> leading_bits(R, uint32_t word, int bits) {
+  return static_cast<R>(word >> (32 - bits));
 }
 
 // A scalar function on each lane in turn. Slow: for rare paths.

@@ -1,0 +1,19 @@
+// Moves a link along the group, U -> exp(i H) U for a traceless Hermitian H.
+#pragma once
+
+#include "core/functions/exponential.h"
+#include "core/matrices/group.h"
+
+namespace chexp::CHEXP_TARGET {
+
+// result = exp(i h) link(). Overwrites h. The link is asked for only after the exponential, which
+// needs most of a GPU thread's registers.
+template <class T, class S, class L>
+CHEXP_INLINE void move_link(Matrix<T, S>& result, Matrix<T, S>& h, const L& link) {
+  Matrix<T, S> f(h.n);
+  Symmetric<T, S> unused(h.n);
+  exponential<Exponent::unitary>(f, unused, Cache::skip, h);
+  multiply(result, f, link());
+}
+
+}  // namespace chexp::CHEXP_TARGET

@@ -1,0 +1,208 @@
+#include "cpu/sweep.h"
+
+#include <algorithm>
+#include <cstdlib>
+#include <numeric>
+
+#include "cpu/threads.h"
+
+namespace chexp {
+namespace {
+
+int64_t knob(const char* name, int64_t usual) { const char* e = getenv(name); return e ? atol(e) : usual; }  // EXPERIMENT
+
+// A thread's share of a pass, which should fit the second level of the cache.
+constexpr int64_t share_bytes = 512 << 10;
+
+LaneLayout layout_of(const Launch& launch, int width) {
+  const int batch_axes = launch.axes - launch.lattice_axes;
+  int64_t fields = 1;
+  for (int axis = 0; axis < batch_axes; ++axis) fields *= launch.extents[axis];
+  return {width, fields, launch.extents + batch_axes, launch.lattice_axes, launch.sites};
+}
+
+int64_t largest_divisor(int64_t number, int64_t most) {
+  while (number % most) --most;
+  return most > 1 ? most : number;
+}
+
+}  // namespace
+
+Sweep::Sweep(const Launch& work, int width, unsigned neighbours, int reach)
+    : launch(work), layout(layout_of(work, width)), reach_(reach) {
+  const auto needs_window = [&](int k) {
+    return (neighbours >> k & 1) && launch.has(k) && !launch.operands[k].in_lanes;
+  };
+  int64_t window_site_bytes = 0;
+  for (int k = 0; k < launch.operand_count; ++k) {
+    const Operand& operand = launch.operands[k];
+    site_bytes[k] = operand.blocks * operand.rows * operand.columns * operand.item_bytes * width;
+    if (needs_window(k)) window_site_bytes += site_bytes[k];
+  }
+  if (window_site_bytes > 0) {
+    plan_window(window_site_bytes);
+    const int64_t sites =
+        ring_ ? (2 * pinned_ + ring_) * layout.axes[0].stride : window_tiles_ * layout.tile_sites;
+    char* next = memory_.take(sites * window_site_bytes);
+    for (int k = 0; k < launch.operand_count; ++k) {
+      if (needs_window(k)) windows[k] = next, next += sites * site_bytes[k];
+    }
+  }
+
+  int64_t count = 0;
+  for (const LaneLayout::Axis& axis : layout.axes) count += axis.length + 2 * reach;
+  places_.resize(count), crossings_.resize(2 * reach * max_lattice_axes);
+  Place* table = places_.data();
+  for (int mu = 0; mu < max_lattice_axes; ++mu) {
+    const int64_t length = layout.axes[mu].length;
+    find_places(mu, table + reach, crossings_.data() + 2 * reach * mu);
+    table += length + 2 * reach;
+    const bool is_blocked = mu > 0 && mu < launch.lattice_axes - 1;
+    block_[mu] = is_blocked ? largest_divisor(length, knob(mu == 1 ? "B1" : "B2", 4)) : length;
+  }
+}
+
+void Sweep::plan_window(int64_t bytes_per_site) {
+  const LaneLayout::Axis& first = layout.axes[0];
+  const int64_t pass_sites = knob("SHARE", share_bytes) * thread_count() / bytes_per_site;
+  window_tiles_ = std::clamp<int64_t>(pass_sites / layout.tile_sites, 1, layout.tiles);
+  slab_ = std::max<int64_t>(pass_sites / first.stride, first.cell);
+  pinned_ = reach_ + (first.overlaps() ? first.cell : 0);
+  // One slab is computed while the next is filled.
+  const int64_t ring = 2 * (slab_ + reach_);
+  ring_ = 2 * pinned_ + ring < first.length ? ring : 0;
+}
+
+int64_t Sweep::slot(int64_t slice) const {
+  const int64_t tail = layout.axes[0].length - pinned_;
+  if (!ring_ || slice < pinned_) return slice;
+  return slice >= tail ? pinned_ + slice - tail : 2 * pinned_ + (slice - pinned_) % ring_;
+}
+
+void Sweep::find_places(int mu, Place* table, Crossing* crossings) {
+  const LaneLayout::Axis& axis = layout.axes[mu];
+  const auto place = [&](int64_t x) {
+    return Place{{x * axis.stride, (mu == 0 ? slot(x) : x) * axis.stride}, nullptr, 0};
+  };
+  const auto wrapped = [&](int64_t x) { return (x % axis.extent + axis.extent) % axis.extent; };
+  places[mu] = table;
+  int64_t origins[max_lanes];
+  for (int part = 0; part < axis.parts; ++part) origins[part] = axis.origin(part);
+  for (int lane = 0; lane < layout.width; ++lane) origins_[lane][mu] = origins[axis.part(lane)];
+
+  for (int64_t x = -reach_; x < axis.length + reach_; ++x) {
+    if (axis.parts == 1) {
+      table[x] = place(wrapped(x));
+    } else if (x >= 0 && x < axis.length) {
+      table[x] = place(x);
+      for (int lane = 0; lane < layout.width && axis.overlaps(); ++lane) {
+        const int part = axis.part(lane);
+        if (part + 1 < axis.parts && origins[part] + x >= origins[part + 1])
+          table[x].repeats |= 1u << lane;
+      }
+    } else {
+      Crossing& crossing = *crossings++;
+      crossing.one_site = true;
+      for (int lane = 0; lane < layout.width; ++lane) {
+        const int64_t target = wrapped(origins_[lane][mu] + x);
+        // Of the blocks that hold it, the one in which it is nearest to the edge that is crossed.
+        int part = x < 0 ? 0 : axis.parts - 1;
+        while (target < origins[part] || target >= origins[part] + axis.length)
+          part += x < 0 ? 1 : -1;
+        const Place found = place(target - origins[part]);
+        if (lane == 0) table[x] = found, table[x].crossing = &crossing;
+        crossing.lanes[lane] = (part - axis.part(lane)) * axis.lane_stride;
+        for (int k : {0, 1}) crossing.sites[k][lane] = found.site[k] - table[x].site[k];
+        crossing.one_site &= crossing.sites[0][lane] == 0;
+      }
+    }
+  }
+}
+
+unsigned Sweep::find_offsets(int64_t tile, int64_t (*offsets)[max_lanes]) const {
+  const int batch_axes = launch.axes - launch.lattice_axes;
+  unsigned past_end = 0;
+  for (int lane = 0; lane < layout.width; ++lane) {
+    int64_t x[max_axes], field = layout.field(tile, lane);
+    if (field >= layout.fields) past_end |= 1u << lane, field = layout.fields - 1;
+    for (int axis = batch_axes - 1; axis > 0; field /= launch.extents[axis--]) {
+      x[axis] = field % launch.extents[axis];
+    }
+    x[0] = field;
+    std::copy_n(origins_[lane], launch.lattice_axes, x + batch_axes);
+    for (int k = 0; k < launch.operand_count; ++k) {
+      const int64_t* const strides = launch.operands[k].batch_strides;
+      offsets[k][lane] = std::inner_product(x, x + launch.axes, strides, int64_t{0});
+    }
+  }
+  return past_end;
+}
+
+void Sweep::run(Worker worker, int64_t grain, Interrupt* interrupt) const {
+  struct Job {
+    const Sweep& sweep;
+    const Pass& pass;
+    Worker worker;
+    Interrupt* interrupt;
+  };
+  const auto run_pass = [&](const Pass& pass) {
+    Job job{*this, pass, worker, interrupt};
+    const auto run_range = [](int64_t begin, int64_t end, void* context) {
+      const Job& to_do = *static_cast<const Job*>(context);
+      to_do.worker(to_do.sweep, to_do.pass, begin, end, to_do.interrupt);
+    };
+    const int64_t sites = pass.tiles * pass.slices * layout.axes[0].stride;
+    parallel_for(sites, pass.computes ? grain : 4 * grain, run_range, &job);
+  };
+  constexpr bool computes = true;
+  const int64_t slices = layout.axes[0].length, tail = slices - pinned_;
+  if (!window_tiles_) return run_pass({0, layout.tiles, 0, slices, computes, 0, 0});
+
+  for (int64_t tile = 0; tile < layout.tiles; tile += window_tiles_) {
+    const int64_t tiles = std::min(window_tiles_, layout.tiles - tile);
+    const auto fill = [&](int64_t first, int64_t count) {
+      run_pass({tile, tiles, first, count, !computes, 0, slices});
+    };
+    if (!ring_) {
+      fill(0, slices);
+      run_pass({tile, tiles, 0, slices, computes, 0, 0});
+      continue;
+    }
+    fill(tail, pinned_);
+    fill(0, slab_ + reach_);
+    for (int64_t first = 0; first < slices; first += slab_) {
+      run_pass({tile, 1, first, std::min(slab_, slices - first), computes, slab_ + reach_, tail});
+    }
+  }
+}
+
+Sweep::Cursor::Cursor(const Sweep& sweep, const Pass& pass, int64_t index)
+    : site{pass.first_tile, {pass.first_slice}} {
+  const auto add = [&](int axis, int64_t count, int64_t step) {
+    if (count == 1) return;
+    digits_[count_] = {index % count, count, step, axis};
+    move(digits_[count_++], index % count);
+    index /= count;
+  };
+  for (int mu = max_lattice_axes - 1; mu > 0; --mu) add(mu, sweep.block_[mu], 1);
+  add(0, pass.slices, 1);
+  for (int mu = max_lattice_axes - 1; mu > 0; --mu) {
+    add(mu, sweep.layout.axes[mu].length / sweep.block_[mu], sweep.block_[mu]);
+  }
+  add(tile_axis, pass.tiles, 1);
+}
+
+void Sweep::Cursor::move(const Digit& digit, int64_t steps) {
+  (digit.axis == tile_axis ? site.tile : site.x[digit.axis]) += steps * digit.step;
+}
+
+// After the last site comes the first.
+void Sweep::Cursor::advance() {
+  for (Digit* digit = digits_; digit < digits_ + count_; ++digit) {
+    if (++digit->value < digit->count) return move(*digit, 1);
+    digit->value = 0;
+    move(*digit, 1 - digit->count);
+  }
+}
+
+}  // namespace chexp

@@ -1,0 +1,42 @@
+#pragma once
+
+#include "core/lattice/heatbath.h"
+#include "core/lattice/staples.h"
+#include "core/matrices/group.h"
+#include "kernels/kernel.h"
+
+namespace chexp::CHEXP_TARGET {
+
+// (U, beta, key, index of the site) -> U, in place, with new links in one direction at the sites of
+// one parity. `option` is twice that direction, plus one for overrelaxation.
+struct Heatbath : LatticeTraits {
+  static constexpr const char* name = "heatbath";
+  static constexpr Room room{5, 0};
+  static constexpr int max_fixed = 3, cost = 16;
+  static constexpr bool one_parity = true;
+  enum Operands { in_links, in_beta, in_key, in_index, out_links, first_output = out_links };
+
+  template <class T, class S, class IO>
+  static CHEXP_INLINE void run(S n, IO& io) {
+    using V = Real<T>;
+    const int mu = io.launch.option / 2;
+    Matrix<T, S> u(n), staples(n);
+    set_zero(staples);
+    for_index(Bounded<max_lattice_axes>{io.launch.lattice_axes}, [&](int nu) {
+      if (nu == mu) return;
+      staple_pair(u, Field(io, in_links), {mu, nu});
+      add_scaled(staples, V(1), u);
+    });
+    io.load(in_links, u, mu);
+    {
+      Matrix<T, S> loops(n);
+      multiply<adjoint_right>(loops, u, staples);
+      update_subgroups(u, loops, Update(io.launch.option % 2), io.template entry<V>(in_beta, 0, 0),
+                       Draws<V>(io, in_key, in_index), mu);
+    }
+    if constexpr (is_single<V>) remove_drift(u);
+    io.store(out_links, u, mu);
+  }
+};
+
+}  // namespace chexp::CHEXP_TARGET

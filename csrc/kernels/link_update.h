@@ -1,0 +1,91 @@
+// U -> F U with F = exp(P Y), where Y is X, C U^H or a sum of both. That is su.update, a stout step
+// given its staples C, and a kick and drift of molecular dynamics.
+#pragma once
+
+#include "core/lattice/link_update.h"
+#include "kernels/kernel.h"
+
+namespace chexp::CHEXP_TARGET {
+
+// (U, X, C, kick, drift) -> (exp(drift Y) U, Y if wanted), for Y = P(X + kick C U^H). Either X or C
+// may be left out, and with it both factors. An output may be an input.
+struct LinkUpdate : KernelTraits {
+  static constexpr const char* name = "link_update";
+  static constexpr Room room{10.5, 4.5};
+  enum Operands { in_link, in_x, in_c, in_kick, in_drift, out_link, out_exponent };
+
+  template <class T, class S, class IO>
+  static CHEXP_INLINE void run(S n, IO& io) {
+    using V = Real<T>;
+    const Launch& launch = io.launch;
+    Matrix<T, S> u(n), y(n), other(n);
+    io.load(in_link, u);
+    if (launch.has(in_c)) {
+      io.load(in_c, other);
+      multiply<adjoint_right>(y, other, u);
+    } else {
+      io.load(in_x, y);
+    }
+    if (launch.has(out_exponent)) {
+      io.load(in_x, other);
+      add_scaled(other, io.template entry<V>(in_kick, 0, 0), y);
+      project_algebra(other);
+      io.store(out_exponent, other);
+      const V drift = io.template entry<V>(in_drift, 0, 0);
+      fill_flat(y, [&](int k) { return other.data[k] * drift; });
+    }
+    project_to_hermitian(y);
+    move_link(other, y, [&]() -> const Matrix<T, S>& { return u; });
+    if constexpr (is_single<V>) remove_drift(other);
+    io.store(out_link, other);
+  }
+};
+
+// (U, X or with `option` C, G) -> the gradients in U and in X or C. With Lambda the gradient in P Y
+// that G U^H gives, they are F^H G and Lambda; or F^H G + Lambda^H C and Lambda U. As F is needed
+// anyway, the r_ij cost less to compute than to keep. The gradient in X or C may take its place.
+struct LinkUpdateAdjoint : KernelTraits {
+  static constexpr const char* name = "link_update_adjoint";
+  static constexpr Room room{15.5, 4.5};
+  static constexpr int cost = 16;
+  enum Operands { in_link, in_source, in_gradient, out_link_gradient, out_source_gradient };
+
+  template <class T, class S, class IO>
+  static CHEXP_INLINE void run(S n, IO& io) {
+    Matrix<T, S> u(n), source(n), g(n), h(n), e(n), pulled(n);
+    Symmetric<T, S> d(n);
+    const bool has_staples = io.launch.option;
+    // A GPU thread reads an operand again, from the cache, rather than spill it.
+    constexpr bool forgets = on_gpu && S::fixed;
+    io.load(in_source, source);
+    if (has_staples || !forgets) io.load(in_link, u);
+    if (has_staples)
+      multiply<adjoint_right>(h, source, u);
+    else
+      copy(h, source);
+    project_to_hermitian(h);
+
+    copy(pulled, h);
+    exponential<Exponent::unitary>(e, d, Cache::fill, pulled);
+    io.load(in_gradient, g);
+    multiply<adjoint_left>(pulled, e, g);
+    if (forgets || !has_staples) io.store(out_link_gradient, pulled);
+
+    if (forgets) io.load(in_link, u);
+    multiply<adjoint_right>(e, u, g);
+    exponential_derivative<Exponent::unitary>(e, d, h);
+    project_algebra(e);  // Lambda^H, which is -Lambda
+    if (has_staples) {
+      if (forgets) io.load(out_link_gradient, pulled), io.load(in_source, source);
+      multiply<accumulate>(pulled, e, source);
+      io.store(out_link_gradient, pulled);
+      if (forgets) io.load(in_link, u);
+      multiply(h, e, u);
+      copy(e, h);
+    }
+    scale(e, Real<T>(-1));
+    io.store(out_source_gradient, e);
+  }
+};
+
+}  // namespace chexp::CHEXP_TARGET

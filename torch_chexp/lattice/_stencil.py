@@ -1,0 +1,77 @@
+"""Runs kernels at every site of a field. `link_dim` is negative here."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from torch import Tensor
+
+from .._runtime import native
+from .._runtime.native import InLanes, Sites
+
+Operand = Tensor | InLanes | None
+
+
+def field_axes(U: Tensor, *args: Any) -> int:
+    """Those after the batch, for an operator whose last argument is `link_dim`."""
+    return U.shape[args[-1]] + 3
+
+
+def batch_of(U: Tensor, link_dim: int) -> tuple[int, ...]:
+    return tuple(U.shape[: U.ndim - U.shape[link_dim] - 3])
+
+
+class Stencil:
+    """The launches on one field. Their operands begin with the axes (*batch, *sites)."""
+
+    def __init__(self, U: Tensor, link_dim: int, sites: Sites = Sites.ALL) -> None:
+        self.d, self._link_dim, self._sites = U.shape[link_dim], link_dim, sites
+        if not 2 <= self.d <= 4 or link_dim not in (-3, -3 - self.d):
+            raise RuntimeError(
+                f"torch_chexp: shape {tuple(U.shape)} with link_dim={link_dim} is no gauge field; "
+                "call the public function, which prepares it"
+            )
+        self.links = self.field(U)
+        self.shape = self.links.shape[:-3]
+
+    def field(self, x: Tensor) -> Tensor:
+        """A field in the layout of U, as the kernels take it: [*batch, *sites, mu, N, N]."""
+        return x if self._link_dim == -3 else x.movedim(self._link_dim, -3)
+
+    def everywhere(self, x: Tensor) -> Tensor:
+        """What each batch entry has, at each of its sites."""
+        x, first = native.resolved(x), len(self.shape) - self.d
+        strides = x.stride()
+        return x.as_strided(
+            (*self.shape, *x.shape[first:]), (*strides[:first], *(0,) * self.d, *strides[first:])
+        )
+
+    def real_by_site(self, *sizes: int) -> Tensor:
+        return self.links.new_empty((*self.shape, *sizes), dtype=self.links.dtype.to_real())
+
+    def scratch(self, *, real: bool = False, reusing: Tensor | None = None) -> Tensor | InLanes:
+        """A field that only kernels see, in the layout in which they are fastest.
+
+        It may take the memory of `reusing`, a new tensor like U that is written once this is done.
+        """
+        dtype = self.links.dtype.to_real() if real else self.links.dtype
+        return native.scratch_field(self.links, dtype, self._sites, reusing)
+
+    def run(
+        self,
+        kernel: str,
+        inputs: tuple[Operand, ...],
+        outputs: tuple[Operand, ...],
+        option: int = 0,
+        sites: Sites | None = None,
+    ) -> None:
+        native.run_on_lattice(kernel, inputs, outputs, option, sites or self._sites)
+
+    def chain(self, steps: int, result: Tensor) -> Iterator[tuple[Operand, Operand]]:
+        """The source and target of each step from U to `result`. Between them it stays in lanes."""
+        # The last step reads the first buffer, which therefore cannot be the result's memory.
+        buffers = [self.scratch(reusing=x) for x in (None, result)[: steps - 1]]
+        source: Operand = self.links
+        for left in reversed(range(steps)):
+            target = buffers[(left - 1) % 2] if left else self.field(result)
+            yield source, target
+            source = target
