@@ -41,18 +41,18 @@ def test_milc_flow(milc, backend):
 
 def test_clover_against_plain_torch(milc):
     U = milc("l4448")
-    assert_digits(plain_lattice.energy_and_charge(U)[0], "2.08881")
+    assert_digits(plain_lattice.energy_density(U), "2.08881")
     assert_digits(
-        plain_lattice.energy_and_charge(plain_lattice.wilson_flow(U, 0.1, 9))[1], "0.000886915"
+        plain_lattice.topological_charge(plain_lattice.wilson_flow(U, 0.1, 9)), "0.000886915"
     )
 
 
-def test_clover_on_a_random_field(path):
-    U = field(3, 2, 4, 3)
-    close(
-        torch.stack([lattice.energy_density(U), lattice.topological_charge(U)]),
-        plain_lattice.energy_and_charge(U),
-    )
+@pytest.mark.parametrize("name", ["energy_density", "topological_charge"])
+def test_clover_on_a_random_field(name, path):
+    U = (field(3, 2, 4, 3) + 0.1 * samples.gaussian(3, 2, 4, 3, 4, 3, 3)).requires_grad_()
+    results = [getattr(module, name)(U) for module in (lattice, plain_lattice)]
+    close(*results)
+    close(*(torch.autograd.grad(3 * y, U)[0] for y in results))
 
 
 def test_milc_smearing(milc, backend):

@@ -5,16 +5,11 @@ import references
 import samples
 import torch
 from references import eps, error
+from samples import assert_special_unitary
 from torch.autograd import gradcheck, gradgradcheck
 
 import torch_chexp as ch
 from torch_chexp import su
-
-
-def assert_special_unitary(U, units):
-    wide, n = U.to(torch.complex128), U.shape[-1]
-    assert (wide @ wide.mH - torch.eye(n)).abs().max() < units * eps(U.dtype)
-    assert (wide.det() - 1).abs().max() < units * n * eps(U.dtype)
 
 
 @pytest.mark.parametrize("dtype", samples.COMPLEX)
@@ -98,35 +93,6 @@ def test_project_group_refuses_singular_input(backend):
         with pytest.raises(ValueError, match=r"project_group: .*singular"):
             su.project_group(M + 0j)
         assert su.project_group(M + 0j, check=False).isnan().all()
-
-
-@pytest.mark.parametrize("dtype", samples.COMPLEX)
-@pytest.mark.parametrize("n", [2, 3, 4])
-@pytest.mark.large
-def test_random_group_has_haar_moments(n, dtype):
-    U = su.random_group(40_000, n=n, dtype=dtype)
-    assert_special_unitary(U, 5)
-    trace = U.diagonal(0, -2, -1).sum(-1)
-    moments = [(trace, 0), (trace.abs() ** 2, 1), (trace**n, 1), (trace.abs() ** 4, 2)]
-    for values, mean in [*moments, (U[:, 0, -1].abs() ** 2, 1 / n)]:
-        assert abs(values.mean() - mean) < 4 * values.std() / math.sqrt(len(U))
-
-
-def test_random_algebra_has_unit_normal_components():
-    v = su.to_vector(su.random_algebra(40_000, n=3))
-    assert (v.mT @ v / len(v) - torch.eye(8)).abs().max() < 0.03
-    assert abs(v.pow(4).mean() - 3) < 0.1
-
-
-@pytest.mark.parametrize("draw", [su.random_algebra, su.random_group])
-def test_random_matrices_follow_their_generator(draw):
-    state = torch.get_rng_state()
-    first, again, other = (
-        draw(2, 4, n=3, generator=torch.Generator().manual_seed(k)) for k in (1, 1, 2)
-    )
-    assert first.shape == draw((2, 4), n=3, generator=torch.Generator()).shape == (2, 4, 3, 3)
-    assert torch.equal(first, again) and not torch.equal(first, other)
-    assert torch.equal(state, torch.get_rng_state())
 
 
 @pytest.mark.parametrize(

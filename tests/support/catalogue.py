@@ -78,6 +78,7 @@ FUNCTIONS = [
     Function("logm_su", ch.logm_su, links, on_group=True),
     Function("project_algebra", ch.su.project_algebra),
     Function("project_group", ch.su.project_group),
+    Function("update", lambda A: ch.su.update(A, A)),
     Function("to_matrix", ch.su.to_matrix, components, bitwise=False, composite=True),
     Function("to_vector", ch.su.to_vector, bitwise=False, composite=True),
     Function("sqrtm", ch.sqrtm, positive, direction=lambda E: E + E.mH),
@@ -94,7 +95,7 @@ FUNCTIONS = [
     Function("staples", lattice.staples, fields),
     Function("plaquette", lattice.plaquette, fields, bitwise=False, composite=True),
     Function("wilson_action", lambda U: lattice.wilson_action(U, 0.5), fields, bitwise=False),
-    Function("energy_density", lattice.energy_density, fields, bitwise=False, composite=True),
+    Function("energy_density", lattice.energy_density, fields, bitwise=False),
     Function(
         "topological_charge",
         lattice.topological_charge,
@@ -103,13 +104,7 @@ FUNCTIONS = [
         composite=True,
     ),
     Function("stout_smear", lambda U: lattice.stout_smear(U, 0.1), fields),
-    Function(
-        "wilson_flow",
-        lambda U: lattice.wilson_flow(U, 0.1, 1),
-        fields,
-        bitwise=False,
-        composite=True,
-    ),
+    Function("wilson_flow", lambda U: lattice.wilson_flow(U, 0.1, 1), fields, composite=True),
     Function(
         "stout_coupling",
         lambda U: joined(*lattice.stout_coupling(U, 0.1, 0, 1)),

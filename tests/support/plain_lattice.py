@@ -58,20 +58,26 @@ def loop(U, steps):
     """The product along a path of (direction, +1 or -1) steps, from every site."""
     product = torch.eye(U.shape[-1], dtype=U.dtype)
     for mu, sign in steps:
-        ahead = U.roll(-sign, mu)
+        ahead = U.roll(-sign, mu - U.shape[-3] - 3)
         product = product @ (U[..., mu, :, :] if sign > 0 else ahead[..., mu, :, :].mH)
         U = ahead
     return product
 
 
-def energy_and_charge(U):
-    def F(mu, nu):
-        square = [(mu, 1), (nu, 1), (mu, -1), (nu, -1)]
-        return traceless_antihermitian(sum(loop(U, square[k:] + square[:k]) for k in range(4))) / 4
+def clover(U, mu, nu):
+    square = [(mu, 1), (nu, 1), (mu, -1), (nu, -1)]
+    return traceless_antihermitian(sum(loop(U, square[k:] + square[:k]) for k in range(4))) / 4
 
-    def total(A):
-        return A.diagonal(0, -2, -1).sum().real
 
-    energy = -sum(total(F(mu, nu) @ F(mu, nu)) for nu in range(4) for mu in range(nu))
-    charge = -total(F(0, 1) @ F(2, 3) - F(0, 2) @ F(1, 3) + F(0, 3) @ F(1, 2)) / (4 * torch.pi**2)
-    return torch.stack([energy / U.shape[:4].numel(), charge])
+def energy_density(U):
+    d = U.shape[-3]
+    F = torch.stack([clover(U, mu, nu) for nu in range(d) for mu in range(nu)])
+    return -(F * F.mT).real.sum((0, -2, -1)).mean(tuple(range(-d, 0)))
+
+
+def topological_charge(U):
+    def product(first, second):
+        return (clover(U, *first) * clover(U, *second).mT).real.sum(tuple(range(-6, 0)))
+
+    total = product((0, 1), (2, 3)) - product((0, 2), (1, 3)) + product((0, 3), (1, 2))
+    return -total / (4 * torch.pi**2)

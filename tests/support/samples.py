@@ -51,3 +51,9 @@ def family(kind, count, n):
 
 def in_precision(A, dtype):
     return A.to(dtype.to_complex() if A.is_complex() else dtype.to_real())
+
+
+def assert_special_unitary(U, units):
+    wide, n = U.to(torch.complex128), U.shape[-1]
+    assert (wide @ wide.mH - torch.eye(n)).abs().max() < units * torch.finfo(U.dtype).eps
+    assert (wide.det() - 1).abs().max() < units * n * torch.finfo(U.dtype).eps

@@ -35,13 +35,13 @@ def _remove_drift(U: Tensor) -> Tensor:
 
 
 # It changes nothing but rounding errors, so its derivative is the identity.
-_remove = Operator("remove_drift(Tensor U) -> Tensor", _remove_drift)
-_remove.differentiate(Rules(lambda _, G: (G,), lambda _, dU: dU.clone(), saves_inputs=False))
+remove_drift = Operator("remove_drift(Tensor U) -> Tensor", _remove_drift)
+remove_drift.differentiate(Rules(lambda _, G: (G,), lambda _, dU: dU.clone(), saves_inputs=False))
 
 
 def without_drift(U: Tensor) -> Tensor:
     """For the links after a step. In double precision no number of steps would need it."""
-    return _remove(U) if U.dtype == torch.complex64 else U
+    return remove_drift(U) if U.dtype == torch.complex64 else U
 
 
 def _make_unitary(U: Tensor, check: bool, function: str) -> Tensor:

@@ -11,6 +11,7 @@ from .._runtime.operators import Operator, like_first
 from .._runtime.waiting import IF_PORTABLE
 from ..linalg._portable import decompose
 from ._coordinates import Device
+from ._drift import remove_drift
 from ._philox import Draws, draw_key, numbering
 
 
@@ -39,7 +40,7 @@ def _portable_group(U: Tensor) -> Tensor:
             row -= ((earlier.conj() * row).sum(-1, keepdim=True) * earlier).sum(-2, keepdim=True)
         row /= torch.linalg.vector_norm(row, dim=-1, keepdim=True)
     U[..., -1, :] /= decompose(torch.linalg.det, U)[..., None]
-    return U
+    return remove_drift(U)
 
 
 def _sampler(name: str, portable: Callable[[Tensor], Tensor], **options: Any) -> Operator:

@@ -44,6 +44,7 @@ CHEXP_INLINE void random_group(Matrix<Complex<V>, S>& u, const Draws<V>& draws) 
     scale_row(i, V(1) / sqrt(sum_rows<V>(n, [&](int j) { return abs_squared(u(i, j)); })));
   });
   scale_row(n - 1, reciprocal(determinant(u)));
+  remove_drift(u);
 }
 
 }  // namespace chexp::CHEXP_TARGET
