@@ -14,9 +14,11 @@ namespace chexp::CHEXP_TARGET {
 
 struct ThreadState {
   Scratch& scratch;
-  Prefetcher prefetcher;
-  Interrupt* interrupt;
+  Interrupt* const interrupt;
   int until_poll = 0;
+  Prefetcher prefetcher;
+
+  CHEXP_INLINE explicit ThreadState(Interrupt* ending) : scratch(Scratch::of_this_thread()), interrupt(ending) {}
 
   // Reading the clock takes as long as a small tile does.
   CHEXP_INLINE void checkpoint(int n) {
@@ -95,7 +97,7 @@ struct CpuKernel {
     for (int64_t index = begin; index < end; ++index) {
       n.checkpoint();
       tile.move_to(index * width);
-      n.thread->prefetcher.aim_at(index + 1);
+      tile.prefetch_next(n.thread->prefetcher);
       K::template run<T>(n, tile);
     }
   }
@@ -103,7 +105,7 @@ struct CpuKernel {
   static void run_range(int64_t begin, int64_t end, void* context) {
     const Job& job = *static_cast<const Job*>(context);
     const Launch& launch = job.launch;
-    ThreadState thread{Scratch::of_this_thread(), Prefetcher(launch, width), job.interrupt};
+    ThreadState thread(job.interrupt);
     const RuntimeSize n{launch.n, &thread};
     const auto run_fixed = [&](auto size) { run_tiles(n.as(size), launch, begin, end); };
     if (!with_fixed_size<max_fixed>(n, run_fixed)) run_tiles(n, launch, begin, end);
@@ -116,13 +118,16 @@ struct CpuKernel {
 
   static void run_sites(const Sweep& sweep, const Sweep::Pass& pass, int64_t begin, int64_t end,
                         Interrupt* interrupt) {
-    ThreadState thread{Scratch::of_this_thread(), Prefetcher(), interrupt};
+    ThreadState thread(interrupt);
     const RuntimeSize n{sweep.launch.n, &thread};
     Stencil<R> stencil(sweep, pass, K::first_output, thread.scratch);
     const auto run_fixed = [&](auto size) { run_site(n.as(size), stencil); };
-    for (Sweep::Cursor cursor(sweep, pass, begin); begin < end; ++begin, cursor.advance()) {
+    for (Sweep::Cursor cursor(sweep, pass, begin); begin < end; ++begin) {
       n.checkpoint();
-      if (!stencil.move_to(cursor.site)) continue;
+      const Site site = cursor.site;
+      cursor.advance();
+      if (!stencil.move_to(site)) continue;
+      stencil.prefetch_site(cursor.site, thread.prefetcher);
       if (!with_fixed_size<max_fixed>(n, run_fixed)) run_site(n, stencil);
       stencil.finish();
     }
@@ -133,6 +138,7 @@ struct CpuKernel {
     const int64_t work = int64_t{K::cost} * launch.n * launch.n * (launch.n + 2);
     const int64_t grain = 1 + 12000 / work;
     if constexpr (K::on_lattice) {
+      static_assert(K::reach == 1);
       Sweep(launch, width, K::neighbours, K::reach).run(run_sites, grain, placement.interrupt);
     } else {
       Job job{launch, placement.interrupt};

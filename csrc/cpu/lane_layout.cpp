@@ -2,7 +2,6 @@
 
 #include <algorithm>
 #include <cmath>
-#include <cstdlib>
 
 namespace chexp {
 namespace {
@@ -49,10 +48,6 @@ LaneLayout::LaneLayout(int lanes, int64_t lattices, const int64_t* extents, int 
   LaneLayout trial = *this;
   double least = HUGE_VAL;
   search(trial, 0, d, width, *this, least);
-  if (const char* e = getenv("PARTS")) {  // EXPERIMENT
-    tile_sites = 1;
-    for (int mu = 0; mu < d; ++mu) cut(axes[mu], e[mu] - '0'), tile_sites *= axes[mu].length;
-  }
   for (int mu = max_lattice_axes - 2; mu >= 0; --mu) {
     const Axis& inner = axes[mu + 1];
     axes[mu].stride = inner.stride * inner.length;

@@ -9,46 +9,43 @@
 
 namespace chexp::CHEXP_TARGET {
 
+constexpr int line_bytes = 64;
+
 // Into the second level of the cache. The address need not be valid.
-CHEXP_INLINE void prefetch(const char* start, int bytes) {
-#pragma GCC unroll 16
-  for (int k = 0; k < bytes; k += 64) __builtin_prefetch(start + k, 0, 2);
+CHEXP_INLINE void prefetch(uintptr_t start, int bytes) {
+#pragma GCC unroll 32
+  for (int k = 0; k < bytes; k += line_bytes) __builtin_prefetch(reinterpret_cast<char*>(start + k), 0, 2);
+}
+
+CHEXP_INLINE void prefetch(const char* base, int64_t offset, int bytes) {
+  prefetch(reinterpret_cast<uintptr_t>(base) + offset, bytes);
 }
 
 class Prefetcher {
  public:
-  Prefetcher() = default;
+  // Forgets what is left. From now on a pause fetches `rounds` times three lines.
+  CHEXP_INLINE void restart(int rounds) { count_ = taken_ = 0, next_ = end_ = 0, rounds_ = rounds; }
 
-  // Only operands that are read or written straight through take part.
-  CHEXP_OUTLINE Prefetcher(const Launch& launch, int width) {
-    for (int k = 0; k < launch.operand_count && launch.axes == 1; ++k) {
-      const Operand& operand = launch.operands[k];
-      if (!operand.data || operand.shared || !operand.plain) continue;
-      tiles_[count_++] = {reinterpret_cast<uintptr_t>(operand.data),
-                          static_cast<uintptr_t>(operand.batch_strides[0] * width)};
-    }
+  CHEXP_INLINE void add(const char* base, int64_t offset, int64_t bytes) {
+    const uintptr_t start = reinterpret_cast<uintptr_t>(base) + offset;
+    if (count_ < capacity) ranges_[count_++] = {start, start + bytes};
   }
-
-  CHEXP_INLINE void aim_at(int64_t tile) { tile_ = tile, operand_ = 0, next_ = end_ = 0; }
 
   CHEXP_INLINE void step() {
     if (next_ >= end_) {
-      if (operand_ == count_) return;
-      const Tiles& tiles = tiles_[operand_++];
-      next_ = tiles.start + tile_ * tiles.bytes;
-      end_ = next_ + tiles.bytes;
+      if (taken_ == count_) return;
+      next_ = ranges_[taken_].start, end_ = ranges_[taken_++].end;
     }
-    prefetch(reinterpret_cast<const char*>(next_), 64 * lines);
-    next_ += 64 * lines;
+    for (int k = 0; k < rounds_; ++k, next_ += 3 * line_bytes) prefetch(next_, 3 * line_bytes);
   }
 
  private:
-  static constexpr int lines = 9;
-  struct Tiles {
-    uintptr_t start, bytes;
-  } tiles_[max_operands];
-  int count_ = 0, operand_ = 0;
-  uintptr_t tile_ = 0, next_ = 0, end_ = 0;
+  static constexpr int capacity = 128;
+  int count_ = 0, taken_ = 0, rounds_ = 0;
+  uintptr_t next_ = 0, end_ = 0;
+  struct Range {
+    uintptr_t start, end;
+  } ranges_[capacity];
 };
 
 }  // namespace chexp::CHEXP_TARGET

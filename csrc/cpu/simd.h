@@ -179,6 +179,12 @@ struct Simd {
   friend CHEXP_INLINE Simd mul_sub(Simd a, Simd b, Simd c) {
     return isa::mul_sub(a.raw, b.raw, c.raw);
   }
+#if defined(__AVX2__)
+  friend CHEXP_INLINE Simd loaded_once(Simd a) {
+    asm("" : "+v"(a.raw));
+    return a;
+  }
+#endif
   friend CHEXP_INLINE Simd sqrt(Simd a) { return isa::sqrt(a.raw); }
   friend CHEXP_INLINE Simd abs(Simd a) { return Raw(Bits(a.raw) & ~Bits(-Raw{})); }
 
@@ -216,13 +222,7 @@ struct Simd {
     }
   }
 
-  // For reordered(), which then gives lane k the value of lane lanes[k].
-  static CHEXP_INLINE Ints order_of(const int32_t* lanes) {
-    constexpr int words = sizeof(R) / sizeof(int32_t);
-    Ints order{};
-    for (int k = 0; k < width * words; ++k) order[k] = lanes[k / words] * words + k % words;
-    return order;
-  }
+  // Word k of the result is word order[k] of `a`, for words of 32 bits.
   friend CHEXP_INLINE Simd reordered(Simd a, Ints order) {
     return Raw(isa::reordered(Floats(a.raw), order));
   }

@@ -50,7 +50,8 @@ class Stencil {
     int64_t coordinates = 0;
     repeats_ = repeated_fields_;
     for (int mu = 0; mu < max_lattice_axes; ++mu) {
-      places_[mu] = sweep_.places[mu] + site.x[mu];
+      const Place* const place = sweep_.places[mu] + site.x[mu];
+      if (place != places_[mu]) places_[mu] = place, find_steps(mu);
       index[0] += places_[mu]->site[0], index[1] += places_[mu]->site[1];
       repeats_ |= places_[mu]->repeats, coordinates += site.x[mu];
     }
@@ -63,8 +64,40 @@ class Stencil {
         bases_[k] = address(operand, site);
       }
     }
-    if (site.x[0] + pass_.fills_ahead < pass_.fills_until) fill_windows();
+    if (fills()) fill_windows();
     return pass_.computes && launch.sites != (coordinates % 2 ? Sites::even : Sites::odd);
+  }
+
+  // Asks for what the site `next` is the first to touch.
+  CHEXP_OUTLINE void prefetch_site(const Site& next, Prefetcher& prefetcher) {
+    int64_t sites[2] = {};
+    for (int mu = 0; mu < max_lattice_axes; ++mu) {
+      const Place& there = sweep_.places[mu][next.x[mu]];
+      for (int k : {0, 1}) sites[k] += there.site[k] - places_[mu]->site[k];
+    }
+    prefetcher.restart(/*rounds=*/vector_bytes > 32 ? 2 : 1);
+    for (int k = 0; k < launch.operand_count; ++k) {
+      const Operand& operand = launch.operands[k];
+      const int64_t bytes = sweep_.site_bytes[k];
+      to_next_[k] = sites[!operand.in_lanes] * bytes;
+      if (operand.in_lanes) {
+        if (!(sweep_.neighbours >> k & 1)) prefetcher.add(lanes_[k], to_next_[k], bytes);
+        continue;
+      }
+      if (!operand.data || !operand.plain || !site_strides(operand)[0]) continue;
+      int64_t ahead = 0;
+      if (sweep_.windows[k]) {
+        if (!fills()) continue;
+        ahead = pass_.fills_ahead * site_strides(operand)[0];
+        prefetcher.add(lanes_[k], to_next_[k] + sites_to_fill() * bytes, bytes);
+      }
+      const char* const base = address(operand, next);
+      for_runs(k, [&](int64_t shift, int64_t, Bounded<0> count) {
+        for (int lane = 0; lane < width && count * sizeof(R) >= line_bytes; ++lane) {
+          prefetcher.add(base, ahead + shift + offsets_[k][lane], count * sizeof(R));
+        }
+      });
+    }
   }
 
   // Hands what the kernel has stored to the outputs that are in the user's layout.
@@ -95,26 +128,23 @@ class Stencil {
     fill_flat(matrix, [&](int k) { return entries[k]; });
   }
 
+  // Each leg is at most one step.
   template <class T, class S, int Legs>
   CHEXP_INLINE void load_link(int operand, Borrowed<T, S>& link, int block,
                               const Hop<Legs>& hop) const {
-    const int in_window = !launch.operands[operand].in_lanes;
-    const Sweep::Crossing* crossings[max_lattice_axes] = {};
-    int64_t sites = 0;
-    bool crosses = false;
+    int64_t bytes = 0;
     for_index(Fixed<Legs>(), [&](int k) {
       const Leg leg = hop.legs[k];
-      if (leg.steps == 0) return;
-      const Place* const here = places_[leg.axis];
-      sites += here[leg.steps].site[in_window] - here->site[in_window];
-      crossings[k] = here[leg.steps].crossing;
-      crosses |= crossings[k] != nullptr;
+      if (leg.steps) bytes += steps_[operand][leg.axis][leg.steps > 0];
     });
-    link.data = in_lanes<T>(link.n, operand, block, sites);
-    if (!crosses) return;
-    cross(reinterpret_cast<V*>(&link.spare.data[0]), reinterpret_cast<const V*>(link.data),
-          2 * link.n * link.n, operand, crossings[0], crossings[1], crossings[2], crossings[3]);
-    link.data = link.spare.data;
+    const char* const found = reinterpret_cast<char*>(in_lanes<T>(link.n, operand, block)) + bytes;
+    // The next site takes the same hop. The hardware follows larger matrices by itself.
+    if constexpr (S::fixed) prefetch(found, to_next_[operand], sizeof(link.spare.data));
+    link.data = reinterpret_cast<const T*>(found);
+    if (__builtin_expect(bytes & crossing_marks, 0)) {
+      link.data = link.spare.data;
+      cross(reinterpret_cast<V*>(&link.spare.data[0]), found - (bytes & crossing_marks), Moves<R>::numbers_in(link.spare), operand, hop);
+    }
   }
 
   template <class T, class S>
@@ -141,9 +171,8 @@ class Stencil {
 
  private:
   template <class T, class S>
-  CHEXP_INLINE T* in_lanes(S n, int operand, int block, int64_t sites = 0) const {
-    return reinterpret_cast<T*>(lanes_[operand] + sites * sweep_.site_bytes[operand]) +
-           block * n * n;
+  CHEXP_INLINE T* in_lanes(S n, int operand, int block) const {
+    return reinterpret_cast<T*>(lanes_[operand]) + block * n * n;
   }
 
   CHEXP_INLINE const int64_t* site_strides(const Operand& operand) const {
@@ -175,9 +204,17 @@ class Stencil {
     }
   }
 
+  CHEXP_INLINE bool fills() const {
+    return places_[0] - sweep_.places[0] + pass_.fills_ahead < pass_.fills_until;
+  }
+
+  // From this site to the one that it fills, in a window.
+  CHEXP_INLINE int64_t sites_to_fill() const {
+    return places_[0][pass_.fills_ahead].site[1] - places_[0]->site[1];
+  }
+
   CHEXP_INLINE void fill_windows() const {
-    const int64_t ahead = pass_.fills_ahead;
-    const int64_t sites = places_[0][ahead].site[1] - places_[0]->site[1];
+    const int64_t ahead = pass_.fills_ahead, sites = sites_to_fill();
     for (int w = 0; w < windowed_count_; ++w) {
       const int k = windowed_[w];
       const Operand& from = launch.operands[k];
@@ -190,33 +227,46 @@ class Stencil {
   }
 
   // Fetches a matrix from beyond the edge of the block, where other lanes hold it.
-  template <class... Crossings>
-  CHEXP_OUTLINE void cross(V* __restrict to, const V* from, int count, int operand,
-                           Crossings... each) const {
-    const Sweep::Crossing* const crossings[] = {each...};
-    int32_t lanes[width];
+  template <class Count, int Legs>
+  CHEXP_OUTLINE void cross(V* __restrict to, const char* from, Count count, int operand,
+                           const Hop<Legs> hop) const {
+    const auto for_crossings = [&](const auto& body) {
+      for_index(Fixed<Legs>(), [&](int k) {
+        const Leg leg = hop.legs[k];
+        if (const auto* crossing = places_[leg.axis][leg.steps].crossing) body(*crossing);
+      });
+    };
+    constexpr int words = sizeof(R) / sizeof(int32_t);
+    Ints order;
+    for_index(Fixed<width * words>(), [&](int k) { order[k] = k; });
     bool one_site = true;
-    for_index(Fixed<width>(), [&](int lane) { lanes[lane] = lane; });
-    for (const Sweep::Crossing* crossing : crossings) {
-      if (!crossing) continue;
-      for_index(Fixed<width>(), [&](int lane) { lanes[lane] += crossing->lanes[lane]; });
-      one_site &= crossing->one_site;
-    }
+    for_crossings([&](const Sweep::Crossing& crossing) {
+      Ints distances;
+      std::memcpy(&distances, crossing.words, sizeof(Ints));
+      order += distances, one_site &= crossing.one_site;
+    });
     if (one_site) {
-      const auto order = V::order_of(lanes);
-      for (int k = 0; k < count; ++k) to[k] = reordered(from[k], order);
-      return;
+      return for_index(count, [&](int k) { to[k] = reordered(reinterpret_cast<const V*>(from)[k], order); });
     }
     const int in_window = !launch.operands[operand].in_lanes;
     int64_t offsets[width];
     for (int lane = 0; lane < width; ++lane) {
-      offsets[lane] = lanes[lane] * sizeof(R);
-      for (const Sweep::Crossing* crossing : crossings) {
-        if (crossing) offsets[lane] += crossing->sites[in_window][lane] * sweep_.site_bytes[operand];
-      }
+      offsets[lane] = order[lane * words] * sizeof(int32_t);
+      for_crossings([&](const Sweep::Crossing& crossing) {
+        offsets[lane] += crossing.sites[in_window][lane] * sweep_.site_bytes[operand];
+      });
     }
-    for (int k = 0; k < count; ++k) {
-      to[k] = Moves<R>::gather(reinterpret_cast<const char*>(from + k), offsets);
+    for (int k = 0; k < count; ++k) to[k] = Moves<R>::gather(from + k * sizeof(V), offsets);
+  }
+
+  CHEXP_INLINE void find_steps(int mu) {
+    for (int k = 0; sweep_.neighbours >> k; ++k) {
+      const int in_window = !launch.operands[k].in_lanes;
+      for (const int forward : {0, 1}) {
+        const Place &here = *places_[mu], &there = places_[mu][2 * forward - 1];
+        const int64_t sites = there.site[in_window] - here.site[in_window];
+        steps_[k][mu][forward] = sites * sweep_.site_bytes[k] + (there.crossing != nullptr);
+      }
     }
   }
 
@@ -228,10 +278,15 @@ class Stencil {
 
   int64_t tile_ = -1;
   unsigned repeated_fields_ = 0, repeats_ = 0;  // a bit for each lane
-  const Place* places_[max_lattice_axes];
+  const Place* places_[max_lattice_axes] = {};
+  // The bytes to the next site either way, plus one if that crosses the edge of the block. The sum
+  // for a hop then shows in its low bits whether any leg does.
+  int64_t steps_[max_operands][max_lattice_axes][2];
+  static constexpr int crossing_marks = 7;
   // Each operand at this site: in lanes, and in the user's layout at base + offsets[lane].
   char *lanes_[max_operands] = {}, *bases_[max_operands] = {};
   int64_t offsets_[max_operands][max_lanes];
+  int64_t to_next_[max_operands];  // bytes to the next site, in lanes
 };
 
 }  // namespace chexp::CHEXP_TARGET

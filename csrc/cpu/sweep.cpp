@@ -1,15 +1,12 @@
 #include "cpu/sweep.h"
 
 #include <algorithm>
-#include <cstdlib>
 #include <numeric>
 
 #include "cpu/threads.h"
 
 namespace chexp {
 namespace {
-
-int64_t knob(const char* name, int64_t usual) { const char* e = getenv(name); return e ? atol(e) : usual; }  // EXPERIMENT
 
 // A thread's share of a pass, which should fit the second level of the cache.
 constexpr int64_t share_bytes = 512 << 10;
@@ -28,8 +25,8 @@ int64_t largest_divisor(int64_t number, int64_t most) {
 
 }  // namespace
 
-Sweep::Sweep(const Launch& work, int width, unsigned neighbours, int reach)
-    : launch(work), layout(layout_of(work, width)), reach_(reach) {
+Sweep::Sweep(const Launch& work, int width, unsigned read_nearby, int reach)
+    : launch(work), layout(layout_of(work, width)), neighbours(read_nearby), reach_(reach) {
   const auto needs_window = [&](int k) {
     return (neighbours >> k & 1) && launch.has(k) && !launch.operands[k].in_lanes;
   };
@@ -58,13 +55,13 @@ Sweep::Sweep(const Launch& work, int width, unsigned neighbours, int reach)
     find_places(mu, table + reach, crossings_.data() + 2 * reach * mu);
     table += length + 2 * reach;
     const bool is_blocked = mu > 0 && mu < launch.lattice_axes - 1;
-    block_[mu] = is_blocked ? largest_divisor(length, knob(mu == 1 ? "B1" : "B2", 4)) : length;
+    block_[mu] = is_blocked ? largest_divisor(length, 4) : length;
   }
 }
 
 void Sweep::plan_window(int64_t bytes_per_site) {
   const LaneLayout::Axis& first = layout.axes[0];
-  const int64_t pass_sites = knob("SHARE", share_bytes) * thread_count() / bytes_per_site;
+  const int64_t pass_sites = share_bytes * thread_count() / bytes_per_site;
   window_tiles_ = std::clamp<int64_t>(pass_sites / layout.tile_sites, 1, layout.tiles);
   slab_ = std::max<int64_t>(pass_sites / first.stride, first.cell);
   pinned_ = reach_ + (first.overlaps() ? first.cell : 0);
@@ -85,6 +82,7 @@ void Sweep::find_places(int mu, Place* table, Crossing* crossings) {
     return Place{{x * axis.stride, (mu == 0 ? slot(x) : x) * axis.stride}, nullptr, 0};
   };
   const auto wrapped = [&](int64_t x) { return (x % axis.extent + axis.extent) % axis.extent; };
+  const int words = launch.operands[0].item_bytes / 2 / sizeof(int32_t);  // of a lane
   places[mu] = table;
   int64_t origins[max_lanes];
   for (int part = 0; part < axis.parts; ++part) origins[part] = axis.origin(part);
@@ -111,7 +109,8 @@ void Sweep::find_places(int mu, Place* table, Crossing* crossings) {
           part += x < 0 ? 1 : -1;
         const Place found = place(target - origins[part]);
         if (lane == 0) table[x] = found, table[x].crossing = &crossing;
-        crossing.lanes[lane] = (part - axis.part(lane)) * axis.lane_stride;
+        const int distance = (part - axis.part(lane)) * axis.lane_stride * words;
+        std::fill_n(crossing.words + lane * words, words, distance);
         for (int k : {0, 1}) crossing.sites[k][lane] = found.site[k] - table[x].site[k];
         crossing.one_site &= crossing.sites[0][lane] == 0;
       }

@@ -29,7 +29,7 @@ class Sweep {
   // How a step out of the block differs from lane to lane.
   struct Crossing {
     bool one_site;  // whether all lanes land in one site
-    int32_t lanes[max_lanes];
+    int32_t words[max_lanes];  // how far off in the vector each 32 bits of it come from
     int64_t sites[2][max_lanes];  // beyond those of the Place
   };
 
@@ -60,8 +60,8 @@ class Sweep {
 
   using Worker = void (*)(const Sweep&, const Pass&, int64_t begin, int64_t end, Interrupt*);
 
-  // `neighbours` has a bit for each operand that is read up to `reach` steps away along each axis.
-  Sweep(const Launch& launch, int width, unsigned neighbours, int reach);
+  // `read_nearby` has a bit for each operand that is read up to `reach` steps away along each axis.
+  Sweep(const Launch& launch, int width, unsigned read_nearby, int reach);
 
   // Runs all passes, in pieces of at least `grain` sites.
   void run(Worker worker, int64_t grain, Interrupt* interrupt) const;
@@ -72,6 +72,7 @@ class Sweep {
 
   const Launch& launch;
   const LaneLayout layout;
+  const unsigned neighbours;  // the operands that are read nearby
   const Place* places[max_lattice_axes];  // from -reach on
   char* windows[max_operands] = {};
   int64_t site_bytes[max_operands] = {};  // in lanes

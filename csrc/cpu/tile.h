@@ -4,6 +4,7 @@
 #pragma once
 
 #include "cpu/moves.h"
+#include "cpu/prefetcher.h"
 #include "kernels/kernel.h"
 
 namespace chexp::CHEXP_TARGET {
@@ -21,6 +22,8 @@ class Tile {
       for (int lane = 0; lane < width; ++lane) {
         offsets_[k][lane] = lane * launch.operands[k].batch_strides[0];
       }
+      const Operand& operand = launch.operands[k];
+      if (launch.axes == 1 && operand.data && operand.plain && !operand.shared) streams_[stream_count_++] = k;
     }
   }
 
@@ -28,6 +31,15 @@ class Tile {
   CHEXP_INLINE void move_to(int64_t first) {
     if (launch.axes > 1 || first + width > launch.count) return locate(first);
     linear_position_ = first;
+  }
+
+  // Only operands that are read or written straight through take part.
+  CHEXP_INLINE void prefetch_next(Prefetcher& prefetcher) const {
+    prefetcher.restart(/*rounds=*/3);
+    for (int s = 0; s < stream_count_; ++s) {
+      const int64_t bytes = launch.operands[streams_[s]].batch_strides[0] * width;
+      prefetcher.add(address(streams_[s], 0), /*offset=*/bytes, bytes);
+    }
   }
 
   template <class Array>
@@ -95,6 +107,7 @@ class Tile {
   // While the batch has one axis the offsets stay as they are, and only this moves.
   int64_t linear_position_ = 0;
   int64_t offsets_[max_operands][width];
+  int streams_[max_operands], stream_count_ = 0;
 };
 
 }  // namespace chexp::CHEXP_TARGET

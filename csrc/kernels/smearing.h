@@ -47,8 +47,7 @@ struct SmearingStep : LatticeTraits {
 }
       io.store(out_links, c, mu);
     };
-    const auto ignore = [](Plane, const Matrix<T, S>&) {};
-    staple_sums<T>(n, links, plane_weights<T>(io, in_weights), ignore, step);
+    staple_sums<T>(n, links, plane_weights<T>(io, in_weights), /*deficit=*/nullptr, step);
   }
 };
 

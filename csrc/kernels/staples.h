@@ -6,9 +6,21 @@
 
 namespace chexp::CHEXP_TARGET {
 
+template <class V, class IO>
+struct PlaneWeights {
+  const IO& io;
+  const int operand;
+
+  CHEXP_INLINE V operator()(Plane p) const { return io.template entry<V>(operand, p.mu, p.nu); }
+  CHEXP_INLINE bool is_uniform() const {
+    const Operand& weights = io.launch.operands[operand];
+    return (weights.row_stride | weights.column_stride) == 0;
+  }
+};
+
 template <class T, class IO>
-CHEXP_INLINE auto plane_weights(const IO& io, int operand) {
-  return [&io, operand](Plane p) { return io.template entry<Real<T>>(operand, p.mu, p.nu); };
+CHEXP_INLINE PlaneWeights<Real<T>, IO> plane_weights(const IO& io, int operand) {
+  return {io, operand};
 }
 
 // (U, w) -> (C_mu = sum_nu w_mu,nu (above + below), the site's plaquette_deficit if wanted)
@@ -24,10 +36,7 @@ struct Staples : LatticeTraits {
     Real<T> deficit(0);
     staple_sums<T>(
         n, links, plane_weights<T>(io, in_weights),
-        [&](Plane plane, const Matrix<T, S>& staple) {
-          if (with_deficit && plane.nu < plane.mu)
-            deficit = deficit + plaquette_deficit(staple, links, plane.mu);
-        },
+        with_deficit ? &deficit : nullptr,
         [&](int mu, const Matrix<T, S>& sum) { io.store(out_staples, sum, mu); });
     if (with_deficit) io.store_entry(out_deficit, deficit);
   }

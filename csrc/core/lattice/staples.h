@@ -93,10 +93,16 @@ CHEXP_INLINE void for_planes(int d, const F& body) {
 // Builds a sum for each link of the site, and calls finish(mu, sum). in_plane(plane, for_links)
 // does what the two links of a plane share, and then calls for_links(add), which calls
 // add(sum, the link's own plane, whether that is the swapped one). The CPU goes plane by plane for
-// that sharing. The GPU goes link by link, to hold only one sum.
-template <class T, class S, class F, class G>
-CHEXP_INLINE void sum_over_planes(S n, int directions, const F& in_plane, const G& finish) {
+// that sharing. The GPU goes link by link, to hold only one sum. A weight that is_uniform() is
+// applied here, to the whole sum, and others are left to in_plane.
+template <class T, class S, class W, class F, class G>
+CHEXP_INLINE void sum_over_planes(S n, int directions, const W& weight, const F& in_plane,
+                                  const G& finish) {
   const Bounded<max_lattice_axes> d{directions};
+  const auto weigh_and_finish = [&](int mu, Matrix<T, S>& sum) {
+    if (weight.is_uniform()) scale(sum, weight({0, 1}));
+    finish(mu, sum);
+  };
   if constexpr (on_gpu) {
     Matrix<T, S> sum(n);
     for_index(d, [&](int mu) {
@@ -105,7 +111,7 @@ CHEXP_INLINE void sum_over_planes(S n, int directions, const F& in_plane, const 
         const Plane plane{mu, nu};
         if (nu != mu) in_plane(plane, [&](const auto& add) { add(sum, plane, /*swapped=*/false); });
       });
-      finish(mu, sum);
+      weigh_and_finish(mu, sum);
     });
   } else {
     Several<Matrix<T, S>, max_lattice_axes> sums(n);
@@ -118,14 +124,14 @@ CHEXP_INLINE void sum_over_planes(S n, int directions, const F& in_plane, const 
         });
       });
     });
-    for_index(d, [&](int mu) { finish(mu, sums[mu]); });
+    for_index(d, [&](int mu) { weigh_and_finish(mu, sums[mu]); });
   }
 }
 
-// finish(mu, C_mu) for C_mu = sum_nu weight(mu, nu) (above + below). Each staple above also goes to
-// see_above(plane, staple).
-template <class T, class S, class F, class W, class A, class G>
-CHEXP_INLINE void staple_sums(S n, const F& links, const W& weight, const A& see_above,
+// finish(mu, C_mu) for C_mu = sum_nu weight(mu, nu) (above + below). Unless `deficit` is null, it
+// gains the plaquette_deficit of each plane.
+template <class T, class S, class F, class W, class G>
+CHEXP_INLINE void staple_sums(S n, const F& links, const W& weight, Real<T>* deficit,
                               const G& finish) {
   const auto in_plane = [&](Plane plane, const auto& for_links) {
     Matrix<T, S> top(n), pair(n);
@@ -133,16 +139,25 @@ CHEXP_INLINE void staple_sums(S n, const F& links, const W& weight, const A& see
     for_links([&](Matrix<T, S>& sum, Plane own, bool swapped) {
       auto staple = staple_of<T>(n, links, own);
       const auto& near = staple.near(above);
+      const bool closes = deficit && own.nu < own.mu;
+      // The CPU saves a pass over a matrix where it need not hold the pair apart.
+      if (!on_gpu && weight.is_uniform() && !closes) {
+        if (swapped)
+          multiply<accumulate | adjoint_right>(sum, near, top);
+        else
+          multiply<accumulate>(sum, near, top);
+        return staple.add_below(sum);
+      }
       if (swapped)
         multiply<adjoint_right>(pair, near, top);
       else
         multiply(pair, near, top);
-      see_above(own, pair);
+      if (closes) *deficit = *deficit + plaquette_deficit(pair, links, own.mu);
       staple.add_below(pair);
-      add_scaled(sum, weight(own), pair);
+      add_scaled(sum, weight.is_uniform() ? Real<T>(1) : weight(own), pair);
     });
   };
-  sum_over_planes<T>(n, links.directions(), in_plane, finish);
+  sum_over_planes<T>(n, links.directions(), weight, in_plane, finish);
 }
 
 // finish(mu, the gradient of Re <G, C> in U_mu), for the sums C above.
@@ -154,7 +169,7 @@ template <class T, class S, class F, class W, class G>
 CHEXP_INLINE void staple_sums_adjoint(S n, const F& links, const F& gradient, const W& weight,
                                       const G& finish) {
   const auto weighted = [&](Link<T, S>& change, Plane of) -> Link<T, S>& {
-    scale(change, weight(of));
+    if (!weight.is_uniform()) scale(change, weight(of));
     return change;
   };
   const auto in_plane = [&](Plane plane, const auto& for_links) {
@@ -183,7 +198,7 @@ CHEXP_INLINE void staple_sums_adjoint(S n, const F& links, const F& gradient, co
       multiply<accumulate>(sum, corner, weighted(g.far(below), own.swapped()));
     });
   };
-  sum_over_planes<T>(n, links.directions(), in_plane, finish);
+  sum_over_planes<T>(n, links.directions(), weight, in_plane, finish);
 }
 
 }  // namespace chexp::CHEXP_TARGET

@@ -35,9 +35,9 @@ CHEXP_INLINE void multiply_block(S n, T* c, const T* a, const T* b, Index row, I
   const auto left = [&](int i, int k) -> const T& {
     return Flags & adjoint_left ? a[k * stride + inside(row + i)] : a[inside(row + i) * stride + k];
   };
-  const auto right = [&](int k, int j) -> const T& {
-    return Flags & adjoint_right ? b[inside(column + j) * stride + k]
-                                 : b[k * stride + inside(column + j)];
+  const auto right = [&](int k, int j) -> T {
+    return loaded_once(Flags & adjoint_right ? b[inside(column + j) * stride + k]
+                                             : b[k * stride + inside(column + j)]);
   };
   const auto add_term = [&](int k) {
     for_block([&](int i, int j) {

@@ -72,6 +72,16 @@ CHEXP_INLINE T constant(double value) {
   return T(Real<T>(value));
 }
 
+// `a`, which SIMD lanes put in a register. GCC would read it from memory for each use, and a product
+// would then wait for its loads.
+template <class T>
+CHEXP_INLINE T loaded_once(const T& a) {
+  if constexpr (is_complex<T>)
+    return {loaded_once(a.re), loaded_once(a.im)};
+  else
+    return a;
+}
+
 // An entry with `part` as its real and, if it has one, its imaginary part.
 template <class T>
 CHEXP_INLINE T both_parts(const Real<T>& part) {
