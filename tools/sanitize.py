@@ -11,6 +11,7 @@ from torch_chexp import build_info
 # Instrumented kernels are a hundred times slower, so they get a part of the tests, which reaches
 # every kernel.
 SELECTION = [
+    "test_a_shifted_field",
     "test_batch_sizes_around_tiles_and_blocks",
     "test_drift_is_removed",
     "test_expm_interface",
@@ -21,6 +22,7 @@ SELECTION = [
     "(test_layouts and expm_frechet)",
     "test_papers_matrices",
     "test_sizes_around",
+    "test_steps_together",
     "test_stored_cases",
     "test_ties_go",
     "test_zero_is_exact",

@@ -122,12 +122,13 @@ struct CpuKernel {
     const RuntimeSize n{sweep.launch.n, &thread};
     Stencil<R> stencil(sweep, pass, K::first_output, thread.scratch);
     const auto run_fixed = [&](auto size) { run_site(n.as(size), stencil); };
+    bool along_row = false;
     for (Sweep::Cursor cursor(sweep, pass, begin); begin < end; ++begin) {
       n.checkpoint();
-      const Site site = cursor.site;
-      cursor.advance();
-      if (!stencil.move_to(site)) continue;
-      stencil.prefetch_site(cursor.site, thread.prefetcher);
+      const bool is_due = stencil.move_to(cursor.site, along_row);
+      along_row = cursor.advance();
+      if (!is_due) continue;
+      if (sweep.prefetches) stencil.prefetch_site(cursor.site, thread.prefetcher);
       if (!with_fixed_size<max_fixed>(n, run_fixed)) run_site(n, stencil);
       stencil.finish();
     }

@@ -36,42 +36,37 @@ class Stencil {
     }
     bin_ = next;
     for (int k = 0; k < launch.operand_count; ++k) {
+      const Operand& operand = launch.operands[k];
       if (sweep.windows[k]) windowed_[windowed_count_++] = k;
+      row_steps_[k] = {operand.in_lanes || sweep.windows[k] ? sweep.site_bytes[k] : 0,
+                       operand.data && !operand.in_lanes ? operand.batch_strides[launch.axes - 1] : 0};
     }
   }
   Stencil(const Stencil&) = delete;
   CHEXP_INLINE ~Stencil() { scratch_.pop(); }
 
   // Also does this site's part in filling the windows. Says whether the kernel is to run here.
-  CHEXP_OUTLINE bool move_to(const Site& site) {
-    if (site.tile != tile_) enter_tile(site.tile);
-    int64_t index[2] = {site.tile * sweep_.layout.tile_sites,
-                        (site.tile - pass_.first_tile) * sweep_.layout.tile_sites};
-    int64_t coordinates = 0;
-    repeats_ = repeated_fields_;
-    for (int mu = 0; mu < max_lattice_axes; ++mu) {
-      const Place* const place = sweep_.places[mu] + site.x[mu];
-      if (place != places_[mu]) places_[mu] = place, find_steps(mu);
-      index[0] += places_[mu]->site[0], index[1] += places_[mu]->site[1];
-      repeats_ |= places_[mu]->repeats, coordinates += site.x[mu];
-    }
-    for (int k = 0; k < launch.operand_count; ++k) {
-      const Operand& operand = launch.operands[k];
-      if (operand.in_lanes) {
-        lanes_[k] = operand.data + index[0] * sweep_.site_bytes[k];
-      } else if (operand.data) {
-        if (sweep_.windows[k]) lanes_[k] = sweep_.windows[k] + index[1] * sweep_.site_bytes[k];
-        bases_[k] = address(operand, site);
+  // `along_row` promises that the site is one step along the last axis from the one before.
+  CHEXP_OUTLINE bool move_to(const Site& site, bool along_row) {
+    const int last = launch.lattice_axes - 1;
+    if (along_row) {
+      for (int k = 0; k < launch.operand_count; ++k) {
+        lanes_[k] += row_steps_[k].lanes, bases_[k] += row_steps_[k].base;
       }
+      ++places_[last], is_odd_ ^= 1;
+      find_steps(last);
+    } else {
+      enter_row(site);
     }
+    repeats_ = row_repeats_ | places_[last]->repeats;
     if (fills()) fill_windows();
-    return pass_.computes && launch.sites != (coordinates % 2 ? Sites::even : Sites::odd);
+    return pass_.computes && launch.sites != (is_odd_ ? Sites::even : Sites::odd);
   }
 
   // Asks for what the site `next` is the first to touch.
   CHEXP_OUTLINE void prefetch_site(const Site& next, Prefetcher& prefetcher) {
     int64_t sites[2] = {};
-    for (int mu = 0; mu < max_lattice_axes; ++mu) {
+    for (int mu = 0; mu < launch.lattice_axes; ++mu) {
       const Place& there = sweep_.places[mu][next.x[mu]];
       for (int k : {0, 1}) sites[k] += there.site[k] - places_[mu]->site[k];
     }
@@ -187,9 +182,27 @@ class Stencil {
     return result;
   }
 
-  CHEXP_OUTLINE void enter_tile(int64_t tile) {
-    tile_ = tile;
-    repeated_fields_ = sweep_.find_offsets(tile, offsets_);
+  CHEXP_INLINE void enter_row(const Site& site) {
+    if (site.tile != tile_) tile_ = site.tile, repeated_fields_ = sweep_.find_offsets(tile_, offsets_);
+    int64_t index[2] = {site.tile * sweep_.layout.tile_sites,
+                        (site.tile - pass_.first_tile) * sweep_.layout.tile_sites};
+    row_repeats_ = repeated_fields_, is_odd_ = false;
+    for (int mu = 0; mu < launch.lattice_axes; ++mu) {
+      places_[mu] = sweep_.places[mu] + site.x[mu];
+      index[0] += places_[mu]->site[0], index[1] += places_[mu]->site[1];
+      if (mu + 1 < launch.lattice_axes) row_repeats_ |= places_[mu]->repeats;
+      is_odd_ ^= site.x[mu] % 2;
+      find_steps(mu);
+    }
+    for (int k = 0; k < launch.operand_count; ++k) {
+      const Operand& operand = launch.operands[k];
+      if (operand.in_lanes) {
+        lanes_[k] = operand.data + index[0] * sweep_.site_bytes[k];
+      } else if (operand.data) {
+        if (sweep_.windows[k]) lanes_[k] = sweep_.windows[k] + index[1] * sweep_.site_bytes[k];
+        bases_[k] = address(operand, site);
+      }
+    }
   }
 
   // body(bytes into the site, vectors into it, their count), for each stretch that lies together.
@@ -277,7 +290,8 @@ class Stencil {
   char* bin_;  // takes the stores of lanes that repeat another's site
 
   int64_t tile_ = -1;
-  unsigned repeated_fields_ = 0, repeats_ = 0;  // a bit for each lane
+  unsigned repeated_fields_ = 0, row_repeats_ = 0, repeats_ = 0;  // a bit for each lane
+  bool is_odd_ = false;
   const Place* places_[max_lattice_axes] = {};
   // The bytes to the next site either way, plus one if that crosses the edge of the block. The sum
   // for a hop then shows in its low bits whether any leg does.
@@ -286,7 +300,10 @@ class Stencil {
   // Each operand at this site: in lanes, and in the user's layout at base + offsets[lane].
   char *lanes_[max_operands] = {}, *bases_[max_operands] = {};
   int64_t offsets_[max_operands][max_lanes];
-  int64_t to_next_[max_operands];  // bytes to the next site, in lanes
+  struct {
+    int64_t lanes, base;
+  } row_steps_[max_operands];
+  int64_t to_next_[max_operands] = {};  // bytes to the next site, in lanes
 };
 
 }  // namespace chexp::CHEXP_TARGET

@@ -11,6 +11,9 @@ namespace {
 // A thread's share of a pass, which should fit the second level of the cache.
 constexpr int64_t share_bytes = 512 << 10;
 
+// Enough to even out the threads. Each piece starts cold.
+constexpr int pieces_per_thread = 16;
+
 LaneLayout layout_of(const Launch& launch, int width) {
   const int batch_axes = launch.axes - launch.lattice_axes;
   int64_t fields = 1;
@@ -36,6 +39,8 @@ Sweep::Sweep(const Launch& work, int width, unsigned read_nearby, int reach)
     site_bytes[k] = operand.blocks * operand.rows * operand.columns * operand.item_bytes * width;
     if (needs_window(k)) window_site_bytes += site_bytes[k];
   }
+  const Operand& links = launch.operands[0];
+  prefetches = links.blocks * links.rows * links.columns >= 16 && site_bytes[0] * layout.tiles * layout.tile_sites > 2 * share_bytes;
   if (window_site_bytes > 0) {
     plan_window(window_site_bytes);
     const int64_t sites =
@@ -151,7 +156,8 @@ void Sweep::run(Worker worker, int64_t grain, Interrupt* interrupt) const {
       to_do.worker(to_do.sweep, to_do.pass, begin, end, to_do.interrupt);
     };
     const int64_t sites = pass.tiles * pass.slices * layout.axes[0].stride;
-    parallel_for(sites, pass.computes ? grain : 4 * grain, run_range, &job);
+    const int64_t least = pass.computes ? grain : 4 * grain;
+    parallel_for(sites, std::max(least, sites / (pieces_per_thread * thread_count())), run_range, &job);
   };
   constexpr bool computes = true;
   const int64_t slices = layout.axes[0].length, tail = slices - pinned_;
@@ -176,7 +182,7 @@ void Sweep::run(Worker worker, int64_t grain, Interrupt* interrupt) const {
 }
 
 Sweep::Cursor::Cursor(const Sweep& sweep, const Pass& pass, int64_t index)
-    : site{pass.first_tile, {pass.first_slice}} {
+    : site{pass.first_tile, {pass.first_slice}}, last_axis_(sweep.launch.lattice_axes - 1) {
   const auto add = [&](int axis, int64_t count, int64_t step) {
     if (count == 1) return;
     digits_[count_] = {index % count, count, step, axis};
@@ -196,12 +202,13 @@ void Sweep::Cursor::move(const Digit& digit, int64_t steps) {
 }
 
 // After the last site comes the first.
-void Sweep::Cursor::advance() {
+bool Sweep::Cursor::advance() {
   for (Digit* digit = digits_; digit < digits_ + count_; ++digit) {
-    if (++digit->value < digit->count) return move(*digit, 1);
+    if (++digit->value < digit->count) return move(*digit, 1), digit->axis == last_axis_;
     digit->value = 0;
     move(*digit, 1 - digit->count);
   }
+  return false;
 }
 
 }  // namespace chexp

@@ -44,7 +44,7 @@ class Sweep {
   class Cursor {
    public:
     Cursor(const Sweep& sweep, const Pass& pass, int64_t index);
-    void advance();
+    bool advance();  // says whether that was a step along the last axis
     Site site;
 
    private:
@@ -55,7 +55,7 @@ class Sweep {
     static constexpr int tile_axis = -1;
     void move(const Digit& digit, int64_t steps);
     Digit digits_[2 * max_lattice_axes];
-    int count_ = 0;
+    int count_ = 0, last_axis_;
   };
 
   using Worker = void (*)(const Sweep&, const Pass&, int64_t begin, int64_t end, Interrupt*);
@@ -76,6 +76,7 @@ class Sweep {
   const Place* places[max_lattice_axes];  // from -reach on
   char* windows[max_operands] = {};
   int64_t site_bytes[max_operands] = {};  // in lanes
+  bool prefetches;                        // whether that gains more than it costs
 
  private:
   void plan_window(int64_t bytes_per_site);

@@ -25,6 +25,7 @@ struct LinkUpdate : KernelTraits {
       multiply<adjoint_right>(y, other, u);
     } else {
       io.load(in_x, y);
+      add_to_diagonal(y, nan_unless_finite(u));
     }
     if (launch.has(out_exponent)) {
       io.load(in_x, other);

@@ -68,5 +68,3 @@ def test_inside_a_checkpoint(U, reentrant, path):
     S = checkpoint(lambda U: lattice.wilson_action(U, 2.0), U, use_reentrant=reentrant)
     (3 * S).sum().backward()
     close(U.grad, plain_gradient(U, 2.0, torch.full_like(S, 3)))
-
-

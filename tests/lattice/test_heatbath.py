@@ -39,7 +39,9 @@ def exact_plaquette(n, beta):
 
 
 def assert_mean(chains, expected, further_variance=0.0):
-    assert abs(chains.mean() - expected) < 4 * (chains.var() / len(chains) + further_variance) ** 0.5
+    assert (
+        abs(chains.mean() - expected) < 4 * (chains.var() / len(chains) + further_variance) ** 0.5
+    )
 
 
 @pytest.mark.slow
@@ -98,11 +100,12 @@ def test_four_dimensions_agree_with_hmc(n, beta):
     "extents, n", [((2, 6), 2), ((10, 6), 3), ((2, 4, 2), 4), ((2, 2, 2, 2), 3), ((2, 2), 7)]
 )
 def test_kernels_agree_with_the_portable_path(extents, n, dtype, kernels):
-    U = samples.group(3, *extents, len(extents), n=n).to(dtype)
-    beta = n * torch.tensor([0.5, 4, -2])
-    with native.forced("portable"):
-        expected = sweep(U, beta, overrelaxation=1)
-    close(sweep(U, beta, overrelaxation=1), expected, 1e4 * eps(dtype))
+    U = torch.linalg.matrix_exp(samples.algebra(2, *extents, len(extents), n=n) / (2 * n)).to(dtype)
+    # On a disordered field, overrelaxation would magnify the rounding errors many thousand times.
+    for beta, overrelaxation in ([0.5 * n, -2 * n], 0), ([2 * n * n, 9 * n * n], 1):
+        with native.forced("portable"):
+            expected = sweep(U, beta, overrelaxation=overrelaxation)
+        close(sweep(U, beta, overrelaxation=overrelaxation), expected, 2e3 * eps(dtype))
 
 
 @pytest.mark.parametrize("n", [2, 3, 4])

@@ -90,7 +90,7 @@ def test_inductor_around_transforms(f):
         close(result, expected, 1e-9)
 
 
-WITHOUT_DERIVATIVE = ("one_link_third", "link_phases", "series_length")
+WITHOUT_DERIVATIVE = ("one_link_third", "series_length", "make_unitary", "random_", "heatbath")
 
 
 def reach_the_operators_outside_the_catalogue():
@@ -99,6 +99,10 @@ def reach_the_operators_outside_the_catalogue():
         ch.power_series(U, lambda n: s if n == 1 else 0.5**n)
     ch.lattice.wilson_flow(U.to(torch.complex64), s, 1)
     ch.lattice.hmc_step(U, ch.lattice.plaquette, steps=1)
+    ch.lattice.heatbath(ch.su.random_group(U.shape[:-2], n=3), 2.0)
+    ch.lattice.stout_smear(U, s).abs().sum().backward()
+    cache = torch.ops.torch_chexp.stout_link_forward(U, U)[1]
+    torch.ops.torch_chexp.stout_link_adjoint(U, U, cache, U)
 
 
 def test_opcheck_of_every_operator():

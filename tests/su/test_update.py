@@ -75,5 +75,5 @@ def test_single_precision_stays_on_the_group():
     ],
 )
 def test_bad_arguments(X, message):
-    with pytest.raises((TypeError, ValueError), match=f"su.update: .*{message}"):
+    with pytest.raises((TypeError, RuntimeError), match=f"su.update: .*{message}"):
         su.update(samples.group(4, n=3), X)

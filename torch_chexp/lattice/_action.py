@@ -49,7 +49,9 @@ plaquette_deficit.differentiate(
 )
 
 
-def _value_and_gradient(U: Tensor, coupling: float | Tensor, link_dim: int) -> tuple[Tensor, Tensor]:
+def _value_and_gradient(
+    U: Tensor, coupling: float | Tensor, link_dim: int
+) -> tuple[Tensor, Tensor]:
     stencil, gradient = Stencil(U, link_dim), like_first(U)
     by_site, d = stencil.real_by_site(), stencil.d
     if isinstance(coupling, Tensor):

@@ -38,7 +38,9 @@ def _flow(U: Tensor, step_size: Tensor, steps: int, link_dim: int) -> Tensor:
     X, stages = stencil.scratch(real=True), []
     for weight, carry in _STAGES:
         weights = stencil.everywhere(uniform_weights(U, step_size * weight, link_dim))
-        earlier = (X, step_size.new_full((), carry).expand(stencil.shape)) if carry else (None, None)
+        earlier = (
+            (X, step_size.new_full((), carry).expand(stencil.shape)) if carry else (None, None)
+        )
         stages.append((weights, *earlier))
     for k, (source, target) in enumerate(stencil.chain(3 * steps, result)):
         is_last = k % 3 == 2

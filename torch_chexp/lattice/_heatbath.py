@@ -34,7 +34,9 @@ def _portable_sweeps(
     parities = torch.stack(torch.meshgrid(axes, indexing="ij")).sum(0).expand(index.shape) % 2
     for reflects, mu, parity in _passes(d, overrelaxation):
         active = parities == parity
-        first, *others = (staple_pair(u[nu], u[mu], u[nu], mu, nu, d) for nu in range(d) if nu != mu)
+        first, *others = (
+            staple_pair(u[nu], u[mu], u[nu], mu, nu, d) for nu in range(d) if nu != mu
+        )
         links, C = u[mu][active], sum(others, first)[active]
         coupling, keys = (x[by_site].expand(index.shape)[active] for x in (beta, key))
         draws = None if reflects else Draws(keys, index[active], beta.dtype)

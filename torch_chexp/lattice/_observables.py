@@ -72,7 +72,9 @@ def energy_density(U: Tensor, link_dim: int = -3) -> Tensor:
         Real values, of shape (*batch).
     """
     field = Field("lattice.energy_density", U, link_dim)
-    return _clover.square(field.links, dual=False, link_dim=field.link_dim) / math.prod(field.extents)
+    return _clover.square(field.links, dual=False, link_dim=field.link_dim) / math.prod(
+        field.extents
+    )
 
 
 @traceable

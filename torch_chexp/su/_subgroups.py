@@ -38,7 +38,9 @@ def _draw_subgroup(alpha: Tensor, draws: Draws, stream: int) -> tuple[Tensor, Te
     return torch.complex(trace, radius * (2 * u - 1)), torch.polar(around, 2 * math.pi * angle)
 
 
-def update_subgroups(U: Tensor, loops: Tensor, beta: Tensor, draws: Draws | None, mu: int) -> Tensor:
+def update_subgroups(
+    U: Tensor, loops: Tensor, beta: Tensor, draws: Draws | None, mu: int
+) -> Tensor:
     """New links, given `loops` = U C^H. Without `draws` this is overrelaxation."""
     n = U.shape[-1]
     both = torch.cat([U, loops], -1)
@@ -52,5 +54,8 @@ def update_subgroups(U: Tensor, loops: Tensor, beta: Tensor, draws: Draws | None
         p, q = _draw_subgroup(beta * length / n, draws, (mu * n + i) * n + j) if draws else (a, b)
         a, b = (p * a - q * b.conj())[..., None], (p * b + q * a.conj())[..., None]
         upper, lower = both[..., i, :], both[..., j, :]
-        both[..., i, :], both[..., j, :] = a * upper + b * lower, a.conj() * lower - b.conj() * upper
+        both[..., i, :], both[..., j, :] = (
+            a * upper + b * lower,
+            a.conj() * lower - b.conj() * upper,
+        )
     return both[..., :n]

@@ -30,7 +30,8 @@ def composite_adjoint(U: Tensor, X: Tensor, G: Tensor) -> tuple[Tensor, Tensor]:
 def _move(U: Tensor, X: Tensor) -> Tensor:
     checks.agree("update", U, (X, U.shape))
     if not native.supports(U):
-        return composite_move(U, X)
+        finite = U.isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
+        return checks.nan_unless(finite, composite_move(U, X))
     result = like_first(U)
     native.run("link_update", (U, X, None, None, None), (result, None))
     return result

@@ -3,7 +3,7 @@
 // (Salmon, Moraes, Dror and Shaw, SC11). torch_chexp/su/_philox.py gives the same numbers.
 #pragma once
 
-#include "core/matrices/size.h"
+#include "core/matrices/array.h"
 #include "core/numbers/elementary.h"
 
 namespace chexp::CHEXP_TARGET {
@@ -35,10 +35,17 @@ struct Draws {
     return {unit(a, b), unit(c, d)};
   }
 
-  // Independent unit normal parts, after Box and Muller. Never zero.
-  CHEXP_OUTLINE Complex<V> normal(uint32_t stream, uint32_t number) const {
-    const Pair u = uniform(stream, number);
-    return turn(u.second) * sqrt(V(-2) * real_log(u.first));
+  // Gives entries of `a` independent unit normal parts, after Box and Muller. They are never zero.
+  // for_chosen(body) calls body(i, j) for each. A CPU core overlaps the same step of several entries,
+  // but not the whole chain of each.
+  template <class S, class F>
+  CHEXP_INLINE void fill_normal(Matrix<Complex<V>, S>& a, const F& for_chosen) const {
+    for_chosen([&](int i, int j) {
+      const Pair u = uniform(i, j);
+      a(i, j) = {u.first, u.second};
+    });
+    for_chosen([&](int i, int j) { a(i, j).re = real_log(a(i, j).re); });
+    for_chosen([&](int i, int j) { a(i, j) = turn(a(i, j).im) * sqrt(V(-2) * a(i, j).re); });
   }
 
   // exp(2 pi i u)

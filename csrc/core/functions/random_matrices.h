@@ -11,12 +11,15 @@ template <class V, class S>
 CHEXP_INLINE void random_algebra(Matrix<Complex<V>, S>& a, const Draws<V>& draws) {
   using T = Complex<V>;
   const S n = a.n;
+  draws.fill_normal(a, [&](const auto& body) {
+    share_entries(n, [&](int i, int j) { i < j || (i == j && i % 2 == 0) ? body(i, j) : void(); });
+  });
   share_pairs(n, [&](int i, int j) {
-    a(i, j) = draws.normal(i, j) * V(0.5);
+    a(i, j) = a(i, j) * V(0.5);
     a(j, i) = -conj(a(i, j));
   });
   share_range(n, 0, (n + 1) / 2, [&](int k) {
-    const T z = draws.normal(2 * k, 2 * k) * V(0.7071067811865475244);
+    const T z = a(2 * k, 2 * k) * V(0.7071067811865475244);
     a(2 * k, 2 * k) = T(V(0), z.re);
     if (2 * k + 1 < n) a(2 * k + 1, 2 * k + 1) = T(V(0), z.im);
   });
@@ -29,7 +32,7 @@ template <class V, class S>
 CHEXP_INLINE void random_group(Matrix<Complex<V>, S>& u, const Draws<V>& draws) {
   using T = Complex<V>;
   const S n = u.n;
-  fill(u, [&](int i, int j) { return draws.normal(i, j); });
+  draws.fill_normal(u, [&](const auto& body) { share_entries(n, body); });
   const auto scale_row = [&](int i, const auto factor) {
     share_indices(n, [&](int j) { u(i, j) = u(i, j) * factor; });
   };

@@ -63,10 +63,16 @@ CHEXP_OUTLINE V real_log(V x) {
   const V k = exponent(x * V(1.4142135623730951)), m = x * normal_power_of_two(-k);
   // log m = 2 artanh s
   const V s = (m - V(1)) / (m + V(1)), square = s * s;
-  V sum(0);
   static constexpr Scalar<V> terms[] = {2 / 3.,  2 / 5.,  2 / 7.,  2 / 9.,  2 / 11.,
                                         2 / 13., 2 / 15., 2 / 17., 2 / 19., 2 / 21.};
-  for (int n = is_single<V> ? 3 : 9; n >= 0; --n) sum = mul_add(sum, square, V(terms[n]));
+  // Even and odd terms apart, which halves the chain of dependent operations.
+  constexpr int last = is_single<V> ? 3 : 9;
+  const V fourth = square * square;
+  V even(terms[last - 1]), odd(terms[last]);
+  for (int n = last - 2; n > 0; n -= 2) {
+    even = mul_add(even, fourth, V(terms[n - 1])), odd = mul_add(odd, fourth, V(terms[n]));
+  }
+  const V sum = mul_add(odd, square, even);
   return mul_add(k, V(0.6931471805599453), mul_add(sum * square, s, s + s));
 }
 
