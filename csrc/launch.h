@@ -45,8 +45,8 @@ struct Launch {
   int axes;
   int lattice_axes;  // this many trailing batch axes are periodic
   Sites sites;
-  int n;             // matrix size
-  int option;        // the kernel says what it means
+  int n;       // matrix size
+  int option;  // the kernel says what it means
   int operand_count;
   Operand operands[max_operands];
 

@@ -18,7 +18,8 @@ struct ThreadState {
   int until_poll = 0;
   Prefetcher prefetcher;
 
-  CHEXP_INLINE explicit ThreadState(Interrupt* ending) : scratch(Scratch::of_this_thread()), interrupt(ending) {}
+  CHEXP_INLINE explicit ThreadState(Interrupt* ending)
+      : scratch(Scratch::of_this_thread()), interrupt(ending) {}
 
   // Reading the clock takes as long as a small tile does.
   CHEXP_INLINE void checkpoint(int n) {

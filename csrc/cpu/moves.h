@@ -50,7 +50,9 @@ class Moves {
   }
 
   static CHEXP_INLINE Word<V> word(const Operand& from, const char* base, const int64_t* offsets) {
-    const auto at = [&](int64_t offset) { return *reinterpret_cast<const uint32_t*>(base + offset); };
+    const auto at = [&](int64_t offset) {
+      return *reinterpret_cast<const uint32_t*>(base + offset);
+    };
     if (from.shared) return Word<V>(at(0));
     typename Word<V>::Raw values{};
     for_index(Fixed<width>(), [&](int lane) { values[lane] = at(offsets[lane]); });

@@ -14,7 +14,8 @@ constexpr int line_bytes = 64;
 // Into the second level of the cache. The address need not be valid.
 CHEXP_INLINE void prefetch(uintptr_t start, int bytes) {
 #pragma GCC unroll 32
-  for (int k = 0; k < bytes; k += line_bytes) __builtin_prefetch(reinterpret_cast<char*>(start + k), 0, 2);
+  for (int k = 0; k < bytes; k += line_bytes)
+    __builtin_prefetch(reinterpret_cast<char*>(start + k), 0, 2);
 }
 
 CHEXP_INLINE void prefetch(const char* base, int64_t offset, int bytes) {

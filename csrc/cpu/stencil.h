@@ -38,8 +38,9 @@ class Stencil {
     for (int k = 0; k < launch.operand_count; ++k) {
       const Operand& operand = launch.operands[k];
       if (sweep.windows[k]) windowed_[windowed_count_++] = k;
-      row_steps_[k] = {operand.in_lanes || sweep.windows[k] ? sweep.site_bytes[k] : 0,
-                       operand.data && !operand.in_lanes ? operand.batch_strides[launch.axes - 1] : 0};
+      row_steps_[k] = {
+          operand.in_lanes || sweep.windows[k] ? sweep.site_bytes[k] : 0,
+          operand.data && !operand.in_lanes ? operand.batch_strides[launch.axes - 1] : 0};
     }
   }
   Stencil(const Stencil&) = delete;
@@ -138,7 +139,8 @@ class Stencil {
     link.data = reinterpret_cast<const T*>(found);
     if (__builtin_expect(bytes & crossing_marks, 0)) {
       link.data = link.spare.data;
-      cross(reinterpret_cast<V*>(&link.spare.data[0]), found - (bytes & crossing_marks), Moves<R>::numbers_in(link.spare), operand, hop);
+      cross(reinterpret_cast<V*>(&link.spare.data[0]), found - (bytes & crossing_marks),
+            Moves<R>::numbers_in(link.spare), operand, hop);
     }
   }
 
@@ -183,7 +185,8 @@ class Stencil {
   }
 
   CHEXP_INLINE void enter_row(const Site& site) {
-    if (site.tile != tile_) tile_ = site.tile, repeated_fields_ = sweep_.find_offsets(tile_, offsets_);
+    if (site.tile != tile_)
+      tile_ = site.tile, repeated_fields_ = sweep_.find_offsets(tile_, offsets_);
     int64_t index[2] = {site.tile * sweep_.layout.tile_sites,
                         (site.tile - pass_.first_tile) * sweep_.layout.tile_sites};
     row_repeats_ = repeated_fields_, is_odd_ = false;
@@ -259,7 +262,8 @@ class Stencil {
       order += distances, one_site &= crossing.one_site;
     });
     if (one_site) {
-      return for_index(count, [&](int k) { to[k] = reordered(reinterpret_cast<const V*>(from)[k], order); });
+      return for_index(
+          count, [&](int k) { to[k] = reordered(reinterpret_cast<const V*>(from)[k], order); });
     }
     const int in_window = !launch.operands[operand].in_lanes;
     int64_t offsets[width];

@@ -40,7 +40,8 @@ Sweep::Sweep(const Launch& work, int width, unsigned read_nearby, int reach)
     if (needs_window(k)) window_site_bytes += site_bytes[k];
   }
   const Operand& links = launch.operands[0];
-  prefetches = links.blocks * links.rows * links.columns >= 16 && site_bytes[0] * layout.tiles * layout.tile_sites > 2 * share_bytes;
+  prefetches = links.blocks * links.rows * links.columns >= 16 &&
+               site_bytes[0] * layout.tiles * layout.tile_sites > 2 * share_bytes;
   if (window_site_bytes > 0) {
     plan_window(window_site_bytes);
     const int64_t sites =
@@ -157,7 +158,8 @@ void Sweep::run(Worker worker, int64_t grain, Interrupt* interrupt) const {
     };
     const int64_t sites = pass.tiles * pass.slices * layout.axes[0].stride;
     const int64_t least = pass.computes ? grain : 4 * grain;
-    parallel_for(sites, std::max(least, sites / (pieces_per_thread * thread_count())), run_range, &job);
+    parallel_for(sites, std::max(least, sites / (pieces_per_thread * thread_count())), run_range,
+                 &job);
   };
   constexpr bool computes = true;
   const int64_t slices = layout.axes[0].length, tail = slices - pinned_;

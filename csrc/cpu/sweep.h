@@ -28,8 +28,8 @@ class Sweep {
 
   // How a step out of the block differs from lane to lane.
   struct Crossing {
-    bool one_site;  // whether all lanes land in one site
-    int32_t words[max_lanes];  // how far off in the vector each 32 bits of it come from
+    bool one_site;                // whether all lanes land in one site
+    int32_t words[max_lanes];     // how far off in the vector each 32 bits of it come from
     int64_t sites[2][max_lanes];  // beyond those of the Place
   };
 
@@ -72,7 +72,7 @@ class Sweep {
 
   const Launch& launch;
   const LaneLayout layout;
-  const unsigned neighbours;  // the operands that are read nearby
+  const unsigned neighbours;              // the operands that are read nearby
   const Place* places[max_lattice_axes];  // from -reach on
   char* windows[max_operands] = {};
   int64_t site_bytes[max_operands] = {};  // in lanes

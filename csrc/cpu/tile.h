@@ -23,7 +23,8 @@ class Tile {
         offsets_[k][lane] = lane * launch.operands[k].batch_strides[0];
       }
       const Operand& operand = launch.operands[k];
-      if (launch.axes == 1 && operand.data && operand.plain && !operand.shared) streams_[stream_count_++] = k;
+      if (launch.axes == 1 && operand.data && operand.plain && !operand.shared)
+        streams_[stream_count_++] = k;
     }
   }
 

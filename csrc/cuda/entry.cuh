@@ -8,7 +8,9 @@ namespace chexp::CHEXP_TARGET {
 constexpr int warp_threads = 32;
 constexpr unsigned whole_warp = 0xffffffff;
 
-template <class S>
+// A lattice kernel reads dozens of matrices. Code for views at each would double its size, so there
+// the caller passes only operands that are `aligned`.
+template <class S, bool TakesViews = true>
 class BatchEntry {
  public:
   const Launch& launch;
@@ -117,7 +119,7 @@ class BatchEntry {
   CHEXP_INLINE void read(const Operand& from, const char* start, Array& array) const {
     using T = EntryOf<Array>;
     const int columns = array.columns(), count = array.rows() * columns;
-    if (from.aligned) {
+    if (!TakesViews || from.aligned) {
       const T* const entries = reinterpret_cast<const T*>(start);
       return share_range(n_, 0, count, [&](int k) { array.data[k] = entries[k]; });
     }

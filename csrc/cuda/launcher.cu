@@ -32,7 +32,7 @@ __global__ void __launch_bounds__(block_threads, 1)
   if (first + threadIdx.x >= piece.end) return;
   if constexpr (K::on_lattice) {
     static_assert(K::reach == 1);
-    BatchEntry io(launch, Fixed<N>(), first + threadIdx.x, K::one_parity);
+    BatchEntry<Fixed<N>, !K::on_lattice> io(launch, {}, first + threadIdx.x, K::one_parity);
     K::template run<T>(Fixed<N>(), io);
   } else {
     __shared__ Stage<T, N> stages[block_threads / warp_threads];
@@ -52,7 +52,7 @@ __global__ void __launch_bounds__(warp_threads, 1)
   if (index >= piece.end) return;
   Arena<K, T> arena(reinterpret_cast<T*>(arenas) + team * Arena<K, T>::entries(launch.n));
   const TeamSize<K, T> n(launch.n, arena);
-  BatchEntry io(launch, n, index, K::one_parity);
+  BatchEntry<TeamSize<K, T>, !K::on_lattice> io(launch, n, index, K::one_parity);
   K::template run<T>(n, io);
 }
 
@@ -103,6 +103,11 @@ struct CudaKernel {
   // The caller holds torch's device guard, which puts the previous device back. cudaSetDevice binds
   // the device's context on threads that have not used it yet.
   static void run(const Launch& launch, const Placement& placement) {
+    for (int k = 0; K::on_lattice && k < launch.operand_count; ++k) {
+      const Operand& operand = launch.operands[k];
+      if (operand.data && operand.item_bytes == sizeof(T) && !operand.aligned)
+        throw std::invalid_argument("torch_chexp: a lattice kernel was given a view");
+    }
     check(cudaSetDevice(placement.device), K::name);
     const Grid grid = choose_grid(launch.n, placement.workspace_bytes);
     if (grid.shared_bytes > usual_shared_bytes) {

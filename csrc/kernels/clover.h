@@ -36,7 +36,8 @@ struct Clover : LatticeTraits {
   }
 };
 
-// (U, A in the algebra, w) -> w times the gradient in U of Re <A, F>, or with `option` of Re <*A, F>
+// (U, A in the algebra, w) -> w times the gradient in U of Re <A, F>, or with `option` of Re <*A,
+// F>
 struct CloverAdjoint : LatticeTraits {
   static constexpr const char* name = "clover_adjoint";
   static constexpr Room room{7, 0};

@@ -43,8 +43,8 @@ struct KernelTraits {
   static constexpr bool on_lattice = false, cpu_only = false, one_parity = false;
 };
 
-// A batch entry is a site, and a block of an operand a link. Such a kernel names its `first_output`,
-// and must store to every block of an output that is not in lanes.
+// A batch entry is a site, and a block of an operand a link. Such a kernel names its
+// `first_output`, and must store to every block of an output that is not in lanes.
 struct LatticeTraits : KernelTraits {
   static constexpr bool on_lattice = true;
   static constexpr int max_fixed_on_gpu = 3, cost = 40;

@@ -1,8 +1,10 @@
-// The kernels on a lattice that need no exponential. Built together, they share their products.
+// The kernels on a lattice that need no exponential, and the samplers. Built together, they share
+// their products and random numbers.
 #pragma once
 
 #include "kernels/clover.h"
 #include "kernels/heatbath.h"
+#include "kernels/random.h"
 #include "kernels/staples.h"
 
 namespace chexp::CHEXP_TARGET {
@@ -10,6 +12,7 @@ namespace chexp::CHEXP_TARGET {
 // (U) -> U: from the user's layout into lanes, or back.
 struct CopyField : LatticeTraits {
   static constexpr const char* name = "copy_field";
+  static constexpr Room room{1, 0};
   static constexpr int max_fixed = 3, cost = 4;
   static constexpr bool cpu_only = true;
   static constexpr unsigned neighbours = 0;
@@ -26,6 +29,6 @@ struct CopyField : LatticeTraits {
 };
 
 using Kernels = KernelList<Staples, StaplesAdjoint, StapleOverlaps, PlaquetteDeficit, Clover,
-                           CloverAdjoint, Heatbath, CopyField>;
+                           CloverAdjoint, Heatbath, CopyField, RandomAlgebra, RandomGroup>;
 
 }  // namespace chexp::CHEXP_TARGET

@@ -36,6 +36,4 @@ struct RandomGroup : RandomTraits {
   }
 };
 
-using Kernels = KernelList<RandomAlgebra, RandomGroup>;
-
 }  // namespace chexp::CHEXP_TARGET

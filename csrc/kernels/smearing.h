@@ -6,8 +6,8 @@
 namespace chexp::CHEXP_TARGET {
 
 // (U, w, Z, carry) -> (exp(Y) U, Y if wanted), for Y = P(C U^H) + carry Z and the staples C with
-// weights w. Without Z that is a stout step, and with it a stage of the flow. Z and Y are folded, and
-// may be one operand. With `option`, single precision removes the drift.
+// weights w. Without Z that is a stout step, and with it a stage of the flow. Z and Y are folded,
+// and may be one operand. With `option`, single precision removes the drift.
 struct SmearingStep : LatticeTraits {
   static constexpr const char* name = "smearing_step";
   static constexpr Room room{11.5, 4.5};
@@ -43,8 +43,8 @@ struct SmearingStep : LatticeTraits {
       }
       move_link(c, h, link);
       if constexpr (is_single<V>) {
- if (io.launch.option) remove_drift(c);
-}
+        if (io.launch.option) remove_drift(c);
+      }
       io.store(out_links, c, mu);
     };
     staple_sums<T>(n, links, plane_weights<T>(io, in_weights), /*deficit=*/nullptr, step);

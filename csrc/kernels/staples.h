@@ -34,10 +34,8 @@ struct Staples : LatticeTraits {
     const Field links(io, in_links);
     const bool with_deficit = io.launch.has(out_deficit);
     Real<T> deficit(0);
-    staple_sums<T>(
-        n, links, plane_weights<T>(io, in_weights),
-        with_deficit ? &deficit : nullptr,
-        [&](int mu, const Matrix<T, S>& sum) { io.store(out_staples, sum, mu); });
+    staple_sums<T>(n, links, plane_weights<T>(io, in_weights), with_deficit ? &deficit : nullptr,
+                   [&](int mu, const Matrix<T, S>& sum) { io.store(out_staples, sum, mu); });
     if (with_deficit) io.store_entry(out_deficit, deficit);
   }
 };

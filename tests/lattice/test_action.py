@@ -1,4 +1,4 @@
-"""In plain autograd the action comes from the pass that makes its gradient, which is handed over."""
+"""In plain autograd the action comes from the pass that makes its gradient."""
 
 import plain_lattice
 import pytest

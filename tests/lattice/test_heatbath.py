@@ -29,7 +29,7 @@ def cylinders(*batch, n, dtype=torch.complex128):
 
 
 def exact_plaquette(n, beta):
-    """The derivative of log sum_m det I_{m + i - j}(beta / n), which is the one-plaquette integral."""
+    """From the one-plaquette integral, sum_m det I_{m + i - j}(beta / n)."""
     orders = np.arange(-60, 61)[:, None, None] + np.arange(n)[:, None] - np.arange(n)
     bessel = scipy.special.ive(orders, beta / n)
     slope = (scipy.special.ive(orders - 1, beta / n) + scipy.special.ive(orders + 1, beta / n)) / 2

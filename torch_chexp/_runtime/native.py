@@ -151,6 +151,16 @@ def scratch_field(
     return InLanes(memory) if in_lanes else memory
 
 
+def _with_whole_matrices(x: Any) -> Any:
+    """The GPU's lattice kernels take any strides between matrices, but no view of each."""
+    if x is None or not x.is_complex():
+        return x
+    is_whole = x.stride()[-2:] == (x.shape[-1], 1) or x.shape[-1] == 1
+    if is_whole and not (x.is_conj() or x.is_neg() or x.data_ptr() % x.element_size()):
+        return x
+    return x.new_empty(x.shape).copy_(x)
+
+
 def run_on_lattice(
     kernel: str,
     inputs: tuple[Tensor | InLanes | None, ...],
@@ -166,4 +176,6 @@ def run_on_lattice(
             operands[k], in_lanes = x.memory, in_lanes | 1 << k
     lattice, count = (operands[0].shape[-3], sites, in_lanes), len(inputs)
     given, wanted = tuple(operands[:count]), tuple(operands[count:])
+    if not _is_for_cpu(operands[0]):
+        given = tuple(map(_with_whole_matrices, given))
     run(kernel, given, wanted, option=option, own_axes=3, lattice=lattice)

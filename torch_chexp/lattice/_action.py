@@ -82,8 +82,8 @@ _record = node(
 def action(U: Tensor, coupling: float | Tensor, link_dim: int) -> Tensor:
     """`coupling` times `plaquette_deficit`.
 
-    In plain autograd, the pass that makes the gradient gives the value too, with the same bits, and
-    backward hands that gradient over. A graph of operators could only copy it, and would gain nothing.
+    In plain autograd, the pass that makes the gradient gives the value too, with the same bits,
+    and backward hands that gradient over. A graph of operators could only copy it.
     """
     is_tensor = isinstance(coupling, Tensor)
     if (

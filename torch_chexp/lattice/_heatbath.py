@@ -19,7 +19,7 @@ from ._stencil import Stencil, batch_of, field_axes
 
 
 def _passes(d: int, overrelaxation: int) -> Iterator[tuple[bool, int, int]]:
-    """Whether it reflects, the direction and the parity. No link of a pass is in another's staples."""
+    """Whether it reflects, the direction and the parity: links outside each other's staples."""
     for sweep in range(1 + overrelaxation):
         for mu in range(d):
             yield from ((sweep > 0, mu, parity) for parity in (0, 1))
@@ -92,10 +92,10 @@ def heatbath(
     """One heatbath sweep of each chain in the batch, sampling exp(-wilson_action(U, beta)).
 
     Args:
-        U: A field of unitary links, of shape (*batch, *sites, d, N, N), with even extents. They keep
-            their signs or phases, and zero links stay zero.
+        U: A field of unitary links, of shape (*batch, *sites, d, N, N), with even extents. They
+            keep their signs or phases, and zero links stay zero.
         beta: A real number, or a tensor with one for each chain.
-        overrelaxation: How many sweeps of overrelaxation follow. They keep the action, and cost less.
+        overrelaxation: How many sweeps of overrelaxation follow. They keep the action.
         generator: The source of random numbers; by default torch's.
         link_dim: The axis of the d directions, which may also stand just before the sites.
         check: Whether any other finite link raises `DomainError`, for which the call waits for the

@@ -92,8 +92,8 @@ kick_and_drift.differentiate(rules_from(_composite_kick_and_drift))
 def update(U: Tensor, X: Tensor) -> Tensor:
     """`expm_su(X) @ U`, in one kernel.
 
-    In complex64 it also takes the rounding errors out of links that are unitary to 3e-5, so that any
-    number of updates stays on the group.
+    In complex64 it also takes the rounding errors out of links that are unitary to 3e-5, so that
+    any number of updates stays on the group.
 
     Args:
         U: Complex matrices, of shape (..., N, N). They need not be unitary.

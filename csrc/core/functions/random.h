@@ -36,8 +36,8 @@ struct Draws {
   }
 
   // Gives entries of `a` independent unit normal parts, after Box and Muller. They are never zero.
-  // for_chosen(body) calls body(i, j) for each. A CPU core overlaps the same step of several entries,
-  // but not the whole chain of each.
+  // for_chosen(body) calls body(i, j) for each. A CPU core overlaps the same step of several
+  // entries, but not the whole chain of each.
   template <class S, class F>
   CHEXP_INLINE void fill_normal(Matrix<Complex<V>, S>& a, const F& for_chosen) const {
     for_chosen([&](int i, int j) {

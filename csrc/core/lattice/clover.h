@@ -1,5 +1,5 @@
-// The clover field strength F_mu,nu = P(Q) / 4, where Q sums the four plaquettes around a site and P
-// projects onto the algebra. Since P(A^H) = -P(A) for any matrix,
+// The clover field strength F_mu,nu = P(Q) / 4, where Q sums the four plaquettes around a site and
+// P projects onto the algebra. Since P(A^H) = -P(A) for any matrix,
 //
 //     P(Q) = P(U_mu(x) D(x)^H + D(x - mu)^H U_mu(x - mu)),   D = staple above - staple below.
 #pragma once

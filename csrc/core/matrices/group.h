@@ -44,7 +44,8 @@ constexpr double max_drift = 256;
 
 // Takes the rounding errors out of a link that would otherwise add up over many steps: it becomes
 // unitary, and its determinant real if that nearly is. Signs are kept. The defect is squared if it
-// is below `tolerance`; says in which lanes it was. Other matrices, zero included, stay as they are.
+// is below `tolerance`; says in which lanes it was. Other matrices, zero included, stay as they
+// are.
 template <class T, class S>
 CHEXP_OUTLINE Mask<Real<T>> remove_drift(Matrix<T, S>& u,
                                          double tolerance = max_drift * epsilon<Real<T>>) {

@@ -19,6 +19,11 @@ using Index = std::conditional_t<on_gpu, int, int64_t>;
 
 namespace detail {
 
+template <int Rows, int Columns, class F>
+CHEXP_INLINE void for_block(const F& body) {
+  CHEXP_LOOP(Fixed<Rows>, i, 0, Rows, CHEXP_LOOP(Fixed<Columns>, j, 0, Columns, body(i, j)))
+}
+
 // The Rows x Columns entries of the result from (row, column) on, kept in registers throughout.
 // The pointers are not `restrict`, or the compiler would hold on to a factor, and spill it.
 // A team's blocks may reach past the edge, where they repeat the last row or column.
@@ -28,10 +33,6 @@ CHEXP_INLINE void multiply_block(S n, T* c, const T* a, const T* b, Index row, I
   T sum[Rows][Columns] = {};
   const Index stride = n;
   const auto inside = [&](Index i) { return S::team && i >= n ? stride - 1 : i; };
-  const auto for_block = [&](const auto& body) {
-    for_index(Fixed<Rows>(),
-              [&](int i) { for_index(Fixed<Columns>(), [&](int j) { body(i, j); }); });
-  };
   const auto left = [&](int i, int k) -> const T& {
     return Flags & adjoint_left ? a[k * stride + inside(row + i)] : a[inside(row + i) * stride + k];
   };
@@ -40,7 +41,7 @@ CHEXP_INLINE void multiply_block(S n, T* c, const T* a, const T* b, Index row, I
                                              : b[k * stride + inside(column + j)]);
   };
   const auto add_term = [&](int k) {
-    for_block([&](int i, int j) {
+    for_block<Rows, Columns>([&](int i, int j) {
       if constexpr (Flags & adjoint_left)
         sum[i][j] = conj_mul_add(left(i, k), right(k, j), sum[i][j]);
       else if constexpr (Flags & adjoint_right)
@@ -49,7 +50,7 @@ CHEXP_INLINE void multiply_block(S n, T* c, const T* a, const T* b, Index row, I
         sum[i][j] = mul_add(left(i, k), right(k, j), sum[i][j]);
     });
   };
-  for_block([&](int i, int j) {
+  for_block<Rows, Columns>([&](int i, int j) {
     if constexpr (Flags & accumulate)
       sum[i][j] = c[inside(row + i) * stride + inside(column + j)];
     else if constexpr (Flags & adjoint_left)
@@ -60,7 +61,7 @@ CHEXP_INLINE void multiply_block(S n, T* c, const T* a, const T* b, Index row, I
       sum[i][j] = left(i, 0) * right(0, j);
   });
   for_range(n, Flags & accumulate ? 0 : 1, n, add_term);
-  for_block([&](int i, int j) {
+  for_block<Rows, Columns>([&](int i, int j) {
     if (S::team && (row + i >= n || column + j >= n)) return;
     const Index place = (row + i) * stride + column + j;
     c[place] = finish(place, sum[i][j]);

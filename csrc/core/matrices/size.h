@@ -51,20 +51,31 @@ struct Bounded {
   constexpr operator int() const { return value; }
 };
 
-// body(i) for begin <= i < end: a loop over a matrix index, unrolled if the size S is fixed.
+#if defined(__CUDACC__)
+#define CHEXP_UNROLLED _Pragma("unroll")
+#elif defined(__clang__)  // which unrolls these unasked
+#define CHEXP_UNROLLED
+#else
+#define CHEXP_UNROLLED _Pragma("GCC unroll 32")
+#endif
+
+// A loop that is unrolled if the size type S is fixed. The functions below expand it rather than
+// call each other: compilers optimise a body anew at each level, which shows in the time of a
+// build.
+#define CHEXP_LOOP(S, i, begin, end, ...)                             \
+  if constexpr (S::fixed) {                                           \
+    CHEXP_UNROLLED for (int i = begin; i < end; ++i) { __VA_ARGS__; } \
+  } else {                                                            \
+    CHEXP_ROLLED                                                      \
+    for (int i = begin; i < end; ++i) {                               \
+      __VA_ARGS__;                                                    \
+    }                                                                 \
+  }
+
+// body(i) for begin <= i < end.
 template <class S, class F>
 CHEXP_INLINE void for_range(S, int begin, int end, const F& body) {
-  if constexpr (S::fixed) {
-#if defined(__CUDACC__)
-#pragma unroll
-#elif !defined(__clang__)  // Clang unrolls these unasked
-#pragma GCC unroll 32
-#endif
-    for (int i = begin; i < end; ++i) body(i);
-  } else {
-    CHEXP_ROLLED
-    for (int i = begin; i < end; ++i) body(i);
-  }
+  CHEXP_LOOP(S, i, begin, end, body(i))
 }
 
 // Unrolling keeps a matrix in registers. The GPU has enough of those for any fixed size; the CPU
@@ -73,58 +84,73 @@ template <class S>
 using FlatLoop = std::conditional_t<S::fixed && (on_gpu || S::capacity <= 2), Fixed<0>, Bounded<0>>;
 
 template <class S, class F>
-CHEXP_INLINE void for_index(S n, const F& body) {
-  for_range(n, 0, n, body);
+CHEXP_INLINE void for_index(S size, const F& body) {
+  const int n = size;
+  CHEXP_LOOP(S, i, 0, n, body(i))
 }
 
 template <class S, class F>
-CHEXP_INLINE void for_entries(S n, const F& body) {
-  for_index(n, [&](int i) { for_index(n, [&](int j) { body(i, j); }); });
+CHEXP_INLINE void for_entries(S size, const F& body) {
+  const int n = size;
+  CHEXP_LOOP(S, i, 0, n, CHEXP_LOOP(S, j, 0, n, body(i, j)))
 }
 
 // body(i, j) for i < j.
 template <class S, class F>
-CHEXP_INLINE void for_pairs(S n, const F& body) {
-  for_index(n, [&](int i) { for_range(n, i + 1, n, [&](int j) { body(i, j); }); });
+CHEXP_INLINE void for_pairs(S size, const F& body) {
+  const int n = size;
+  CHEXP_LOOP(S, i, 0, n, CHEXP_LOOP(S, j, i + 1, n, body(i, j)))
 }
 
 // The same loops for steps that write to arrays and do not depend on each other.
 template <class S, class F>
 CHEXP_INLINE void share_range(S n, int begin, int end, const F& body) {
-  if constexpr (S::team)
+  if constexpr (S::team) {
     n.share(begin, end, body);
-  else
-    for_range(n, begin, end, body);
+  } else {
+    CHEXP_LOOP(S, i, begin, end, body(i))
+  }
 }
 
 template <class S, class F>
-CHEXP_INLINE void share_indices(S n, const F& body) {
-  share_range(n, 0, n, body);
+CHEXP_INLINE void share_indices(S size, const F& body) {
+  const int n = size;
+  if constexpr (S::team) {
+    size.share(0, n, body);
+  } else {
+    CHEXP_LOOP(S, i, 0, n, body(i))
+  }
 }
 
 template <class S, class F>
-CHEXP_INLINE void share_entries(S n, const F& body) {
-  if constexpr (S::team)
-    n.share(0, n * n, [&](int k) { body(n.row_of(k), k - n.row_of(k) * n); });
-  else
-    for_entries(n, body);
+CHEXP_INLINE void share_entries(S size, const F& body) {
+  const int n = size;
+  if constexpr (S::team) {
+    size.share(0, n * n, [&](int k) { body(size.row_of(k), k - size.row_of(k) * n); });
+  } else {
+    CHEXP_LOOP(S, i, 0, n, CHEXP_LOOP(S, j, 0, n, body(i, j)))
+  }
 }
 
 template <class S, class F>
-CHEXP_INLINE void share_pairs(S n, const F& body) {
-  if constexpr (S::team)
-    share_entries(n, [&](int i, int j) { i < j ? body(i, j) : void(); });
-  else
-    for_pairs(n, body);
+CHEXP_INLINE void share_pairs(S size, const F& body) {
+  if constexpr (S::team) {
+    share_entries(size, [&](int i, int j) { i < j ? body(i, j) : void(); });
+  } else {
+    const int n = size;
+    CHEXP_LOOP(S, i, 0, n, CHEXP_LOOP(S, j, i + 1, n, body(i, j)))
+  }
 }
 
 // body(k), with k counting through a matrix: one loop where two are not needed.
 template <class S, class F>
-CHEXP_INLINE void share_flat(S n, const F& body) {
-  if constexpr (S::team)
-    n.share(0, n * n, body);
-  else
-    for_range(FlatLoop<S>(), 0, n * n, body);
+CHEXP_INLINE void share_flat(S size, const F& body) {
+  const int entries = size * size;
+  if constexpr (S::team) {
+    size.share(0, entries, body);
+  } else {
+    CHEXP_LOOP(FlatLoop<S>, k, 0, entries, body(k))
+  }
 }
 
 // For writes that must happen in order: one thread of a team makes them.

@@ -72,8 +72,8 @@ CHEXP_INLINE T constant(double value) {
   return T(Real<T>(value));
 }
 
-// `a`, which SIMD lanes put in a register. GCC would read it from memory for each use, and a product
-// would then wait for its loads.
+// `a`, which SIMD lanes put in a register. GCC would read it from memory for each use, and a
+// product would then wait for its loads.
 template <class T>
 CHEXP_INLINE T loaded_once(const T& a) {
   if constexpr (is_complex<T>)
