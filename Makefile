@@ -50,7 +50,7 @@ paper: build
 sanitize: build
 	$(BIN)/python -m tools.sanitize
 
-check-cuda: .venv/ready
+check-cuda: build
 	$(BIN)/python -m tools.check_cuda
 
 check-device: build

@@ -9,11 +9,12 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
-from buildtools import cuda, native, ptx
+from buildtools import cuda, module, native, ptx
 
 # The machine code to check, by the PTX that it is made from. nvcc has a second optimiser for the
 # architectures from 10.0 on.
 ARCHITECTURES = {"compute_75": ["sm_75", "sm_80", "sm_90", "sm_120"], "compute_120": ["sm_120"]}
+FOLDER = native.ROOT / "build" / "check_cuda"
 MAX_LOCAL_BYTES = 2048
 MAX_SIZE_WITHOUT_SPILLS = 3
 
@@ -66,25 +67,34 @@ def faults_of(code: str) -> list[str]:
     return readable("\n".join(faults)).splitlines()
 
 
-def check(nvcc: str, source: str, targets: list[str], file: Path) -> tuple[list[Usage], list[str]]:
-    code = native.ROOT / "build" / "check_cuda" / f"{file.stem}.{source}.ptx"
-    code.parent.mkdir(parents=True, exist_ok=True)
+def ptx_of_the_install(nvcc: str) -> dict[tuple[str, str], Path]:
+    """By file of kernels and architecture. Making it again would take minutes."""
+    build, kernels = module.plan(nvcc)
+    assert kernels
+    build.link_module(kernels.link_flags())
+    return {
+        (code.parent.name, "compute_" + re.findall(r"\.target sm_(\w+)", code.read_text())[0]): code
+        for code in kernels.ptx_files()
+    }
+
+
+def make_ptx(nvcc: str, source: str, file: Path) -> Path:
+    code = FOLDER / f"{file.stem}.{source}.ptx"
     command = [*cuda.compiler(nvcc, [source]), "--Werror=all-warnings", f"-I{native.SOURCES}"]
-    run(
-        [
-            *command,
-            *native.kernel_defines("cuda", file),
-            "-ptx",
-            str(cuda.LAUNCHER),
-            "-o",
-            str(code),
-        ]
-    )
+    command += [*native.kernel_defines("cuda", file), "-ptx", str(cuda.LAUNCHER), "-o", str(code)]
+    run(command)
+    return code
+
+
+def check(
+    nvcc: str, source: str, targets: list[str], file: Path, installed: Path | None
+) -> tuple[list[Usage], list[str]]:
+    code = installed or make_ptx(nvcc, source, file)
     text = code.read_text()
     found, faults = [], [f"{source} {fault}" for fault in faults_of(text)]
     for target in targets:
         assemble = [nvcc, f"-arch={target}", "--fmad=false", "-cubin", "-Xptxas=-v", str(code)]
-        found += usages(run([*assemble, "-o", str(code.with_suffix(".cubin"))]), target)
+        found += usages(run([*assemble, "-o", str(FOLDER / f"{file.stem}.{source}.cubin")]), target)
     if not found or len(found) != text.count(".entry ") * len(targets):
         faults.append(f"{code.name}: ptxas did not report on every kernel")
     return found, faults + [f"{u.architecture} {u.kernel}: {u.fault()}" for u in found if u.fault()]
@@ -93,7 +103,13 @@ def check(nvcc: str, source: str, targets: list[str], file: Path) -> tuple[list[
 def main(wanted: list[str]) -> bool:
     nvcc = cuda.find_nvcc() or sys.exit("nvcc was not found; put it on PATH or set CUDA_HOME")
     groups = {t.replace("sm", "compute"): [t] for t in wanted} or ARCHITECTURES
-    jobs = [(nvcc, *group, file) for file in native.KERNEL_FILES for group in groups.items()]
+    FOLDER.mkdir(parents=True, exist_ok=True)
+    installed = ptx_of_the_install(nvcc)
+    jobs = [
+        (nvcc, source, targets, file, installed.get((file.stem, source)))
+        for file in native.KERNEL_FILES
+        for source, targets in groups.items()
+    ]
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         results = list(pool.map(lambda job: check(*job), jobs))
     found = sorted(usage for part, _ in results for usage in part)

@@ -3,6 +3,7 @@
 import math
 
 import device
+import plain_lattice
 import pytest
 import references
 import samples
@@ -99,6 +100,17 @@ def test_stout_links_at_every_norm(n, dtype, kernels):
         for result, wanted in zip(value_and_gradient(function, x.to(dtype), G.to(dtype)), expected):
             assert (result[:3] - wanted).abs().max() < 100 * eps(dtype)
             assert result[-1].isnan().all()
+
+
+@pytest.mark.parametrize("dtype", samples.COMPLEX)
+@pytest.mark.parametrize("n", [2, 3, 4, 7])
+def test_smearing_and_flow_at_every_norm(n, dtype, kernels):
+    U = samples.group(2, 1, 2, 3, n=n)
+    for size, rho in (1, torch.rand(3, 3, dtype=torch.float64)), (3, 3), (30, 30):
+        result = ch.lattice.stout_smear(U.to(dtype), rho).to(U.dtype)
+        close(result, plain_lattice.stout_smear(U, rho), 20 * eps(dtype) * size)
+    result = ch.lattice.wilson_flow(U.to(dtype), 0.1, 1).to(U.dtype)
+    close(result, plain_lattice.wilson_flow(U, 0.1, 1), 10 * eps(dtype))
 
 
 @pytest.mark.parametrize("n", [2, 3, 4])

@@ -82,6 +82,15 @@ def test_blocks_may_not_share_an_output():
     assert "race with another block" in launch(STORE, blocks=2)[0]
 
 
+@pytest.mark.parametrize("writer", [None, 0, 1])
+def test_blocks_may_share_what_none_of_them_writes(writer):
+    body = "mad.wide.u32 %out, %t, 4, %out; ld.global.u32 %x, [%out]; mov.u32 %own, %ctaid.x;"
+    if writer is not None:
+        body += f"setp.eq.u32 %first, %own, {writer}; @%first st.global.u32 [%out], %x;"
+    fault = launch(body, blocks=2)[0]
+    assert fault is None if writer is None else "race with another block" in fault
+
+
 def test_an_output_that_is_not_written_shows():
     assert launch("") == (None, [-1] * 64)
 

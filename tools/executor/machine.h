@@ -28,6 +28,7 @@ struct Region {
   struct Word {
     Use write, reads;
     int64_t block = -1;
+    bool has_several_blocks = false;
   };
 
   uint64_t start, bytes;

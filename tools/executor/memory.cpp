@@ -57,8 +57,12 @@ void Machine::check_order(const Thread& thread, Region& region, uint64_t address
   const uint64_t offset = address - region.start;
   for (uint64_t k = offset / 4; k <= (offset + size - 1) / 4; ++k) {
     Region::Word& word = region.words[k];
-    if (word.block >= 0 && word.block != block) throw Fault("race with another block");
+    word.has_several_blocks |= word.block >= 0 && word.block != block;
     word.block = block;
+    if (word.has_several_blocks) {
+      if (write || word.write.threads) throw Fault("race with another block");
+      continue;
+    }
     if (unordered(thread, word.write)) throw Fault("race with another thread's write");
     if (write) {
       if (unordered(thread, word.reads)) throw Fault("race with another thread's read");

@@ -96,7 +96,7 @@ def rules_from(composite: Callable[..., Any]) -> Rules:
     """Rules for a fused kernel that differentiate `composite`, but only when they are called."""
 
     def vjp(call: Call, *gradients: Tensor | None) -> list[Tensor | None]:
-        arguments = call.arguments()
+        arguments = {k: internals.without_dead_wrappers(x) for k, x in call.arguments().items()}
         wanted = [name for name in arguments if call.needs_grad(name)]
 
         def of_wanted(*values: Tensor) -> tuple[Tensor, ...]:

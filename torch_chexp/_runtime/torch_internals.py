@@ -150,3 +150,10 @@ def can_skip_dispatcher(tensors: Sequence[Any]) -> bool:
         if type(x) not in _ORDINARY_TYPES or _dispatch_keys(x).raw_repr() & ~_ORDINARY_TENSOR:
             return False
     return True
+
+
+def without_dead_wrappers(x: Any) -> Any:
+    """What a transform that has ended saved. Torch fails if a new one wraps that once more."""
+    while isinstance(x, Tensor) and _functorch.is_dead_tensor_wrapper(x):
+        x = _functorch.unwrap_if_dead(x)
+    return x

@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from .._runtime import checks, native
+from .._runtime.autograd import rules_from
 from .._runtime.operators import Operator, like_first
 from .._runtime.tracing import traceable
 from .._runtime.waiting import IF_PORTABLE
@@ -20,12 +21,18 @@ _STAGES = [(1 / 4, 0), (8 / 9, -17 / 9), (3 / 4, -1)]
 _STABILITY_LIMIT = 2.5127
 
 
-def _composite_flow(U: Tensor, step_size: Tensor, steps: int, link_dim: int) -> Tensor:
+def _composite_step(U: Tensor, step_size: Tensor, link_dim: int) -> Tensor:
     X = U
-    for weight, carry in _STAGES * steps:
+    for weight, carry in _STAGES:
         loops = times_adjoint(uniform_staples(U, step_size * weight, link_dim), U)
         X = loops + X * carry if carry else loops
         U = move(U, X)
+    return U
+
+
+def _step_by_step(U: Tensor, step_size: Tensor, steps: int, link_dim: int) -> Tensor:
+    for _ in range(steps):
+        U = step(U, step_size, link_dim)
     return U
 
 
@@ -33,7 +40,9 @@ def _flow(U: Tensor, step_size: Tensor, steps: int, link_dim: int) -> Tensor:
     checks.agree("wilson_flow", U, (step_size, batch_of(U, link_dim)), real=True)
     checks.count("torch_chexp::wilson_flow", "steps", steps, least=1)
     if not native.supports(U):
-        return _composite_flow(U, step_size, steps, link_dim)
+        for _ in range(steps):
+            U = _composite_step(U, step_size, link_dim)
+        return U
     stencil, result = Stencil(U, link_dim), like_first(U)
     X, stages = stencil.scratch(real=True), []
     for weight, carry in _STAGES:
@@ -55,7 +64,15 @@ flow = Operator(
     own_axes=field_axes,
     waits=IF_PORTABLE,
 )
-flow.differentiate(_composite_flow)
+# Autograd keeps one field for each of these, and backward makes the stages again.
+step = Operator(
+    "wilson_flow_step(Tensor U, Tensor step_size, int link_dim) -> Tensor",
+    lambda U, step_size, link_dim: _flow(U, step_size, 1, link_dim),
+    own_axes=field_axes,
+    waits=IF_PORTABLE,
+)
+flow.differentiate(_step_by_step)
+step.differentiate(rules_from(_composite_step))
 
 
 def _checked_step(field: Field, step_size: float | Tensor) -> Tensor:
