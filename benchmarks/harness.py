@@ -151,3 +151,10 @@ def compile_library(source: str) -> ctypes.CDLL:
         command = [os.environ.get("CXX", "g++"), *flags, "-shared", "-fPIC", "-pthread"]
         subprocess.run([*command, Path(__file__).parent / source, "-o", library], check=True)
         return ctypes.CDLL(library)
+
+
+def multiply_adds(args: argparse.Namespace) -> Callable[[], float]:
+    """A call that runs at the FMA peak, and returns the number of its flops."""
+    library = compile_library("peak.cpp")
+    library.multiply_add_flops.restype = ctypes.c_double
+    return lambda: library.multiply_add_flops(args.threads)

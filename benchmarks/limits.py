@@ -1,7 +1,6 @@
 """How near the exponential comes to the machine's limits, and where it is at its weakest."""
 
 import argparse
-import ctypes
 import itertools
 import math
 from collections.abc import Callable
@@ -110,10 +109,7 @@ def flops(kernel: str, n: int) -> float:
 
 
 def roofline(args: argparse.Namespace) -> None:
-    library = harness.compile_library("peak.cpp")
-    library.multiply_add_flops.restype = ctypes.c_double
-    peak = partial(library.multiply_add_flops, args.threads)
-    rows = []
+    peak, rows = harness.multiply_adds(args), []
     for kernel, n in [
         ("expm", 2),
         ("expm", 3),

@@ -22,8 +22,7 @@ class BatchEntry {
     const auto move = [&](int axis, int64_t coordinate) {
       for_index(Fixed<max_operands>(),
                 [&](int k) { offsets_[k] += coordinate * launch.operands[k].batch_strides[axis]; });
-      at_start_ |= (coordinate == 0) << axis;
-      at_end_ |= (coordinate == launch.extents[axis] - 1) << axis;
+      edges_ |= ((coordinate == 0) + 2 * (coordinate == launch.extents[axis] - 1)) << 2 * axis;
     };
     if (one_parity) index = of_parity(2 * index);
     CHEXP_ROLLED
@@ -46,9 +45,10 @@ class BatchEntry {
     const Operand& field = launch.operands[operand];
     int64_t moved = 0;
     for_index(Fixed<Legs>(), [&](int k) {
-      const int axis = launch.axes - launch.lattice_axes + hop.legs[k].axis;
+      int axis = launch.axes - launch.lattice_axes + hop.legs[k].axis;
+      asm volatile("" : "+r"(axis));  // or nvcc keeps every hop's offset in registers, and spills
       const int step = hop.legs[k].steps;
-      const bool wraps = (step > 0 ? at_end_ : at_start_) >> axis & 1;
+      const bool wraps = edges_ >> (2 * axis + (step > 0)) & 1;
       moved += step * field.batch_strides[axis] * (wraps ? 1 - launch.extents[axis] : 1);
     });
     read(field, address(operand, block) + moved, array);
@@ -131,7 +131,7 @@ class BatchEntry {
 
   const S n_;
   int64_t offsets_[max_operands] = {};
-  unsigned at_start_ = 0, at_end_ = 0;  // a bit for each axis
+  unsigned edges_ = 0;  // two bits for each axis: at its start, and at its end
 };
 
 }  // namespace chexp::CHEXP_TARGET

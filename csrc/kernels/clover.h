@@ -50,17 +50,19 @@ struct CloverAdjoint : LatticeTraits {
     using V = Real<T>;
     const Bounded<max_lattice_axes> d{io.launch.lattice_axes};
     const bool dual = io.launch.option;
-    Matrix<T, S> sum(n), part(n);
+    Matrix<T, S> sum(n);
     for_index(d, [&](int mu) {
       set_zero(sum);
       for_index(d, [&](int nu) {
         if (nu == mu) return;
         const int number = plane_number({mu, nu}, d);
         const int sign = (mu < nu ? 1 : -1) * (dual ? dual_sign(number) : 1);
-        clover_adjoint(part, Field(io, in_links), Field(io, in_algebra),
-                       dual ? dual_plane(number) : number, {mu, nu});
-        add_scaled(sum, V(0.25 * sign) * io.template entry<V>(in_weight, 0, 0), part);
+        if (sign < 0) scale(sum, V(-1));
+        add_clover_adjoint(sum, Field(io, in_links), Field(io, in_algebra),
+                           dual ? dual_plane(number) : number, {mu, nu});
+        if (sign < 0) scale(sum, V(-1));
       });
+      scale(sum, V(0.25) * io.template entry<V>(in_weight, 0, 0));
       io.store(out_gradient, sum, mu);
     });
   }

@@ -47,7 +47,7 @@ struct SmearingStep : LatticeTraits {
       }
       io.store(out_links, c, mu);
     };
-    staple_sums<T>(n, links, plane_weights<T>(io, in_weights), /*deficit=*/nullptr, step);
+    staple_sums<T>(n, links, plane_weights<T>(io, in_weights), /*with_deficit=*/false, step);
   }
 };
 

@@ -14,7 +14,8 @@ struct PlaneWeights {
   CHEXP_INLINE V operator()(Plane p) const { return io.template entry<V>(operand, p.mu, p.nu); }
   CHEXP_INLINE bool is_uniform() const {
     const Operand& weights = io.launch.operands[operand];
-    return (weights.row_stride | weights.column_stride) == 0;
+    // On the GPU the branches would cost more registers than they save work.
+    return !on_gpu && (weights.row_stride | weights.column_stride) == 0;
   }
 };
 
@@ -33,9 +34,9 @@ struct Staples : LatticeTraits {
   static CHEXP_INLINE void run(S n, IO& io) {
     const Field links(io, in_links);
     const bool with_deficit = io.launch.has(out_deficit);
-    Real<T> deficit(0);
-    staple_sums<T>(n, links, plane_weights<T>(io, in_weights), with_deficit ? &deficit : nullptr,
-                   [&](int mu, const Matrix<T, S>& sum) { io.store(out_staples, sum, mu); });
+    const auto store = [&](int mu, const Matrix<T, S>& sum) { io.store(out_staples, sum, mu); };
+    const Real<T> deficit =
+        staple_sums<T>(n, links, plane_weights<T>(io, in_weights), with_deficit, store);
     if (with_deficit) io.store_entry(out_deficit, deficit);
   }
 };

@@ -40,11 +40,11 @@ CHEXP_INLINE void clover(Matrix<T, S>& h, const F& links, Plane plane) {
   project_to_hermitian(h);
 }
 
-// result = the gradient in U_mu of Re <A, Q_mu,nu>, summed over sites, for an A in the algebra that
-// is matrix `which` of its field. That is D with A put in at each corner of a staple in turn.
+// result += the gradient in U_mu of Re <A, Q_mu,nu>, summed over sites, for an A in the algebra
+// that is matrix `which` of its field. That is D with A put in at each corner of a staple in turn.
 template <class T, class S, class F>
-CHEXP_INLINE void clover_adjoint(Matrix<T, S>& result, const F& links, const F& algebra, int which,
-                                 Plane plane) {
+CHEXP_INLINE void add_clover_adjoint(Matrix<T, S>& result, const F& links, const F& algebra,
+                                     int which, Plane plane) {
   const S n = result.n;
   Link<T, S> a(n);
   const auto corner = [&](int along, int across) -> const Link<T, S>& {
@@ -52,7 +52,7 @@ CHEXP_INLINE void clover_adjoint(Matrix<T, S>& result, const F& links, const F& 
   };
   Matrix<T, S> middle(n);
   staple_pair(middle, links, plane, /*sign=*/-1);
-  multiply(result, corner(0, 0), middle);
+  multiply<accumulate>(result, corner(0, 0), middle);
   multiply<accumulate>(result, middle, corner(1, 0));
 
   auto staple = staple_of<T>(n, links, plane);

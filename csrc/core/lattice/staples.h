@@ -128,20 +128,20 @@ CHEXP_INLINE void sum_over_planes(S n, int directions, const W& weight, const F&
   }
 }
 
-// finish(mu, C_mu) for C_mu = sum_nu weight(mu, nu) (above + below). Unless `deficit` is null, it
-// gains the plaquette_deficit of each plane.
+// finish(mu, C_mu) for C_mu = sum_nu weight(mu, nu) (above + below). Returns the sum of
+// plaquette_deficit over the planes, or without `with_deficit` zero.
 template <class T, class S, class F, class W, class G>
-CHEXP_INLINE void staple_sums(S n, const F& links, const W& weight, Real<T>* deficit,
-                              const G& finish) {
+CHEXP_INLINE Real<T> staple_sums(S n, const F& links, const W& weight, bool with_deficit,
+                                 const G& finish) {
+  Real<T> deficit(0);
   const auto in_plane = [&](Plane plane, const auto& for_links) {
     Matrix<T, S> top(n), pair(n);
     staple_of<T>(n, links, plane).top(top);
     for_links([&](Matrix<T, S>& sum, Plane own, bool swapped) {
       auto staple = staple_of<T>(n, links, own);
       const auto& near = staple.near(above);
-      const bool closes = deficit && own.nu < own.mu;
-      // The CPU saves a pass over a matrix where it need not hold the pair apart.
-      if (!on_gpu && weight.is_uniform() && !closes) {
+      const bool closes = with_deficit && own.nu < own.mu;
+      if (weight.is_uniform() && !closes) {
         if (swapped)
           multiply<accumulate | adjoint_right>(sum, near, top);
         else
@@ -152,12 +152,13 @@ CHEXP_INLINE void staple_sums(S n, const F& links, const W& weight, Real<T>* def
         multiply<adjoint_right>(pair, near, top);
       else
         multiply(pair, near, top);
-      if (closes) *deficit = *deficit + plaquette_deficit(pair, links, own.mu);
+      if (closes) deficit = deficit + plaquette_deficit(pair, links, own.mu);
       staple.add_below(pair);
       add_scaled(sum, weight.is_uniform() ? Real<T>(1) : weight(own), pair);
     });
   };
   sum_over_planes<T>(n, links.directions(), weight, in_plane, finish);
+  return deficit;
 }
 
 // finish(mu, the gradient of Re <G, C> in U_mu), for the sums C above.
@@ -176,22 +177,27 @@ CHEXP_INLINE void staple_sums_adjoint(S n, const F& links, const F& gradient, co
     Matrix<T, S> top(n), change_top(n);
     {
       auto u = staple_of<T>(n, links, plane), g = staple_of<T>(n, gradient, plane);
-      const auto &across = u.across(above), &far = u.far(above);
+      const auto& across = u.across(above);
       multiply<adjoint_right>(change_top, across, weighted(g.far(above), plane.swapped()));
+      const auto& far = u.far(above);
       multiply<adjoint_right | accumulate>(change_top, weighted(g.across(above), plane), far);
       multiply<adjoint_right>(top, across, far);
     }
     for_links([&](Matrix<T, S>& sum, Plane own, bool swapped) {
       auto u = staple_of<T>(n, links, own), g = staple_of<T>(n, gradient, own);
-      const auto &u_here = u.near(above), &g_here = weighted(g.near(above), own.swapped());
-      if (swapped)
-        product_rule<accumulate | adjoint_right>(sum, u_here, g_here, top, change_top);
-      else
-        product_rule<accumulate>(sum, u_here, g_here, top, change_top);
+      const auto add_above = [&](const Link<T, S>& near, const Matrix<T, S>& rest) {
+        if (swapped)
+          multiply<accumulate | adjoint_right>(sum, near, rest);
+        else
+          multiply<accumulate>(sum, near, rest);
+      };
+      add_above(u.near(above), change_top);
+      add_above(weighted(g.near(above), own.swapped()), top);
 
       Matrix<T, S> corner(n), change(n);
-      const auto &near = u.near(below), &across = u.across(below);
+      const auto& near = u.near(below);
       multiply<adjoint_left>(change, near, weighted(g.across(below), own));
+      const auto& across = u.across(below);
       multiply<adjoint_left | accumulate>(change, weighted(g.near(below), own.swapped()), across);
       multiply<adjoint_left>(corner, near, across);
       multiply<accumulate>(sum, change, u.far(below));
