@@ -56,6 +56,15 @@ bool signal_was_raised() {
   return PyErr_CheckSignals() != 0;
 }
 
+void prepare_output(const Launch& launch, int operand, const TensorView& tensor) {
+  if (!tensor.data) return;
+  int64_t bytes = tensor.item_bytes;
+  for (int axis = 0; axis < tensor.axes; ++axis) bytes *= tensor.shape[axis];
+  advise_huge_pages(tensor.data, bytes);
+  if (launch.lattice_axes && !launch.operands[operand].in_lanes)
+    populate_huge_pages(tensor.data, bytes);
+}
+
 void run(const std::string& target, const std::string& name, unsigned dtype,
          const py::tuple& inputs, const py::tuple& outputs, int option, int own_axes,
          const py::tuple& lattice, const py::tuple& where) {
@@ -72,15 +81,12 @@ void run(const std::string& target, const std::string& name, unsigned dtype,
   if (launch.count == 0) return;
 
   const int first_output = static_cast<int>(inputs.size());
-  for (int k = first_output; k < count && target != "cuda"; ++k) {
-    int64_t bytes = tensors[k].item_bytes;
-    for (int axis = 0; axis < tensors[k].axes; ++axis) bytes *= tensors[k].shape[axis];
-    advise_huge_pages(tensors[k].data, bytes);
-  }
   Interrupt interrupt(signal_was_raised);
   if (PyThread_get_thread_ident() == main_thread) placement.interrupt = &interrupt;
   try {
     const py::gil_scoped_release release;
+    for (int k = first_output; k < count && target != "cuda"; ++k)
+      prepare_output(launch, k, tensors[k]);
     version.run(launch, placement);
   } catch (...) {
     if (interrupt.happened()) throw py::error_already_set();

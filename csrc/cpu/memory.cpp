@@ -4,6 +4,8 @@
 #include <cstdint>
 #include <new>
 
+#include "cpu/threads.h"
+
 #if defined(__linux__)
 #include <sys/mman.h>
 #include <unistd.h>
@@ -14,6 +16,7 @@ namespace {
 
 constexpr std::align_val_t cache_line{64};
 constexpr size_t max_kept_window_bytes = size_t{32} << 20;
+constexpr size_t huge_page_bytes = size_t{2} << 20;
 
 }  // namespace
 
@@ -72,11 +75,24 @@ WindowMemory::~WindowMemory() {
 
 void advise_huge_pages([[maybe_unused]] void* data, [[maybe_unused]] size_t bytes) {
 #if defined(MADV_HUGEPAGE)
-  if (bytes < (size_t{4} << 20)) return;
+  if (bytes < 2 * huge_page_bytes) return;
   const auto page = static_cast<uintptr_t>(sysconf(_SC_PAGESIZE));
   const auto begin = (reinterpret_cast<uintptr_t>(data) + page - 1) / page * page;
   const auto end = (reinterpret_cast<uintptr_t>(data) + bytes) / page * page;
   madvise(reinterpret_cast<void*>(begin), end - begin, MADV_HUGEPAGE);  // only a hint: may fail
+#endif
+}
+
+void populate_huge_pages([[maybe_unused]] void* data, [[maybe_unused]] size_t bytes) {
+#if defined(MADV_POPULATE_WRITE)
+  const auto start = reinterpret_cast<uintptr_t>(data);
+  uintptr_t first = (start + huge_page_bytes - 1) / huge_page_bytes;
+  const int64_t pages = (start + bytes) / huge_page_bytes - first;
+  const auto populate = [](int64_t begin, int64_t end, void* first_page) {
+    const uintptr_t address = (*static_cast<uintptr_t*>(first_page) + begin) * huge_page_bytes;
+    madvise(reinterpret_cast<void*>(address), (end - begin) * huge_page_bytes, MADV_POPULATE_WRITE);
+  };
+  if (pages > 1 && thread_count() > 1) parallel_for(pages, /*grain=*/1, populate, &first);
 #endif
 }
 

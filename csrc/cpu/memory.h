@@ -1,4 +1,4 @@
-// Scratch memory and a hint to the pager, for the CPU kernels of all targets.
+// Scratch memory and hints to the pager, for the CPU kernels of all targets.
 #pragma once
 
 #include <cstddef>
@@ -44,5 +44,8 @@ class WindowMemory {
 
 // Asks for huge pages under a large fresh output, whose page faults would outweigh the kernel.
 void advise_huge_pages(void* data, size_t bytes);
+
+// Has each of those pages cleared by one thread. The threads of a sweep would reach it together.
+void populate_huge_pages(void* data, size_t bytes);
 
 }  // namespace chexp

@@ -39,9 +39,9 @@ Sweep::Sweep(const Launch& work, int width, unsigned read_nearby, int reach)
     site_bytes[k] = operand.blocks * operand.rows * operand.columns * operand.item_bytes * width;
     if (needs_window(k)) window_site_bytes += site_bytes[k];
   }
-  const Operand& links = launch.operands[0];
-  prefetches = links.blocks * links.rows * links.columns >= 16 &&
-               site_bytes[0] * layout.tiles * layout.tile_sites > 2 * share_bytes;
+  // In two dimensions the hardware follows the few rows by itself.
+  prefetches =
+      launch.lattice_axes > 2 && site_bytes[0] * layout.tiles * layout.tile_sites > 2 * share_bytes;
   if (window_site_bytes > 0) {
     plan_window(window_site_bytes);
     const int64_t sites =
