@@ -147,7 +147,7 @@ def test_extreme_couplings(dtype, path):
 
 
 def test_the_generator_decides_in_every_layout(path):
-    U, state = samples.group(4, 4, 4, 2, n=3), torch.get_rng_state()
+    U, state = samples.group(4, 4, 4, 2, n=3).contiguous(), torch.get_rng_state()
     expected = sweep(U, 4.0)
     assert torch.equal(state, torch.get_rng_state())
     assert (sweep(U, 4.0, seed=1) != expected).all()
@@ -158,6 +158,7 @@ def test_the_generator_decides_in_every_layout(path):
         close(V, expected, 1e-13)
         assert not V.requires_grad
     close(sweep(U[0], 4.0), expected[0], 1e-13)
+    close(sweep(U.view(2, *[1] * 11, 2, *U.shape[1:]), 4.0).view_as(U), expected, 1e-13)
     assert sweep(U[:0], 4.0).shape == U[:0].shape
 
 
@@ -204,6 +205,7 @@ def test_under_compile_and_vmap():
         (lambda U: lattice.heatbath(U, 1.0, overrelaxation=-1), "overrelaxation is -1"),
         (lambda U: lattice.heatbath(U, 1.0, overrelaxation=0.5), "overrelaxation is 0.5"),
         (lambda U: lattice.heatbath(U[..., :1, :1], 1.0), "N = 1"),
+        (lambda U: lattice.heatbath(U, 1.0, generator=5), "generator is 5"),
         (lambda U: lattice.heatbath(1.1 * U, 1.0), "neither unitary nor zero"),
     ],
 )

@@ -103,6 +103,7 @@ def test_project_group_refuses_singular_input(backend):
         (lambda: su.to_matrix(torch.ones(7)), "to_matrix: .*N\\^2 - 1"),
         (lambda: su.to_vector(torch.ones(3, 3)), "to_vector: .*complex"),
         (lambda: su.random_group(n=2, dtype=torch.float32), "random_group: .*complex"),
+        (lambda: su.random_algebra(2.5, n=2), "random_algebra: the batch is"),
         (lambda: ch.expm_su(torch.ones(3, 3)), "expm_su: .*complex"),
     ],
 )

@@ -53,6 +53,9 @@ def _sweeps(
     checks.integers("heatbath", U, (key, batch), (index, stencil.shape))
     if not native.supports(U):
         return _portable_sweeps(U, beta, key, index, overrelaxation, link_dim)
+    if len(batch) > 1:  # a field with more axes than a launch has could not be in lanes
+        V, beta, key, index = (x.flatten(0, len(batch) - 1) for x in (U, beta, key, index))
+        return _sweeps(V, beta, key, index, overrelaxation, link_dim).view(U.shape)
     work = stencil.scratch()
     if isinstance(work, InLanes):
         stencil.run("copy_field", (stencil.links,), (work,))
@@ -109,6 +112,6 @@ def heatbath(
     field.require_even_extents()
     beta = field.number("beta", beta).detach().expand(field.batch)
     V = make_unitary(field.links.detach(), bool(check), field.function)
-    key = constant_for(V, draw_key(V.device, generator).expand(field.batch))
+    key = constant_for(V, draw_key(field.function, V.device, generator).expand(field.batch))
     index = constant_for(V, numbering((*field.batch, *field.extents), V.device))
     return field.result(sweeps(V, beta, key, index, int(overrelaxation), field.link_dim))

@@ -10,8 +10,10 @@ from torch import Tensor
 _LOW = 0xFFFFFFFF
 
 
-def draw_key(device: torch.device, generator: torch.Generator | None) -> Tensor:
+def draw_key(function: str, device: torch.device, generator: torch.Generator | None) -> Tensor:
     """The one draw from torch's generator, which stays on the device."""
+    if generator is not None and not isinstance(generator, torch.Generator):
+        raise TypeError(f"{function}: generator is {generator!r}; pass a torch.Generator or None")
     options: dict[str, Any] = {} if generator is None else {"generator": generator}
     return torch.randint(2**62, (), device=device, **options)
 

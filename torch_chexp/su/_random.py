@@ -76,11 +76,11 @@ def _draw(
         dtype = torch.complex128 if torch.get_default_dtype() == torch.float64 else torch.complex64
     function = f"su.{sampler.signature.name}"
     is_double = checks.su_precision(function, n, dtype) == torch.float64
-    if any(size < 0 for size in batch):
-        raise checks.DomainError(f"{function}: the batch is {tuple(batch)}; pass sizes from 0")
+    if any(isinstance(size, float) or size < 0 for size in batch):
+        raise checks.DomainError(f"{function}: the batch is {tuple(batch)}; pass ints from 0")
     working = torch.complex128 if is_double else torch.complex64
     like = torch.zeros((), dtype=working, device=device).expand(*batch, n, n)
-    shape, key = like.shape[:-2], draw_key(like.device, generator)
+    shape, key = like.shape[:-2], draw_key(function, like.device, generator)
     return checks.narrowed(sampler(like, key.expand(shape), numbering(shape, like.device)), dtype)
 
 
