@@ -101,6 +101,7 @@ def reach_the_operators_outside_the_catalogue():
     ch.lattice.hmc_step(U, ch.lattice.plaquette, steps=1)
     ch.lattice.heatbath(ch.su.random_group(U.shape[:-2], n=3), 2.0)
     ch.lattice.stout_smear(U, s).abs().sum().backward()
+    torch.ops.torch_chexp.remove_drift(U)
     cache = torch.ops.torch_chexp.stout_link_forward(U, U)[1]
     torch.ops.torch_chexp.stout_link_adjoint(U, U, cache, U)
 
@@ -114,8 +115,10 @@ def test_opcheck_of_every_operator():
             y = real_view(f.call(x.requires_grad_()))
             (gradient,) = torch.autograd.grad(y.square().sum(), x, create_graph=True)
             torch.autograd.grad(real_view(gradient).square().sum(), x)
+    called = {overload for overload, _ in recorder.calls}
+    assert not [each.signature.name for each in OPERATORS if called.isdisjoint(each.overloads)]
     calls = {
-        overload: next(args for called, args in recorder.calls if called in operator.overloads)
+        overload: next(args for used, args in recorder.calls if used in operator.overloads)
         for operator in OPERATORS
         for overload in operator.overloads
     }
