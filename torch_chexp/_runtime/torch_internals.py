@@ -154,6 +154,6 @@ def can_skip_dispatcher(tensors: Sequence[Any]) -> bool:
 
 def without_dead_wrappers(x: Any) -> Any:
     """What a transform that has ended saved. Torch fails if a new one wraps that once more."""
-    while isinstance(x, Tensor) and _functorch.is_dead_tensor_wrapper(x):
+    while isinstance(x, Tensor) and _functorch.is_dead_tensor_wrapper(x):  # type: ignore[attr-defined]
         x = _functorch.unwrap_if_dead(x)
     return x
