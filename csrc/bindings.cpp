@@ -33,10 +33,23 @@ Placement placement_from(const py::tuple& fields) {
           reinterpret_cast<char*>(fields[2].cast<uintptr_t>()), fields[3].cast<int64_t>(), nullptr};
 }
 
-// (axes, sites, operands in lanes), or nothing for a plain batch.
+// The bytes are read where they lie.
+const Program* program_from(py::handle code) {
+  if (code.is_none()) return nullptr;
+  const auto bytes = code.cast<std::string_view>();
+  const auto* program = reinterpret_cast<const Program*>(bytes.data());
+  if (bytes.size() < sizeof(Program) ||
+      bytes.size() != sizeof(Program) + program->length * sizeof(Instruction)) {
+    throw std::invalid_argument("torch_chexp: a program has the wrong size");
+  }
+  return program;
+}
+
+// (axes, sites, operands in lanes, program), or nothing for a plain batch.
 Lattice lattice_from(const py::tuple& fields) {
   if (fields.empty()) return {};
-  return {fields[0].cast<int>(), Sites(fields[1].cast<int>()), fields[2].cast<unsigned>()};
+  return {fields[0].cast<int>(), Sites(fields[1].cast<int>()), fields[2].cast<unsigned>(),
+          program_from(fields[3])};
 }
 
 // How many sites a field in lanes has room for, which may be more than it has.
@@ -59,7 +72,9 @@ bool signal_was_raised() {
 void prepare_output(const Launch& launch, int operand, const TensorView& tensor) {
   if (!tensor.data) return;
   int64_t bytes = tensor.item_bytes;
-  for (int axis = 0; axis < tensor.axes; ++axis) bytes *= tensor.shape[axis];
+  for (int axis = 0; axis < tensor.axes; ++axis) {
+    if (tensor.strides[axis]) bytes *= tensor.shape[axis];
+  }
   advise_huge_pages(tensor.data, bytes);
   if (launch.lattice_axes && !launch.operands[operand].in_lanes)
     populate_huge_pages(tensor.data, bytes);

@@ -55,7 +55,7 @@ Launch describe(const TensorView* tensors, int count, int own_axes, Lattice latt
   launch.count = 1;
   launch.n = static_cast<int>(std::min<int64_t>(first.shape[first.axes - 1], INT_MAX));
   launch.option = option, launch.lattice_axes = lattice_axes, launch.operand_count = count;
-  launch.sites = lattice.sites;
+  launch.sites = lattice.sites, launch.program = lattice.program;
   for (int axis = 0; axis < batch_axes; ++axis) {
     const int64_t extent = first.shape[axis];
     const bool periodic = axis >= batch_axes - lattice_axes;

@@ -20,6 +20,7 @@ struct Lattice {
   int axes;  // this many trailing batch axes are periodic
   Sites sites;
   unsigned in_lanes;  // a bit for each operand
+  const Program* program;
 };
 
 // The last axis of the first tensor gives n, and all but its last `own_axes` axes are the batch,

@@ -6,11 +6,12 @@
 #include <string_view>
 
 #include "core/limits.h"
+#include "program.h"
 
 namespace chexp {
 
 constexpr int max_axes = 12;
-constexpr int max_operands = 7;
+constexpr int max_operands = 10;
 constexpr int max_cpu_size = 32;
 constexpr int max_cuda_size = 16;
 
@@ -45,8 +46,9 @@ struct Launch {
   int axes;
   int lattice_axes;  // this many trailing batch axes are periodic
   Sites sites;
-  int n;       // matrix size
-  int option;  // the kernel says what it means
+  int n;                   // matrix size
+  int option;              // the kernel says what it means
+  const Program* program;  // for a programmed kernel, in the host's memory
   int operand_count;
   Operand operands[max_operands];
 

@@ -14,7 +14,14 @@ ROOT = Path(__file__).resolve().parent.parent
 PYTHON = ["_C _version", "_runtime", "linalg", "_functions", "su", "lattice", "nn io"]
 PYTHON += ["_former_modules", "__init__", "__main__"]
 NATIVE = ["core/limits", "core/numbers", "core/matrices", "core/functions", "core/lattice"]
-NATIVE += ["launch", "describe registry", "kernels", "cpu cuda python_tensor", "bindings"]
+NATIVE += [
+    "program",
+    "launch",
+    "describe registry",
+    "kernels",
+    "cpu cuda python_tensor",
+    "bindings",
+]
 
 
 def module_file(name):

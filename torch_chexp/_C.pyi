@@ -24,7 +24,7 @@ def run(
     outputs: tuple[Tensor | None, ...],
     option: int,
     own_axes: int,
-    lattice: tuple[int, ...],
+    lattice: tuple[int | bytes | None, ...],
     placement: tuple[int, ...],
     /,
 ) -> None: ...

@@ -4,6 +4,7 @@
 #include "cpu/interrupt.h"
 #include "cpu/memory.h"
 #include "cpu/prefetcher.h"
+#include "cpu/program_stencil.h"
 #include "cpu/stencil.h"
 #include "cpu/threads.h"
 #include "cpu/tile.h"
@@ -112,16 +113,23 @@ struct CpuKernel {
     if (!with_fixed_size<max_fixed>(n, run_fixed)) run_tiles(n, launch, begin, end);
   }
 
-  template <class S>
-  static CHEXP_OUTLINE void run_site(S n, Stencil<R>& stencil) {
+  template <class S, class IO>
+  static CHEXP_OUTLINE void run_site(S n, IO& stencil) {
     K::template run<T>(n, stencil);
+  }
+
+  static auto stencil_for(const Sweep& sweep, const Sweep::Pass& pass, Scratch& scratch) {
+    if constexpr (K::programmed)
+      return ProgramStencil<R>(sweep, pass, scratch);
+    else
+      return Stencil<R>(sweep, pass, K::first_output, scratch);
   }
 
   static void run_sites(const Sweep& sweep, const Sweep::Pass& pass, int64_t begin, int64_t end,
                         Interrupt* interrupt) {
     ThreadState thread(interrupt);
     const RuntimeSize n{sweep.launch.n, &thread};
-    Stencil<R> stencil(sweep, pass, K::first_output, thread.scratch);
+    auto stencil = stencil_for(sweep, pass, thread.scratch);
     const auto run_fixed = [&](auto size) { run_site(n.as(size), stencil); };
     bool along_row = false;
     for (Sweep::Cursor cursor(sweep, pass, begin); begin < end; ++begin) {
@@ -130,6 +138,7 @@ struct CpuKernel {
       along_row = cursor.advance();
       if (!is_due) continue;
       if (sweep.prefetches) stencil.prefetch_site(cursor.site, thread.prefetcher);
+      stencil.prepare();
       if (!with_fixed_size<max_fixed>(n, run_fixed)) run_site(n, stencil);
       stencil.finish();
     }
@@ -137,11 +146,15 @@ struct CpuKernel {
 
   static void run(const Launch& launch, const Placement& placement) {
     // A thread's share should take some ten microseconds, to outweigh waking it.
-    const int64_t work = int64_t{K::cost} * launch.n * launch.n * (launch.n + 2);
-    const int64_t grain = 1 + 12000 / work;
-    if constexpr (K::on_lattice) {
-      static_assert(K::reach == 1);
-      Sweep(launch, width, K::neighbours, K::reach).run(run_sites, grain, placement.interrupt);
+    const int64_t cost = K::programmed ? launch.program->length : K::cost;
+    const int64_t grain = 1 + 12000 / (cost * launch.n * launch.n * (launch.n + 2));
+    if constexpr (K::programmed) {
+      const Program& program = *launch.program;
+      const unsigned fields = ((1u << program.first_output) - 1) & ~program.by_lattice;
+      Sweep(launch, width, fields, std::max(program.reach, 1))
+          .run(run_sites, grain, placement.interrupt);
+    } else if constexpr (K::on_lattice) {
+      Sweep(launch, width, K::neighbours, /*reach=*/1).run(run_sites, grain, placement.interrupt);
     } else {
       Job job{launch, placement.interrupt};
       parallel_for((launch.count + width - 1) / width, grain, run_range, &job);

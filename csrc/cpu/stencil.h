@@ -26,7 +26,7 @@ class Stencil {
       : launch(sweep.launch), sweep_(sweep), pass_(pass), scratch_(scratch) {
     int64_t bytes = 0, largest = 0;
     for (int k = first_output; k < launch.operand_count; ++k) {
-      if (!launch.has(k) || launch.operands[k].in_lanes) continue;
+      if (!launch.has(k) || launch.operands[k].in_lanes || is_by_lattice(k)) continue;
       staged_[staged_count_++] = k;
       bytes += sweep.site_bytes[k], largest = std::max(largest, sweep.site_bytes[k]);
     }
@@ -35,6 +35,7 @@ class Stencil {
       lanes_[staged_[k]] = next, next += sweep.site_bytes[staged_[k]];
     }
     bin_ = next;
+    for (int mu = launch.lattice_axes; mu < max_lattice_axes; ++mu) places_[mu] = sweep.places[mu];
     for (int k = 0; k < launch.operand_count; ++k) {
       const Operand& operand = launch.operands[k];
       if (sweep.windows[k]) windowed_[windowed_count_++] = k;
@@ -77,10 +78,13 @@ class Stencil {
       const int64_t bytes = sweep_.site_bytes[k];
       to_next_[k] = sites[!operand.in_lanes] * bytes;
       if (operand.in_lanes) {
-        if (!(sweep_.neighbours >> k & 1)) prefetcher.add(lanes_[k], to_next_[k], bytes);
+        // A program uses few of the blocks that it keeps in lanes.
+        if (!(sweep_.neighbours >> k & 1) && !launch.program)
+          prefetcher.add(lanes_[k], to_next_[k], bytes);
         continue;
       }
-      if (!operand.data || !operand.plain || !site_strides(operand)[0]) continue;
+      if (!operand.data || !operand.plain || !site_strides(operand)[0] || is_by_lattice(k))
+        continue;
       int64_t ahead = 0;
       if (sweep_.windows[k]) {
         if (!fills()) continue;
@@ -95,6 +99,8 @@ class Stencil {
       });
     }
   }
+
+  CHEXP_INLINE void prepare() const {}
 
   // Hands what the kernel has stored to the outputs that are in the user's layout.
   CHEXP_OUTLINE void finish() const {
@@ -166,7 +172,11 @@ class Stencil {
     reinterpret_cast<U*>(lanes_[operand])[column] = value;
   }
 
- private:
+ protected:
+  CHEXP_INLINE bool is_by_lattice(int operand) const {
+    return launch.program && launch.program->by_lattice >> operand & 1;
+  }
+
   template <class T, class S>
   CHEXP_INLINE T* in_lanes(S n, int operand, int block) const {
     return reinterpret_cast<T*>(lanes_[operand]) + block * n * n;

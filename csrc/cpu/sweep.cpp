@@ -63,6 +63,22 @@ Sweep::Sweep(const Launch& work, int width, unsigned read_nearby, int reach)
     const bool is_blocked = mu > 0 && mu < launch.lattice_axes - 1;
     block_[mu] = is_blocked ? largest_divisor(length, 4) : length;
   }
+  const Program* const program = launch.program;
+  for (int k = program ? program->first_output : max_operands; k < launch.operand_count; ++k) {
+    if (program->by_lattice >> k & 1) {
+      order_for_sums(launch.operands[k]);
+      break;
+    }
+  }
+}
+
+// Partial sums run along the last axes, but never along the first, which the passes cut.
+void Sweep::order_for_sums(const Operand& sums) {
+  const int64_t* const strides = sums.batch_strides + launch.axes - launch.lattice_axes;
+  for (int mu = launch.lattice_axes - 1; mu > 0; --mu) {
+    if (strides[mu] && layout.axes[mu].extent > 1) return;
+    block_[mu] = layout.axes[mu].length, summed_sites *= block_[mu];
+  }
 }
 
 void Sweep::plan_window(int64_t bytes_per_site) {
@@ -154,12 +170,13 @@ void Sweep::run(Worker worker, int64_t grain, Interrupt* interrupt) const {
     Job job{*this, pass, worker, interrupt};
     const auto run_range = [](int64_t begin, int64_t end, void* context) {
       const Job& to_do = *static_cast<const Job*>(context);
-      to_do.worker(to_do.sweep, to_do.pass, begin, end, to_do.interrupt);
+      const int64_t unit = to_do.sweep.summed_sites;
+      to_do.worker(to_do.sweep, to_do.pass, begin * unit, end * unit, to_do.interrupt);
     };
     const int64_t sites = pass.tiles * pass.slices * layout.axes[0].stride;
     const int64_t least = pass.computes ? grain : 4 * grain;
-    parallel_for(sites, std::max(least, sites / (pieces_per_thread * thread_count())), run_range,
-                 &job);
+    const int64_t piece = std::max(least, sites / (pieces_per_thread * thread_count()));
+    parallel_for(sites / summed_sites, (piece + summed_sites - 1) / summed_sites, run_range, &job);
   };
   constexpr bool computes = true;
   const int64_t slices = layout.axes[0].length, tail = slices - pinned_;

@@ -63,7 +63,7 @@ class Sweep {
   // `read_nearby` has a bit for each operand that is read up to `reach` steps away along each axis.
   Sweep(const Launch& launch, int width, unsigned read_nearby, int reach);
 
-  // Runs all passes, in pieces of at least `grain` sites.
+  // Runs all passes, in pieces of at least `grain` sites, and of whole partial sums.
   void run(Worker worker, int64_t grain, Interrupt* interrupt) const;
 
   // The bytes from each operand's start to each lane's block. Returns a bit for each lane that is
@@ -76,9 +76,11 @@ class Sweep {
   const Place* places[max_lattice_axes];  // from -reach on
   char* windows[max_operands] = {};
   int64_t site_bytes[max_operands] = {};  // in lanes
+  int64_t summed_sites = 1;               // so many successive sites share a program's partial sums
   bool prefetches;                        // whether that gains more than it costs
 
  private:
+  void order_for_sums(const Operand& sums);
   void plan_window(int64_t bytes_per_site);
   void find_places(int mu, Place* table, Crossing* crossings);
   int64_t slot(int64_t slice) const;

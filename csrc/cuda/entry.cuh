@@ -8,6 +8,11 @@ namespace chexp::CHEXP_TARGET {
 constexpr int warp_threads = 32;
 constexpr unsigned whole_warp = 0xffffffff;
 
+CHEXP_INLINE char* global(char* pointer) {
+  __builtin_assume(__isGlobal(pointer));
+  return pointer;
+}
+
 // A lattice kernel reads dozens of matrices. Code for views at each would double its size, so there
 // the caller passes only operands that are `aligned`.
 template <class S, bool TakesViews = true>
@@ -86,11 +91,6 @@ class BatchEntry {
   }
 
  private:
-  static CHEXP_INLINE char* global(char* pointer) {
-    __builtin_assume(__isGlobal(pointer));
-    return pointer;
-  }
-
   // Site `first` or the one after it, which share a row since extents are even.
   CHEXP_INLINE int64_t of_parity(int64_t first) const {
     int64_t rest = first, sum = launch.sites == Sites::odd;

@@ -5,6 +5,7 @@
 #include <limits>
 
 #include "cuda/errors.cuh"
+#include "cuda/program_site.cuh"
 #include "cuda/stage.cuh"
 #include "cuda/team.cuh"
 
@@ -22,16 +23,22 @@ struct Piece {
   char* workspace;
 };
 
+// What a launch of kernel K takes beside its operands.
+template <class K>
+using Share = std::conditional_t<K::programmed, Passage, Piece>;
+
 // __grid_constant__ lets threads index the launch where it is, instead of copying it to local
 // memory. The bound of one block leaves the compiler no reason to trade registers for occupancy by
 // spilling.
 template <class K, class T, int N>
 __global__ void __launch_bounds__(block_threads, 1)
-    in_registers(const __grid_constant__ Launch launch, Piece piece) {
+    in_registers(const __grid_constant__ Launch launch, const __grid_constant__ Share<K> piece) {
   const int64_t first = piece.begin + int64_t{blockIdx.x} * block_threads;
   if (first + threadIdx.x >= piece.end) return;
-  if constexpr (K::on_lattice) {
-    static_assert(K::reach == 1);
+  if constexpr (K::programmed) {
+    ProgramSite io(launch, piece, Fixed<N>(), first + threadIdx.x);
+    K::template run<T>(Fixed<N>(), io);
+  } else if constexpr (K::on_lattice) {
     BatchEntry<Fixed<N>, !K::on_lattice> io(launch, {}, first + threadIdx.x, K::one_parity);
     K::template run<T>(Fixed<N>(), io);
   } else {
@@ -45,15 +52,20 @@ __global__ void __launch_bounds__(block_threads, 1)
 // A block is as many whole teams as fit in a warp and in shared memory.
 template <class K, class T>
 __global__ void __launch_bounds__(warp_threads, 1)
-    in_teams(const __grid_constant__ Launch launch, Piece piece) {
+    in_teams(const __grid_constant__ Launch launch, const __grid_constant__ Share<K> piece) {
   extern __shared__ __align__(16) char arenas[];
   const int threads = team_threads(launch.n), team = threadIdx.x / threads;
   const int64_t index = piece.begin + int64_t{blockIdx.x} * (blockDim.x / threads) + team;
   if (index >= piece.end) return;
   Arena<K, T> arena(reinterpret_cast<T*>(arenas) + team * Arena<K, T>::entries(launch.n));
   const TeamSize<K, T> n(launch.n, arena);
-  BatchEntry<TeamSize<K, T>, !K::on_lattice> io(launch, n, index, K::one_parity);
-  K::template run<T>(n, io);
+  if constexpr (K::programmed) {
+    ProgramSite io(launch, piece, n, index);
+    K::template run<T>(n, io);
+  } else {
+    BatchEntry<TeamSize<K, T>, !K::on_lattice> io(launch, n, index, K::one_parity);
+    K::template run<T>(n, io);
+  }
 }
 
 template <class K, class T>
@@ -76,12 +88,13 @@ struct CudaKernel {
   static_assert(!K::teams || Arena<K, T>::entries(max_cuda_size) * sizeof(T) <= max_shared_bytes);
 
   struct Grid {
-    void (*kernel)(Launch, Piece);
+    void (*kernel)(Launch, Share<K>);
     int entries_per_block, threads_per_block, shared_bytes = 0;
     int64_t entries_per_launch = int64_t{std::numeric_limits<int>::max()} * entries_per_block;
   };
 
   static int64_t workspace_bytes(int n) {
+    if (K::programmed) return n * n * sizeof(T);  // for each slot
     return K::teams || (n >= 2 && n <= K::max_fixed_on_gpu) ? 0 : arena_bytes(n);
   }
 
@@ -116,15 +129,22 @@ struct CudaKernel {
                                  max_shared_bytes),
             K::name);
     }
-    const int64_t entries = K::one_parity ? launch.count / 2 : launch.count;
-    for (Piece piece{0, 0, placement.workspace}; piece.end < entries;) {
-      const int64_t count = std::min(entries - piece.end, grid.entries_per_launch);
-      piece.begin = piece.end, piece.end += count;
+    const auto start = [&](Share<K>& piece) {
+      const int64_t count = piece.end - piece.begin;
       const auto blocks = static_cast<unsigned>((count - 1) / grid.entries_per_block + 1);
       void* arguments[] = {const_cast<Launch*>(&launch), &piece};
       check(cudaLaunchKernel(grid.kernel, dim3(blocks), dim3(grid.threads_per_block), arguments,
                              grid.shared_bytes, static_cast<cudaStream_t>(placement.stream)),
             K::name);
+    };
+    if constexpr (K::programmed) {
+      for_passages(launch, placement, workspace_bytes(launch.n), grid.entries_per_launch, start);
+    } else {
+      const int64_t entries = K::one_parity ? launch.count / 2 : launch.count;
+      for (Piece piece{0, 0, placement.workspace}; piece.end < entries; start(piece)) {
+        piece.begin = piece.end,
+        piece.end += std::min(entries - piece.end, grid.entries_per_launch);
+      }
     }
   }
 

@@ -6,9 +6,8 @@
 //
 //   io.load(operand, array, block = 0)         a Matrix, Vector or Symmetric
 //   io.store(operand, array, block = 0)
-//   io.load_link(operand, link, block, hop)    on a lattice: a Link from a site nearby
-//   io.entry<U>(operand, row, column)          one number
-//   io.store_entry(operand, value)
+//   io.load_link(operand, link, block, hop)    on a lattice: a Link, at most one step along each
+//   axis io.entry<U>(operand, row, column)          one number io.store_entry(operand, value)
 //   io.word(operand, half)                     32 bits of an int64, the low ones first
 //   io.launch                                  sizes, options, and which operands it has
 //
@@ -41,6 +40,9 @@ struct KernelTraits {
   // Its work in matrix products, roughly. Sets the batch size from which threads pay.
   static constexpr int cost = 4;
   static constexpr bool on_lattice = false, cpu_only = false, one_parity = false;
+  // Whether the launch brings a program, which then says what the operands are and how far it
+  // reads.
+  static constexpr bool programmed = false;
 };
 
 // A batch entry is a site, and a block of an operand a link. Such a kernel names its
@@ -49,7 +51,6 @@ struct LatticeTraits : KernelTraits {
   static constexpr bool on_lattice = true;
   static constexpr int max_fixed_on_gpu = 3, cost = 40;
   static constexpr unsigned neighbours = 1;  // a bit for each operand that load_link reads
-  static constexpr int reach = 1;            // the most steps of a hop along one axis
 };
 
 template <class... Kernels>

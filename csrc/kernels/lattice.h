@@ -4,6 +4,7 @@
 
 #include "kernels/clover.h"
 #include "kernels/heatbath.h"
+#include "kernels/paths.h"
 #include "kernels/random.h"
 #include "kernels/staples.h"
 
@@ -28,7 +29,8 @@ struct CopyField : LatticeTraits {
   }
 };
 
-using Kernels = KernelList<Staples, StaplesAdjoint, StapleOverlaps, PlaquetteDeficit, Clover,
-                           CloverAdjoint, Heatbath, CopyField, RandomAlgebra, RandomGroup>;
+using Kernels =
+    KernelList<Staples, StaplesAdjoint, StapleOverlaps, PlaquetteDeficit, Clover, CloverAdjoint,
+               Heatbath, PathSums, CopyField, RandomAlgebra, RandomGroup>;
 
 }  // namespace chexp::CHEXP_TARGET

@@ -47,7 +47,7 @@ struct ExpmDerivativeInverse : SpectralTraits {
   }
 };
 
-// (M) -> its projection onto SU(N)
+// (M) -> its projection onto SU(N), or with `option` onto U(N)
 struct ProjectGroup : SpectralTraits {
   static constexpr const char* name = "project_group";
   static constexpr Room room{5, 0};
@@ -57,7 +57,7 @@ struct ProjectGroup : SpectralTraits {
   static CHEXP_INLINE void run(S n, IO& io) {
     Matrix<T, S> m(n), u(n);
     io.load(in_m, m);
-    project_group(u, m);
+    project_group(u, m, /*special=*/!io.launch.option);
     io.store(out_projection, u);
   }
 };

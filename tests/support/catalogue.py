@@ -40,6 +40,14 @@ def four_dimensional_fields(count, n=2):
     return samples.group(count, 3, 1, 1, 3, 4, n=n).contiguous()
 
 
+def hypercubes(count, n=2):
+    return samples.group(count, 2, 1, 1, 1, 4, n=n).contiguous()
+
+
+PATHS = [[], [(1, -1)], [(0, 1), (1, 2)]]
+LOOPS = [[(0, 1), (1, 1), (0, -1), (1, -1)], [(1, 2), (0, -1), (1, -2), (0, 1)]]
+
+
 def joined(field, number):
     return field * (1 + number[..., None, None, None, None, None])
 
@@ -68,6 +76,11 @@ class Function:
     on_group: bool = False  # whether it takes only matrices within 1e-3 of SU(N)
     bitwise: bool = True  # whether a result's bits are independent of the batch
     composite: bool = False  # whether it only calls kernels that the other functions reach too
+
+
+def on_paths(name, call, sample=fields):
+    """These run on the kernel that `transport` reaches."""
+    return Function(name, call, sample, bitwise=False, composite=True)
 
 
 FUNCTIONS = [
@@ -119,6 +132,19 @@ FUNCTIONS = [
         bitwise=False,
         composite=True,
     ),
+    Function("transport", lambda U: lattice.transport(U, U, PATHS, TERMS.view(2, 3, 2)), fields),
+    on_paths("path_products", lambda U: lattice.path_products(U, PATHS)),
+    on_paths("loop_traces", lambda U: lattice.loop_traces(U, LOOPS)),
+    on_paths("bilinear", lambda U: lattice.bilinear(U, U, TERMS.view(3, 2, 2))),
+    on_paths("gauge_transform", lambda U: lattice.gauge_transform(U, U.select(U.ndim - 3, 0))),
+    on_paths("field_strength", lattice.field_strength),
+    on_paths("staples_apart", lambda U: lattice.staples(U, direction=1, summed=False)),
+    on_paths("gauge_action", lambda U: lattice.gauge_action(U, 0.5, -0.1)),
+    on_paths("wilson_loop", lambda U: lattice.wilson_loop(U, 1, 2)),
+    on_paths("polyakov_loop", lattice.polyakov_loop),
+    on_paths("hex_smear", lattice.hex_smear, hypercubes),
+    on_paths("nhyp_smear", lambda U: lattice.nhyp_smear(U, (0.4, 0.3, 0.2)), hypercubes),
+    on_paths("gradient_flow", lambda U: lattice.gradient_flow(U, 0.005, c1=-0.1, tolerance=1)),
 ]
 
 every_function = pytest.mark.parametrize("f", FUNCTIONS, ids=lambda f: f.name)

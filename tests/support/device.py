@@ -79,7 +79,7 @@ def sending_cpu_tensors_to_cuda():
     from torch_chexp._runtime import cuda, native
 
     with (
-        mock.patch.object(native, "_is_for_cpu", lambda x: False),
+        mock.patch.object(native, "is_for_cpu", lambda x: False),
         mock.patch.object(cuda, "_is_nvidia", lambda device: device.type == "cpu"),
         mock.patch.object(cuda, "_can_wait_for", lambda device: True),
         mock.patch.object(cuda, "current_stream", lambda device: contextlib.nullcontext((1, 0))),

@@ -1,4 +1,4 @@
-"""The derivative of the projection onto SU(N).
+"""The unitary polar factor, and the derivative of the projection onto SU(N).
 
 M = z U H, with H positive definite and z a phase. Put dU = U X, and let X' be X plus the change of
 the phase. Then H X' + X' H = conj(z) U^H dM - h.c., where the length of z cancels.
@@ -8,13 +8,50 @@ import torch
 from torch import Tensor
 
 from .._runtime import checks, native
-from .._runtime.autograd import rules_from
+from .._runtime.autograd import Rules, rules_from
 from .._runtime.operators import Operator, like_first
 from .._runtime.waiting import IF_PORTABLE
+from ..linalg._portable import decompose, matmul
 from ..linalg._products import adjoint as dagger
 from ..linalg._products import adjoint_times, identity_like, times, times_adjoint, trace
 from ..linalg._projection import project
 from .roots import lyapunov
+
+
+def portable_unitary_factor(M: Tensor) -> tuple[Tensor, Tensor]:
+    """With whether each matrix is finite and regular, of shape (..., 1, 1)."""
+    left, values, right = decompose(torch.linalg.svd, torch.where(checks.finite(M), M, 0))
+    W = matmul(left, right)
+    regular = values[..., -1] > 2 * torch.finfo(M.dtype).eps * values[..., 0]
+    return 1.5 * W - matmul(W, matmul(W.mH, W)) / 2, regular[..., None, None]
+
+
+def _unitary_factor(M: Tensor) -> Tensor:
+    checks.agree("unitary_factor", M)
+    result = like_first(M)
+    if native.supports(M):
+        native.run("project_group", (M,), (result,), option=1)
+    elif M.numel():
+        W, regular = portable_unitary_factor(M)
+        result.copy_(checks.nan_unless(regular, W))
+    return result
+
+
+def _unitary_derivative(M: Tensor, U: Tensor, E: Tensor) -> Tensor:
+    """Along E, at an M whose unitary factor is U. The map is its own adjoint."""
+    change = adjoint_times(U, E)
+    return times(U, lyapunov(adjoint_times(U, M), change - dagger(change)))
+
+
+# NaN for a singular matrix.
+unitary_factor = Operator("unitary_factor(Tensor M) -> Tensor", _unitary_factor, waits=IF_PORTABLE)
+unitary_factor.differentiate(
+    Rules(
+        lambda call, G: (_unitary_derivative(call.M, call.result, G),),
+        lambda call, dM: _unitary_derivative(call.M, call.result, dM),
+        saves_result=True,
+    )
+)
 
 
 def polar_derivative(M: Tensor, U: Tensor, E: Tensor, adjoint: bool) -> Tensor:

@@ -172,17 +172,17 @@ def agree(
     for x, wanted in others:
         fits = fits and x.shape == wanted and x.dtype == dtype and x.device == device
     if not fits:
-        raise _misfit(operator)
+        raise misfit(operator)
 
 
 def integers(operator: str, first: Tensor, *others: tuple[Tensor, tuple[int, ...]]) -> None:
     """As `agree`, for operands of int64."""
     for x, wanted in others:
         if x.shape != wanted or x.dtype != torch.int64 or x.device != first.device:
-            raise _misfit(operator)
+            raise misfit(operator)
 
 
-def _misfit(operator: str) -> RuntimeError:
+def misfit(operator: str) -> RuntimeError:
     return RuntimeError(
         f"torch_chexp::{operator}: the operands do not fit in shape, dtype or device; "
         "call the public function, which prepares them"

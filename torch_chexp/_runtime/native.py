@@ -67,7 +67,7 @@ def forced(target: str) -> Iterator[None]:
         cpu_target, _portable = previous
 
 
-def _is_for_cpu(x: Tensor) -> bool:
+def is_for_cpu(x: Tensor) -> bool:
     return x.is_cpu
 
 
@@ -75,7 +75,7 @@ def supports(x: Tensor) -> bool:
     """Whether there are kernels for the device of `x` and the size of its last axis."""
     if _portable:
         return False
-    if _is_for_cpu(x):
+    if is_for_cpu(x):
         return 0 < x.shape[-1] <= MAX_CPU_SIZE
     return 0 < x.shape[-1] <= MAX_CUDA_SIZE and cuda.has_kernels(x.device)
 
@@ -92,28 +92,32 @@ def run(
     *,
     option: int = 0,
     own_axes: int = 2,
-    lattice: tuple[int, ...] = (),
+    lattice: tuple[int | bytes | None, ...] = (),
+    slots: int = 1,
 ) -> None:
     """Fills `outputs`. An operand that is None or empty is left out.
 
-    The first input sets the dtype and N, and all but its last `own_axes` axes are the batch.
+    The first input sets the dtype and N, and all but its last `own_axes` axes are the batch. A
+    programmed kernel needs its workspace once for each of its `slots`.
     """
     first: Any = inputs[0]
     if first.ndim - own_axes > _C.max_axes:
         for k in range(len(first)):
             parts = [tuple(None if x is None else x[k] for x in xs) for xs in (inputs, outputs)]
-            run(kernel, *parts, option=option, own_axes=own_axes, lattice=lattice)
+            run(kernel, *parts, option=option, own_axes=own_axes, lattice=lattice, slots=slots)
         return
     dtype = _DTYPES[first.dtype]
-    if _is_for_cpu(first):
+    if is_for_cpu(first):
         _C.run(cpu_target, kernel, dtype, inputs, outputs, option, own_axes, lattice, ())
         return
     with cuda.current_stream(first.device) as stream:
-        each = _C.cuda_workspace_bytes(kernel, dtype, first.shape[-1])
+        each = slots * _C.cuda_workspace_bytes(kernel, dtype, first.shape[-1])
         address, size = 0, each * first.shape[: first.ndim - own_axes].numel()
         if size:
             # The allocator reuses this only for later work on the same stream.
-            workspace = first.new_empty(min(size, _MAX_WORKSPACE_BYTES), dtype=torch.uint8)
+            workspace = first.new_empty(
+                min(size, max(_MAX_WORKSPACE_BYTES, each)), dtype=torch.uint8
+            )
             address, size = workspace.data_ptr(), len(workspace)
         try:
             place = *stream, address, size
@@ -135,11 +139,15 @@ class InLanes(NamedTuple):
 
 
 def scratch_field(
-    links: Tensor, dtype: torch.dtype, sites: Sites, reusing: Tensor | None
+    links: Tensor,
+    d: int,
+    dtype: torch.dtype,
+    sites: Sites = Sites.ALL,
+    reusing: Tensor | None = None,
 ) -> Tensor | InLanes:
     """An uninitialised field like `links`, in lanes on the CPU. `reusing` is taken if it fits."""
-    shape, d = links.shape, links.shape[-3]
-    in_lanes = _is_for_cpu(links) and links.ndim - 3 <= _C.max_axes and links.numel() > 0
+    shape = links.shape
+    in_lanes = is_for_cpu(links) and links.ndim - 3 <= _C.max_axes and links.numel() > 0
     size = links.numel()
     if in_lanes:
         lattices, extents = shape[: -3 - d].numel(), shape[-3 - d : -3]
@@ -165,8 +173,12 @@ def run_on_lattice(
     kernel: str,
     inputs: tuple[Tensor | InLanes | None, ...],
     outputs: tuple[Tensor | InLanes | None, ...],
-    option: int,
-    sites: Sites,
+    d: int,
+    *,
+    option: int = 0,
+    sites: Sites = Sites.ALL,
+    program: bytes | None = None,
+    slots: int = 1,
 ) -> None:
     """As `run`, for a first input [*batch, *sites, mu, N, N]."""
     operands: list[Any] = [*inputs, *outputs]
@@ -174,8 +186,8 @@ def run_on_lattice(
     for k, x in enumerate(operands):
         if type(x) is InLanes:
             operands[k], in_lanes = x.memory, in_lanes | 1 << k
-    lattice, count = (operands[0].shape[-3], sites, in_lanes), len(inputs)
+    lattice, count = (d, sites, in_lanes, program), len(inputs)
     given, wanted = tuple(operands[:count]), tuple(operands[count:])
-    if not _is_for_cpu(operands[0]):
+    if not is_for_cpu(operands[0]):
         given = tuple(map(_with_whole_matrices, given))
-    run(kernel, given, wanted, option=option, own_axes=3, lattice=lattice)
+    run(kernel, given, wanted, option=option, own_axes=3, lattice=lattice, slots=slots)

@@ -70,6 +70,7 @@ __all__ = [
     "jit_is_tracing",
     "may_be_differentiated",
     "primal",
+    "recording_in_a_kernel",
     "renamed_globals",
     "set_forward_grad_enabled",
     "transforms_are_active",
@@ -105,6 +106,18 @@ def honouring_view_bits() -> Iterator[None]:
     that give .conj() and .mH their meaning. A kernel written in torch would then be silently
     wrong."""
     with _Exclude(_Key.Conjugate, False), _Exclude(_Key.Negative, False):
+        yield
+
+
+@contextmanager
+def recording_in_a_kernel() -> Iterator[None]:
+    """Lets a kernel run an autograd graph of its own, which the dispatcher had switched off."""
+    with (
+        torch.inference_mode(False),
+        _Exclude(_Key.AutogradFunctionality, False),
+        _Exclude(_Key.ADInplaceOrView, False),
+        torch.enable_grad(),
+    ):
         yield
 
 

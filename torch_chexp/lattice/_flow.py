@@ -16,14 +16,14 @@ from ._staples import uniform_staples, uniform_weights
 from ._stencil import Stencil, batch_of, field_axes
 
 # Each stage is X <- weight h P(C V^H) + carry X, then V <- exp(X) V.
-_STAGES = [(1 / 4, 0), (8 / 9, -17 / 9), (3 / 4, -1)]
+STAGES = [(1 / 4, 0), (8 / 9, -17 / 9), (3 / 4, -1)]
 # The scheme damps a mode of rate r only for r h below this. The fastest has the rate 4 d.
-_STABILITY_LIMIT = 2.5127
+STABILITY_LIMIT = 2.5127
 
 
 def _composite_step(U: Tensor, step_size: Tensor, link_dim: int) -> Tensor:
     X = U
-    for weight, carry in _STAGES:
+    for weight, carry in STAGES:
         loops = times_adjoint(uniform_staples(U, step_size * weight, link_dim), U)
         X = loops + X * carry if carry else loops
         U = move(U, X)
@@ -45,7 +45,7 @@ def _flow(U: Tensor, step_size: Tensor, steps: int, link_dim: int) -> Tensor:
         return U
     stencil, result = Stencil(U, link_dim), like_first(U)
     X, stages = stencil.scratch(real=True), []
-    for weight, carry in _STAGES:
+    for weight, carry in STAGES:
         weights = stencil.everywhere(uniform_weights(U, step_size * weight, link_dim))
         earlier = (
             (X, step_size.new_full((), carry).expand(stencil.shape)) if carry else (None, None)
@@ -76,7 +76,7 @@ step.differentiate(rules_from(_composite_step))
 
 
 def _checked_step(field: Field, step_size: float | Tensor) -> Tensor:
-    size, limit = field.number("step_size", step_size), _STABILITY_LIMIT / (4 * field.d)
+    size, limit = field.number("step_size", step_size), STABILITY_LIMIT / (4 * field.d)
     message = (
         f"{field.function}: step_size exceeds {round(limit, 3)}, where the scheme is unstable for "
         f"d = {field.d} and its result means nothing; take more and smaller steps"

@@ -2,27 +2,44 @@
 
 import math
 
+import torch
 from torch import Tensor
 
 from .._runtime import checks
 from .._runtime.tracing import traceable
 from . import _action, _clover, _staples
-from ._field import Field
+from ._field import Field, slices
+from ._loops import action_plan, staple_paths, sums_of_paths
+from ._path_arguments import direction_of
+from ._paths.operator import path_sums
 
 
 @traceable
-def staples(U: Tensor, link_dim: int = -3) -> Tensor:
+def staples(
+    U: Tensor, link_dim: int = -3, *, direction: int | None = None, summed: bool = True
+) -> Tensor:
     """The sum C of the 2 (d - 1) three-link paths from x to x + mu. C U^H sums plaquettes.
 
     Args:
         U: A complex field, of shape (*batch, *sites, d, N, N).
         link_dim: The axis of the d directions, which may also stand just before the sites.
+        direction: The only mu to compute, if any. Negative ones count from the last.
+        summed: Whether to add the staples of a link.
 
     Returns:
-        The field C, with the shape and dtype of `U`.
+        The field C, with the shape and dtype of `U`. With `direction` it lacks the axis of mu.
+        Unless `summed`, an axis over the staples follows that or takes its place: the other
+        directions nu ascending, and for each the staple above before the one below.
     """
     field = Field("lattice.staples", U, link_dim, needs_su=False)
-    return field.result(_staples.uniform_staples(field.links, field.real("1", 1.0), field.link_dim))
+    links, d, axis = field.links, field.d, field.links.ndim + field.link_dim
+    if direction is None and summed:
+        return field.result(_staples.uniform_staples(links, field.real("1", 1.0), field.link_dim))
+    directions = range(d) if direction is None else [direction_of(field, direction)]
+    paths = [path for mu in directions for path in staple_paths(mu, d)]
+    C = sums_of_paths(field, [paths] if summed else [[path] for path in paths])
+    sizes = [d] * (direction is None) + [2 * d - 2] * (not summed)
+    return field.result(C.view(*C.shape[:axis], *sizes, *C.shape[axis + 1 :]))
 
 
 @traceable
@@ -53,11 +70,39 @@ def wilson_action(U: Tensor, beta: float | Tensor, link_dim: int = -3) -> Tensor
     Returns:
         Real values, of shape (*batch).
     """
-    field = Field("lattice.wilson_action", U, link_dim, needs_su=False)
+    return _wilson_action(Field("lattice.wilson_action", U, link_dim, needs_su=False), beta)
+
+
+def _wilson_action(field: Field, beta: float | Tensor) -> Tensor:
     # Under torch.jit.trace N is a tensor, and a number over it would be in single precision.
     plain = type(beta) in (float, int) and isinstance(field.n, int)
     coupling = (beta if plain else field.number("beta", beta)) / field.n
     return _action.action(field.links, coupling, field.link_dim)
+
+
+@traceable
+def gauge_action(
+    U: Tensor, beta: float | Tensor, c1: float | Tensor = 0.0, link_dim: int = -3
+) -> Tensor:
+    """beta [(1 - 8 c1) sum_P + c1 sum_R] (1 - Re tr / N), over plaquettes and 2 x 1 rectangles.
+
+    Args:
+        U: A complex field, of shape (*batch, *sites, d, N, N).
+        beta: A real number, or a tensor with one for each batch entry.
+        c1: Likewise. It is 0 for Wilson's action, -1/12 for Symanzik's at tree level, -0.331 for
+            Iwasaki's and -1.4088 for DBW2.
+        link_dim: The axis of the d directions, which may also stand just before the sites.
+
+    Returns:
+        Real values, of shape (*batch).
+    """
+    field = Field("lattice.gauge_action", U, link_dim, needs_su=False)
+    if isinstance(c1, (float, int)) and c1 == 0:
+        return _wilson_action(field, beta)
+    coupling, weight = field.number("beta", beta) / field.n, field.number("c1", c1)
+    totals = path_sums(action_plan(field.d), (field.links,), field.d, field.link_dim)[0]
+    plaquettes, _, rectangles, _ = slices(torch.view_as_real(totals).view(*field.batch, 4), -1)
+    return coupling * (plaquettes + weight * (rectangles - 8 * plaquettes))
 
 
 @traceable

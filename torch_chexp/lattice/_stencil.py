@@ -54,7 +54,7 @@ class Stencil:
         It may take the memory of `reusing`, a new tensor like U that is written once this is done.
         """
         dtype = self.links.dtype.to_real() if real else self.links.dtype
-        return native.scratch_field(self.links, dtype, self._sites, reusing)
+        return native.scratch_field(self.links, self.d, dtype, self._sites, reusing)
 
     def run(
         self,
@@ -64,7 +64,9 @@ class Stencil:
         option: int = 0,
         sites: Sites | None = None,
     ) -> None:
-        native.run_on_lattice(kernel, inputs, outputs, option, sites or self._sites)
+        native.run_on_lattice(
+            kernel, inputs, outputs, self.d, option=option, sites=sites or self._sites
+        )
 
     def chain(self, steps: int, result: Tensor) -> Iterator[tuple[Operand, Operand]]:
         """The source and target of each step from U to `result`. Between them it stays in lanes."""

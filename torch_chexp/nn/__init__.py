@@ -1,9 +1,19 @@
 """Modules."""
 
 from .._runtime.publishing import publish
+from ._equivariant import GaugeBilinear, GaugeConv
 from ._matrix_functions import Expm, ExpmSU, LogmSU
 from ._special_unitary import _SpecialUnitary, special_unitary
 from ._stout import StoutCoupling, StoutSmear
 
-__all__ = ["Expm", "ExpmSU", "LogmSU", "StoutCoupling", "StoutSmear", "special_unitary"]
+__all__ = [
+    "Expm",
+    "ExpmSU",
+    "GaugeBilinear",
+    "GaugeConv",
+    "LogmSU",
+    "StoutCoupling",
+    "StoutSmear",
+    "special_unitary",
+]
 publish(__name__, [*__all__, _SpecialUnitary.__name__])  # a pickle may hold that one too

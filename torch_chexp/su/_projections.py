@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor
 
-from .._functions.polar import polar_derivative
+from .._functions.polar import polar_derivative, portable_unitary_factor
 from .._runtime import checks, native
 from .._runtime.autograd import Rules
 from .._runtime.operators import Operator, like_first
 from .._runtime.tracing import traceable
 from .._runtime.waiting import IF_CHECKED_OR_PORTABLE
-from ..linalg._portable import argument, decompose, matmul
+from ..linalg._portable import argument, decompose
 from ..linalg._projection import project
 
 
@@ -19,13 +19,10 @@ def _polar(M: Tensor, check: bool) -> Tensor:
     if native.supports(M):
         native.run("project_group", (M,), (U,))
     elif M.numel():
-        left, values, right = decompose(torch.linalg.svd, torch.where(checks.finite(M), M, 0))
-        W = matmul(left, right)
-        W = 1.5 * W - matmul(W, matmul(W.mH, W)) / 2
+        W, regular = portable_unitary_factor(M)
         angle = argument(decompose(torch.linalg.det, W))
         W = W * torch.exp(-1j / M.shape[-1] * angle)[..., None, None]
-        regular = values[..., -1] > 2 * torch.finfo(M.dtype).eps * values[..., 0]
-        U.copy_(checks.nan_unless(regular[..., None, None], W))
+        U.copy_(checks.nan_unless(regular, W))
     if check and (index := checks.first_failure(M, U)) is not None:
         raise checks.DomainError(
             f"su.project_group: the matrix at index {index} is singular, so no one element of "

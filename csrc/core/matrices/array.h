@@ -51,6 +51,19 @@ struct Borrowed {
 template <class T, class S>
 using Link = std::conditional_t<on_gpu, Matrix<T, S>, Borrowed<T, S>>;
 
+// A matrix that is written where it lies.
+template <class T, class S>
+struct InPlace {
+  T* data = nullptr;
+  const S n;
+
+  CHEXP_INLINE explicit InPlace(S size) : n(size) {}
+};
+
+// What a sum that goes to memory is built in. The GPU holds it until it is whole.
+template <class T, class S>
+using Target = std::conditional_t<on_gpu, Matrix<T, S>, InPlace<T, S>>;
+
 // A symmetric matrix, stored as the rows of its lower triangle.
 template <class T, class S>
 struct Symmetric : S::template Storage<T, Shape<1, 1>> {

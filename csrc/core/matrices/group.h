@@ -79,11 +79,11 @@ CHEXP_INLINE void make_unitary(Matrix<T, S>& u) {
   fill_where(!valid, u, not_a_number);
 }
 
-// u = the polar factor of m, divided by the principal N-th root of its determinant. The error is
-// about epsilon times the condition number; NaN if m is singular to working precision.
+// u = the polar factor of m, or if `special` that over the principal N-th root of its determinant.
+// The error is about epsilon times the condition number; NaN if m is singular to working precision.
 // Overwrites m.
 template <class T, class S>
-CHEXP_INLINE void project_group(Matrix<T, S>& u, Matrix<T, S>& m) {
+CHEXP_INLINE void project_group(Matrix<T, S>& u, Matrix<T, S>& m, bool special) {
   using V = Real<T>;
   const S n = m.n;
   Matrix<T, S> v(n);
@@ -101,7 +101,7 @@ CHEXP_INLINE void project_group(Matrix<T, S>& u, Matrix<T, S>& m) {
   multiply<adjoint_right>(u, m, v);
   const auto regular = polish_unitary(u, 0) && shortest > longest * V(2 * epsilon<V>);
   copy(m, u);
-  scale(u, phase(argument(invert(v, m)) * V(-1.0 / n)));
+  if (special) scale(u, phase(argument(invert(v, m)) * V(-1.0 / n)));
   fill_where(!regular, u, not_a_number);
 }
 

@@ -134,9 +134,10 @@ struct AsItIs {
 };
 
 // c = a b. Entry k passes through finish(k, entry), which can save a second pass over the memory.
-// The factors are each a Matrix or a Link.
-template <int Flags = plain, class T, class S, class A, class B, class F = AsItIs>
-CHEXP_INLINE void multiply(Matrix<T, S>& c, const A& a, const B& b, const F& finish = F()) {
+// The result is a Matrix or a Target, and the factors are each a Matrix or a Link.
+template <int Flags = plain, template <class, class> class M, class T, class S, class A, class B,
+          class F = AsItIs>
+CHEXP_INLINE void multiply(M<T, S>& c, const A& a, const B& b, const F& finish = F()) {
   // Beyond these sizes a call costs little, and inlining would multiply the time of a build.
   if constexpr (S::fixed && S::capacity <= (Flags & hermitian ? 4 : 2)) {
     detail::multiply_unrolled<Flags>(c.n, c.data, a.data, b.data, finish);

@@ -1,0 +1,173 @@
+// The `io` of a programmed kernel on the GPU, for one site; see kernels/paths.h.
+//
+// The instructions come as arguments of the launch, so that nothing is copied and a graph can
+// capture it. A longer program takes several launches, between which its slots stay in the
+// workspace.
+#pragma once
+
+#include <algorithm>
+
+#include "cuda/entry.cuh"
+
+namespace chexp::CHEXP_TARGET {
+
+// Some instructions, at the same few sites of some lattices. No two of them share a partial sum.
+struct Passage {
+  static constexpr int capacity = 38;
+
+  Instruction instructions[capacity];
+  int length, slots;
+  unsigned by_lattice;
+  bool sums_have_begun;
+  int64_t first_lattice, first_site, sites;
+  static constexpr int64_t begin = 0;
+  int64_t end;  // the sites of all its lattices
+  char* workspace;
+};
+static_assert(sizeof(Launch) + sizeof(Passage) <= 4096);  // what any card takes as arguments
+
+// Calls start(passage) until the program has run at every site. Partial sums run along the first
+// axes, so those that are apart belong to a stretch of successive sites.
+template <class F>
+void for_passages(const Launch& launch, const Placement& placement, int64_t slot_bytes,
+                  int64_t most, const F& start) {
+  const Program& program = *launch.program;
+  if (program.slots)
+    most = std::min(most, placement.workspace_bytes / (program.slots * slot_bytes));
+  if (most < 1) throw std::invalid_argument("torch_chexp: too little workspace");
+  int64_t volume = 1, stretch = 1;
+  for (int axis = launch.axes - launch.lattice_axes; axis < launch.axes; ++axis) {
+    volume *= launch.extents[axis], stretch *= launch.extents[axis];
+    for (int k = program.first_output; k < launch.operand_count; ++k) {
+      if (program.by_lattice >> k & 1 && !launch.operands[k].batch_strides[axis]) stretch = 1;
+    }
+  }
+  Passage passage{};
+  passage.slots = program.slots, passage.by_lattice = program.by_lattice;
+  passage.workspace = placement.workspace;
+  const int64_t lattices = launch.count / volume, together = std::max<int64_t>(most / stretch, 1);
+  for (int64_t lattice = 0; lattice < lattices; lattice += together) {
+    for (int64_t site = 0; site < volume; site += passage.sites) {
+      passage.first_lattice = lattice, passage.first_site = site;
+      passage.sites = std::min(most, stretch - site % stretch);
+      passage.end = passage.sites * std::min(together, lattices - lattice);
+      passage.sums_have_begun = site >= stretch;
+      for (int done = 0; done < program.length; done += passage.length) {
+        passage.length = std::min(program.length - done, int{Passage::capacity});
+        std::copy_n(program.instructions().begin + done, passage.length, passage.instructions);
+        start(passage);
+      }
+    }
+  }
+}
+
+template <class S>
+class ProgramSite {
+ public:
+  // `index` counts through the sites of the passage. The launch has at most one batch axis.
+  CHEXP_INLINE ProgramSite(const Launch& launch, const Passage& passage, S n, int64_t index)
+      : launch_(launch),
+        passage_(passage),
+        n_(n),
+        index_(index),
+        lattice_(passage.first_lattice + index / passage.sites) {
+    int64_t rest = passage.first_site + index % passage.sites;
+    for_index(Fixed<max_lattice_axes>(), [&](int back) {
+      const int mu = max_lattice_axes - 1 - back;
+      x_[mu] = 0;
+      if (mu >= launch.lattice_axes) return;
+      const int64_t extent = launch.extents[axis(mu)], outer = rest / extent;
+      x_[mu] = static_cast<int>(rest - outer * extent), rest = outer;
+    });
+  }
+
+  CHEXP_INLINE Instructions instructions() const {
+    return {passage_.instructions, passage_.instructions + passage_.length};
+  }
+
+  template <class T>
+  CHEXP_INLINE void read(Matrix<T, S>& matrix, const Source& source, int k, bool adjoint) const {
+    const Entries<T> from = locate<T>(source.operand, source.block + k, steps_of(source));
+    const int64_t down = adjoint ? from.pitch : from.pitch * n_,
+                  across = adjoint ? from.pitch * n_ : from.pitch;
+    fill(matrix, [&](int i, int j) {
+      const T entry = from.first[i * down + j * across];
+      return T(entry.re, adjoint ? -entry.im : entry.im);
+    });
+  }
+
+  template <class T>
+  CHEXP_INLINE T number(const Source& source, int k) const {
+    return *in_operand<T>(source.operand, source.block + k, steps_of(source));
+  }
+
+  template <class T>
+  CHEXP_INLINE void open(Matrix<T, S>& sum, const Instruction& step) const {
+    const Entries<T> from = locate<T>(step.target_operand, step.target_block, no_steps);
+    fill_flat(
+        sum, [&](int k) { return step.accumulates ? from.first[k * from.pitch] : constant<T>(0); });
+  }
+
+  template <class T>
+  CHEXP_INLINE void close(const Matrix<T, S>& sum, const Instruction& step) const {
+    const Entries<T> to = locate<T>(step.target_operand, step.target_block, no_steps);
+    share_flat(n_, [&](int k) { to.first[k * to.pitch] = sum.data[k]; });
+  }
+
+  template <class T>
+  CHEXP_INLINE void put_number(const Instruction& step, int k, const T& value) const {
+    T* const to = in_operand<T>(step.target_operand, step.target_block + k, no_steps);
+    const bool is_sum = passage_.by_lattice >> step.target_operand & 1;
+    const bool adds = step.accumulates || (is_sum && passage_.sums_have_begun);
+    alone(n_, [&] { *to = adds ? *to + value : value; });
+  }
+
+ private:
+  template <class T>
+  struct Entries {
+    T* first;
+    int64_t pitch;
+  };
+
+  struct NoSteps {
+    constexpr int operator()(int) const { return 0; }
+  };
+  static constexpr NoSteps no_steps{};
+
+  static CHEXP_INLINE auto steps_of(const Source& source) {
+    return [&source](int mu) -> int { return source.steps[mu]; };
+  }
+
+  CHEXP_INLINE int axis(int mu) const { return launch_.axes - launch_.lattice_axes + mu; }
+
+  template <class T, class F>
+  CHEXP_INLINE T* in_operand(int operand, int block, const F steps) const {
+    const Operand& of = launch_.operands[operand];
+    int64_t bytes = lattice_ * of.batch_strides[0] + block * of.block_stride;
+    for_index(Fixed<max_lattice_axes>(), [&](int mu) {
+      if (mu >= launch_.lattice_axes) return;
+      const int extent = static_cast<int>(launch_.extents[axis(mu)]), x = x_[mu] + steps(mu);
+      bytes += (x < 0 ? x + extent : x >= extent ? x - extent : x) * of.batch_strides[axis(mu)];
+    });
+    return reinterpret_cast<T*>(global(of.data + bytes));
+  }
+
+  // Neighbouring threads have their entries of a slot side by side.
+  template <class T, class F>
+  CHEXP_INLINE Entries<T> locate(int operand, int block, const F steps) const {
+    if (operand != slots_operand) return {in_operand<T>(operand, block, steps), 1};
+    T* const slots = reinterpret_cast<T*>(global(passage_.workspace));
+    if constexpr (S::team)
+      return {slots + (index_ * passage_.slots + block) * n_ * n_, 1};
+    else
+      return {slots + passage_.end * block * n_ * n_ + index_, passage_.end};
+  }
+
+  const Launch& launch_;
+  const Passage& passage_;
+  const S n_;
+  const int64_t index_, lattice_;
+  int x_[max_lattice_axes];
+};
+
+}  // namespace chexp::CHEXP_TARGET

@@ -1,0 +1,108 @@
+#pragma once
+
+#include "core/matrices/product.h"
+#include "kernels/kernel.h"
+
+namespace chexp::CHEXP_TARGET {
+
+// Sums of products of matrices from nearby sites, as the launch's program says; see program.h.
+// Its `io` has these calls:
+//
+//   io.instructions()
+//   io.read(link, source, k, adjoint)      the matrix k blocks after the source, into a Link
+//   io.number<T>(source, k)
+//   io.open(sum, instruction)              makes a Target stand for the instruction's target
+//   io.close(sum, instruction)
+//   io.put_number(instruction, k, value)
+struct PathSums : LatticeTraits {
+  static constexpr const char* name = "path_sums";
+  static constexpr Room room{3, 0};
+  static constexpr bool programmed = true;
+
+  template <class T, class S, class IO>
+  static CHEXP_INLINE void run(S n, IO& io) {
+    Link<T, S> left(n), right(n);
+    Target<T, S> sum(n);
+    const Instructions program = io.instructions();
+    CHEXP_ROLLED
+    for (const Instruction* next = program.begin; next != program.end;) {
+      n.checkpoint();
+      const Instruction& first = *next;
+      if (first.makes_numbers()) {
+        put_overlaps<T>(left, right, *next++, io);
+        continue;
+      }
+      io.open(sum, first);
+      CHEXP_ROLLED
+      do {
+        if (next->operation == Operation::product)
+          add_product(sum, left, right, *next, io);
+        else
+          add_linear<T>(sum, right, *next, io);
+      } while (++next != program.end && next->continues);
+      io.close(sum, first);
+    }
+  }
+
+ private:
+  template <class M, class L, class IO>
+  static CHEXP_INLINE void add_product(M& sum, L& left, L& right, const Instruction& step, IO& io) {
+    const bool of_left = step.left.adjoint, of_right = step.right.adjoint;
+    // The GPU takes an adjoint as it loads, and the CPU in the product.
+    io.read(left, step.left, 0, on_gpu ? of_left : of_left && of_right);
+    io.read(right, step.right, 0, on_gpu && of_right);
+    if constexpr (on_gpu) {
+      multiply<accumulate>(sum, left, right);
+    } else if (step.accumulates) {
+      multiply_as<accumulate>(sum, left, of_left, right, of_right);
+    } else {
+      multiply_as<plain>(sum, left, of_left, right, of_right);
+    }
+  }
+
+  template <int Flags, class M, class L>
+  static CHEXP_INLINE void multiply_as(M& sum, const L& left, bool of_left, const L& right,
+                                       bool of_right) {
+    if (of_right)
+      multiply<Flags | adjoint_right>(sum, left, right);
+    else if (of_left)
+      multiply<Flags | adjoint_left>(sum, left, right);
+    else
+      multiply<Flags>(sum, left, right);
+  }
+
+  template <class T, class M, class L, class IO>
+  static CHEXP_INLINE void add_linear(M& sum, L& term, const Instruction& step, IO& io) {
+    const auto n = sum.n;
+    const Real<T> factor(step.factor);
+    if (!on_gpu && !step.accumulates) share_flat(n, [&](int k) { sum.data[k] = constant<T>(0); });
+    if (step.operation == Operation::identity) {
+      return share_indices(n, [&](int i) { sum.data[i * n + i] = sum.data[i * n + i] + factor; });
+    }
+    for_index(Bounded<0>{step.count}, [&](int k) {
+      io.read(term, step.right, k, step.right.adjoint);
+      T weight(factor);
+      if (step.operation == Operation::mixed) {
+        weight = io.template number<T>(step.left, k * step.stride) * factor;
+        if (step.left.adjoint) weight = conj(weight);
+      }
+      share_flat(n, [&](int e) { sum.data[e] = mul_add(weight, term.data[e], sum.data[e]); });
+    });
+  }
+
+  template <class T, class L, class IO>
+  static CHEXP_INLINE void put_overlaps(L& left, L& right, const Instruction& step, IO& io) {
+    const auto n = left.n;
+    io.read(left, step.left, 0, step.left.adjoint);
+    for_index(Bounded<0>{step.count}, [&](int k) {
+      io.read(right, step.right, k, step.right.adjoint);
+      T value = sum_entries<T>(n, [&](int i, int j, const T& sum) {
+        return conj_mul_add(right(i, j), left(i, j), sum);
+      });
+      if (step.operation == Operation::deficits) value = -value + Real<T>(static_cast<int>(n));
+      io.put_number(step, k, value * Real<T>(step.factor));
+    });
+  }
+};
+
+}  // namespace chexp::CHEXP_TARGET

@@ -1,0 +1,64 @@
+// What a programmed kernel does at each site. lattice/_paths/encoding.py writes these structs.
+#pragma once
+
+#include <cstdint>
+
+#include "core/limits.h"
+
+namespace chexp {
+
+// The operand number of the matrices that a site keeps for itself while its program runs.
+constexpr int slots_operand = 255;
+
+// A matrix, or a number, which is a block of one entry.
+struct Source {
+  int16_t steps[max_lattice_axes];  // to its site; each is less than the extent in size
+  int32_t block;
+  uint8_t operand;
+  bool moved;     // whether any step is not zero
+  bool adjoint;   // for a number, its conjugate
+  bool is_first;  // whether the program has not read it before
+};
+
+// Here right[k] is k blocks after `right`, and to[k] after the target, for k < count.
+enum class Operation : uint8_t {
+  product,   // left right
+  identity,  // factor 1
+  scaled,    // factor right
+  mixed,     // factor sum_k w[k] right[k], where the number w[k] is k * stride blocks after `left`
+  overlaps,  // to[k] = factor tr(right[k]^H left)
+  deficits,  // to[k] = factor (N - tr(right[k]^H left))
+};
+
+struct Instruction {
+  Source left, right;
+  double factor;
+  int32_t count, stride, target_block;
+  uint8_t target_operand;
+  Operation operation;
+  bool accumulates;  // adds to the target
+  bool continues;    // adds to the matrix of the instruction before, which need not be stored yet
+
+  constexpr bool makes_numbers() const { return operation >= Operation::overlaps; }
+};
+static_assert(sizeof(Instruction) == 56);
+
+struct Instructions {
+  const Instruction *begin, *end;
+};
+
+// The instructions follow this header.
+struct alignas(Instruction) Program {
+  int32_t length, slots, reach, first_output;
+  // A bit for each operand that has one set of numbers per lattice. As an output it takes partial
+  // sums over sites, and has the stride zero along the axes that it sums.
+  uint32_t by_lattice;
+
+  Instructions instructions() const {
+    const auto* first = reinterpret_cast<const Instruction*>(this + 1);
+    return {first, first + length};
+  }
+};
+static_assert(sizeof(Program) == 24);
+
+}  // namespace chexp

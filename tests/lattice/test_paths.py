@@ -1,0 +1,379 @@
+"""Products, traces and transport along paths, against plain torch."""
+
+import math
+import random
+
+import plain_lattice
+import plain_paths
+import pytest
+import samples
+import torch
+from catalogue import close, real_view
+from plain_paths import rectangle
+from references import eps
+
+import torch_chexp as ch
+from torch_chexp import lattice
+from torch_chexp._runtime import native
+from torch_chexp.lattice._paths import launch
+
+large = pytest.mark.large
+
+
+def sample(*shape, n=2):
+    """Not unitary, so that nothing may rely on that, but with long products of order one."""
+    return samples.group(*shape, n=n) + samples.gaussian(*shape, n, n) / (8 * n)
+
+
+def values_and_gradients(function, *inputs):
+    inputs = [x.detach().requires_grad_() for x in inputs]
+    value = real_view(function(*inputs))
+    weights = torch.arange(value.numel()).reshape(value.shape).cos().to(value)
+    if not value.requires_grad:
+        return value, *map(torch.zeros_like, inputs)
+    return value.detach(), *torch.autograd.grad(value, inputs, weights, materialize_grads=True)
+
+
+def compare(call, *inputs, dtype=torch.complex128, units=50):
+    """call(module, *inputs), and its gradients."""
+    expected = values_and_gradients(lambda *x: call(plain_paths, *x), *inputs)
+    given = [samples.in_precision(x, dtype) for x in inputs]
+    for result, wanted in zip(values_and_gradients(lambda *x: call(lattice, *x), *given), expected):
+        assert result.dtype.to_real() == dtype.to_real()
+        close(result.to(wanted.dtype), wanted, units * eps(dtype))
+
+
+PATHS = [[], [(0, 1)], [(1, -1)], [(1, 2), (0, -1)], [(0, 1), (0, -1), (1, 1)], [(0, -3)]]
+LOOPS = [[], rectangle(0, 1, 1, 1), rectangle(1, -2, 0, 1), [(1, 1), (1, -1)]]
+
+
+def compare_everything(batch, extents, n=2, dtype=torch.complex128):
+    d = len(extents)
+    U, W = sample(*batch, *extents, d, n=n), sample(*batch, *extents, 2, n=n)
+    paths, loops = [*PATHS, [(d - 1, 1), (0, 1)]], [*LOOPS, rectangle(0, -1, d - 1, -1)]
+    for call, *inputs in [
+        (lambda m, U: m.path_products(U, paths), U),
+        (lambda m, U: m.loop_traces(U, loops), U),
+        (lambda m, U, W: m.transport(U, W, paths), U, W),
+        (lambda m, U, W, w: m.transport(U, W, paths, w), U, W, samples.gaussian(2, 7, 2)),
+        (lambda m, U, W, w: m.transport(U, W, paths, w), U, W, samples.gaussian(3, 7, 2).real),
+        (lambda m, A, B, w: m.bilinear(A, B, w), U, W, samples.gaussian(1, d, 2)),
+        (lambda m, A, B, w: m.bilinear(A, B, w), W, U, samples.gaussian(5, 2, d).real),
+        (lambda m, U, g: m.gauge_transform(U, g), U, W[..., 0, :, :]),
+        (lambda m, U: m.gauge_action(U, 2.0, -0.3), U),
+    ]:
+        compare(call, *inputs, dtype=dtype)
+
+
+@pytest.mark.parametrize("dtype", samples.COMPLEX)
+@pytest.mark.parametrize("n", [1, 2, 3, 4, 5])
+def test_every_size(n, dtype, backend):
+    compare_everything((), (3, 2), n, dtype)
+
+
+@pytest.mark.parametrize(
+    "batch, extents",
+    [
+        ((), (1, 17)),
+        ((2,), (1, 3, 1)),
+        pytest.param((), (7, 5), marks=large),
+        pytest.param((3,), (3, 1, 2, 3), marks=large),
+        pytest.param((2, 3), (2, 5), marks=large),
+        pytest.param((), (5, 3, 7, 3), marks=large),
+        pytest.param((), (4, 6, 4, 8), marks=large),
+        pytest.param((300,), (4, 4), marks=large),
+        pytest.param((), (320, 64), marks=large),
+        pytest.param((2,), (211, 9, 7), marks=large),
+    ],
+    ids=str,
+)
+def test_every_way_of_dealing_out_sites(batch, extents, kernels):
+    for dtype in samples.COMPLEX:
+        compare_everything(batch, extents, dtype=dtype)
+
+
+def random_path(chance, d, legs):
+    return [(chance.randrange(d), chance.randint(-3, 3)) for _ in range(legs)]
+
+
+def closed(path, extents, chance):
+    end = [sum(steps for nu, steps in path if nu == mu) for mu in range(len(extents))]
+    return path + [(mu, chance.randint(-1, 1) * L - end[mu]) for mu, L in enumerate(extents)]
+
+
+@pytest.mark.parametrize("seed", [0, 1, *(pytest.param(k, marks=large) for k in range(2, 12))])
+def test_random_paths_that_revisit_links_and_outrun_the_lattice(seed, backend):
+    chance = random.Random(seed)
+    extents = [chance.randint(1, 2 + seed // 2) for _ in range(2 + seed % 3)]
+    d = len(extents)
+    U, W = sample(2, *extents, d), sample(2, *extents, 1 + seed % 2)
+    paths = [random_path(chance, d, legs) for legs in (1, 2, 3, 5, 14)]
+    back = [(mu, -steps) for mu, steps in paths[3][::-1]]
+    paths += [paths[3], back, paths[4][:6], paths[2] * 4]
+    loops, weight = [closed(x, extents, chance) for x in paths], samples.gaussian(2, 9, W.shape[-3])
+    compare(lambda m, U: m.path_products(U, paths), U)
+    compare(lambda m, U: m.loop_traces(U, loops), U)
+    compare(lambda m, U, W, w: m.transport(U, W, paths, w), U, W, weight)
+
+
+@large
+@pytest.mark.parametrize("extents", [(70, 34), (37, 5, 6)])
+def test_long_paths_on_large_lattices(extents, kernels):
+    U, path = sample(*extents, len(extents)), [(0, 45), (1, -19), (0, -8), (1, 3)]
+    compare(lambda m, U: m.path_products(U, [path]), U)
+    compare(lambda m, U: m.wilson_loop(U, 9, 6), U, units=200)
+
+
+def test_the_work_of_a_gradient_is_linear_in_the_length():
+    def instructions(legs):
+        path = [list(leg) for leg in random_path(random.Random(0), 4, legs)]
+        plan = f'["sums", [[{path}]], 1]|["gradient", 0, [0]]'
+        programs, _ = launch._programs(plan, ((4,), (1,)), (8, 8, 8, 8), 3)
+        return sum(len(program.code) for program in programs)
+
+    assert instructions(400) < 10 * instructions(50)
+
+
+@pytest.mark.parametrize("extents", [(3, 4), (2, 1, 3), (3, 2, 1, 2)])
+def test_observables(extents, backend):
+    U = sample(2, *extents, len(extents), n=3)
+    compare(lambda m, U: m.field_strength(U), U)
+    compare(lambda m, U: m.wilson_loop(U, 2, 3), U)
+    for direction in -1, 0:
+        compare(lambda m, U, mu=direction: m.polyakov_loop(U, mu), U)
+    beta, c1 = torch.rand(2, 2, dtype=torch.float64)
+    compare(lambda m, *x: m.gauge_action(*x), U, beta, c1)
+
+
+def test_observables_agree_with_the_special_kernels():
+    U = samples.group(3, 2, 4, 3, 4, n=3)
+    F = lattice.field_strength(U)
+    close(-(F * F.mT).real.sum() / 72, lattice.energy_density(U))
+    dual = sum(sign * F[..., k, :, :] * F[..., 5 - k, :, :].mT for k, sign in enumerate((1, -1, 1)))
+    close(-dual.real.sum() / (4 * math.pi**2), lattice.topological_charge(U))
+    for c1 in 0, torch.tensor(0.0):
+        close(lattice.gauge_action(U, 5.5, c1), lattice.wilson_action(U, 5.5))
+    V = samples.group(3, 4, 2, n=3)
+    close(lattice.wilson_loop(V, 1, 1), lattice.plaquette(V))
+
+
+def test_a_constant_flux_has_its_exact_loops():
+    """U_1 = exp(i B x_0 sigma_3), so a loop of area A has the trace cos(B A)."""
+    extent, sigma = 12, torch.tensor([1.0, -1.0], dtype=torch.float64)
+    B, U = 2 * math.pi / extent, torch.eye(2, dtype=torch.complex128).repeat(extent, 3, 2, 1, 1)
+    U[:, :, 1] = torch.diag_embed(
+        torch.exp(1j * B * torch.arange(extent).double()[:, None, None] * sigma)
+    )
+    assert lattice.wilson_loop(U, 2, 5).item() == pytest.approx(math.cos(10 * B), abs=1e-14)
+    action = 36 * ((1 + 8 / 12) * (1 - math.cos(B)) - 2 / 12 * (1 - math.cos(2 * B)))
+    assert lattice.gauge_action(U, 1.0, -1 / 12).item() == pytest.approx(action, abs=1e-13)
+    close(lattice.field_strength(U)[3, 1, 0], torch.diag(1j * math.sin(B) * sigma))
+    assert lattice.polyakov_loop(U, 0).item() == 1
+
+
+@large
+def test_the_action_of_a_smooth_field_in_single_precision(kernels):
+    U = ch.expm_su(0.01 * samples.algebra(8, 8, 8, 8, 4, n=3)).to(torch.complex64)
+    expected = plain_paths.gauge_action(U.to(torch.complex128), 6.0, -1 / 12)
+    close(lattice.gauge_action(U, 6.0, -1 / 12).double(), expected, 2e-5)
+    assert lattice.gauge_action(torch.eye(3).to(U).expand_as(U), 6.0, -1 / 12) == 0
+
+
+@pytest.mark.parametrize("extents", [(3, 2), (2, 3, 1, 3)])
+def test_staples_apart_and_for_one_direction(extents, backend):
+    d = len(extents)
+    U = sample(2, *extents, d)
+    others = [[(nu, s) for nu in range(d) if nu != mu for s in (1, -1)] for mu in range(d)]
+    paths = [[(nu, s), (mu, 1), (nu, -s)] for mu in range(d) for nu, s in others[mu]]
+    apart = plain_paths.path_products(U, paths).unflatten(-3, (d, -1))
+    close(apart.sum(-3), plain_lattice.staples(U))
+    close(lattice.staples(U, summed=False), apart)
+    close(lattice.staples(U, direction=1, summed=False), apart[..., 1, :, :, :])
+    close(lattice.staples(U, direction=-1), apart[..., -1, :, :, :].sum(-3))
+    first = U.movedim(-3, 1)
+    close(lattice.staples(first, 1, summed=False), apart.movedim((-4, -3), (1, 2)))
+    close(lattice.staples(first, 1, direction=0), apart[..., 0, :, :, :].sum(-3))
+
+
+def test_gauge_covariance(path):
+    U, W, g = samples.group(3, 2, 4, 3, n=3), sample(3, 2, 4, 2, n=3), samples.group(3, 2, 4, n=3)
+    V, weight = lattice.gauge_transform(U, g), samples.gaussian(3, len(PATHS), 2)
+
+    def rotated(W):
+        return g[..., None, :, :] @ W @ g[..., None, :, :].mH
+
+    close(lattice.transport(V, rotated(W), PATHS), rotated(lattice.transport(U, W, PATHS)))
+    X = lattice.transport(U, W, PATHS, weight)
+    close(lattice.transport(V, rotated(W), PATHS, weight), rotated(X))
+    weight = weight[:, :3]
+    close(lattice.bilinear(rotated(X), rotated(W), weight), rotated(lattice.bilinear(X, W, weight)))
+    close(lattice.field_strength(V), rotated(lattice.field_strength(U)))
+    close(lattice.loop_traces(V, [*LOOPS, [(2, -4)]]), lattice.loop_traces(U, [*LOOPS, [(2, -4)]]))
+    close(lattice.polyakov_loop(V), lattice.polyakov_loop(U))
+
+
+def test_directions_before_sites(backend):
+    """With every axis of one length, so that only the values can tell."""
+    U, W, g, weight = sample(2, 2, 2, 2), sample(2, 2, 2, 2), sample(2, 2, 2), sample(2)
+    for call in [
+        lambda U, W, axis: lattice.path_products(U, PATHS, axis),
+        lambda U, W, axis: lattice.transport(U, W, PATHS, link_dim=axis),
+        lambda U, W, axis: lattice.transport(U, W, PATHS[2:4], weight, axis),
+        lambda U, W, axis: lattice.bilinear(U, W, weight, axis),
+        lambda U, W, axis: lattice.gauge_transform(U, g, axis),
+        lambda U, W, axis: lattice.field_strength(U, axis),
+        lambda U, W, axis: lattice.loop_traces(U, LOOPS, axis)[..., None, None],
+    ]:
+
+        def moved(U, W, call=call):
+            return call(*(x.movedim(-3, 1).contiguous() for x in (U, W)), 1).movedim(1, -3)
+
+        expected = values_and_gradients(lambda U, W, call=call: call(U, W, -3), U, W)
+        for result, wanted in zip(values_and_gradients(moved, U, W), expected):
+            close(result, wanted)
+
+
+@pytest.mark.parametrize("outputs", [1, 3])
+def test_derivatives_of_high_order_in_every_input(outputs, path):
+    """The third outgrows the operator's inputs."""
+    point = sample(2, 3, 2), sample(2, 3, 2), samples.gaussian(outputs, 3, 2)
+    directions = [[torch.randn_like(x) for x in point] for _ in range(3)]
+
+    def derivatives(module):
+        def scalar(U, W, weight):
+            X = module.transport(U, W, PATHS[1:4], weight)
+            Y = module.bilinear(U, W, weight[:, :2])
+            return real_view(X + Y).sin().sum() + module.loop_traces(U, LOOPS).imag.sin().sum()
+
+        inputs = [x.clone().requires_grad_() for x in point]
+        total = scalar(*inputs)
+        for direction in directions:
+            gradients = torch.autograd.grad(total, inputs, create_graph=True)
+            yield from gradients
+            total = sum((x * y).real.sum() for x, y in zip(gradients, direction))
+
+    for result, expected in zip(derivatives(lattice), derivatives(plain_paths)):
+        close(result, expected)
+
+
+@large
+@pytest.mark.parametrize("shape", [(4, 6, 4, 8, 4), (3, 211, 9, 2)])
+def test_gradients_have_the_same_bits_for_any_threads(shape):
+    inputs, before, results = (sample(*shape), sample(*shape[:-1], 3)), torch.get_num_threads(), []
+    weight = samples.gaussian(4, len(PATHS), 3)
+    for threads in (1, 3):
+        torch.set_num_threads(threads)
+        results.append(
+            values_and_gradients(lambda U, W, w: lattice.transport(U, W, PATHS, w), *inputs, weight)
+        )
+    torch.set_num_threads(before)
+    assert all(map(torch.equal, *results))
+
+
+@pytest.mark.parametrize("n", [2, 4])
+def test_little_room_for_slots_and_partial_sums(n, kernels, monkeypatch):
+    monkeypatch.setattr(native, "_MAX_WORKSPACE_BYTES", 1000 * n * n)
+    for name in "_SUMS_ON_GPU", "_SUMS_PER_SITE", "_LEAST_SUMS":
+        monkeypatch.setattr(launch, name, 2)
+    U, W = sample(3, 3, 5, 2, n=n), sample(3, 3, 5, 2, n=n)
+    for weight in samples.gaussian(1, 3, 2), samples.gaussian(4, 3, 2):
+        compare(lambda m, U, W, w: m.transport(U, W, PATHS[1:4], w), U, W, weight)
+
+
+@large
+def test_weighted_transport_stores_no_transported_fields(kernels):
+    U, W = sample(6, 6, 6, 6, 4, n=3), sample(6, 6, 6, 6, 8, n=3)
+    paths = [[(mu, steps)] for mu in range(4) for steps in (1, -1, 2, -2)]
+    inputs = [x.requires_grad_() for x in (U, W, samples.gaussian(8, 16, 8))]
+    with torch.profiler.profile(profile_memory=True) as profile:
+        torch.autograd.grad(lattice.transport(U, W, paths, inputs[2]), inputs, W.detach())
+    events = [e for e in profile.profiler.kineto_results.events() if e.name() == "[memory]"]
+    changes = [event.nbytes() for event in sorted(events, key=lambda event: event.start_ns())]
+    assert 2 < torch.tensor(changes).cumsum(0).max() / W.nbytes < 4
+
+
+def test_a_bad_link_spoils_only_the_paths_through_it(backend):
+    U = sample(5, 4, 2)
+    U[2, 1, 0, 0, 0] = math.nan
+    result = lattice.path_products(U, [[(0, 2)], [(1, 1)], [(0, -1)]])
+    assert result.isnan().any((-2, -1)).nonzero().tolist() == [[1, 1, 0], [2, 1, 0], [3, 1, 2]]
+
+
+def test_batch_axes_broadcast_and_dtypes_promote():
+    U, W, weight = sample(3, 1, 3, 2, 2), sample(4, 3, 2, 2), samples.gaussian(2, len(PATHS), 2)
+    compare(lambda m, U, W: m.transport(U, W, PATHS[1:], weight[:, 1:]), U, W)
+    compare(lambda m, U, W: m.bilinear(U, W, weight[:, :2]), U, W)
+    compare(lambda m, U, g: m.gauge_transform(U, g), U, W[0, ..., 0, :, :])
+    single = U.to(torch.complex64)
+    assert lattice.transport(single, W, PATHS).dtype == torch.complex128
+    assert lattice.bilinear(single, single, weight[:, :2]).dtype == torch.complex64
+
+
+def test_other_spellings_of_arguments():
+    U, paths = sample(3, 2, 2), [[(0, 1), (1, -2)], [(1, 0), (0, 3)]]
+    expected = lattice.path_products(U, paths)
+    tensors = [[(torch.tensor(mu), torch.tensor(steps)) for mu, steps in x] for x in paths]
+    for given in torch.tensor(paths), torch.tensor(paths).numpy(), map(iter, paths), tensors:
+        assert torch.equal(lattice.path_products(U, given), expected)
+    assert lattice.wilson_loop(U, torch.tensor(2), 1) == lattice.wilson_loop(U, 2, 1)
+    assert lattice.wilson_loop(U, 0, 0) == 1
+    weight = samples.gaussian(1, 2, 2)
+    expected = lattice.bilinear(U, U, weight)
+    for given in weight.tolist(), weight.mH.contiguous().mH, torch._neg_view(-weight):
+        assert torch.equal(lattice.bilinear(U, U, given), expected)
+    close(
+        lattice.bilinear(U, U, torch.tensor([[[0, 1], [0, 0]]])),
+        U[..., :1, :, :] @ U[..., 1:, :, :],
+    )
+
+
+def test_an_empty_batch_gives_weights_a_zero_gradient(path):
+    U, weight = sample(0, 3, 2, 2), sample(2)
+    for call in lattice.bilinear, lambda U, W, w: lattice.transport(U, W, PATHS[:2], w):
+        assert not values_and_gradients(call, U, U, weight)[3].any()
+
+
+U, W = torch.zeros(3, 4, 2, 2, 2, dtype=torch.complex64), torch.zeros(3, 4, 5, 2, 2) + 0j
+STEP, WIDE = [[(0, 1)]], W[..., :1, :, :].expand(3, 4, 200, 2, 2)
+
+
+@pytest.mark.parametrize(
+    "name, arguments, error, words",
+    [
+        ("path_products", (U, [[(2, 1)]]), ch.DomainError, "direction 2; use 0 to 1"),
+        ("path_products", (U, [[(-1, 1)]]), ch.DomainError, "negative steps"),
+        ("path_products", (U, [(0, 1), (1, 1)]), TypeError, "list of paths"),
+        ("path_products", (U, [[(0, 1, 1)]]), TypeError, "list of pairs"),
+        ("path_products", (U, "xy"), TypeError, "list of paths"),
+        ("path_products", (U, [[(0, 1.5)]]), TypeError, "pass an int"),
+        ("path_products", (U, []), ch.DomainError, "no paths"),
+        ("path_products", (U, [[(0, 10**12)]]), ch.DomainError, "limit is 16384"),
+        ("path_products", (U, [[]] * 20000), ch.DomainError, "limit is 16384"),
+        ("loop_traces", (U, [[(0, 3)], [(1, 3)]]), ch.DomainError, "loop 1 is open"),
+        ("transport", (U, W, STEP, torch.ones(1, 5, 1)), ch.DomainError, r"\(out_channels, 1, 5\)"),
+        ("transport", (U, W, STEP, torch.ones(1, 5)), ch.DomainError, "weight has shape"),
+        ("transport", (U, W, STEP, -3), TypeError, "expected a torch.Tensor"),
+        ("transport", (U, W[:2], STEP), ch.DomainError, "same sites"),
+        ("transport", (U, W[..., 0, :, :], STEP), ch.DomainError, "same sites"),
+        ("transport", (U, W.real, STEP), RuntimeError, "complex dtype"),
+        ("transport", (U, WIDE, STEP * 100), ch.DomainError, "limit is 16384"),
+        ("bilinear", (U, W, torch.ones(1, 5, 2)), ch.DomainError, r"\(out_channels, 2, 5\)"),
+        ("bilinear", (U[0], W[0], torch.ones(1, 2, 5)), ch.DomainError, "layout"),
+        ("bilinear", (WIDE, WIDE, torch.ones(1, 200, 200)), ch.DomainError, "limit is 16384"),
+        ("gauge_transform", (U, W[0, 0, 0]), ch.DomainError, "same sites"),
+        ("wilson_loop", (U, -1, 1), ch.DomainError, "at least 0"),
+        ("polyakov_loop", (U, 2), ch.DomainError, "at most 1"),
+        ("gauge_action", (U, 1.0, torch.ones(3)), ch.DomainError, "c1 has shape"),
+    ],
+)
+def test_bad_arguments(name, arguments, error, words):
+    with pytest.raises(error, match=f"lattice.{name}: .*{words}"):
+        getattr(lattice, name)(*arguments)
+
+
+def test_a_stored_program_refuses_what_does_not_fit_its_plan():
+    operator = torch.ops.torch_chexp.path_sums
+    with pytest.raises(ch.DomainError, match="does not close"):
+        operator(*[U] * 5, '["traces", [[[0, 2]]]]', 2, -3)
+    with pytest.raises(RuntimeError, match="do not fit"):
+        operator(U, W, U, U, U, '["gauge_transform"]', 2, -3)

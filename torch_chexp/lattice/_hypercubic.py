@@ -1,0 +1,105 @@
+"""Hypercubic smearing: HEX (Capitani, Duerr and Hoelbling, hep-lat/0607006) and nHYP (Hasenfratz,
+Hoffmann and Schaefer, hep-lat/0702028).
+
+Level k = 0, 1, 2 makes link mu with k further directions excluded, from the mean M of its 2 (3 - k)
+staples in the other directions nu. Those are of links of level k + 1, and level 3 is U.
+"""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from .._functions.polar import unitary_factor
+from .._runtime import checks
+from .._runtime.tracing import traceable
+from ..su import _stout
+from ._field import Field, fits
+from ._paths.operator import path_sums
+
+# (field, U, the links of the level within, the level, its alpha) -> the links of this level
+_Level = Callable[[Field, Tensor, Tensor, int, Tensor], Tensor]
+
+
+def _hex_level(field: Field, U: Tensor, inner: Tensor, level: int, alpha: Tensor) -> Tensor:
+    inputs = inner, alpha / (6 - 2 * level)
+    C = path_sums(f'["hex",{level}]', inputs, 4, field.link_dim)[0]
+    if level == 0:
+        return _stout.smear(C, U)
+    axis = U.ndim + field.link_dim
+    C = C.view(*C.shape[:axis], 4, 3, *C.shape[axis + 1 :])
+    return _stout.smear(C, U.unsqueeze(axis + 1).expand(C.shape)).flatten(axis, axis + 1)
+
+
+def _nhyp_level(field: Field, U: Tensor, inner: Tensor, level: int, alpha: Tensor) -> Tensor:
+    weights = torch.cat([alpha / (6 - 2 * level), 1 - alpha], alpha.ndim - 2)
+    return unitary_factor(path_sums(f'["nhyp",{level}]', (inner, weights, U), 4, field.link_dim)[0])
+
+
+def _smear(field: Field, alphas: Sequence[float] | Tensor, steps: int, make: _Level) -> Tensor:
+    checks.count(field.function, "steps", steps, least=0)
+    if field.d != 4:
+        raise checks.DomainError(
+            f"{field.function}: the field has d = {field.d}; pass a four-dimensional one, or use "
+            "stout_smear"
+        )
+    given = field.real("alphas", alphas)
+    if given.shape[-1:] != (3,) or not fits(given.shape[:-1], field.batch):
+        raise checks.DomainError(
+            f"{field.function}: alphas has shape {tuple(given.shape)}; pass three numbers, the "
+            "outermost level first, or three for each batch entry"
+        )
+    weights = checks.as_complex(given).expand(*field.batch, 3)[..., None, :, None]
+    U = field.links
+    for _ in range(steps):
+        V = U
+        for level in (2, 1, 0):
+            V = make(field, U, V, level, weights.narrow(field.batch_axes + 1, level, 1))
+        U = V
+    return field.result(U if steps else U.clone())
+
+
+@traceable
+def hex_smear(
+    U: Tensor,
+    alphas: Sequence[float] | Tensor = (0.95, 0.76, 0.38),
+    steps: int = 1,
+    link_dim: int = -3,
+) -> Tensor:
+    """Hypercubic smearing, whose levels each take exp(P(alpha M U^H)) U for the mean staple M.
+
+    Args:
+        U: A complex field with d = 4, of shape (*batch, *sites, 4, N, N).
+        alphas: Three real numbers, the outermost level first, or a tensor (*batch, 3). Tensors get
+            gradients.
+        steps: How often to smear.
+        link_dim: The axis of the d directions, which may also stand just before the sites.
+
+    Returns:
+        A new field, with the shape and dtype of `U`.
+    """
+    return _smear(Field("lattice.hex_smear", U, link_dim), alphas, steps, _hex_level)
+
+
+@traceable
+def nhyp_smear(
+    U: Tensor,
+    alphas: Sequence[float] | Tensor = (0.75, 0.6, 0.3),
+    steps: int = 1,
+    link_dim: int = -3,
+) -> Tensor:
+    """Hypercubic smearing, whose levels each take the unitary factor of (1 - alpha) U + alpha M.
+
+    Args:
+        U: A complex field with d = 4, of shape (*batch, *sites, 4, N, N).
+        alphas: Three real numbers, the outermost level first, or a tensor (*batch, 3). Tensors get
+            gradients.
+        steps: How often to smear.
+        link_dim: The axis of the d directions, which may also stand just before the sites.
+
+    Returns:
+        A new field in U(N), with the shape and dtype of `U`. A singular sum has no unitary factor,
+        and gives NaN.
+    """
+    field = Field("lattice.nhyp_smear", U, link_dim, needs_su=False)
+    return _smear(field, alphas, steps, _nhyp_level)

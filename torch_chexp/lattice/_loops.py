@@ -1,0 +1,155 @@
+"""Products and traces along paths, and the observables that are made of them."""
+
+import math
+from collections.abc import Sequence
+from itertools import combinations
+
+import torch
+from torch import Tensor
+
+from .._runtime.tracing import traceable
+from ..linalg._projection import project
+from ._field import Field
+from ._path_arguments import (
+    MAX_STEPS,
+    CheckedPath,
+    Path,
+    as_json,
+    direction_of,
+    limit,
+    read_loops,
+    read_paths,
+    whole_number,
+)
+from ._paths.operator import path_sums
+
+
+def _run(field: Field, plan: str) -> Tensor:
+    return path_sums(plan, (field.links,), field.d, field.link_dim)[0]
+
+
+def sums_of_paths(field: Field, groups: list[list[CheckedPath]], scale: float = 1.0) -> Tensor:
+    """A channel for each group."""
+    return _run(field, f'["sums",{as_json(groups)},{scale}]')
+
+
+def staple_paths(mu: int, d: int) -> list[CheckedPath]:
+    return [[(nu, s), (mu, 1), (nu, -s)] for nu in range(d) if nu != mu for s in (1, -1)]
+
+
+def _rectangle(mu: int, length: int, nu: int, height: int) -> CheckedPath:
+    return [(mu, length), (nu, height), (mu, -length), (nu, -height)]
+
+
+def action_plan(d: int) -> str:
+    """The sums of N - tr over the plaquettes, and over the rectangles."""
+    # A rectangle is the two staples of its middle link, and the staple above closes a plaquette.
+    planes = [(mu, nu) for mu in range(d) for nu in range(d) if nu != mu]
+    plaquettes = [_rectangle(nu, 1, mu, 1) for mu, nu in planes if mu < nu]
+    rectangles = [[(nu, 1), (mu, 1), (nu, -2), (mu, -1), (nu, 1)] for mu, nu in planes]
+    return f'["totals",{as_json([plaquettes, rectangles])},true]'
+
+
+def _mean_trace(field: Field, plan: str, loops: int) -> Tensor:
+    """Real and imaginary part, on a last axis."""
+    total = torch.view_as_real(_run(field, plan)).sum((-4, -3, -2))
+    return total / (math.prod(field.extents) * loops * field.n)
+
+
+@traceable
+def path_products(U: Tensor, paths: Sequence[Path], link_dim: int = -3) -> Tensor:
+    """The product T_p(x) of the links along each path p, from each site x.
+
+    Args:
+        U: A complex field, of shape (*batch, *sites, d, N, N).
+        paths: Each is a sequence of (mu, steps). A step back from y contributes U_mu(y - mu)^H,
+            and the empty path gives the identity.
+        link_dim: The axis of the d directions, which may also stand just before the sites.
+
+    Returns:
+        Matrices in the layout of `U`, with an axis over the paths in place of the directions.
+    """
+    field = Field("lattice.path_products", U, link_dim, needs_su=False)
+    groups = [[path] for path in read_paths(field.function, paths, field.d)]
+    return field.result(sums_of_paths(field, groups))
+
+
+@traceable
+def loop_traces(U: Tensor, loops: Sequence[Path], link_dim: int = -3) -> Tensor:
+    """tr T_p(x) / N for each loop p and site x, with the T_p of `path_products`.
+
+    Args:
+        U: A complex field, of shape (*batch, *sites, d, N, N).
+        loops: Paths that close, perhaps by winding around the lattice.
+        link_dim: The axis of the d directions, which may also stand just before the sites.
+
+    Returns:
+        Complex values, of shape (*batch, *sites, loops), or with the loops where `link_dim` says.
+    """
+    field = Field("lattice.loop_traces", U, link_dim, needs_su=False)
+    traces = _run(field, f'["traces",{as_json(read_loops(field, loops))}]')
+    return field.result(traces.view(traces.shape[:-2]))
+
+
+@traceable
+def wilson_loop(U: Tensor, r: int, t: int, link_dim: int = -3) -> Tensor:
+    """The mean of Re tr / N over all r x t loops whose side t lies along the last direction.
+
+    Args:
+        U: A complex field, of shape (*batch, *sites, d, N, N).
+        r: The length along each of the other directions in turn.
+        t: The length along the last direction.
+        link_dim: The axis of the d directions, which may also stand just before the sites.
+
+    Returns:
+        Real values, of shape (*batch).
+    """
+    field = Field("lattice.wilson_loop", U, link_dim, needs_su=False)
+    r, t = whole_number(field.function, "r", r, 0), whole_number(field.function, "t", t, 0)
+    last = field.d - 1
+    loops = read_loops(field, [_rectangle(mu, r, last, t) for mu in range(last)])
+    mean = _mean_trace(field, f'["totals",{as_json([loops])},false]', len(loops))
+    return mean.select(field.batch_axes, 0)
+
+
+@traceable
+def polyakov_loop(U: Tensor, direction: int = -1, link_dim: int = -3) -> Tensor:
+    """The mean of tr / N over the straight lines that wind once around the lattice.
+
+    Args:
+        U: A complex field, of shape (*batch, *sites, d, N, N).
+        direction: That of the lines. Negative ones count from the last.
+        link_dim: The axis of the d directions, which may also stand just before the sites.
+
+    Returns:
+        Complex values, of shape (*batch).
+    """
+    field = Field("lattice.polyakov_loop", U, link_dim, needs_su=False)
+    mu = direction_of(field, direction)
+    limit(field.function, "steps around the lattice", field.extents[mu], MAX_STEPS)
+    return field.result(torch.view_as_complex(_mean_trace(field, f'["winding",{mu}]', 1)))
+
+
+@traceable
+def field_strength(U: Tensor, link_dim: int = -3) -> Tensor:
+    """The clover F: the traceless anti-Hermitian part of the mean of the plaquettes at each site.
+
+    Args:
+        U: A complex field, of shape (*batch, *sites, d, N, N).
+        link_dim: The axis of the d directions, which may also stand just before the sites.
+
+    Returns:
+        Matrices in the layout of `U`, with the planes (0, 1), (0, 2), ... (d - 2, d - 1) in place
+        of the directions. The first plaquette of the plane (mu, nu) starts along mu.
+    """
+    field = Field("lattice.field_strength", U, link_dim)
+    leaves = [
+        [
+            _rectangle(mu, 1, nu, 1),
+            _rectangle(nu, 1, mu, -1),
+            _rectangle(mu, -1, nu, -1),
+            _rectangle(nu, -1, mu, 1),
+        ]
+        for mu, nu in combinations(range(field.d), 2)
+    ]
+    return field.result(project(sums_of_paths(field, leaves, 0.25)))

@@ -1,0 +1,117 @@
+"""The derivatives of a graph, which are graphs again: sums of terms with one factor replaced.
+
+A factor that was read at x + offset gets its gradient from the site x - offset, so each site only
+gathers. Both functions add the direction or the incoming gradient as the graph's last input.
+"""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator
+
+from .graph import (
+    Graph,
+    Kind,
+    Layout,
+    Node,
+    Numbers,
+    Operation,
+    Output,
+    Term,
+    Terms,
+    Value,
+    linear,
+    opposite,
+    overlaps,
+    product,
+)
+
+
+def _add_input(graph: Graph, like: Layout) -> list[Value] | list[Numbers]:
+    if like.kind is Kind.MATRICES:
+        return graph.add_matrices(like.pieces, like.rows)
+    return graph.add_numbers(like)
+
+
+def _output(graph: Graph, layout: Layout, pieces: Iterable[Iterable[Term]]) -> Output:
+    return Output(layout, [list(terms) or [graph.zero(layout)] for terms in pieces])
+
+
+def _without_constant(term: Term) -> Term:
+    if term.operation is Operation.DEFICITS:
+        return term._replace(operation=Operation.OVERLAPS, scale=-term.scale)
+    return term
+
+
+def tangents(graph: Graph, outputs: list[Output], operand: int) -> list[Output]:
+    """The changes of `outputs` along a direction of that input."""
+    nodes, direction = graph.nodes_of(outputs), _add_input(graph, graph.inputs[operand])
+    changes: dict[Node, Value] = {}
+
+    def changed(terms: Collection[Term]) -> Iterator[Term]:
+        for term in map(_without_constant, terms):
+            if term.weights and term.weights.operand == operand:
+                yield term._replace(weights=term.weights._replace(operand=len(graph.inputs) - 1))
+            for k, x in enumerate(term.factors):
+                if change := changes.get(x.node):
+                    change = (change.H if x.adjoint else change).at(x.offset)
+                    yield term._replace(factors=(*term.factors[:k], change, *term.factors[k + 1 :]))
+
+    for node in nodes:
+        if node.leaf and node.leaf[0] == operand:
+            piece = direction[node.leaf[1]]
+            assert isinstance(piece, Value)
+            changes[node] = piece
+        elif terms := list(changed(node.terms)):
+            changes[node] = graph.sum(terms)
+    return [_output(graph, layout, map(changed, pieces)) for layout, pieces in outputs]
+
+
+def _gradients_of_factors(term: Term, G: Value | Numbers) -> tuple[Term, ...]:
+    if isinstance(G, Numbers):
+        a, b = term.factors
+        return linear(b, G, term.scale), linear(a, G.H, term.scale)
+    if term.operation is Operation.PRODUCT:
+        a, b = term.factors
+        return product(G, b.H), product(a.H, G)
+    return (linear(G, term.weights and term.weights.H, term.scale),)
+
+
+def _gradient_of_weights(term: Term, w: Numbers, G: Value) -> Term:
+    (a,) = term.factors
+    if w.transposed != w.conjugated:
+        a, G = a.H, G.H  # the overlap of adjoints is the conjugate one
+    return overlaps(*((a, G) if w.transposed else (G, a)), scale=term.scale).at(opposite(w.offset))
+
+
+def gradients(graph: Graph, output: Output, wanted: list[int]) -> list[Output]:
+    """Those of Re <G, output> in the `wanted` inputs."""
+    nodes, incoming = graph.nodes_of([output]), _add_input(graph, output.layout)
+    results = {k: [Terms() for _ in range(graph.inputs[k].pieces)] for k in wanted}
+    varying: set[Node] = set()
+    for node in nodes:
+        if (node.leaf and node.leaf[0] in wanted) or any(
+            (term.weights and term.weights.operand in wanted)
+            or any(x.node in varying for x in term.factors)
+            for term in node.terms
+        ):
+            varying.add(node)
+    received: defaultdict[Node, Terms] = defaultdict(list)
+
+    def pull_back(terms: Collection[Term], G: Value | Numbers) -> None:
+        for term in map(_without_constant, terms):
+            for x, share in zip(term.factors, _gradients_of_factors(term, G)):
+                if x.node in varying:
+                    received[x.node].append(
+                        (share.H if x.adjoint else share).at(opposite(x.offset))
+                    )
+            if (w := term.weights) and w.operand in wanted:
+                assert isinstance(G, Value)
+                results[w.operand][w.piece].append(_gradient_of_weights(term, w, G))
+
+    for piece, G in zip(output.pieces, incoming):
+        pull_back(piece, G)
+    for node in reversed(nodes):
+        if node in received and node.leaf:
+            results[node.leaf[0]][node.leaf[1]] = received[node]
+        elif node in received:
+            pull_back(node.terms, graph.sum(received[node]))
+    return [_output(graph, graph.inputs[k], results[k]) for k in wanted]

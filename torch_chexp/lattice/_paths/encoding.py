@@ -1,0 +1,111 @@
+"""Writes a pass as the structs of csrc/program.h, for a lattice of given extents."""
+
+import enum
+import struct
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from .graph import HERE, Operation
+from .schedule import FIRST_OUTPUT, SLOTS, Pass, Place, Task
+
+_HEADER = struct.Struct("=4iI4x")
+_SOURCE = struct.Struct("=4hiB3?")
+_REST = struct.Struct("=d3i2B2?")
+
+
+class _Code(enum.IntEnum):
+    PRODUCT, IDENTITY, SCALED, MIXED, OVERLAPS, DEFICITS = range(6)
+
+
+class _Source(NamedTuple):
+    place: Place
+    adjoint: bool = False
+
+    def after(self, blocks: int) -> "_Source":
+        operand, block, offset = self.place
+        return _Source(Place(operand, block + blocks, offset), self.adjoint)
+
+
+_NOTHING = _Source(Place(SLOTS, 0))
+
+
+class _Instruction(NamedTuple):
+    code: _Code
+    left: _Source
+    right: _Source
+    block: int  # of the target
+    accumulates: bool
+    length: int = 1
+    stride: int = 0
+
+
+class Program(NamedTuple):
+    code: bytes
+    inputs: list[int]  # the operands of schedule.py, in the order in which the kernel takes them
+    outputs: list[int]
+    slots: int
+
+
+def _instructions(task: Task) -> Iterator[_Instruction]:
+    """One for each matrix of the target, or each row of its numbers."""
+    term, block, accumulates = task.term, task.target.block, task.accumulates
+    sources = [_Source(place, x.adjoint) for place, x in zip(task.factors, term.factors)]
+    widths = [x.node.width for x in term.factors]
+    if term.operation is Operation.IDENTITY:
+        yield _Instruction(_Code.IDENTITY, _NOTHING, _NOTHING, block, accumulates)
+    elif term.operation is Operation.PRODUCT:
+        is_summed = widths[0] == widths[1]
+        for k in range(max(widths)):
+            a, b = (x.after(k % width) for x, width in zip(sources, widths))
+            target, adds = (block, accumulates or k > 0) if is_summed else (block + k, accumulates)
+            yield _Instruction(_Code.PRODUCT, a, b, target, adds)
+    elif task.layout:
+        code, pitch = _Code[term.operation.name], task.layout.pieces * task.layout.columns
+        for k in range(widths[0]):
+            left = sources[0].after(k)
+            yield _Instruction(code, left, sources[1], block + k * pitch, accumulates, widths[1])
+    elif w := term.weights:
+        first = _Source(Place(w.operand, w.piece * w.layout.columns, w.offset), w.conjugated)
+        pitch = w.layout.pieces * w.layout.columns
+        down, across = (1, pitch) if w.transposed else (pitch, 1)
+        for k in range(term.width):
+            row = first.after(k * down)
+            yield _Instruction(
+                _Code.MIXED, row, sources[0], block + k, accumulates, widths[0], across
+            )
+    else:
+        for k in range(term.width):
+            yield _Instruction(_Code.SCALED, _NOTHING, sources[0].after(k), block + k, accumulates)
+
+
+def encode(work: Pass, extents: tuple[int, ...], by_lattice: set[int]) -> Program:
+    """`by_lattice` has the operands that are weights."""
+    steps = [(task, x) for task in work.tasks for x in _instructions(task)]
+    read = {source.place.operand for _, x in steps for source in (x.left, x.right)}
+    # The first operand, which gives the kernel N, is always the first input.
+    inputs = sorted({0} | {k for k in read if k < FIRST_OUTPUT})
+    outputs = sorted({task.target.operand for task in work.tasks} - {SLOTS})
+    number = {operand: k for k, operand in enumerate([*inputs, *outputs])} | {SLOTS: SLOTS}
+    seen, reach, periods = set[Place](), 0, (*extents, 1, 1)
+
+    def packed(source: _Source) -> bytes:
+        nonlocal reach
+        operand, block, offset = source.place
+        if offset != HERE:
+            offset = tuple((x + L // 2) % L - L // 2 for x, L in zip(offset, periods))
+            reach = max(reach, *map(abs, offset))
+        is_first = source.place not in seen
+        seen.add(source.place)
+        flags = offset != HERE, source.adjoint, is_first
+        return _SOURCE.pack(*offset, block, number[operand], *flags)
+
+    code, before = [], None
+    for task, x in steps:
+        target = (task.target.operand, x.block) if x.code < _Code.OVERLAPS else None
+        continues, before = x.accumulates and target is not None and target == before, target
+        where = x.length, x.stride, x.block, number[task.target.operand]
+        rest = _REST.pack(task.term.scale, *where, x.code, x.accumulates, continues)
+        code += packed(x.left), packed(x.right), rest
+    mask = sum(1 << number[k] for k in by_lattice if k in number)
+    header = _HEADER.pack(len(steps), work.slots, reach, len(inputs), mask)
+    return Program(b"".join([header, *code]), inputs, outputs, work.slots)

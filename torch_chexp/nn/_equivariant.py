@@ -1,0 +1,119 @@
+"""The layers of a lattice gauge equivariant network (Favoni et al., arXiv:2012.12901)."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .. import lattice
+from .._runtime.checks import DomainError
+from ..lattice._path_arguments import (
+    MAX_WEIGHTS,
+    Path,
+    limit,
+    read_paths,
+    whole_number,
+)
+
+_Device = torch.device | str | int | None
+
+
+class _Layer(torch.nn.Module):
+    """Has a `weight` whose last two axes are summed over."""
+
+    def __init__(
+        self, shape: tuple[int, int, int], link_dim: int, dtype: torch.dtype | None, device: _Device
+    ) -> None:
+        super().__init__()
+        name = f"nn.{type(self).__name__}"
+        limit(name, "weights", shape[0] * shape[1] * shape[2], MAX_WEIGHTS)
+        dtype = dtype or torch.promote_types(torch.get_default_dtype(), torch.complex64)
+        if not (dtype.is_complex or dtype.is_floating_point):
+            raise DomainError(f"{name}: dtype is {dtype}; pass a complex or floating-point one")
+        self.weight = torch.nn.Parameter(torch.empty(shape, dtype=dtype, device=device))
+        self.link_dim = link_dim
+        self.reset_parameters()
+
+    def reset_parameters(self) -> None:
+        """Draws normal weights that keep the size of independent unitary inputs.
+
+        Returns:
+            None.
+        """
+        torch.nn.init.normal_(self.weight, std=self.weight[0].numel() ** -0.5)
+
+
+class GaugeConv(_Layer):
+    """`lattice.transport` with the parameter `weight`. Call it as `layer(U, W)`.
+
+    Args:
+        in_channels: Those of W.
+        out_channels: Those of the result.
+        paths: Each is a sequence of (mu, steps). The empty path passes on W at the site itself.
+        link_dim: The axis of directions and channels, which may also stand just before the sites.
+        dtype: That of `weight`, real or complex; by default the complex form of torch's default.
+            The result has that of the fields.
+        device: That of `weight`.
+    """
+
+    def __init__(
+        self,
+        in_channels: int,
+        out_channels: int,
+        paths: Sequence[Path],
+        *,
+        link_dim: int = -3,
+        dtype: torch.dtype | None = None,
+        device: _Device = None,
+    ) -> None:
+        name = "nn.GaugeConv"
+        inputs = whole_number(name, "in_channels", in_channels, least=1)
+        outputs = whole_number(name, "out_channels", out_channels, least=1)
+        checked = tuple(map(tuple, read_paths(name, paths, d=4)))
+        super().__init__((outputs, len(checked), inputs), link_dim, dtype, device)
+        self.in_channels, self.out_channels, self.paths = inputs, outputs, checked
+
+    def forward(self, U: Tensor, W: Tensor) -> Tensor:
+        return lattice.transport(U, W, self.paths, self.weight, self.link_dim)
+
+    def extra_repr(self) -> str:
+        sizes = f"{self.in_channels}, {self.out_channels}"
+        return f"{sizes}, {len(self.paths)} paths, link_dim={self.link_dim}"
+
+
+class GaugeBilinear(_Layer):
+    """`lattice.bilinear` with the parameter `weight`. Call it as `layer(A, B)`.
+
+    Args:
+        in1_channels: Those of A.
+        in2_channels: Those of B.
+        out_channels: Those of the result.
+        link_dim: The axis of the channels, which may also stand just before the sites.
+        dtype: That of `weight`, real or complex; by default the complex form of torch's default.
+            The result has that of the fields.
+        device: That of `weight`.
+    """
+
+    def __init__(
+        self,
+        in1_channels: int,
+        in2_channels: int,
+        out_channels: int,
+        *,
+        link_dim: int = -3,
+        dtype: torch.dtype | None = None,
+        device: _Device = None,
+    ) -> None:
+        name = "nn.GaugeBilinear"
+        left = whole_number(name, "in1_channels", in1_channels, least=1)
+        right = whole_number(name, "in2_channels", in2_channels, least=1)
+        outputs = whole_number(name, "out_channels", out_channels, least=1)
+        super().__init__((outputs, left, right), link_dim, dtype, device)
+        self.in1_channels, self.in2_channels, self.out_channels = left, right, outputs
+
+    def forward(self, A: Tensor, B: Tensor) -> Tensor:
+        return lattice.bilinear(A, B, self.weight, self.link_dim)
+
+    def extra_repr(self) -> str:
+        sizes = f"{self.in1_channels}, {self.in2_channels}, {self.out_channels}"
+        return f"{sizes}, link_dim={self.link_dim}"
