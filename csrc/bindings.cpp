@@ -38,8 +38,7 @@ const Program* program_from(py::handle code) {
   if (code.is_none()) return nullptr;
   const auto bytes = code.cast<std::string_view>();
   const auto* program = reinterpret_cast<const Program*>(bytes.data());
-  if (bytes.size() < sizeof(Program) ||
-      bytes.size() != sizeof(Program) + program->length * sizeof(Instruction)) {
+  if (bytes.size() < sizeof(Program) || bytes.size() != program->bytes()) {
     throw std::invalid_argument("torch_chexp: a program has the wrong size");
   }
   return program;

@@ -7,17 +7,24 @@
 
 namespace chexp {
 
-// The operand number of the matrices that a site keeps for itself while its program runs.
-constexpr int slots_operand = 255;
-
-// A matrix, or a number, which is a block of one entry.
-struct Source {
-  int16_t steps[max_lattice_axes];  // to its site; each is less than the extent in size
-  int32_t block;
+// Some blocks of an operand at another site.
+struct Neighbour {
+  int16_t steps[max_lattice_axes];  // each is less than the extent in size
+  int32_t first_block;
+  uint16_t blocks;
   uint8_t operand;
-  bool moved;     // whether any step is not zero
+};
+static_assert(sizeof(Neighbour) == 16);
+
+// A matrix, or a number, which is a block of one entry. After the launch's last operand comes one
+// for the slots: the matrices that a site keeps for itself while its program runs.
+struct Source {
+  int16_t steps[max_lattice_axes];
+  int32_t block;
+  int32_t view;  // counts through the operands at this site, and then through the neighbours
+  uint8_t operand;
   bool adjoint;   // for a number, its conjugate
-  bool is_first;  // whether the program has not read it before
+  bool is_first;  // whether it is a neighbour's, and the program has not read it before
 };
 
 // Here right[k] is k blocks after `right`, and to[k] after the target, for k < count.
@@ -41,15 +48,15 @@ struct Instruction {
 
   constexpr bool makes_numbers() const { return operation >= Operation::overlaps; }
 };
-static_assert(sizeof(Instruction) == 56);
+static_assert(sizeof(Instruction) == 64);
 
 struct Instructions {
   const Instruction *begin, *end;
 };
 
-// The instructions follow this header.
+// The instructions follow this header, and the neighbours follow them.
 struct alignas(Instruction) Program {
-  int32_t length, slots, reach, first_output;
+  int32_t length, neighbours, slots, reach, first_output;
   // A bit for each operand that has one set of numbers per lattice. As an output it takes partial
   // sums over sites, and has the stride zero along the axes that it sums.
   uint32_t by_lattice;
@@ -57,6 +64,12 @@ struct alignas(Instruction) Program {
   Instructions instructions() const {
     const auto* first = reinterpret_cast<const Instruction*>(this + 1);
     return {first, first + length};
+  }
+  const Neighbour* first_neighbour() const {
+    return reinterpret_cast<const Neighbour*>(instructions().end);
+  }
+  uint64_t bytes() const {
+    return sizeof(Program) + length * sizeof(Instruction) + neighbours * sizeof(Neighbour);
   }
 };
 static_assert(sizeof(Program) == 24);

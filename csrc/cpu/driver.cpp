@@ -135,10 +135,10 @@ struct CpuKernel {
     for (Sweep::Cursor cursor(sweep, pass, begin); begin < end; ++begin) {
       n.checkpoint();
       const bool is_due = stencil.move_to(cursor.site, along_row);
+      if (is_due) stencil.prepare(along_row);
       along_row = cursor.advance();
       if (!is_due) continue;
       if (sweep.prefetches) stencil.prefetch_site(cursor.site, thread.prefetcher);
-      stencil.prepare();
       if (!with_fixed_size<max_fixed>(n, run_fixed)) run_site(n, stencil);
       stencil.finish();
     }

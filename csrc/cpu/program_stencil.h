@@ -17,18 +17,34 @@ class ProgramStencil : public Stencil<R> {
 
   CHEXP_OUTLINE ProgramStencil(const Sweep& sweep, const Sweep::Pass& pass, Scratch& scratch)
       : Base(sweep, pass, sweep.launch.program->first_output, scratch), program_(*launch.program) {
+    const auto in_vectors = [](int64_t bytes) { return (bytes / sizeof(V) + 1) * sizeof(V); };
+    const int64_t views = launch.operand_count + 1 + program_.neighbours;
+    const int64_t table_bytes = in_vectors(views * (sizeof(char*) + sizeof(InRow) + sizeof(int)));
     const int64_t slot_bytes = int64_t{program_.slots} * launch.n * launch.n * 2 * sizeof(V);
-    int64_t bytes = slot_bytes;
+    int64_t bytes = table_bytes + slot_bytes;
+    for (int k = 0; k < launch.operand_count; ++k) {
+      block_bytes_[k] = sweep.site_bytes[k] / launch.operands[k].blocks;
+    }
     for_each_by_lattice(0, launch.operand_count, [&](int k) { bytes += sweep.site_bytes[k]; });
-    slots_ = static_cast<char*>(scratch.push(bytes));
-    char* next = slots_ + slot_bytes;
+    const Neighbour* const neighbours = program_.first_neighbour();
+    for (int k = 0; k < program_.neighbours; ++k) {
+      bytes += neighbours[k].blocks * block_bytes_[neighbours[k].operand];
+    }
+    char* next = static_cast<char*>(scratch.push(bytes));
+    views_ = reinterpret_cast<char**>(next), rows_ = reinterpret_cast<InRow*>(views_ + views);
+    crossing_ = reinterpret_cast<int*>(rows_ + views);
+    views_[launch.operand_count] = next + table_bytes;
+    next += table_bytes + slot_bytes;
     for_each_by_lattice(0, launch.operand_count,
                         [&](int k) { lanes_[k] = next, next += sweep.site_bytes[k]; });
+    crossed_ = next;
   }
   CHEXP_INLINE ~ProgramStencil() { this->scratch_.pop(); }
 
   // Before the kernel runs at a site.
-  CHEXP_OUTLINE void prepare() {
+  CHEXP_OUTLINE void prepare(bool along_row) {
+    std::copy_n(lanes_, launch.operand_count, views_);
+    find_neighbours(along_row);
     for_each_by_lattice(0, program_.first_output, [&](int k) {
       if (loaded_tile_ >= 0 && (loaded_tile_ == this->tile_ || launch.operands[k].shared)) return;
       this->for_runs(k, [&](int64_t shift, int64_t first, Bounded<0> count) {
@@ -69,18 +85,19 @@ class ProgramStencil : public Stencil<R> {
 
   template <class T, class S>
   CHEXP_INLINE void read(Borrowed<T, S>& link, const Source& source, int k, bool adjoint) const {
-    link.data = here<T>(source.operand) + int64_t{source.block + k} * link.n * link.n;
-    if (source.moved) {
-      link.data = follow(source, link.data, link.spare.data, Moves<R>::numbers_in(link.spare));
+    link.data = here<T>(source.view) + int64_t{source.block + k} * link.n * link.n;
+    if constexpr (S::fixed) {
+      if (prefetches_ && source.is_first) {
+        prefetch(reinterpret_cast<const char*>(link.data), this->to_next_[source.operand],
+                 sizeof(link.spare.data));
+      }
     }
     if (__builtin_expect(adjoint, 0)) make_adjoint(link);
   }
 
   template <class T>
-  CHEXP_INLINE T number(const Source& source, int k) const {
-    const T* const found = here<T>(source.operand) + source.block + k;
-    T spare;
-    return source.moved ? *follow(source, found, &spare, Fixed<2>()) : *found;
+  CHEXP_INLINE const T& number(const Source& source, int k) const {
+    return here<T>(source.view)[source.block + k];
   }
 
   template <class T, class S>
@@ -101,6 +118,12 @@ class ProgramStencil : public Stencil<R> {
   }
 
  private:
+  // What all axes but the last add to a neighbour's place.
+  struct InRow {
+    int64_t sites;
+    bool crosses;
+  };
+
   template <class F>
   CHEXP_INLINE void for_each_by_lattice(int begin, int end, const F& body) const {
     for (int k = begin; k < end; ++k) {
@@ -109,31 +132,48 @@ class ProgramStencil : public Stencil<R> {
   }
 
   template <class T>
-  CHEXP_INLINE T* here(int operand) const {
-    return reinterpret_cast<T*>(operand == slots_operand ? slots_ : lanes_[operand]);
+  CHEXP_INLINE T* here(int view) const {
+    return reinterpret_cast<T*>(views_[view]);
   }
 
-  // Where the source's site has the `count` vectors that this one has at `own`.
-  template <class T, class Count>
-  CHEXP_INLINE const T* follow(const Source& source, const T* own, T* spare, Count count) const {
-    const int operand = source.operand, in_window = !launch.operands[operand].in_lanes;
-    int64_t sites = 0;
-    uintptr_t crosses = 0;
-    Hop<max_lattice_axes> hop;
-    for_index(Fixed<max_lattice_axes>(), [&](int mu) {
-      const Sweep::Place& there = places_[mu][source.steps[mu]];
-      sites += there.site[in_window] - places_[mu]->site[in_window];
-      crosses |= reinterpret_cast<uintptr_t>(there.crossing);
-      hop.legs[mu] = {mu, source.steps[mu]};
-    });
-    const char* found = reinterpret_cast<const char*>(own) + sites * sweep_.site_bytes[operand];
-    if constexpr (Count::fixed) {
-      if (source.is_first && sweep_.prefetches)
-        prefetch(found, this->to_next_[operand], count * sizeof(V));
+  // Doing this first leaves the program the same branches at every site, which are then predicted.
+  CHEXP_INLINE void find_neighbours(bool along_row) {
+    const Neighbour* const neighbours = program_.first_neighbour();
+    char** const views = views_ + launch.operand_count + 1;
+    const int count = program_.neighbours, last = launch.lattice_axes - 1;
+    for (int k = 0; k < count && !along_row; ++k) {
+      const int operand = neighbours[k].operand, in_window = !launch.operands[operand].in_lanes;
+      InRow found{0, false};
+      for (int mu = 0; mu < last; ++mu) {
+        const Sweep::Place& there = places_[mu][neighbours[k].steps[mu]];
+        found.sites += there.site[in_window] - places_[mu]->site[in_window];
+        found.crosses |= there.crossing != nullptr;
+      }
+      rows_[k] = found;
     }
-    if (!crosses) return reinterpret_cast<const T*>(found);
-    this->cross(reinterpret_cast<V*>(spare), found, count, operand, hop);
-    return spare;
+    const Sweep::Place* const place = places_[last];
+    int crossings = 0;
+    for (int k = 0; k < count; ++k) {
+      // Along the last axis, windows and whole fields count alike.
+      const Sweep::Place& there = place[neighbours[k].steps[last]];
+      const int operand = neighbours[k].operand;
+      const int64_t sites = rows_[k].sites + there.site[0] - place->site[0];
+      views[k] = lanes_[operand] + sites * sweep_.site_bytes[operand];
+      crossing_[crossings] = k, crossings += rows_[k].crosses | (there.crossing != nullptr);
+    }
+    char* to = crossed_;
+    for (int c = 0; c < crossings; ++c) {
+      const Neighbour& neighbour = neighbours[crossing_[c]];
+      const int64_t each = block_bytes_[neighbour.operand], skipped = neighbour.first_block * each;
+      Hop<max_lattice_axes> hop;
+      for_index(Fixed<max_lattice_axes>(),
+                [&](int mu) { hop.legs[mu] = {mu, neighbour.steps[mu]}; });
+      char*& view = views[crossing_[c]];
+      this->cross(reinterpret_cast<V*>(to), view + skipped,
+                  Bounded<0>{static_cast<int>(neighbour.blocks * each / sizeof(V))},
+                  neighbour.operand, hop);
+      view = to - skipped, to += neighbour.blocks * each;
+    }
   }
 
   template <class T, class S>
@@ -144,7 +184,12 @@ class ProgramStencil : public Stencil<R> {
   }
 
   const Program& program_;
-  char* slots_;
+  const bool prefetches_ = sweep_.prefetches;
+  char** views_;   // where each has its block zero
+  char* crossed_;  // room for the neighbours that lie in other lanes
+  InRow* rows_;
+  int* crossing_;
+  int64_t block_bytes_[max_operands];
   int64_t loaded_tile_ = -1, sites_summed_ = 0;
   unsigned lanes_summed_ = 0;
   Mask<V> counts_;  // the lanes that do not repeat another's site

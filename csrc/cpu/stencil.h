@@ -100,7 +100,7 @@ class Stencil {
     }
   }
 
-  CHEXP_INLINE void prepare() const {}
+  CHEXP_INLINE void prepare(bool /*along_row*/) const {}
 
   // Hands what the kernel has stored to the outputs that are in the user's layout.
   CHEXP_OUTLINE void finish() const {

@@ -13,7 +13,7 @@ namespace chexp::CHEXP_TARGET {
 
 // Some instructions, at the same few sites of some lattices. No two of them share a partial sum.
 struct Passage {
-  static constexpr int capacity = 38;
+  static constexpr int capacity = 34;
 
   Instruction instructions[capacity];
   int length, slots;
@@ -155,7 +155,7 @@ class ProgramSite {
   // Neighbouring threads have their entries of a slot side by side.
   template <class T, class F>
   CHEXP_INLINE Entries<T> locate(int operand, int block, const F steps) const {
-    if (operand != slots_operand) return {in_operand<T>(operand, block, steps), 1};
+    if (operand < launch_.operand_count) return {in_operand<T>(operand, block, steps), 1};
     T* const slots = reinterpret_cast<T*>(global(passage_.workspace));
     if constexpr (S::team)
       return {slots + (index_ * passage_.slots + block) * n_ * n_, 1};

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "core/matrices/product.h"
+#include "core/matrices/combination.h"
 #include "kernels/kernel.h"
 
 namespace chexp::CHEXP_TARGET {
@@ -75,6 +75,14 @@ struct PathSums : LatticeTraits {
   static CHEXP_INLINE void add_linear(M& sum, L& term, const Instruction& step, IO& io) {
     const auto n = sum.n;
     const Real<T> factor(step.factor);
+    if constexpr (!on_gpu) {
+      if (step.operation == Operation::mixed && !step.right.adjoint && n > 1) {
+        io.read(term, step.right, 0, /*adjoint=*/false);
+        const Coefficients<T> w{&io.template number<T>(step.left, 0), step.stride, step.factor,
+                                step.left.adjoint ? -step.factor : step.factor};
+        return combine(sum.data, step.accumulates, term.data, n * n, step.count, w);
+      }
+    }
     if (!on_gpu && !step.accumulates) share_flat(n, [&](int k) { sum.data[k] = constant<T>(0); });
     if (step.operation == Operation::identity) {
       return share_indices(n, [&](int i) { sum.data[i * n + i] = sum.data[i * n + i] + factor; });

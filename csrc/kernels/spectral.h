@@ -2,6 +2,7 @@
 
 #include "core/functions/logarithm.h"
 #include "core/functions/square_root.h"
+#include "core/matrices/small_polar.h"
 #include "kernels/kernel.h"
 
 namespace chexp::CHEXP_TARGET {
@@ -51,6 +52,7 @@ struct ExpmDerivativeInverse : SpectralTraits {
 struct ProjectGroup : SpectralTraits {
   static constexpr const char* name = "project_group";
   static constexpr Room room{5, 0};
+  static constexpr int max_fixed = 3;
   enum Operands { in_m, out_projection };
 
   template <class T, class S, class IO>
@@ -79,17 +81,50 @@ struct SquareRoot : SpectralTraits {
 };
 
 // (S, E) -> the Y with S Y + Y S = E
+// (M, E, its unitary factor U) -> U Y for S = U^H M and U^H E - E^H U, the derivative of U along E
 struct Lyapunov : SpectralTraits {
   static constexpr const char* name = "lyapunov";
   static constexpr Room room{4, 1};
-  enum Operands { in_s, in_change, out_solution };
+  static constexpr int max_fixed = 3;
+  enum Operands { in_s, in_change, in_factor, out_solution };
 
   template <class T, class S, class IO>
   static CHEXP_INLINE void run(S n, IO& io) {
     Matrix<T, S> s(n), e(n);
     io.load(in_s, s);
     io.load(in_change, e);
-    solve_lyapunov(e, s);
+    const bool is_polar = io.launch.has(in_factor);
+    auto solved = Real<T>(0) > Real<T>(0);
+    if (is_polar) {
+      Matrix<T, S> u(n), y(n);
+      io.load(in_factor, u);
+      multiply<adjoint_left>(y, u, s);
+      copy(s, y);
+      multiply<adjoint_left>(y, u, e);
+      const Real<T> half = normal_power_of_two(-normalize(s));
+      fill(e, [&](int i, int j) { return (y(i, j) - conj(y(j, i))) * half * half; });
+      if constexpr (is_small<S>) {
+        solved = small_lyapunov(y, e, s) && nan_unless_finite(y) == Real<T>(0);
+        copy_where(solved, e, y);
+      }
+    }
+    if constexpr (is_small<S> && !on_gpu) {
+      // Only some lanes may need it.
+      if (any(!solved)) {
+        Matrix<T, S> y(n);
+        copy(y, e);
+        solve_lyapunov(y, s);
+        copy_where(!solved, e, y);
+      }
+    } else if (any(!solved)) {
+      solve_lyapunov(e, s);
+    }
+    if (is_polar) {
+      Matrix<T, S> y(n);
+      io.load(in_factor, s);
+      multiply(y, s, e);
+      copy(e, y);
+    }
     io.store(out_solution, e);
   }
 };

@@ -22,13 +22,14 @@ large = pytest.mark.large
 
 def sample(*shape, n=2):
     """Not unitary, so that nothing may rely on that, but with long products of order one."""
-    return samples.group(*shape, n=n) + samples.gaussian(*shape, n, n) / (8 * n)
+    phases = torch.exp(1j * torch.randn(*shape, 1, 1, dtype=torch.float64))
+    return phases * samples.group(*shape, n=n) + samples.gaussian(*shape, n, n) / (8 * n)
 
 
 def values_and_gradients(function, *inputs):
     inputs = [x.detach().requires_grad_() for x in inputs]
     value = real_view(function(*inputs))
-    weights = torch.arange(value.numel()).reshape(value.shape).cos().to(value)
+    weights = torch.arange(value.numel()).double().square().cos().reshape(value.shape).to(value)
     if not value.requires_grad:
         return value, *map(torch.zeros_like, inputs)
     return value.detach(), *torch.autograd.grad(value, inputs, weights, materialize_grads=True)
@@ -175,7 +176,8 @@ def test_a_constant_flux_has_its_exact_loops():
 def test_the_action_of_a_smooth_field_in_single_precision(kernels):
     U = ch.expm_su(0.01 * samples.algebra(8, 8, 8, 8, 4, n=3)).to(torch.complex64)
     expected = plain_paths.gauge_action(U.to(torch.complex128), 6.0, -1 / 12)
-    close(lattice.gauge_action(U, 6.0, -1 / 12).double(), expected, 2e-5)
+    # The traces add up to 270000, and rounding that sum alone would cost several times more.
+    assert abs(lattice.gauge_action(U, 6.0, -1 / 12) - expected) < 270000 * eps(U.dtype) / 10
     assert lattice.gauge_action(torch.eye(3).to(U).expand_as(U), 6.0, -1 / 12) == 0
 
 

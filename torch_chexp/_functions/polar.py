@@ -37,12 +37,27 @@ def _unitary_factor(M: Tensor) -> Tensor:
     return result
 
 
-def _unitary_derivative(M: Tensor, U: Tensor, E: Tensor) -> Tensor:
-    """Along E, at an M whose unitary factor is U. The map is its own adjoint."""
+def _composite_derivative(M: Tensor, U: Tensor, E: Tensor) -> Tensor:
     change = adjoint_times(U, E)
     return times(U, lyapunov(adjoint_times(U, M), change - dagger(change)))
 
 
+def _derivative(M: Tensor, U: Tensor, E: Tensor) -> Tensor:
+    checks.agree("unitary_factor_derivative", M, (U, M.shape), (E, M.shape))
+    if not native.supports(M):
+        return _composite_derivative(M, U, E)
+    result = like_first(M)
+    native.run("lyapunov", (M, E, U), (result,))
+    return result
+
+
+# Along E, at an M whose unitary factor is U. The map is its own adjoint.
+_unitary_derivative = Operator(
+    "unitary_factor_derivative(Tensor M, Tensor U, Tensor E) -> Tensor",
+    _derivative,
+    waits=IF_PORTABLE,
+)
+_unitary_derivative.differentiate(rules_from(_composite_derivative))
 # NaN for a singular matrix.
 unitary_factor = Operator("unitary_factor(Tensor M) -> Tensor", _unitary_factor, waits=IF_PORTABLE)
 unitary_factor.differentiate(

@@ -32,7 +32,7 @@ def _lyapunov(S: Tensor, E: Tensor) -> Tensor:
     checks.agree("lyapunov", S, (E, S.shape))
     Y = like_first(S)
     if native.supports(S):
-        native.run("lyapunov", (S, E), (Y,))
+        native.run("lyapunov", (S, E, None), (Y,))
         return Y
     values, V = _eigh(S)
     solution = matmul(V, matmul(V.mH, E, V) / (values[..., :, None] + values[..., None, :]), V.mH)

@@ -62,13 +62,32 @@ def _value_and_gradient(
     return checks.narrowed(site_sum(by_site, d), by_site.dtype) * coupling, gradient
 
 
-def _hand_over(call: Call, g: Tensor) -> tuple[Tensor]:
+def can_hand_over(U: Tensor, *constants: Tensor) -> bool:
+    """Whether this is plain autograd, in U alone."""
+    return (
+        not is_dynamo_compiling()
+        and internals.can_skip_dispatcher((U, *constants))
+        and U.requires_grad
+        and torch.is_grad_enabled()
+        and not any(x.requires_grad for x in constants)
+        and native.supports(U)
+    )
+
+
+def handed_over(cache: Tensor, g: Tensor) -> Tensor | None:
+    """g times the gradient that forward made, unless that product must be differentiable."""
     if torch.is_grad_enabled() or is_dynamo_compiling() or not internals.can_skip_dispatcher((g,)):
-        return (uniform_staples(call.U, g * -call.coupling, call.link_dim),)
-    gradient = call.cache.clone() if internals.graph_is_kept() else call.cache
+        return None
+    gradient = cache.clone() if internals.graph_is_kept() else cache
     if not g.is_cpu or any(x != 1 for x in g.reshape(-1).tolist()):
         parts = torch.view_as_real(gradient)
         parts.mul_(g.reshape(*g.shape, *[1] * (parts.ndim - g.ndim)))
+    return gradient
+
+
+def _hand_over(call: Call, g: Tensor) -> tuple[Tensor]:
+    if (gradient := handed_over(call.cache, g)) is None:
+        gradient = uniform_staples(call.U, g * -call.coupling, call.link_dim)
     return (gradient,)
 
 
@@ -85,15 +104,7 @@ def action(U: Tensor, coupling: float | Tensor, link_dim: int) -> Tensor:
     In plain autograd, the pass that makes the gradient gives the value too, with the same bits,
     and backward hands that gradient over. A graph of operators could only copy it.
     """
-    is_tensor = isinstance(coupling, Tensor)
-    if (
-        not is_dynamo_compiling()
-        and internals.can_skip_dispatcher((U, coupling) if is_tensor else (U,))
-        and U.requires_grad
-        and torch.is_grad_enabled()
-        and not (is_tensor and coupling.requires_grad)  # type: ignore[union-attr]
-        and native.supports(U)
-    ):
+    if can_hand_over(U, coupling) if isinstance(coupling, Tensor) else can_hand_over(U):
         # The node keeps it as a constant, out of reach of autograd's check for later changes.
         constant = coupling.clone() if isinstance(coupling, Tensor) else coupling
         return _record(_value_and_gradient, U, constant, link_dim)

@@ -22,8 +22,7 @@ from .._runtime.waiting import Waits
 from ..su._update import kick_and_drift
 from ._field import Field, slices
 from ._flow import STABILITY_LIMIT, STAGES
-from ._loops import action_plan
-from ._paths.operator import path_sums
+from ._improved_action import improved_staples
 from ._staples import uniform_staples
 from ._stencil import batch_of, field_axes
 
@@ -39,14 +38,13 @@ def _by_link(x: Tensor, U: Tensor) -> Tensor:
 
 def _stages(U: Tensor, size: Tensor, c1: Tensor | None, link_dim: int) -> list[tuple[Tensor, ...]]:
     """The links after each stage, and its exponent as momenta and their factor."""
-    d, drift, stages = U.shape[link_dim], torch.ones_like(size), []
+    drift, stages = torch.ones_like(size), []
     momenta = U.new_zeros(U.shape[-2:]).expand(U.shape)
     for weight, carry in STAGES:
         if c1 is None:
             C = uniform_staples(U, torch.ones_like(size), link_dim)
         else:
-            couplings = checks.as_complex(torch.stack([8 * c1 - 1, -c1], -1))[..., None, :, None]
-            C = path_sums(f'{action_plan(d)}|["gradient", 0, [0]]', (U, couplings), d, link_dim)[0]
+            C = improved_staples(U, torch.ones_like(size), c1, link_dim)
         drift = drift * (carry or 1)
         kick = size * weight / drift
         U, momenta = kick_and_drift(U, momenta, C, _by_link(kick, U), _by_link(drift, U))

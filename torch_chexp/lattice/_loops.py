@@ -41,15 +41,6 @@ def _rectangle(mu: int, length: int, nu: int, height: int) -> CheckedPath:
     return [(mu, length), (nu, height), (mu, -length), (nu, -height)]
 
 
-def action_plan(d: int) -> str:
-    """The sums of N - tr over the plaquettes, and over the rectangles."""
-    # A rectangle is the two staples of its middle link, and the staple above closes a plaquette.
-    planes = [(mu, nu) for mu in range(d) for nu in range(d) if nu != mu]
-    plaquettes = [_rectangle(nu, 1, mu, 1) for mu, nu in planes if mu < nu]
-    rectangles = [[(nu, 1), (mu, 1), (nu, -2), (mu, -1), (nu, 1)] for mu, nu in planes]
-    return f'["totals",{as_json([plaquettes, rectangles])},true]'
-
-
 def _mean_trace(field: Field, plan: str, loops: int) -> Tensor:
     """Real and imaginary part, on a last axis."""
     total = torch.view_as_real(_run(field, plan)).sum((-4, -3, -2))
@@ -108,7 +99,7 @@ def wilson_loop(U: Tensor, r: int, t: int, link_dim: int = -3) -> Tensor:
     r, t = whole_number(field.function, "r", r, 0), whole_number(field.function, "t", t, 0)
     last = field.d - 1
     loops = read_loops(field, [_rectangle(mu, r, last, t) for mu in range(last)])
-    mean = _mean_trace(field, f'["totals",{as_json([loops])},false]', len(loops))
+    mean = _mean_trace(field, f'["totals",{as_json([loops])}]', len(loops))
     return mean.select(field.batch_axes, 0)
 
 

@@ -2,16 +2,14 @@
 
 import math
 
-import torch
 from torch import Tensor
 
 from .._runtime import checks
 from .._runtime.tracing import traceable
-from . import _action, _clover, _staples
-from ._field import Field, slices
-from ._loops import action_plan, staple_paths, sums_of_paths
+from . import _action, _clover, _improved_action, _staples
+from ._field import Field
+from ._loops import staple_paths, sums_of_paths
 from ._path_arguments import direction_of
-from ._paths.operator import path_sums
 
 
 @traceable
@@ -100,9 +98,7 @@ def gauge_action(
     if isinstance(c1, (float, int)) and c1 == 0:
         return _wilson_action(field, beta)
     coupling, weight = field.number("beta", beta) / field.n, field.number("c1", c1)
-    totals = path_sums(action_plan(field.d), (field.links,), field.d, field.link_dim)[0]
-    plaquettes, _, rectangles, _ = slices(torch.view_as_real(totals).view(*field.batch, 4), -1)
-    return coupling * (plaquettes + weight * (rectangles - 8 * plaquettes))
+    return _improved_action.action(field.links, coupling, weight, field.link_dim)
 
 
 @traceable

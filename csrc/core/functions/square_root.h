@@ -62,7 +62,7 @@ CHEXP_INLINE void square_root(Matrix<T, S>& h, bool inverse) {
 // e <- the y with s y + y s = e, for a Hermitian positive definite s. NaN if s is singular to
 // rounding. Overwrites s.
 template <class T, class S>
-CHEXP_INLINE void solve_lyapunov(Matrix<T, S>& e, Matrix<T, S>& s) {
+CHEXP_OUTLINE void solve_lyapunov(Matrix<T, S>& e, Matrix<T, S>& s) {
   using V = Real<T>;
   Matrix<T, S> v(s.n);
   auto valid = nan_unless_finite(s) + nan_unless_finite(e) == V(0);

@@ -4,6 +4,7 @@
 #include "core/matrices/algebra.h"
 #include "core/matrices/elimination.h"
 #include "core/matrices/jacobi.h"
+#include "core/matrices/small_polar.h"
 
 namespace chexp::CHEXP_TARGET {
 
@@ -79,15 +80,13 @@ CHEXP_INLINE void make_unitary(Matrix<T, S>& u) {
   fill_where(!valid, u, not_a_number);
 }
 
-// u = the polar factor of m, or if `special` that over the principal N-th root of its determinant.
-// The error is about epsilon times the condition number; NaN if m is singular to working precision.
-// Overwrites m.
+// u = the polar factor of m, nearly. Says which lanes are regular to working precision. Overwrites
+// m.
 template <class T, class S>
-CHEXP_INLINE void project_group(Matrix<T, S>& u, Matrix<T, S>& m, bool special) {
+CHEXP_OUTLINE Mask<Real<T>> polar_factor_by_rotations(Matrix<T, S>& u, Matrix<T, S>& m) {
   using V = Real<T>;
   const S n = m.n;
   Matrix<T, S> v(n);
-  normalize(m);
   orthogonalize_columns(m, v);
   V longest(0), shortest(largest<V>);
   for_index(n, [&](int j) {
@@ -99,9 +98,30 @@ CHEXP_INLINE void project_group(Matrix<T, S>& u, Matrix<T, S>& m, bool special) 
     share_indices(n, [&](int i) { m(i, j) = m(i, j) * factor; });
   });
   multiply<adjoint_right>(u, m, v);
-  const auto regular = polish_unitary(u, 0) && shortest > longest * V(2 * epsilon<V>);
-  copy(m, u);
-  if (special) scale(u, phase(argument(invert(v, m)) * V(-1.0 / n)));
+  return shortest > longest * V(2 * epsilon<V>);
+}
+
+// u = the polar factor of m, or if `special` that over the principal N-th root of its determinant.
+// The error is about epsilon times the condition number; NaN if m is singular to working precision.
+// Overwrites m.
+template <class T, class S>
+CHEXP_INLINE void project_group(Matrix<T, S>& u, Matrix<T, S>& m, bool special) {
+  using V = Real<T>;
+  normalize(m);
+  Mask<V> regular;
+  if constexpr (is_small<S>) {
+    regular = small_polar_factor(u, m);
+    if (any(!regular)) {
+      Matrix<T, S> other(m.n);
+      const auto solved = polar_factor_by_rotations(other, m);
+      copy_where(!regular, u, other);
+      regular = regular || solved;
+    }
+  } else {
+    regular = polar_factor_by_rotations(u, m);
+  }
+  regular = polish_unitary(u, 0) && regular;
+  if (special) scale(u, phase(argument(determinant(u)) * V(-1.0 / m.n)));
   fill_where(!regular, u, not_a_number);
 }
 

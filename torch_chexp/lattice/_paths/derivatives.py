@@ -1,11 +1,11 @@
 """The derivatives of a graph, which are graphs again: sums of terms with one factor replaced.
 
 A factor that was read at x + offset gets its gradient from the site x - offset, so each site only
-gathers. Both functions add the direction or the incoming gradient as the graph's last input.
+gathers. The direction or the incoming gradient becomes the graph's last input.
 """
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 
 from .graph import (
     Graph,
@@ -23,6 +23,8 @@ from .graph import (
     overlaps,
     product,
 )
+
+_Incoming = Value | Numbers | None  # None is the number one
 
 
 def _add_input(graph: Graph, like: Layout) -> list[Value] | list[Numbers]:
@@ -65,10 +67,10 @@ def tangents(graph: Graph, outputs: list[Output], operand: int) -> list[Output]:
     return [_output(graph, layout, map(changed, pieces)) for layout, pieces in outputs]
 
 
-def _gradients_of_factors(term: Term, G: Value | Numbers) -> tuple[Term, ...]:
-    if isinstance(G, Numbers):
+def _gradients_of_factors(term: Term, G: _Incoming) -> tuple[Term, ...]:
+    if not isinstance(G, Value):
         a, b = term.factors
-        return linear(b, G, term.scale), linear(a, G.H, term.scale)
+        return linear(b, G, term.scale), linear(a, G and G.H, term.scale)
     if term.operation is Operation.PRODUCT:
         a, b = term.factors
         return product(G, b.H), product(a.H, G)
@@ -84,7 +86,14 @@ def _gradient_of_weights(term: Term, w: Numbers, G: Value) -> Term:
 
 def gradients(graph: Graph, output: Output, wanted: list[int]) -> list[Output]:
     """Those of Re <G, output> in the `wanted` inputs."""
-    nodes, incoming = graph.nodes_of([output]), _add_input(graph, output.layout)
+    return pulled_back(graph, output, _add_input(graph, output.layout), wanted)
+
+
+def pulled_back(
+    graph: Graph, output: Output, incoming: Sequence[_Incoming], wanted: list[int]
+) -> list[Output]:
+    """The same for given pieces of G."""
+    nodes = graph.nodes_of([output])
     results = {k: [Terms() for _ in range(graph.inputs[k].pieces)] for k in wanted}
     varying: set[Node] = set()
     for node in nodes:
@@ -96,7 +105,7 @@ def gradients(graph: Graph, output: Output, wanted: list[int]) -> list[Output]:
             varying.add(node)
     received: defaultdict[Node, Terms] = defaultdict(list)
 
-    def pull_back(terms: Collection[Term], G: Value | Numbers) -> None:
+    def pull_back(terms: Collection[Term], G: _Incoming) -> None:
         for term in map(_without_constant, terms):
             for x, share in zip(term.factors, _gradients_of_factors(term, G)):
                 if x.node in varying:

@@ -8,8 +8,9 @@ from typing import NamedTuple
 from .graph import HERE, Operation
 from .schedule import FIRST_OUTPUT, SLOTS, Pass, Place, Task
 
-_HEADER = struct.Struct("=4iI4x")
-_SOURCE = struct.Struct("=4hiB3?")
+_HEADER = struct.Struct("=5iI")
+_NEIGHBOUR = struct.Struct("=4hiHBx")
+_SOURCE = struct.Struct("=4h2iB2?x")
 _REST = struct.Struct("=d3i2B2?")
 
 
@@ -18,12 +19,15 @@ class _Code(enum.IntEnum):
 
 
 class _Source(NamedTuple):
+    """Block `shift` of the `width` that begin at `place`."""
+
     place: Place
+    width: int = 1
     adjoint: bool = False
+    shift: int = 0
 
     def after(self, blocks: int) -> "_Source":
-        operand, block, offset = self.place
-        return _Source(Place(operand, block + blocks, offset), self.adjoint)
+        return _Source(self.place, self.width, self.adjoint, blocks)
 
 
 _NOTHING = _Source(Place(SLOTS, 0))
@@ -49,7 +53,9 @@ class Program(NamedTuple):
 def _instructions(task: Task) -> Iterator[_Instruction]:
     """One for each matrix of the target, or each row of its numbers."""
     term, block, accumulates = task.term, task.target.block, task.accumulates
-    sources = [_Source(place, x.adjoint) for place, x in zip(task.factors, term.factors)]
+    sources = [
+        _Source(place, x.node.width, x.adjoint) for place, x in zip(task.factors, term.factors)
+    ]
     widths = [x.node.width for x in term.factors]
     if term.operation is Operation.IDENTITY:
         yield _Instruction(_Code.IDENTITY, _NOTHING, _NOTHING, block, accumulates)
@@ -65,7 +71,7 @@ def _instructions(task: Task) -> Iterator[_Instruction]:
             left = sources[0].after(k)
             yield _Instruction(code, left, sources[1], block + k * pitch, accumulates, widths[1])
     elif w := term.weights:
-        first = _Source(Place(w.operand, w.piece * w.layout.columns, w.offset), w.conjugated)
+        first = _Source(Place(w.operand, w.piece * w.layout.columns, w.offset), 1, w.conjugated)
         pitch = w.layout.pieces * w.layout.columns
         down, across = (1, pitch) if w.transposed else (pitch, 1)
         for k in range(term.width):
@@ -78,6 +84,33 @@ def _instructions(task: Task) -> Iterator[_Instruction]:
             yield _Instruction(_Code.SCALED, _NOTHING, sources[0].after(k), block + k, accumulates)
 
 
+class _Sources:
+    """Packs sources, and collects the neighbours that they lie in."""
+
+    def __init__(self, numbers: dict[int, int], extents: tuple[int, ...]) -> None:
+        self._numbers, self._periods = numbers, (*extents, 1, 1)
+        self._views: dict[tuple[Place, int], int] = {}
+        self._seen: set[tuple[int, int]] = set()
+        self.reach = 0
+
+    def pack(self, source: _Source) -> bytes:
+        operand, block, offset = source.place
+        view = number = self._numbers[operand]
+        is_first = False
+        if offset != HERE:
+            offset = tuple((x + L // 2) % L - L // 2 for x, L in zip(offset, self._periods))
+        if offset != HERE:
+            self.reach = max(self.reach, *map(abs, offset))
+            neighbour = Place(number, block, offset), source.width
+            view = self._views.setdefault(neighbour, len(self._numbers) + len(self._views))
+            is_first = (view, source.shift) not in self._seen
+            self._seen.add((view, source.shift))
+        return _SOURCE.pack(*offset, block + source.shift, view, number, source.adjoint, is_first)
+
+    def neighbours(self) -> list[bytes]:
+        return [_NEIGHBOUR.pack(*x.offset, x.block, width, x.operand) for x, width in self._views]
+
+
 def encode(work: Pass, extents: tuple[int, ...], by_lattice: set[int]) -> Program:
     """`by_lattice` has the operands that are weights."""
     steps = [(task, x) for task in work.tasks for x in _instructions(task)]
@@ -85,27 +118,15 @@ def encode(work: Pass, extents: tuple[int, ...], by_lattice: set[int]) -> Progra
     # The first operand, which gives the kernel N, is always the first input.
     inputs = sorted({0} | {k for k in read if k < FIRST_OUTPUT})
     outputs = sorted({task.target.operand for task in work.tasks} - {SLOTS})
-    number = {operand: k for k, operand in enumerate([*inputs, *outputs])} | {SLOTS: SLOTS}
-    seen, reach, periods = set[Place](), 0, (*extents, 1, 1)
-
-    def packed(source: _Source) -> bytes:
-        nonlocal reach
-        operand, block, offset = source.place
-        if offset != HERE:
-            offset = tuple((x + L // 2) % L - L // 2 for x, L in zip(offset, periods))
-            reach = max(reach, *map(abs, offset))
-        is_first = source.place not in seen
-        seen.add(source.place)
-        flags = offset != HERE, source.adjoint, is_first
-        return _SOURCE.pack(*offset, block, number[operand], *flags)
-
-    code, before = [], None
+    numbers = {operand: k for k, operand in enumerate([*inputs, *outputs, SLOTS])}
+    sources, code, before = _Sources(numbers, extents), list[bytes](), None
     for task, x in steps:
         target = (task.target.operand, x.block) if x.code < _Code.OVERLAPS else None
         continues, before = x.accumulates and target is not None and target == before, target
-        where = x.length, x.stride, x.block, number[task.target.operand]
+        where = x.length, x.stride, x.block, numbers[task.target.operand]
         rest = _REST.pack(task.term.scale, *where, x.code, x.accumulates, continues)
-        code += packed(x.left), packed(x.right), rest
-    mask = sum(1 << number[k] for k in by_lattice if k in number)
-    header = _HEADER.pack(len(steps), work.slots, reach, len(inputs), mask)
-    return Program(b"".join([header, *code]), inputs, outputs, work.slots)
+        code += sources.pack(x.left), sources.pack(x.right), rest
+    neighbours = sources.neighbours()
+    mask = sum(1 << numbers[k] for k in by_lattice if k in numbers)
+    header = _HEADER.pack(len(steps), len(neighbours), work.slots, sources.reach, len(inputs), mask)
+    return Program(b"".join([header, *code, *neighbours]), inputs, outputs, work.slots)

@@ -1,18 +1,10 @@
-"""The formulas that a plan may name.
+"""The formulas that a plan may name. Each adds its inputs to a graph, and returns its outputs."""
 
-A plan is JSON lists joined by "|". The first is [formula, *arguments], and each further one takes a
-derivative: ["gradient", output, inputs] or ["tangent", input]. Exported programs store plans, so
-add new forms, and never change one.
-"""
+from itertools import combinations, permutations
+from typing import Any
 
-import functools
-import json
-from collections.abc import Callable
-from itertools import combinations
-from typing import Any, NamedTuple
-
-from ..._runtime.checks import DomainError, misfit
-from . import derivatives
+from ..._runtime.checks import DomainError
+from .derivatives import pulled_back
 from .graph import (
     Graph,
     Kind,
@@ -32,7 +24,6 @@ from .words import Products, end_of, word_of
 
 Sizes = tuple[Any, ...]  # an operand's channels, or the last three axes of weights; may be symbolic
 Paths = list[list[list[int]]]
-_FIELD, _WEIGHTS = Kind.MATRICES, Kind.WEIGHTS
 
 
 def _products_of(graph: Graph, d: int, paths: Paths) -> tuple[Products, list[bytes]]:
@@ -44,7 +35,7 @@ def _products_of(graph: Graph, d: int, paths: Paths) -> tuple[Products, list[byt
 
 def _add_weights(graph: Graph, sizes: Sizes) -> list[Numbers]:
     rows, pieces, columns = sizes
-    return graph.add_numbers(Layout(_WEIGHTS, pieces, rows, columns))
+    return graph.add_numbers(Layout(Kind.WEIGHTS, pieces, rows, columns))
 
 
 def _terms_of(graph: Graph, values: list[Value]) -> Terms:
@@ -58,11 +49,11 @@ def _terms_of(graph: Graph, values: list[Value]) -> Terms:
     return terms
 
 
-def _sums(graph: Graph, sizes: list[Sizes], groups: list[Paths], scale: float) -> Output:
+def sums(graph: Graph, sizes: list[Sizes], groups: list[Paths], scale: float) -> list[Output]:
     products, _ = _products_of(graph, *sizes[0], [path for paths in groups for path in paths])
     sums = [_terms_of(graph, [products.along(word_of(x)) for x in paths]) for paths in groups]
     pieces = sums if scale == 1 else [[linear(graph.sum(x), scale=scale)] for x in sums]
-    return Output(Layout(_FIELD, len(groups)), pieces)
+    return [Output(Layout(Kind.MATRICES, len(groups)), pieces)]
 
 
 def _halves(graph: Graph, d: int, groups: list[Paths]) -> list[list[tuple[Value, Value]]]:
@@ -79,35 +70,76 @@ def _halves(graph: Graph, d: int, groups: list[Paths]) -> list[list[tuple[Value,
     return [[halves[word] for word in group] for group in words]
 
 
-def _traces(graph: Graph, sizes: list[Sizes], loops: Paths) -> Output:
+def traces(graph: Graph, sizes: list[Sizes], loops: Paths) -> list[Output]:
     (halves,) = _halves(graph, *sizes[0], [loops])
-    return Output(
-        Layout(Kind.NUMBERS, len(loops)), [[overlaps(a, b, 1 / graph.n)] for a, b in halves]
-    )
+    return [
+        Output(Layout(Kind.NUMBERS, len(loops)), [[overlaps(a, b, 1 / graph.n)] for a, b in halves])
+    ]
 
 
-def _totals(graph: Graph, sizes: list[Sizes], groups: list[Paths], deficits: bool) -> Output:
-    operation = Operation.DEFICITS if deficits else Operation.OVERLAPS
-    pieces = [[Term(operation, x) for x in group] for group in _halves(graph, *sizes[0], groups)]
-    return Output(Layout(_WEIGHTS, len(groups)), pieces)
+def totals(graph: Graph, sizes: list[Sizes], groups: list[Paths]) -> list[Output]:
+    pieces = [[overlaps(*x) for x in group] for group in _halves(graph, *sizes[0], groups)]
+    return [Output(Layout(Kind.WEIGHTS, len(groups)), pieces)]
 
 
-def _winding(graph: Graph, sizes: list[Sizes], mu: int) -> Output:
-    return _totals(graph, sizes, [[[[mu, graph.extents[mu]]]]], deficits=False)
+def winding(graph: Graph, sizes: list[Sizes], mu: int) -> list[Output]:
+    return totals(graph, sizes, [[[[mu, graph.extents[mu]]]]])
+
+
+def _staples(graph: Graph, mu: int, nu: int, across: Value, side: Value) -> Terms:
+    """Above and below, of the mu links `across` and the nu links `side`."""
+    # In this order the corners are the same nodes for the nu link.
+    if mu < nu:
+        top = graph.times(across.at(step(nu)), side.H.at(step(mu)))
+        corner = graph.times(side.H, across)
+    else:
+        top = graph.times(side.at(step(mu)), across.H.at(step(nu))).H
+        corner = graph.times(across.H, side).H
+    return [product(side, top), product(corner, side.at(step(mu))).at(step(nu, -1))]
+
+
+def improved_action(graph: Graph, sizes: list[Sizes]) -> list[Output]:
+    """The sums of N - tr over plaquettes and over rectangles. Given weights for these two, also
+    the gradient of the weighted Re tr."""
+    U = graph.add_matrices(*sizes[0])
+    staples = {
+        (mu, nu): [graph.sum([term]) for term in _staples(graph, mu, nu, U[mu], U[nu])]
+        for mu, nu in permutations(range(len(U)), 2)
+    }
+    # The staple above closes a plaquette, and a link's two staples make a rectangle.
+    plaquettes = [(above, U[mu]) for (mu, nu), (above, _) in staples.items() if mu < nu]
+    loops = plaquettes, [(above, below) for above, below in staples.values()]
+    pieces = [[Term(Operation.DEFICITS, pair) for pair in group] for group in loops]
+    outputs = [Output(Layout(Kind.WEIGHTS, 2), pieces)]
+    if len(sizes) == 1:
+        return outputs
+    w = _add_weights(graph, sizes[1])
+    rectangles = Output(Layout(Kind.WEIGHTS, 1), [[overlaps(*pair) for pair in loops[1]]])
+    ((layout, long),) = pulled_back(graph, rectangles, [None], wanted=[0])
+    short = [
+        [linear(x) for plane, pair in staples.items() if plane[0] == mu for x in pair]
+        for mu in range(len(U))
+    ]
+    sums = [[linear(graph.sum(a), w[0]), linear(graph.sum(b), w[1])] for a, b in zip(short, long)]
+    return [*outputs, Output(layout, sums)]
+
+
+def improved_staples(graph: Graph, sizes: list[Sizes]) -> list[Output]:
+    return improved_action(graph, sizes)[1:]
 
 
 def _conjugated(graph: Graph, T: Value, W: Value) -> Term:
     return linear(W) if graph.identity == T else product(graph.times(T, W), T.H)
 
 
-def _transport(graph: Graph, sizes: list[Sizes], paths: Paths) -> Output:
+def transport(graph: Graph, sizes: list[Sizes], paths: Paths) -> list[Output]:
     products, words = _products_of(graph, *sizes[0], paths)
     (W,) = graph.add_matrices(1, *sizes[1])
     pieces = [[_conjugated(graph, products.along(x), W.at(end_of(x)))] for x in words]
-    return Output(Layout(_FIELD, len(paths), W.node.width), pieces)
+    return [Output(Layout(Kind.MATRICES, len(paths), W.node.width), pieces)]
 
 
-def _convolution(graph: Graph, sizes: list[Sizes], paths: Paths) -> Output:
+def convolution(graph: Graph, sizes: list[Sizes], paths: Paths) -> list[Output]:
     products, words = _products_of(graph, *sizes[0], paths)
     (W,), terms = graph.add_matrices(1, *sizes[1]), []
     outputs, _, channels = sizes[2]
@@ -118,10 +150,10 @@ def _convolution(graph: Graph, sizes: list[Sizes], paths: Paths) -> Output:
             terms.append(_conjugated(graph, T, graph.sum([linear(there, w)])))
         else:
             terms.append(linear(graph.sum([_conjugated(graph, T, there)]), w))
-    return Output(Layout(_FIELD, 1, outputs), [terms])
+    return [Output(Layout(Kind.MATRICES, 1, outputs), [terms])]
 
 
-def _bilinear(graph: Graph, sizes: list[Sizes]) -> Output:
+def bilinear(graph: Graph, sizes: list[Sizes]) -> list[Output]:
     left, (B,) = graph.add_matrices(*sizes[0]), graph.add_matrices(1, *sizes[1])
     outputs, _, channels = sizes[2]
     terms = [
@@ -130,13 +162,13 @@ def _bilinear(graph: Graph, sizes: list[Sizes]) -> Output:
         else linear(graph.times(A, B), w)
         for A, w in zip(left, _add_weights(graph, sizes[2]))
     ]
-    return Output(Layout(_FIELD, 1, outputs), [terms])
+    return [Output(Layout(Kind.MATRICES, 1, outputs), [terms])]
 
 
-def _gauge_transform(graph: Graph, sizes: list[Sizes]) -> Output:
+def gauge_transform(graph: Graph, sizes: list[Sizes]) -> list[Output]:
     links, (g,) = graph.add_matrices(*sizes[0]), graph.add_matrices(1)
     pieces = [[product(graph.times(g, U), g.H.at(step(mu)))] for mu, U in enumerate(links)]
-    return Output(Layout(_FIELD, len(links)), pieces)
+    return [Output(Layout(Kind.MATRICES, len(links)), pieces)]
 
 
 def _links_of_level(level: int) -> list[tuple[int, frozenset[int]]]:
@@ -145,7 +177,7 @@ def _links_of_level(level: int) -> list[tuple[int, frozenset[int]]]:
     return [(mu, frozenset(x)) for mu in range(4) for x in combinations(others[mu], level)]
 
 
-def _hypercubic(graph: Graph, sizes: list[Sizes], level: int) -> Output:
+def hypercubic(graph: Graph, sizes: list[Sizes], level: int) -> list[Output]:
     """w[0] times the sum of each link's staples, plus w[1] times the link of a third input."""
     inner = _links_of_level(level + 1)
     V, w = dict(zip(inner, graph.add_matrices(len(inner)))), _add_weights(graph, sizes[1])
@@ -153,78 +185,6 @@ def _hypercubic(graph: Graph, sizes: list[Sizes], level: int) -> Output:
     for mu, excluded in _links_of_level(level):
         staples = []
         for nu in sorted({0, 1, 2, 3} - excluded - {mu}):
-            side, across = V[nu, excluded | {mu}], V[mu, excluded | {nu}]
-            # In this order the corners are the same nodes for the nu link.
-            if mu < nu:
-                top = graph.times(across.at(step(nu)), side.H.at(step(mu)))
-                corner = graph.times(side.H, across)
-            else:
-                top = graph.times(side.at(step(mu)), across.H.at(step(nu))).H
-                corner = graph.times(across.H, side).H
-            staples += [product(side, top), product(corner, side.at(step(mu))).at(step(nu, -1))]
+            staples += _staples(graph, mu, nu, V[mu, excluded | {nu}], V[nu, excluded | {mu}])
         pieces.append([linear(graph.sum(staples), w[0]), *([linear(U[mu], w[1])] if U else [])])
-    return Output(Layout(_FIELD, len(pieces)), pieces)
-
-
-class _Formula(NamedTuple):
-    build: Callable[..., Output]
-    inputs: tuple[Kind, ...]
-    result: Kind
-    sizes: Callable[..., Sizes]  # of the result, from the arguments of `build`
-
-
-_FORMULAS = {
-    "sums": _Formula(_sums, (_FIELD,), _FIELD, lambda _, groups, __: (len(groups),)),
-    "traces": _Formula(_traces, (_FIELD,), Kind.NUMBERS, lambda _, loops: (len(loops),)),
-    "totals": _Formula(_totals, (_FIELD,), _WEIGHTS, lambda _, groups, __: (1, len(groups), 1)),
-    "winding": _Formula(_winding, (_FIELD,), _WEIGHTS, lambda *_: (1, 1, 1)),
-    "transport": _Formula(_transport, (_FIELD,) * 2, _FIELD, lambda s, p: (len(p) * s[1][0],)),
-    "convolution": _Formula(
-        _convolution, (_FIELD, _FIELD, _WEIGHTS), _FIELD, lambda s, _: s[2][:1]
-    ),
-    "bilinear": _Formula(_bilinear, (_FIELD, _FIELD, _WEIGHTS), _FIELD, lambda s: s[2][:1]),
-    "gauge_transform": _Formula(_gauge_transform, (_FIELD,) * 2, _FIELD, lambda s: s[0]),
-    "hex": _Formula(_hypercubic, (_FIELD, _WEIGHTS), _FIELD, lambda _, k: (12 if k else 4,)),
-    "nhyp": _Formula(
-        _hypercubic, (_FIELD, _WEIGHTS, _FIELD), _FIELD, lambda _, k: (12 if k else 4,)
-    ),
-}
-
-
-class Plan:
-    """A plan that has been read."""
-
-    def __init__(self, text: str) -> None:
-        (name, *self._arguments), *self._derivatives = map(json.loads, text.split("|"))
-        self._formula = _FORMULAS[name]
-        self.inputs, self.outputs = list(self._formula.inputs), [self._formula.result]
-        # The input that each output is like, where it is a gradient.
-        self._like: list[int] | None = None
-        for derivative, operand, *wanted in self._derivatives:
-            if derivative == "tangent":
-                self.inputs.append(self.inputs[operand])
-            else:
-                self.inputs.append(self.outputs[operand])
-                self._like, self.outputs = wanted[0], [self.inputs[k] for k in wanted[0]]
-
-    def output_sizes(self, sizes: list[Sizes]) -> list[Sizes]:
-        if self._like is None:
-            return [self._formula.sizes(sizes, *self._arguments)]
-        return [sizes[k] for k in self._like]
-
-    def build(
-        self, sizes: list[Sizes], extents: tuple[int, ...], n: int
-    ) -> tuple[Graph, list[Output]]:
-        graph, own = Graph(extents, n), sizes[: len(self._formula.inputs)]
-        outputs = [self._formula.build(graph, own, *self._arguments)]
-        for derivative, operand, *wanted in self._derivatives:
-            if derivative == "tangent":
-                outputs = derivatives.tangents(graph, outputs, operand)
-            else:
-                outputs = derivatives.gradients(graph, outputs[operand], *wanted)
-        if [layout.sizes for layout in graph.inputs] != sizes:
-            raise misfit("path_sums")
-        return graph, outputs
-
-
-read = functools.lru_cache(maxsize=512)(Plan)
+    return [Output(Layout(Kind.MATRICES, len(pieces)), pieces)]

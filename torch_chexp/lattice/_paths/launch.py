@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._runtime import native
-from . import formulas
+from . import plans
 from .encoding import Program, encode
 from .formulas import Sizes
 from .graph import Kind
@@ -24,7 +24,7 @@ _LEAST_SUMS = 16  # each is the work of one thread
 def _programs(
     text: str, sizes: tuple[Sizes, ...], extents: tuple[int, ...], n: int
 ) -> tuple[list[Program], int]:
-    plan = formulas.read(text)
+    plan = plans.read(text)
     passes, stored = schedule(*plan.build(list(sizes), extents, n))
     kinds = *enumerate(plan.inputs), *enumerate(plan.outputs, FIRST_OUTPUT)
     by_lattice = {k for k, kind in kinds if kind is Kind.WEIGHTS}
@@ -53,7 +53,7 @@ def _partial_sums(field: Tensor, d: int, count: int, most: int) -> tuple[Tensor,
 
 def run(text: str, inputs: list[Tensor], sizes: list[Sizes], results: list[Tensor], d: int) -> None:
     """Fills `results`."""
-    plan, batch_axes = formulas.read(text), inputs[0].ndim - 3 - d
+    plan, batch_axes = plans.read(text), inputs[0].ndim - 3 - d
     *extents, _, _, n = inputs[0].shape[batch_axes:]
     programs, stored = _programs(text, tuple(sizes), tuple(extents), n)
     if batch_axes > 1:

@@ -12,9 +12,10 @@ from torch import Tensor
 from ..._runtime import checks, native
 from ..._runtime.autograd import Call, Rules
 from ..._runtime.operators import Operator
-from . import formulas, launch, portable
-from .formulas import Plan, Sizes
+from . import launch, plans, portable
+from .formulas import Sizes
 from .graph import Kind
+from .plans import Plan
 
 _INPUTS, _RESULTS = "abcde", 3
 
@@ -35,7 +36,7 @@ def _shape(first: Tensor, kind: Kind, sizes: Sizes, d: int, link_dim: int) -> tu
 
 def _allocate(*args: Any) -> tuple[Tensor, ...]:
     first, (text, d, link_dim) = args[0], args[-3:]
-    plan = formulas.read(text)
+    plan = plans.read(text)
     sizes = plan.output_sizes(_sizes(plan, args, link_dim))
     shapes = [_shape(first, *output, d, link_dim) for output in zip(plan.outputs, sizes)]
     spare = [(*first.shape[: -3 - d], 0)] * (_RESULTS - len(shapes))
@@ -62,7 +63,7 @@ def _by_other_operators(
 
 def _path_sums(*args: Any) -> tuple[Tensor, ...]:
     first, (text, d, link_dim) = args[0], args[-3:]
-    plan = formulas.read(text)
+    plan = plans.read(text)
     inputs, sizes = args[: len(plan.inputs)], _sizes(plan, args, link_dim)
     if (
         not 2 <= d <= min(4, first.ndim - 3)
@@ -97,17 +98,17 @@ _operator = Operator(
 def path_sums(plan: str, inputs: tuple[Tensor, ...], d: int, link_dim: int) -> Any:
     """The results of a plan, and perhaps some empty ones."""
     if len(inputs) > len(_INPUTS):
-        return _by_other_operators(formulas.read(plan), inputs, d, link_dim)
+        return _by_other_operators(plans.read(plan), inputs, d, link_dim)
     return _operator(*inputs, *inputs[:1] * (len(_INPUTS) - len(inputs)), plan, d, link_dim)
 
 
 def _derivative(call: Call, which: str, x: Tensor) -> Any:
-    inputs = [getattr(call, name) for name in _INPUTS[: len(formulas.read(call.plan).inputs)]]
+    inputs = [getattr(call, name) for name in _INPUTS[: len(plans.read(call.plan).inputs)]]
     return path_sums(f"{call.plan}|{which}", (*inputs, x), call.dimensions, call.link_dim)
 
 
 def _vjp(call: Call, *incoming: Tensor | None) -> list[Tensor | None]:
-    plan = formulas.read(call.plan)
+    plan = plans.read(call.plan)
     wanted = [k for k in range(len(plan.inputs)) if call.needs_grad(_INPUTS[k])]
     sums: dict[int, Tensor] = {}
     for output, G in enumerate(incoming[: len(plan.outputs)]):
@@ -120,7 +121,7 @@ def _vjp(call: Call, *incoming: Tensor | None) -> list[Tensor | None]:
 
 
 def _jvp(call: Call, *tangents: Tensor | None) -> tuple[Tensor, ...]:
-    plan = formulas.read(call.plan)
+    plan = plans.read(call.plan)
     shares = [
         _derivative(call, f'["tangent", {k}]', tangent)[: len(plan.outputs)]
         for k, tangent in enumerate(tangents[: len(plan.inputs)])

@@ -175,7 +175,9 @@ class _PassBuilder:
         """Results take what is ready for them at once, which frees its slots early."""
         self._add(total, term)
         for reader, k in () if total.waiting else total.readers:
-            if reader.is_result and k in reader.waiting and not reader.lacks(k):
+            # Numbers keep their order, and so their bits in any plan that makes them.
+            is_due = k == next(iter(reader.waiting), None) if reader.layout else k in reader.waiting
+            if reader.is_result and is_due and not reader.lacks(k):
                 self._add(reader, k)
 
     def _add(self, total: _Sum, term: int) -> None:
