@@ -7,14 +7,14 @@
 
 namespace chexp {
 
-// Some blocks of an operand at another site.
+// An operand at another site, and which of its blocks are read there.
 struct Neighbour {
   int16_t steps[max_lattice_axes];  // each is less than the extent in size
   int32_t first_block;
-  uint16_t blocks;
-  uint8_t operand;
+  uint32_t groups;  // a bit for each group of `width` blocks from there on
+  int32_t width, operand;
 };
-static_assert(sizeof(Neighbour) == 16);
+static_assert(sizeof(Neighbour) == 24);
 
 // A matrix, or a number, which is a block of one entry. After the launch's last operand comes one
 // for the slots: the matrices that a site keeps for itself while its program runs.
@@ -24,7 +24,7 @@ struct Source {
   int32_t view;  // counts through the operands at this site, and then through the neighbours
   uint8_t operand;
   bool adjoint;   // for a number, its conjugate
-  bool is_first;  // whether it is a neighbour's, and the program has not read it before
+  bool is_ahead;  // whether the same of the next site is still to be brought into the cache
 };
 
 // Here right[k] is k blocks after `right`, and to[k] after the target, for k < count.

@@ -28,7 +28,7 @@ class ProgramStencil : public Stencil<R> {
     for_each_by_lattice(0, launch.operand_count, [&](int k) { bytes += sweep.site_bytes[k]; });
     const Neighbour* const neighbours = program_.first_neighbour();
     for (int k = 0; k < program_.neighbours; ++k) {
-      bytes += neighbours[k].blocks * block_bytes_[neighbours[k].operand];
+      bytes += bytes_of(neighbours[k]);
     }
     char* next = static_cast<char*>(scratch.push(bytes));
     views_ = reinterpret_cast<char**>(next), rows_ = reinterpret_cast<InRow*>(views_ + views);
@@ -87,7 +87,7 @@ class ProgramStencil : public Stencil<R> {
   CHEXP_INLINE void read(Borrowed<T, S>& link, const Source& source, int k, bool adjoint) const {
     link.data = here<T>(source.view) + int64_t{source.block + k} * link.n * link.n;
     if constexpr (S::fixed) {
-      if (prefetches_ && source.is_first) {
+      if (prefetches_ && source.is_ahead) {
         prefetch(reinterpret_cast<const char*>(link.data), this->to_next_[source.operand],
                  sizeof(link.spare.data));
       }
@@ -140,40 +140,54 @@ class ProgramStencil : public Stencil<R> {
   CHEXP_INLINE void find_neighbours(bool along_row) {
     const Neighbour* const neighbours = program_.first_neighbour();
     char** const views = views_ + launch.operand_count + 1;
+    InRow* const rows = rows_;
+    int* const crossing = crossing_;
     const int count = program_.neighbours, last = launch.lattice_axes - 1;
     for (int k = 0; k < count && !along_row; ++k) {
-      const int operand = neighbours[k].operand, in_window = !launch.operands[operand].in_lanes;
+      const int in_window = !launch.operands[neighbours[k].operand].in_lanes;
       InRow found{0, false};
       for (int mu = 0; mu < last; ++mu) {
         const Sweep::Place& there = places_[mu][neighbours[k].steps[mu]];
         found.sites += there.site[in_window] - places_[mu]->site[in_window];
         found.crosses |= there.crossing != nullptr;
       }
-      rows_[k] = found;
+      rows[k] = found;
     }
+    // Along the last axis, windows and whole fields count alike.
     const Sweep::Place* const place = places_[last];
+    const int64_t own = place->site[0], *const site_bytes = sweep_.site_bytes;
     int crossings = 0;
     for (int k = 0; k < count; ++k) {
-      // Along the last axis, windows and whole fields count alike.
       const Sweep::Place& there = place[neighbours[k].steps[last]];
       const int operand = neighbours[k].operand;
-      const int64_t sites = rows_[k].sites + there.site[0] - place->site[0];
-      views[k] = lanes_[operand] + sites * sweep_.site_bytes[operand];
-      crossing_[crossings] = k, crossings += rows_[k].crosses | (there.crossing != nullptr);
+      const bool crosses = rows[k].crosses | (there.crossing != nullptr);
+      views[k] = lanes_[operand] + (rows[k].sites + there.site[0] - own) * site_bytes[operand];
+      crossing[crossings] = k, crossings += crosses;
     }
-    char* to = crossed_;
-    for (int c = 0; c < crossings; ++c) {
-      const Neighbour& neighbour = neighbours[crossing_[c]];
-      const int64_t each = block_bytes_[neighbour.operand], skipped = neighbour.first_block * each;
-      Hop<max_lattice_axes> hop;
-      for_index(Fixed<max_lattice_axes>(),
-                [&](int mu) { hop.legs[mu] = {mu, neighbour.steps[mu]}; });
-      char*& view = views[crossing_[c]];
-      this->cross(reinterpret_cast<V*>(to), view + skipped,
-                  Bounded<0>{static_cast<int>(neighbour.blocks * each / sizeof(V))},
-                  neighbour.operand, hop);
-      view = to - skipped, to += neighbour.blocks * each;
+    char* room = crossed_;
+    for (int c = 0; c < crossings; ++c)
+      room = bring(neighbours[crossing[c]], views[crossing[c]], room);
+  }
+
+  CHEXP_INLINE int64_t bytes_of(const Neighbour& neighbour) const {
+    return (32 - __builtin_clz(neighbour.groups)) * neighbour.width *
+           block_bytes_[neighbour.operand];
+  }
+
+  // Copies a neighbour from other lanes into `room`, and returns what is left of that.
+  CHEXP_INLINE char* bring(const Neighbour& neighbour, char*& view, char* room) const {
+    const int64_t each = block_bytes_[neighbour.operand], skipped = neighbour.first_block * each;
+    const int64_t group = neighbour.width * each;
+    Hop<max_lattice_axes> hop;
+    for_index(Fixed<max_lattice_axes>(), [&](int mu) { hop.legs[mu] = {mu, neighbour.steps[mu]}; });
+    const auto lanes = this->reordering_of(hop);
+    for (uint32_t left = neighbour.groups; left; left &= left - 1) {
+      const int64_t start = __builtin_ctz(left) * group;
+      this->cross(reinterpret_cast<V*>(room + start), view + skipped + start,
+                  Bounded<0>{static_cast<int>(group / sizeof(V))}, neighbour.operand, hop, lanes);
     }
+    view = room - skipped;
+    return room + bytes_of(neighbour);
   }
 
   template <class T, class S>

@@ -252,34 +252,53 @@ class Stencil {
     }
   }
 
-  // Fetches a matrix from beyond the edge of the block, where other lanes hold it.
-  template <class Count, int Legs>
-  CHEXP_OUTLINE void cross(V* __restrict to, const char* from, Count count, int operand,
-                           const Hop<Legs> hop) const {
-    const auto for_crossings = [&](const auto& body) {
-      for_index(Fixed<Legs>(), [&](int k) {
-        const Leg leg = hop.legs[k];
-        if (const auto* crossing = places_[leg.axis][leg.steps].crossing) body(*crossing);
-      });
-    };
-    constexpr int words = sizeof(R) / sizeof(int32_t);
+  template <int Legs, class F>
+  CHEXP_INLINE void for_crossings(const Hop<Legs>& hop, const F& body) const {
+    for_index(Fixed<Legs>(), [&](int k) {
+      const Leg leg = hop.legs[k];
+      if (const auto* crossing = places_[leg.axis][leg.steps].crossing) body(*crossing);
+    });
+  }
+
+  // Those of Sweep::Crossing, for all legs of a hop together.
+  struct Reordering {
     Ints order;
-    for_index(Fixed<width * words>(), [&](int k) { order[k] = k; });
-    bool one_site = true;
-    for_crossings([&](const Sweep::Crossing& crossing) {
+    bool one_site;
+  };
+  static constexpr int words = sizeof(R) / sizeof(int32_t);
+
+  template <int Legs>
+  CHEXP_INLINE Reordering reordering_of(const Hop<Legs>& hop) const {
+    Reordering result{{}, true};
+    for_index(Fixed<width * words>(), [&](int k) { result.order[k] = k; });
+    for_crossings(hop, [&](const Sweep::Crossing& crossing) {
       Ints distances;
       std::memcpy(&distances, crossing.words, sizeof(Ints));
-      order += distances, one_site &= crossing.one_site;
+      result.order += distances, result.one_site &= crossing.one_site;
     });
-    if (one_site) {
-      return for_index(
-          count, [&](int k) { to[k] = reordered(reinterpret_cast<const V*>(from)[k], order); });
-    }
+    return result;
+  }
+
+  // Fetches a matrix from beyond the edge of the block, where other lanes hold it.
+  template <class Count, int Legs>
+  CHEXP_OUTLINE void cross(V* to, const char* from, Count count, int operand,
+                           const Hop<Legs> hop) const {
+    cross(to, from, count, operand, hop, reordering_of(hop));
+  }
+
+  template <class Count, int Legs>
+  CHEXP_INLINE void cross(V* __restrict to, const char* from, Count count, int operand,
+                          const Hop<Legs>& hop, const Reordering& lanes) const {
+    const Ints order = lanes.order;
+    const auto move = [&](int k) { to[k] = reordered(reinterpret_cast<const V*>(from)[k], order); };
+    // Entries are complex, so the count is even.
+    if (lanes.one_site)
+      return for_range(count, 0, count / 2, [&](int k) { move(2 * k), move(2 * k + 1); });
     const int in_window = !launch.operands[operand].in_lanes;
     int64_t offsets[width];
     for (int lane = 0; lane < width; ++lane) {
       offsets[lane] = order[lane * words] * sizeof(int32_t);
-      for_crossings([&](const Sweep::Crossing& crossing) {
+      for_crossings(hop, [&](const Sweep::Crossing& crossing) {
         offsets[lane] += crossing.sites[in_window][lane] * sweep_.site_bytes[operand];
       });
     }

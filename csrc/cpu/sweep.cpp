@@ -26,6 +26,15 @@ int64_t largest_divisor(int64_t number, int64_t most) {
   return most > 1 ? most : number;
 }
 
+// Partial sums never run along the first axis, which the passes cut.
+int last_axes_summed_by(const Launch& launch, int operand) {
+  int axes = 0;
+  for (int axis = launch.axes - 1; axes + 1 < launch.lattice_axes; --axis, ++axes) {
+    if (launch.operands[operand].batch_strides[axis] && launch.extents[axis] > 1) break;
+  }
+  return axes;
+}
+
 }  // namespace
 
 Sweep::Sweep(const Launch& work, int width, unsigned read_nearby, int reach)
@@ -42,6 +51,18 @@ Sweep::Sweep(const Launch& work, int width, unsigned read_nearby, int reach)
   // In two dimensions the hardware follows the few rows by itself.
   prefetches =
       launch.lattice_axes > 2 && site_bytes[0] * layout.tiles * layout.tile_sites > 2 * share_bytes;
+  const Program* const program = launch.program;
+  int summed_axes = 0;
+  for (int k = program ? program->first_output : max_operands; k < launch.operand_count; ++k) {
+    if (program->by_lattice >> k & 1) summed_axes = last_axes_summed_by(launch, k);
+  }
+  for (int mu = 0; mu < max_lattice_axes; ++mu) {
+    const int64_t length = layout.axes[mu].length;
+    const int from_last = launch.lattice_axes - 1 - mu;
+    const bool is_summed = from_last < summed_axes;
+    block_[mu] = mu > 0 && from_last > 0 && !is_summed ? largest_divisor(length, 4) : length;
+    if (is_summed) summed_sites *= length;
+  }
   if (window_site_bytes > 0) {
     plan_window(window_site_bytes);
     const int64_t sites =
@@ -57,33 +78,15 @@ Sweep::Sweep(const Launch& work, int width, unsigned read_nearby, int reach)
   places_.resize(count), crossings_.resize(2 * reach * max_lattice_axes);
   Place* table = places_.data();
   for (int mu = 0; mu < max_lattice_axes; ++mu) {
-    const int64_t length = layout.axes[mu].length;
     find_places(mu, table + reach, crossings_.data() + 2 * reach * mu);
-    table += length + 2 * reach;
-    const bool is_blocked = mu > 0 && mu < launch.lattice_axes - 1;
-    block_[mu] = is_blocked ? largest_divisor(length, 4) : length;
-  }
-  const Program* const program = launch.program;
-  for (int k = program ? program->first_output : max_operands; k < launch.operand_count; ++k) {
-    if (program->by_lattice >> k & 1) {
-      order_for_sums(launch.operands[k]);
-      break;
-    }
-  }
-}
-
-// Partial sums run along the last axes, but never along the first, which the passes cut.
-void Sweep::order_for_sums(const Operand& sums) {
-  const int64_t* const strides = sums.batch_strides + launch.axes - launch.lattice_axes;
-  for (int mu = launch.lattice_axes - 1; mu > 0; --mu) {
-    if (strides[mu] && layout.axes[mu].extent > 1) return;
-    block_[mu] = layout.axes[mu].length, summed_sites *= block_[mu];
+    table += layout.axes[mu].length + 2 * reach;
   }
 }
 
 void Sweep::plan_window(int64_t bytes_per_site) {
   const LaneLayout::Axis& first = layout.axes[0];
-  const int64_t pass_sites = share_bytes * thread_count() / bytes_per_site;
+  const int64_t share = std::max(share_bytes / bytes_per_site, pieces_per_thread * summed_sites);
+  const int64_t pass_sites = share * thread_count();
   window_tiles_ = std::clamp<int64_t>(pass_sites / layout.tile_sites, 1, layout.tiles);
   slab_ = std::max<int64_t>(pass_sites / first.stride, first.cell);
   pinned_ = reach_ + (first.overlaps() ? first.cell : 0);

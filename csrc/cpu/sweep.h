@@ -80,7 +80,6 @@ class Sweep {
   bool prefetches;                        // whether that gains more than it costs
 
  private:
-  void order_for_sums(const Operand& sums);
   void plan_window(int64_t bytes_per_site);
   void find_places(int mu, Place* table, Crossing* crossings);
   int64_t slot(int64_t slice) const;

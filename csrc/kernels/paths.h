@@ -82,6 +82,13 @@ struct PathSums : LatticeTraits {
                                 step.left.adjoint ? -step.factor : step.factor};
         return combine(sum.data, step.accumulates, term.data, n * n, step.count, w);
       }
+      if (step.operation == Operation::scaled) {
+        io.read(term, step.right, 0, step.right.adjoint);
+        T* const to = sum.data;
+        const T* const from = term.data;
+        if (!step.accumulates) return share_flat(n, [&](int e) { to[e] = factor * from[e]; });
+        return share_flat(n, [&](int e) { to[e] = mul_add(factor, from[e], to[e]); });
+      }
     }
     if (!on_gpu && !step.accumulates) share_flat(n, [&](int k) { sum.data[k] = constant<T>(0); });
     if (step.operation == Operation::identity) {
@@ -104,9 +111,7 @@ struct PathSums : LatticeTraits {
     io.read(left, step.left, 0, step.left.adjoint);
     for_index(Bounded<0>{step.count}, [&](int k) {
       io.read(right, step.right, k, step.right.adjoint);
-      T value = sum_entries<T>(n, [&](int i, int j, const T& sum) {
-        return conj_mul_add(right(i, j), left(i, j), sum);
-      });
+      T value = overlap<T>(right, left);
       if (step.operation == Operation::deficits) value = -value + Real<T>(static_cast<int>(n));
       io.put_number(step, k, value * Real<T>(step.factor));
     });

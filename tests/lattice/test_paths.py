@@ -52,14 +52,25 @@ def compare_everything(batch, extents, n=2, dtype=torch.complex128):
     d = len(extents)
     U, W = sample(*batch, *extents, d, n=n), sample(*batch, *extents, 2, n=n)
     paths, loops = [*PATHS, [(d - 1, 1), (0, 1)]], [*LOOPS, rectangle(0, -1, d - 1, -1)]
+
+    def by_site(module, w):
+        """The sum that gives torch the gradient of a shared weight would round more than ours."""
+        return w if module is lattice else w.expand(*batch, *extents, *w.shape)
+
+    def transport(m, U, W, w):
+        return m.transport(U, W, paths, by_site(m, w))
+
+    def bilinear(m, A, B, w):
+        return m.bilinear(A, B, by_site(m, w))
+
     for call, *inputs in [
         (lambda m, U: m.path_products(U, paths), U),
         (lambda m, U: m.loop_traces(U, loops), U),
         (lambda m, U, W: m.transport(U, W, paths), U, W),
-        (lambda m, U, W, w: m.transport(U, W, paths, w), U, W, samples.gaussian(2, 7, 2)),
-        (lambda m, U, W, w: m.transport(U, W, paths, w), U, W, samples.gaussian(3, 7, 2).real),
-        (lambda m, A, B, w: m.bilinear(A, B, w), U, W, samples.gaussian(1, d, 2)),
-        (lambda m, A, B, w: m.bilinear(A, B, w), W, U, samples.gaussian(5, 2, d).real),
+        (transport, U, W, samples.gaussian(2, 7, 2)),
+        (transport, U, W, samples.gaussian(3, 7, 2).real),
+        (bilinear, U, W, samples.gaussian(1, d, 2)),
+        (bilinear, W, U, samples.gaussian(5, 2, d).real),
         (lambda m, U, g: m.gauge_transform(U, g), U, W[..., 0, :, :]),
         (lambda m, U: m.gauge_action(U, 2.0, -0.3), U),
     ]:

@@ -50,12 +50,12 @@ def transport(U, W, paths, weight=None):
     result = torch.cat(fields, -3)
     if weight is None:
         return result
-    return torch.einsum("oc,...cij->...oij", weight.flatten(1).to(U.dtype), result)
+    return torch.einsum("...oc,...cij->...oij", weight.flatten(-2).to(U.dtype), result)
 
 
 def bilinear(A, B, weight):
     products = A[..., :, None, :, :] @ B[..., None, :, :, :]
-    return torch.einsum("ojk,...jkab->...oab", weight.to(A.dtype), products)
+    return torch.einsum("...ojk,...jkab->...oab", weight.to(A.dtype), products)
 
 
 def gauge_transform(U, g):

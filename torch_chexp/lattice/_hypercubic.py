@@ -27,8 +27,7 @@ def _hex_level(field: Field, U: Tensor, inner: Tensor, level: int, alpha: Tensor
     if level == 0:
         return _stout.smear(C, U)
     axis = U.ndim + field.link_dim
-    C = C.view(*C.shape[:axis], 4, 3, *C.shape[axis + 1 :])
-    return _stout.smear(C, U.unsqueeze(axis + 1).expand(C.shape)).flatten(axis, axis + 1)
+    return _stout.smear(C, torch.stack([U] * 3, axis + 1).flatten(axis, axis + 1))
 
 
 def _nhyp_level(field: Field, U: Tensor, inner: Tensor, level: int, alpha: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-// Linear combinations of matrices that lie side by side in lanes.
+// Linear combinations of matrices, and the overlaps that are their gradients in the coefficients.
 #pragma once
 
 #include "core/matrices/product.h"
@@ -17,8 +17,9 @@ struct Coefficients {
   }
 };
 
-// sum = the sum of w[k] terms[k] over k < count, or with `accumulates` plus that. A few entries at
-// a time stay in registers. The matrices have at least four `entries`.
+// For matrices that lie side by side in lanes: sum = the sum of w[k] terms[k] over k < count, or
+// with `accumulates` plus that. A few entries at a time stay in registers. The matrices have at
+// least four `entries`.
 template <class T>
 CHEXP_OUTLINE void combine(T* sum, bool accumulates, const T* terms, Index entries, int count,
                            const Coefficients<T>& w) {
@@ -37,6 +38,27 @@ CHEXP_OUTLINE void combine(T* sum, bool accumulates, const T* terms, Index entri
     }
     for_index(length, [&](int e) { sum[start + e] = part[e]; });
   });
+}
+
+// tr(a^H b)
+template <class T, class M>
+CHEXP_INLINE T overlap(const M& a, const M& b) {
+  if constexpr (on_gpu) {
+    return sum_entries<T>(
+        a.n, [&](int i, int j, const T& sum) { return conj_mul_add(a(i, j), b(i, j), sum); });
+  } else {
+    // Eight short chains of multiply-adds keep the processor's units busy.
+    const int entries = a.n * a.n;
+    T by_real[2] = {}, by_imaginary[2] = {};
+    const auto add = [&](int chain, int k) {
+      const T x = loaded_once(a.data[k]), y = loaded_once(b.data[k]);
+      by_real[chain] = mul_add(x.re, y, by_real[chain]);
+      by_imaginary[chain] = mul_add(x.im, y, by_imaginary[chain]);
+    };
+    for_range(a.n, 0, entries / 2, [&](int k) { add(0, 2 * k), add(1, 2 * k + 1); });
+    if (entries % 2) add(0, entries - 1);
+    return by_real[0] + by_real[1] - times_i(by_imaginary[0] + by_imaginary[1]);
+  }
 }
 
 }  // namespace chexp::CHEXP_TARGET

@@ -103,24 +103,38 @@ def pulled_back(
             for term in node.terms
         ):
             varying.add(node)
-    received: defaultdict[Node, Terms] = defaultdict(list)
+    # The shares of each node's gradient, by a common factor that they still lack. Carrying that to
+    # the inputs applies it once, instead of at each site that a share is needed from.
+    received: defaultdict[Node, dict[Numbers | None, Terms]] = defaultdict(dict)
 
-    def pull_back(terms: Collection[Term], G: _Incoming) -> None:
+    def pull_back(terms: Collection[Term], G: _Incoming, lacking: Numbers | None = None) -> None:
         for term in map(_without_constant, terms):
             for x, share in zip(term.factors, _gradients_of_factors(term, G)):
-                if x.node in varying:
-                    received[x.node].append(
-                        (share.H if x.adjoint else share).at(opposite(x.offset))
-                    )
+                if x.node not in varying:
+                    continue
+                share, factor = (share.H if x.adjoint else share).at(opposite(x.offset)), lacking
+                if not lacking and share.weights and share.weights.is_common_factor:
+                    share, factor = share._replace(weights=None), share.weights
+                received[x.node].setdefault(factor, []).append(share)
             if (w := term.weights) and w.operand in wanted:
                 assert isinstance(G, Value)
-                results[w.operand][w.piece].append(_gradient_of_weights(term, w, G))
+                whole = graph.sum([linear(G, lacking)])
+                results[w.operand][w.piece].append(_gradient_of_weights(term, w, whole))
+
+    def whole_shares(node: Node) -> Terms:
+        shares = received[node].items()
+        return [x for w, terms in shares for x in ([linear(graph.sum(terms), w)] if w else terms)]
 
     for piece, G in zip(output.pieces, incoming):
         pull_back(piece, G)
     for node in reversed(nodes):
-        if node in received and node.leaf:
-            results[node.leaf[0]][node.leaf[1]] = received[node]
-        elif node in received:
-            pull_back(node.terms, graph.sum(received[node]))
+        if node not in received:
+            continue
+        if node.leaf:
+            results[node.leaf[0]][node.leaf[1]] = whole_shares(node)
+        elif len(received[node]) == 1:
+            ((factor, terms),) = received[node].items()
+            pull_back(node.terms, graph.sum(terms), factor)
+        else:
+            pull_back(node.terms, graph.sum(whole_shares(node)))
     return [_output(graph, graph.inputs[k], results[k]) for k in wanted]

@@ -2,14 +2,16 @@
 
 import enum
 import struct
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from .graph import HERE, Operation
+from .graph import HERE, Offset, Operation
 from .schedule import FIRST_OUTPUT, SLOTS, Pass, Place, Task
 
 _HEADER = struct.Struct("=5iI")
-_NEIGHBOUR = struct.Struct("=4hiHBx")
+_NEIGHBOUR = struct.Struct("=4hiI2i")
+_GROUPS = 32  # of a neighbour
 _SOURCE = struct.Struct("=4h2iB2?x")
 _REST = struct.Struct("=d3i2B2?")
 
@@ -31,6 +33,13 @@ class _Source(NamedTuple):
 
 
 _NOTHING = _Source(Place(SLOTS, 0))
+
+
+class _Neighbour(NamedTuple):
+    steps: Offset
+    first_block: int
+    width: int
+    operand: int
 
 
 class _Instruction(NamedTuple):
@@ -85,41 +94,63 @@ def _instructions(task: Task) -> Iterator[_Instruction]:
 
 
 class _Sources:
-    """Packs sources, and collects the neighbours that they lie in."""
+    """Packs the sources of a pass, and the neighbours that they lie in."""
 
-    def __init__(self, numbers: dict[int, int], extents: tuple[int, ...]) -> None:
-        self._numbers, self._periods = numbers, (*extents, 1, 1)
-        self._views: dict[tuple[Place, int], int] = {}
-        self._seen: set[tuple[int, int]] = set()
-        self.reach = 0
+    def __init__(
+        self, sources: list[_Source], numbers: dict[int, int], extents: tuple[int, ...]
+    ) -> None:
+        self._numbers, self._last, periods = numbers, len(extents) - 1, (*extents, 1, 1)
+        self._steps = {
+            offset: tuple((x + L // 2) % L - L // 2 for x, L in zip(offset, periods))
+            for offset in {source.place.offset for source in sources}
+        }
+        self.reach = max(abs(x) for steps in self._steps.values() for x in steps)
+        self._groups: defaultdict[_Neighbour, int] = defaultdict(int)
+        # What lies further back in the row, the site before has read.
+        self._furthest: dict[object, int] = {}
+        for source in sources:
+            if neighbour := self._neighbour(source):
+                self._groups[neighbour] |= 1 << source.place.block // source.width % _GROUPS
+                row, along = self._row(source), neighbour.steps[self._last]
+                self._furthest[row] = max(along, self._furthest.get(row, along))
+        self._views = {x: view for view, x in enumerate(self._groups, len(numbers))}
+
+    def _neighbour(self, source: _Source) -> _Neighbour | None:
+        (operand, block, offset), width = source.place, source.width
+        if (steps := self._steps[offset]) == HERE:
+            return None
+        return _Neighbour(steps, block - block % (_GROUPS * width), width, self._numbers[operand])
+
+    def _row(self, source: _Source) -> object:
+        operand, block, offset = source.place
+        return operand, block + source.shift, self._steps[offset][: self._last]
 
     def pack(self, source: _Source) -> bytes:
         operand, block, offset = source.place
-        view = number = self._numbers[operand]
-        is_first = False
-        if offset != HERE:
-            offset = tuple((x + L // 2) % L - L // 2 for x, L in zip(offset, self._periods))
-        if offset != HERE:
-            self.reach = max(self.reach, *map(abs, offset))
-            neighbour = Place(number, block, offset), source.width
-            view = self._views.setdefault(neighbour, len(self._numbers) + len(self._views))
-            is_first = (view, source.shift) not in self._seen
-            self._seen.add((view, source.shift))
-        return _SOURCE.pack(*offset, block + source.shift, view, number, source.adjoint, is_first)
+        steps, number, is_ahead = self._steps[offset], self._numbers[operand], False
+        if neighbour := self._neighbour(source):
+            is_ahead = self._furthest.get(row := self._row(source)) == steps[self._last]
+            if is_ahead:
+                del self._furthest[row]
+        view = self._views[neighbour] if neighbour else number
+        return _SOURCE.pack(*steps, block + source.shift, view, number, source.adjoint, is_ahead)
 
     def neighbours(self) -> list[bytes]:
-        return [_NEIGHBOUR.pack(*x.offset, x.block, width, x.operand) for x, width in self._views]
+        return [
+            _NEIGHBOUR.pack(*x.steps, x.first_block, groups, x.width, x.operand)
+            for x, groups in self._groups.items()
+        ]
 
 
 def encode(work: Pass, extents: tuple[int, ...], by_lattice: set[int]) -> Program:
     """`by_lattice` has the operands that are weights."""
     steps = [(task, x) for task in work.tasks for x in _instructions(task)]
-    read = {source.place.operand for _, x in steps for source in (x.left, x.right)}
+    read = [source for _, x in steps for source in (x.left, x.right)]
     # The first operand, which gives the kernel N, is always the first input.
-    inputs = sorted({0} | {k for k in read if k < FIRST_OUTPUT})
+    inputs = sorted({0} | {x.place.operand for x in read if x.place.operand < FIRST_OUTPUT})
     outputs = sorted({task.target.operand for task in work.tasks} - {SLOTS})
     numbers = {operand: k for k, operand in enumerate([*inputs, *outputs, SLOTS])}
-    sources, code, before = _Sources(numbers, extents), list[bytes](), None
+    sources, code, before = _Sources(read, numbers, extents), list[bytes](), None
     for task, x in steps:
         target = (task.target.operand, x.block) if x.code < _Code.OVERLAPS else None
         continues, before = x.accumulates and target is not None and target == before, target

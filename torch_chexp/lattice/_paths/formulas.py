@@ -33,9 +33,9 @@ def _products_of(graph: Graph, d: int, paths: Paths) -> tuple[Products, list[byt
     return products, words
 
 
-def _add_weights(graph: Graph, sizes: Sizes) -> list[Numbers]:
+def _add_weights(graph: Graph, sizes: Sizes, *, is_real: bool = False) -> list[Numbers]:
     rows, pieces, columns = sizes
-    return graph.add_numbers(Layout(Kind.WEIGHTS, pieces, rows, columns))
+    return graph.add_numbers(Layout(Kind.WEIGHTS, pieces, rows, columns, is_real))
 
 
 def _terms_of(graph: Graph, values: list[Value]) -> Terms:
@@ -113,7 +113,7 @@ def improved_action(graph: Graph, sizes: list[Sizes]) -> list[Output]:
     outputs = [Output(Layout(Kind.WEIGHTS, 2), pieces)]
     if len(sizes) == 1:
         return outputs
-    w = _add_weights(graph, sizes[1])
+    w = _add_weights(graph, sizes[1], is_real=True)
     rectangles = Output(Layout(Kind.WEIGHTS, 1), [[overlaps(*pair) for pair in loops[1]]])
     ((layout, long),) = pulled_back(graph, rectangles, [None], wanted=[0])
     short = [
@@ -180,7 +180,8 @@ def _links_of_level(level: int) -> list[tuple[int, frozenset[int]]]:
 def hypercubic(graph: Graph, sizes: list[Sizes], level: int) -> list[Output]:
     """w[0] times the sum of each link's staples, plus w[1] times the link of a third input."""
     inner = _links_of_level(level + 1)
-    V, w = dict(zip(inner, graph.add_matrices(len(inner)))), _add_weights(graph, sizes[1])
+    V = dict(zip(inner, graph.add_matrices(len(inner))))
+    w = _add_weights(graph, sizes[1], is_real=True)
     U, pieces = graph.add_matrices(4) if len(sizes) > 2 else None, []
     for mu, excluded in _links_of_level(level):
         staples = []

@@ -37,6 +37,7 @@ class Layout(NamedTuple):
     pieces: int
     rows: int = 1
     columns: int = 1
+    is_real: bool = False  # so that conjugating changes nothing
 
     @property
     def sizes(self) -> tuple[int, ...]:
@@ -80,7 +81,18 @@ class Numbers(NamedTuple):
 
     @property
     def H(self) -> "Numbers":
-        return self._replace(transposed=not self.transposed, conjugated=not self.conjugated)
+        if self.is_common_factor:
+            return self
+        return self.conjugate()._replace(transposed=not self.transposed)
+
+    @property
+    def is_common_factor(self) -> bool:
+        """Whether it is one real number for all sites, which commutes with every operation."""
+        kind, _, rows, columns, is_real = self.layout
+        return kind is Kind.WEIGHTS and is_real and rows == columns == 1
+
+    def conjugate(self) -> "Numbers":
+        return self if self.layout.is_real else self._replace(conjugated=not self.conjugated)
 
     def at(self, offset: Offset) -> "Numbers":
         if self.layout.kind is Kind.WEIGHTS:
@@ -119,7 +131,7 @@ class Term(NamedTuple):
 
     @property
     def H(self) -> "Term":
-        w = self.weights and self.weights._replace(conjugated=not self.weights.conjugated)
+        w = self.weights and self.weights.conjugate()
         return Term(self.operation, tuple(x.H for x in self.factors[::-1]), w, self.scale)
 
     def at(self, offset: Offset) -> "Term":
