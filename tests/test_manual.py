@@ -58,6 +58,13 @@ def test_hmc(tmp_path):
     assert (tmp_path / "hmc_stout.png").exists()
 
 
+def test_lcnn(tmp_path):
+    output = run("train_lcnn.py", "--extent 4 --fields 128 --iterations 400", tmp_path)
+    error, variance = numbers(r"error (\S+) .* variance (\S+)", output)
+    assert error < variance / 100
+    assert (tmp_path / "train_lcnn.png").exists()
+
+
 TORCHRUN = "-m torch.distributed.run --nproc-per-node 2 --rdzv-backend c10d"
 TORCHRUN += " --rdzv-endpoint 127.0.0.1:0 --local-addr 127.0.0.1"
 

@@ -20,10 +20,13 @@ SELECTION = [
     "test_kernels_agree",
     "test_large_nilpotent",
     "(test_layouts and expm_frechet)",
+    "test_little_room",
     "test_papers_matrices",
+    "test_random_paths",
     "test_sizes_around",
     "test_steps_together",
     "test_stored_cases",
+    "test_the_unitary_factor",
     "test_ties_go",
     "test_zero_is_exact",
 ]

@@ -85,7 +85,9 @@ Sweep::Sweep(const Launch& work, int width, unsigned read_nearby, int reach)
 
 void Sweep::plan_window(int64_t bytes_per_site) {
   const LaneLayout::Axis& first = layout.axes[0];
-  const int64_t share = std::max(share_bytes / bytes_per_site, pieces_per_thread * summed_sites);
+  // A program's neighbours outgrow that cache anyway, and fewer passes leave threads less idle.
+  const int64_t bytes = launch.program ? 4 * share_bytes : share_bytes;
+  const int64_t share = std::max(bytes / bytes_per_site, pieces_per_thread * summed_sites);
   const int64_t pass_sites = share * thread_count();
   window_tiles_ = std::clamp<int64_t>(pass_sites / layout.tile_sites, 1, layout.tiles);
   slab_ = std::max<int64_t>(pass_sites / first.stride, first.cell);

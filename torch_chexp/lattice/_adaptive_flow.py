@@ -36,7 +36,9 @@ def _by_link(x: Tensor, U: Tensor) -> Tensor:
     return x[(..., *[None] * (U.ndim - x.ndim))].expand(*U.shape[:-2], 1, 1)
 
 
-def _stages(U: Tensor, size: Tensor, c1: Tensor | None, link_dim: int) -> list[tuple[Tensor, ...]]:
+def _stages(
+    U: Tensor, size: Tensor, c1: Tensor | None, link_dim: int
+) -> list[tuple[Tensor, Tensor, Tensor]]:
     """The links after each stage, and its exponent as momenta and their factor."""
     drift, stages = torch.ones_like(size), []
     momenta = U.new_zeros(U.shape[-2:]).expand(U.shape)

@@ -48,7 +48,8 @@ def _malformed(function: str, found: Any) -> TypeError:
 
 
 def read_paths(function: str, paths: Any, d: int) -> list[CheckedPath]:
-    result, total = [], 0
+    result: list[CheckedPath] = []
+    total = 0
     for path in _as_list(function, paths):
         legs = []
         for leg in _as_list(function, path):

@@ -26,8 +26,11 @@ Sizes = tuple[Any, ...]  # an operand's channels, or the last three axes of weig
 Paths = list[list[list[int]]]
 
 
-def _products_of(graph: Graph, d: int, paths: Paths) -> tuple[Products, list[bytes]]:
-    products, words = Products(graph, graph.add_matrices(d)), list(map(word_of, paths))
+def _products_of(graph: Graph, paths: Paths) -> tuple[Products, list[bytes]]:
+    products, words = (
+        Products(graph, graph.add_matrices(len(graph.extents))),
+        list(map(word_of, paths)),
+    )
     for word in sorted(words, key=len):
         products.along(word)
     return products, words
@@ -50,14 +53,14 @@ def _terms_of(graph: Graph, values: list[Value]) -> Terms:
 
 
 def sums(graph: Graph, sizes: list[Sizes], groups: list[Paths], scale: float) -> list[Output]:
-    products, _ = _products_of(graph, *sizes[0], [path for paths in groups for path in paths])
+    products, _ = _products_of(graph, [path for paths in groups for path in paths])
     sums = [_terms_of(graph, [products.along(word_of(x)) for x in paths]) for paths in groups]
     pieces = sums if scale == 1 else [[linear(graph.sum(x), scale=scale)] for x in sums]
     return [Output(Layout(Kind.MATRICES, len(groups)), pieces)]
 
 
-def _halves(graph: Graph, d: int, groups: list[Paths]) -> list[list[tuple[Value, Value]]]:
-    products = Products(graph, graph.add_matrices(d))
+def _halves(graph: Graph, groups: list[Paths]) -> list[list[tuple[Value, Value]]]:
+    products = Products(graph, graph.add_matrices(len(graph.extents)))
     words = [list(map(word_of, loops)) for loops in groups]
     if any(x % L for group in words for w in group for x, L in zip(end_of(w), graph.extents)):
         raise DomainError(
@@ -71,14 +74,14 @@ def _halves(graph: Graph, d: int, groups: list[Paths]) -> list[list[tuple[Value,
 
 
 def traces(graph: Graph, sizes: list[Sizes], loops: Paths) -> list[Output]:
-    (halves,) = _halves(graph, *sizes[0], [loops])
+    (halves,) = _halves(graph, [loops])
     return [
         Output(Layout(Kind.NUMBERS, len(loops)), [[overlaps(a, b, 1 / graph.n)] for a, b in halves])
     ]
 
 
 def totals(graph: Graph, sizes: list[Sizes], groups: list[Paths]) -> list[Output]:
-    pieces = [[overlaps(*x) for x in group] for group in _halves(graph, *sizes[0], groups)]
+    pieces = [[overlaps(*x) for x in group] for group in _halves(graph, groups)]
     return [Output(Layout(Kind.WEIGHTS, len(groups)), pieces)]
 
 
@@ -133,14 +136,14 @@ def _conjugated(graph: Graph, T: Value, W: Value) -> Term:
 
 
 def transport(graph: Graph, sizes: list[Sizes], paths: Paths) -> list[Output]:
-    products, words = _products_of(graph, *sizes[0], paths)
+    products, words = _products_of(graph, paths)
     (W,) = graph.add_matrices(1, *sizes[1])
     pieces = [[_conjugated(graph, products.along(x), W.at(end_of(x)))] for x in words]
     return [Output(Layout(Kind.MATRICES, len(paths), W.node.width), pieces)]
 
 
 def convolution(graph: Graph, sizes: list[Sizes], paths: Paths) -> list[Output]:
-    products, words = _products_of(graph, *sizes[0], paths)
+    products, words = _products_of(graph, paths)
     (W,), terms = graph.add_matrices(1, *sizes[1]), []
     outputs, _, channels = sizes[2]
     # Mixing and transport commute, and the side with fewer channels is the one to transport.

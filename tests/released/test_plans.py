@@ -1,0 +1,67 @@
+"""Exported programs store these texts. Add to the list; never change an entry."""
+
+import plain_lattice
+import plain_paths as plain
+import pytest
+import samples
+import torch
+from catalogue import close
+
+from torch_chexp.lattice._paths import plans
+
+PATH, LOOP = [(0, 1), (1, -2)], plain.rectangle(0, 1, 1, 1)
+
+
+def total(values):
+    return values.sum().reshape(1, 1, 1)
+
+
+def deficits(U):
+    sums = [plain.gauge_action(U, 2, c1) for c1 in (0, 1 / 8)]
+    return torch.stack([sums[0], 8 * sums[1]]).reshape(1, 2, 1)
+
+
+def staples(U):
+    return torch.func.grad(lambda U: plain.gauge_action(U, -2, 1 / 4))(U)
+
+
+def inner_level(U):
+    """Link mu has the staples of its last other direction first."""
+    ups = [[(nu, 1), (mu, 1), (nu, -1)] for mu in range(4) for nu in (3, 2, 1, 0) if nu != mu]
+    downs = [[(mu, steps if k == 1 else -steps) for k, (mu, steps) in enumerate(x)] for x in ups]
+    return plain.path_products(U, ups) + plain.path_products(U, downs)
+
+
+def cases(U, W, w):
+    def numbers(*values):
+        return torch.tensor(values, dtype=U.dtype)[None, :, None]
+
+    g, pair = W[..., :1, :, :], numbers(-1, 1 / 4)
+    yield '["sums",[[[[0,1],[1,-2]]]],0.5]', (U,), plain.path_products(U, [PATH]) / 2
+    loop = "[[0,1],[1,1],[0,-1],[1,-1]]"
+    yield f'["traces",[{loop}]]', (U,), plain.loop_traces(U, [LOOP])[..., None, None]
+    yield f'["totals",[[{loop}]]]', (U,), total(2 * plain.trace(U, LOOP))
+    yield '["winding",3]', (U,), total(2 * plain.trace(U, [(3, 3)]))
+    yield '["deficits"]', (U,), deficits(U)
+    yield '["deficits_and_staples"]', (U, pair), deficits(U)
+    yield '["improved_staples"]', (U, pair), staples(U)
+    yield '["transport",[[[0,1],[1,-2]]]]', (U, W), plain.transport(U, W, [PATH])
+    yield '["convolution",[[[0,1],[1,-2]]]]', (U, W, w), plain.transport(U, W, [PATH], w)
+    yield '["bilinear"]', (g, W, w), plain.bilinear(g, W, w)
+    yield '["gauge_transform"]', (U, g), plain.gauge_transform(U, g[..., 0, :, :])
+    yield '["hex",0]', (U.repeat_interleave(3, -3), numbers(2)), 2 * plain_lattice.staples(U)
+    yield '["nhyp",2]', (U, numbers(1, 2), U), inner_level(U) + 2 * U.repeat_interleave(3, -3)
+    yield '["bilinear"]|["tangent", 1]', (g, W, w, 2 * W), 2 * plain.bilinear(g, W, w)
+    gradient = plain.bilinear(g.mH, W, w.permute(2, 1, 0).conj())
+    yield '["bilinear"]|["gradient", 0, [1]]', (g, W, w, W), gradient
+
+
+@pytest.mark.large
+def test_stored_plans_keep_their_meaning():
+    U, W = samples.group(2, 3, 1, 3, 4, n=2), samples.gaussian(2, 3, 1, 3, 2, 2, 2)
+    texts = []
+    for text, inputs, expected in cases(U, W, samples.gaussian(2, 1, 2)):
+        result = torch.ops.torch_chexp.path_sums(*(inputs * 5)[:5], text, 4, -3)[0]
+        close(result if expected.is_complex() else result.real, expected)
+        texts.append(text.split('"')[1])
+    assert set(texts) == set(plans._FORMULAS)
