@@ -141,7 +141,7 @@ FUNCTIONS = [
     on_paths("staples_apart", lambda U: lattice.staples(U, direction=1, summed=False)),
     on_paths("gauge_action", lambda U: lattice.gauge_action(U, 0.5, -0.1)),
     on_paths("wilson_loop", lambda U: lattice.wilson_loop(U, 1, 2)),
-    on_paths("polyakov_loop", lattice.polyakov_loop),
+    on_paths("polyakov_loop", lambda U: lattice.polyakov_loop(U) + lattice.polyakov_loop(U, 0)),
     on_paths("hex_smear", lattice.hex_smear, hypercubes),
     on_paths("nhyp_smear", lambda U: lattice.nhyp_smear(U, (0.4, 0.3, 0.2)), hypercubes),
     on_paths("gradient_flow", lambda U: lattice.gradient_flow(U, 0.005, c1=-0.1, tolerance=1)),
