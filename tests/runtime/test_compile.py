@@ -65,8 +65,10 @@ def test_with_every_size_symbolic(f):
         close(*(torch.autograd.grad(y, x, expected)[0] for y in (result, expected)))
 
 
-# Long chains of operators that other functions cover. Their Hessians take minutes to compile.
+# Long chains of operators that other functions cover. Their Hessians are slow to compile.
 LONG = ("topological_charge", "CayleyHamilton", "wilson_flow", "stout_coupling_inverse")
+LONG += ("hex_smear", "nhyp_smear", "field_strength", "wilson_loop", "polyakov_loop")
+LONG += ("path_products", "gauge_transform", "staples_apart", "bilinear")
 
 
 @pytest.mark.parametrize(

@@ -167,4 +167,6 @@ def _register_shardings() -> None:
 
         for operator in OPERATORS[_sharded:]:
             register_sharding(operator.overloads)(operator._shardings)
+            for overload in operator.overloads:
+                internals.shard_by_all_arguments(overload)
         _sharded = len(OPERATORS)

@@ -73,6 +73,7 @@ __all__ = [
     "recording_in_a_kernel",
     "renamed_globals",
     "set_forward_grad_enabled",
+    "shard_by_all_arguments",
     "transforms_are_active",
 ]
 
@@ -119,6 +120,13 @@ def recording_in_a_kernel() -> Iterator[None]:
         torch.enable_grad(),
     ):
         yield
+
+
+def shard_by_all_arguments(overload: Any) -> None:
+    """DTensor's cache ignores what precedes the first int, and would mix up calls."""
+    from torch.distributed.tensor import DTensor
+
+    DTensor._op_dispatcher.sharding_propagator.op_to_schema_info[overload].static_argnum = 0
 
 
 def address(x: Tensor) -> int:

@@ -28,8 +28,8 @@ def _run(field: Field, plan: str) -> Tensor:
     return path_sums(plan, (field.links,), field.d, field.link_dim)[0]
 
 
-def sums_of_paths(field: Field, groups: list[list[CheckedPath]], scale: float = 1.0) -> Tensor:
-    """A channel for each group."""
+def sums_of_paths(field: Field, groups: list[list[CheckedPath]], scale: str = "1.0") -> Tensor:
+    """A channel for each group. `scale` is text, as the compiler may make a float symbolic."""
     return _run(field, f'["sums",{as_json(groups)},{scale}]')
 
 
@@ -42,9 +42,7 @@ def _rectangle(mu: int, length: int, nu: int, height: int) -> CheckedPath:
 
 
 def _mean_trace(field: Field, plan: str, loops: int) -> Tensor:
-    """Real and imaginary part, on a last axis."""
-    total = torch.view_as_real(_run(field, plan)).sum((-4, -3, -2))
-    return total / (math.prod(field.extents) * loops * field.n)
+    return _run(field, plan).sum((-3, -2, -1)) / (math.prod(field.extents) * loops * field.n)
 
 
 @traceable
@@ -100,7 +98,7 @@ def wilson_loop(U: Tensor, r: int, t: int, link_dim: int = -3) -> Tensor:
     last = field.d - 1
     loops = read_loops(field, [_rectangle(mu, r, last, t) for mu in range(last)])
     mean = _mean_trace(field, f'["totals",{as_json([loops])}]', len(loops))
-    return mean.select(field.batch_axes, 0)
+    return torch.view_as_real(mean).select(field.batch_axes, 0)
 
 
 @traceable
@@ -118,7 +116,7 @@ def polyakov_loop(U: Tensor, direction: int = -1, link_dim: int = -3) -> Tensor:
     field = Field("lattice.polyakov_loop", U, link_dim, needs_su=False)
     mu = direction_of(field, direction)
     limit(field.function, "steps around the lattice", field.extents[mu], MAX_STEPS)
-    return field.result(torch.view_as_complex(_mean_trace(field, f'["winding",{mu}]', 1)))
+    return field.result(_mean_trace(field, f'["winding",{mu}]', 1))
 
 
 @traceable
@@ -143,4 +141,4 @@ def field_strength(U: Tensor, link_dim: int = -3) -> Tensor:
         ]
         for mu, nu in combinations(range(field.d), 2)
     ]
-    return field.result(project(sums_of_paths(field, leaves, 0.25)))
+    return field.result(project(sums_of_paths(field, leaves, scale="0.25")))
