@@ -100,6 +100,7 @@ struct Lyapunov : SpectralTraits {
       io.load(in_factor, u);
       multiply<adjoint_left>(y, u, s);
       copy(s, y);
+      add_to_diagonal(s, select(trace(s).re == Real<T>(0), Real<T>(1), Real<T>(0)));  // for U = 0
       multiply<adjoint_left>(y, u, e);
       const Real<T> half = normal_power_of_two(-normalize(s));
       fill(e, [&](int i, int j) { return (y(i, j) - conj(y(j, i))) * half * half; });

@@ -96,6 +96,8 @@ def test_what_would_never_end_is_refused(monkeypatch):
     for tolerance in 0, -1, math.nan, 1e-20:
         with pytest.raises(ch.DomainError, match="gradient_flow: tolerance is"):
             lattice.gradient_flow(U, 1, tolerance=tolerance)
+    with pytest.raises(TypeError, match="gradient_flow: tolerance is None"):
+        lattice.gradient_flow(U, 1, tolerance=None)
     with pytest.raises(ch.DomainError, match="links are unitary"):
         lattice.gradient_flow(1e4 * U, 1)
     monkeypatch.setattr(_adaptive_flow, "MAX_STEPS", 10)

@@ -119,8 +119,29 @@ def test_the_unitary_factor_at_any_condition(n, dtype, backend):
         error = torch.linalg.matrix_norm(result - wanted) / torch.linalg.matrix_norm(wanted)
         assert (error < allowed).all()
     assert (factor @ factor.mH - torch.eye(n)).abs().max() < 8 * eps(dtype)
-    singular = torch.ones(3, n, n, dtype=dtype) * torch.tensor([0, n > 1, math.inf])[:, None, None]
+    sizes = torch.tensor([math.nan, math.inf, 1][: 2 + (n > 1)])
+    singular = torch.ones(n, n, dtype=dtype) * sizes[:, None, None]
     assert real_view(torch.ops.torch_chexp.unitary_factor(singular)).isnan().all()
+
+
+@both
+@pytest.mark.parametrize("n", [2, 4])
+def test_an_open_boundary_stays_open(name, n, path):
+    U, kept = field(1, 1, 2, 3, n=n), torch.ones(3, 4, 1, 1)
+    kept[-1, 3] = 0
+
+    def smear(U):
+        return getattr(lattice, name)(U * kept)
+
+    V = smear(U)
+    close(V.mH @ V, (torch.eye(n) * kept).to(V).expand_as(V), 1e-14)
+    E, h = samples.gaussian(*U.shape), 1e-5
+    slope = (smear(U + h * E) - smear(U - h * E)) / (2 * h)
+    close(torch.func.jvp(smear, (U,), (E,))[1], slope, 1e-7)
+    if n == 2:
+        force = torch.func.grad(lambda U: real_view(smear(U)).sin().sum())
+        slope = (force(U + h * E) - force(U - h * E)) / (2 * h)
+        close(torch.func.jvp(force, (U,), (E,))[1], slope, 1e-7)
 
 
 @both

@@ -1,5 +1,6 @@
 """Products, traces and transport along paths, against plain torch."""
 
+import itertools
 import math
 import random
 
@@ -362,6 +363,7 @@ STEP, WIDE = [[(0, 1)]], W[..., :1, :, :].expand(3, 4, 200, 2, 2)
         ("path_products", (U, []), ch.DomainError, "no paths"),
         ("path_products", (U, [[(0, 10**12)]]), ch.DomainError, "limit is 16384"),
         ("path_products", (U, [[]] * 20000), ch.DomainError, "limit is 16384"),
+        ("path_products", (U, [itertools.repeat((0, 0))]), ch.DomainError, "limit is 16384"),
         ("loop_traces", (U, [[(0, 3)], [(1, 3)]]), ch.DomainError, "loop 1 is open"),
         ("transport", (U, W, STEP, torch.ones(1, 5, 1)), ch.DomainError, r"\(out_channels, 1, 5\)"),
         ("transport", (U, W, STEP, torch.ones(1, 5)), ch.DomainError, "weight has shape"),

@@ -26,6 +26,10 @@ def portable_unitary_factor(M: Tensor) -> tuple[Tensor, Tensor]:
     return 1.5 * W - matmul(W, matmul(W.mH, W)) / 2, regular[..., None, None]
 
 
+def _is_zero(M: Tensor) -> Tensor:
+    return (M == 0).all(-1, keepdim=True).all(-2, keepdim=True)
+
+
 def _unitary_factor(M: Tensor) -> Tensor:
     checks.agree("unitary_factor", M)
     result = like_first(M)
@@ -33,13 +37,13 @@ def _unitary_factor(M: Tensor) -> Tensor:
         native.run("project_group", (M,), (result,), option=1)
     elif M.numel():
         W, regular = portable_unitary_factor(M)
-        result.copy_(checks.nan_unless(regular, W))
+        result.copy_(checks.nan_unless(regular, W)).masked_fill_(_is_zero(M), 0)
     return result
 
 
 def _composite_derivative(M: Tensor, U: Tensor, E: Tensor) -> Tensor:
-    change = adjoint_times(U, E)
-    return times(U, lyapunov(adjoint_times(U, M), change - dagger(change)))
+    change, H = adjoint_times(U, E), adjoint_times(U, M) + identity_like(M) * _is_zero(U)
+    return times(U, lyapunov(H, change - dagger(change)))
 
 
 def _derivative(M: Tensor, U: Tensor, E: Tensor) -> Tensor:
@@ -58,7 +62,7 @@ _unitary_derivative = Operator(
     waits=IF_PORTABLE,
 )
 _unitary_derivative.differentiate(rules_from(_composite_derivative))
-# NaN for a singular matrix.
+# Zero for zero, with the derivative zero, and NaN for any other singular matrix.
 unitary_factor = Operator("unitary_factor(Tensor M) -> Tensor", _unitary_factor, waits=IF_PORTABLE)
 unitary_factor.differentiate(
     Rules(

@@ -9,6 +9,7 @@ inside the operators. Derivatives take the same steps, as fixed shares of the ti
 """
 
 import math
+from numbers import Real
 
 import torch
 from torch import Tensor
@@ -261,6 +262,8 @@ def gradient_flow(
         A new field, with the shape and dtype of `U`.
     """
     field = Field(_NAME, U, link_dim)
+    if not isinstance(tolerance, (float, Real, torch.SymFloat, Tensor)):
+        raise TypeError(f"{_NAME}: tolerance is {tolerance!r}; pass a float")
     tolerance, least = float(tolerance), 1e-14 if field.real_dtype == torch.float64 else 1e-8
     if not least <= tolerance:
         raise checks.DomainError(

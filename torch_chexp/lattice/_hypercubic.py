@@ -17,25 +17,29 @@ from ..su import _stout
 from ._field import Field, fits
 from ._paths.operator import path_sums
 
-# (field, U, the links of the level within, the level, its alpha) -> the links of this level
-_Level = Callable[[Field, Tensor, Tensor, int, Tensor], Tensor]
+# (field, U, the alpha of each level as weights) -> U smeared once
+_Step = Callable[[Field, Tensor, list[Tensor]], Tensor]
 
 
-def _hex_level(field: Field, U: Tensor, inner: Tensor, level: int, alpha: Tensor) -> Tensor:
-    inputs = inner, alpha / (6 - 2 * level)
-    C = path_sums(f'["hex",{level}]', inputs, 4, field.link_dim)[0]
-    if level == 0:
-        return _stout.smear(C, U)
-    axis = U.ndim + field.link_dim
-    return _stout.smear(C, torch.stack([U] * 3, axis + 1).flatten(axis, axis + 1))
+def _hex_step(field: Field, U: Tensor, alphas: list[Tensor]) -> Tensor:
+    axis, V = U.ndim + field.link_dim, U
+    thrice = torch.stack([U] * 3, axis + 1).flatten(axis, axis + 1)  # as inner levels have each mu
+    for level in (2, 1, 0):
+        C = path_sums(f'["hex",{level}]', (V, alphas[level] / (6 - 2 * level)), 4, field.link_dim)
+        V = _stout.smear(C[0], thrice if level else U)
+    return V
 
 
-def _nhyp_level(field: Field, U: Tensor, inner: Tensor, level: int, alpha: Tensor) -> Tensor:
-    weights = torch.cat([alpha / (6 - 2 * level), 1 - alpha], alpha.ndim - 2)
-    return unitary_factor(path_sums(f'["nhyp",{level}]', (inner, weights, U), 4, field.link_dim)[0])
+def _nhyp_step(field: Field, U: Tensor, alphas: list[Tensor]) -> Tensor:
+    V = U
+    for level in (2, 1, 0):
+        alpha = alphas[level]
+        weights = torch.cat([alpha / (6 - 2 * level), 1 - alpha], alpha.ndim - 2)
+        V = unitary_factor(path_sums(f'["nhyp",{level}]', (V, weights, U), 4, field.link_dim)[0])
+    return V
 
 
-def _smear(field: Field, alphas: Sequence[float] | Tensor, steps: int, make: _Level) -> Tensor:
+def _smear(field: Field, alphas: Sequence[float] | Tensor, steps: int, step: _Step) -> Tensor:
     checks.count(field.function, "steps", steps, least=0)
     if field.d != 4:
         raise checks.DomainError(
@@ -49,12 +53,9 @@ def _smear(field: Field, alphas: Sequence[float] | Tensor, steps: int, make: _Le
             "outermost level first, or three for each batch entry"
         )
     weights = checks.as_complex(given).expand(*field.batch, 3)[..., None, :, None]
-    U = field.links
+    U, by_level = field.links, [weights.narrow(field.batch_axes + 1, k, 1) for k in range(3)]
     for _ in range(steps):
-        V = U
-        for level in (2, 1, 0):
-            V = make(field, U, V, level, weights.narrow(field.batch_axes + 1, level, 1))
-        U = V
+        U = step(field, U, by_level)
     return field.result(U if steps else U.clone())
 
 
@@ -77,7 +78,7 @@ def hex_smear(
     Returns:
         A new field, with the shape and dtype of `U`.
     """
-    return _smear(Field("lattice.hex_smear", U, link_dim), alphas, steps, _hex_level)
+    return _smear(Field("lattice.hex_smear", U, link_dim), alphas, steps, _hex_step)
 
 
 @traceable
@@ -97,8 +98,8 @@ def nhyp_smear(
         link_dim: The axis of the d directions, which may also stand just before the sites.
 
     Returns:
-        A new field in U(N), with the shape and dtype of `U`. A singular sum has no unitary factor,
-        and gives NaN.
+        A new field in U(N), with the shape and dtype of `U`. A sum of zero, as on an open
+        boundary, stays zero. Any other singular sum has no unitary factor, and gives NaN.
     """
     field = Field("lattice.nhyp_smear", U, link_dim, needs_su=False)
-    return _smear(field, alphas, steps, _nhyp_level)
+    return _smear(field, alphas, steps, _nhyp_step)

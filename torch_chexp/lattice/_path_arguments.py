@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Sequence
+from itertools import islice
 from typing import Any
 
 from .._runtime import checks
@@ -33,11 +34,13 @@ def direction_of(field: Field, direction: Any) -> int:
 def _as_list(function: str, items: Any) -> list[Any]:
     if not isinstance(items, (list, tuple)) and hasattr(items, "tolist"):
         items = items.tolist()
-    if not isinstance(items, (list, tuple)) and (
-        isinstance(items, (str, set, frozenset, dict)) or not hasattr(items, "__iter__")
-    ):
+    if isinstance(items, (list, tuple)):
+        return list(items)
+    if isinstance(items, (str, set, frozenset, dict)) or not hasattr(items, "__iter__"):
         raise _malformed(function, items)
-    return list(items)
+    found = list(islice(items, MAX_STEPS + 1))  # an iterator may never end
+    limit(function, "paths, or of legs in one", len(found), MAX_STEPS)
+    return found
 
 
 def _malformed(function: str, found: Any) -> TypeError:

@@ -103,10 +103,11 @@ CHEXP_OUTLINE Mask<Real<T>> polar_factor_by_rotations(Matrix<T, S>& u, Matrix<T,
 
 // u = the polar factor of m, or if `special` that over the principal N-th root of its determinant.
 // The error is about epsilon times the condition number; NaN if m is singular to working precision.
-// Overwrites m.
+// But unless `special`, zero stays zero, as a link on an open boundary must. Overwrites m.
 template <class T, class S>
 CHEXP_INLINE void project_group(Matrix<T, S>& u, Matrix<T, S>& m, bool special) {
   using V = Real<T>;
+  const auto is_zero = largest_part(m) + nan_unless_finite(m) == V(0);
   normalize(m);
   Mask<V> regular;
   if constexpr (is_small<S>) {
@@ -123,6 +124,7 @@ CHEXP_INLINE void project_group(Matrix<T, S>& u, Matrix<T, S>& m, bool special) 
   regular = polish_unitary(u, 0) && regular;
   if (special) scale(u, phase(argument(determinant(u)) * V(-1.0 / m.n)));
   fill_where(!regular, u, not_a_number);
+  if (!special) fill_where(is_zero, u, 0);
 }
 
 // e <- the derivative of project_group along e, or the adjoint of that map, at an m that is near
