@@ -186,7 +186,8 @@ def test_a_constant_flux_has_its_exact_loops():
 
 @large
 def test_the_action_of_a_smooth_field_in_single_precision(kernels):
-    U = ch.expm_su(0.01 * samples.algebra(8, 8, 8, 8, 4, n=3)).to(torch.complex64)
+    # On a still smoother field any product of two diagonal entries rounds the same way.
+    U = ch.expm_su(0.03 * samples.algebra(8, 8, 8, 8, 4, n=3)).to(torch.complex64)
     expected = plain_paths.gauge_action(U.to(torch.complex128), 6.0, -1 / 12)
     # The traces add up to 270000, and rounding that sum alone would cost several times more.
     assert abs(lattice.gauge_action(U, 6.0, -1 / 12) - expected) < 270000 * eps(U.dtype) / 10
