@@ -272,7 +272,7 @@ def test_derivatives_of_high_order_in_every_input(outputs, path):
 
 
 @large
-@pytest.mark.parametrize("shape", [(4, 6, 4, 8, 4), (3, 211, 9, 2)])
+@pytest.mark.parametrize("shape", [(4, 6, 4, 8, 4), (3, 211, 9, 2), (5, 3, 7, 3, 4)])
 def test_gradients_have_the_same_bits_for_any_threads(shape):
     inputs, before, results = (sample(*shape), sample(*shape[:-1], 3)), torch.get_num_threads(), []
     weight = samples.gaussian(4, len(PATHS), 3)
@@ -293,6 +293,18 @@ def test_little_room_for_slots_and_partial_sums(n, kernels, monkeypatch):
     U, W = sample(3, 3, 5, 2, n=n), sample(3, 3, 5, 2, n=n)
     for weight in samples.gaussian(1, 3, 2), samples.gaussian(4, 3, 2):
         compare(lambda m, U, W, w: m.transport(U, W, PATHS[1:4], w), U, W, weight)
+
+
+@pytest.mark.parametrize("extents", [(7, 2, 2), (2, 2, 7), (2, 7, 2)])
+def test_a_long_axis_among_those_of_a_partial_sum(extents, kernels, monkeypatch):
+    monkeypatch.setattr(launch, "_SUMS_ON_GPU", 1)
+    monkeypatch.setattr(launch, "_LEAST_SUMS", 5)
+    A, B = sample(*extents, 2), sample(*extents, 3)
+    compare(lambda m, A, B, w: m.bilinear(A, B, w), A, B, samples.gaussian(9, 2, 3))
+    # A race on the CPU seldom shows, so look at what would cause it.
+    sums = launch._partial_sums(A, 3, count=54, most=54)[0]
+    is_summed = [size == 1 for size in sums.shape[:3]]
+    assert is_summed == sorted(is_summed, reverse=not native.is_for_cpu(A))
 
 
 @large

@@ -42,8 +42,9 @@ def _partial_sums(field: Tensor, d: int, count: int, most: int) -> tuple[Tensor,
         room = max(room, _SUMS_ON_GPU // lattices.numel())
     for mu in range(d - 1, 0, -1) if on_cpu else range(d):
         left = lattices.numel() * math.prod(kept) // kept[mu]
-        if most * math.prod(kept) > room and left >= _LEAST_SUMS:
-            kept[mu] = 1
+        if most * math.prod(kept) <= room or left < _LEAST_SUMS:
+            break  # a gap between the summed axes would give one sum to several threads
+        kept[mu] = 1
     if on_cpu:
         sums = field.new_zeros(*lattices, *kept, count)
     else:
