@@ -13,8 +13,9 @@ import torch_chexp as ch
 pytestmark = pytest.mark.slow
 
 # See the table of versions in docs/pytorch.md.
-FROM_TORCH_2_9 = "project_group polynomials series CayleyHamilton energy_density topological_charge"
-FROM_TORCH_2_9 += " stout_coupling stout_coupling_inverse"
+FROM_TORCH_2_9 = "project_group polynomials series CayleyHamilton stout_coupling"
+FROM_TORCH_2_9 += " stout_coupling_inverse transport bilinear gauge_transform gauge_action"
+FROM_TORCH_2_9 += " wilson_loop hex_smear nhyp_smear gradient_flow"
 
 
 def check_sharding():

@@ -31,6 +31,9 @@ def from_list(function: str, items: Sequence[Any], device: torch.device) -> Tens
             return widened(item.to(device), wide if has_imaginary_part else real)
         if has_tensors and isinstance(item, (list, tuple)) and item:
             return torch.stack([converted(x) for x in item])
+        if not has_imaginary_part and all(isinstance(x, (int, float)) for x in _leaves(item)):
+            # In torch 2.6 Inductor fails on the real part of a complex constant.
+            return torch.tensor(item, dtype=real, device=device)
         numbers = torch.tensor(item, dtype=wide, device=device)
         return numbers if has_imaginary_part else numbers.real
 

@@ -14,27 +14,32 @@ from .._functions.polar import unitary_factor
 from .._runtime import checks
 from .._runtime.tracing import traceable
 from ..su import _stout
-from ._field import Field, fits
+from ._field import Field, fits, slices
 from ._paths.operator import path_sums
 
-# (field, U, the alpha of each level as weights) -> U smeared once
+# (field, U, the alpha of each level) -> U smeared once
 _Step = Callable[[Field, Tensor, list[Tensor]], Tensor]
+
+
+def _weights(field: Field, *numbers: Tensor) -> Tensor:
+    stacked = checks.as_complex(torch.stack(numbers, numbers[0].ndim))
+    return stacked[..., None, :, None].expand(*field.batch, 1, len(numbers), 1)
 
 
 def _hex_step(field: Field, U: Tensor, alphas: list[Tensor]) -> Tensor:
     axis, V = U.ndim + field.link_dim, U
     thrice = torch.stack([U] * 3, axis + 1).flatten(axis, axis + 1)  # as inner levels have each mu
     for level in (2, 1, 0):
-        C = path_sums(f'["hex",{level}]', (V, alphas[level] / (6 - 2 * level)), 4, field.link_dim)
-        V = _stout.smear(C[0], thrice if level else U)
+        weights = _weights(field, alphas[level] / (6 - 2 * level))
+        C = path_sums(f'["hex",{level}]', (V, weights), 4, field.link_dim)[0]
+        V = _stout.smear(C, thrice if level else U)
     return V
 
 
 def _nhyp_step(field: Field, U: Tensor, alphas: list[Tensor]) -> Tensor:
     V = U
     for level in (2, 1, 0):
-        alpha = alphas[level]
-        weights = torch.cat([alpha / (6 - 2 * level), 1 - alpha], alpha.ndim - 2)
+        weights = _weights(field, alphas[level] / (6 - 2 * level), 1 - alphas[level])
         V = unitary_factor(path_sums(f'["nhyp",{level}]', (V, weights, U), 4, field.link_dim)[0])
     return V
 
@@ -52,8 +57,7 @@ def _smear(field: Field, alphas: Sequence[float] | Tensor, steps: int, step: _St
             f"{field.function}: alphas has shape {tuple(given.shape)}; pass three numbers, the "
             "outermost level first, or three for each batch entry"
         )
-    weights = checks.as_complex(given).expand(*field.batch, 3)[..., None, :, None]
-    U, by_level = field.links, [weights.narrow(field.batch_axes + 1, k, 1) for k in range(3)]
+    U, by_level = field.links, slices(given, -1)
     for _ in range(steps):
         U = step(field, U, by_level)
     return field.result(U if steps else U.clone())
