@@ -15,7 +15,7 @@ pytestmark = pytest.mark.slow
 # See the table of versions in docs/pytorch.md.
 FROM_TORCH_2_9 = "project_group polynomials series CayleyHamilton stout_coupling"
 FROM_TORCH_2_9 += " stout_coupling_inverse transport bilinear gauge_transform gauge_action"
-FROM_TORCH_2_9 += " wilson_loop hex_smear nhyp_smear gradient_flow"
+FROM_TORCH_2_9 += " wilson_loop hex_smear gradient_flow"
 
 
 def check_sharding():

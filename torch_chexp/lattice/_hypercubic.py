@@ -14,16 +14,16 @@ from .._functions.polar import unitary_factor
 from .._runtime import checks
 from .._runtime.tracing import traceable
 from ..su import _stout
-from ._field import Field, fits, slices
+from ._field import Field, fits
 from ._paths.operator import path_sums
 
-# (field, U, the alpha of each level) -> U smeared once
+# (field, U, the alpha of each level on a last axis) -> U smeared once
 _Step = Callable[[Field, Tensor, list[Tensor]], Tensor]
 
 
 def _weights(field: Field, *numbers: Tensor) -> Tensor:
-    stacked = checks.as_complex(torch.stack(numbers, numbers[0].ndim))
-    return stacked[..., None, :, None].expand(*field.batch, 1, len(numbers), 1)
+    joined = checks.as_complex(torch.cat(numbers, numbers[0].ndim - 1))
+    return joined[..., None, :, None].expand(*field.batch, 1, len(numbers), 1)
 
 
 def _hex_step(field: Field, U: Tensor, alphas: list[Tensor]) -> Tensor:
@@ -57,7 +57,7 @@ def _smear(field: Field, alphas: Sequence[float] | Tensor, steps: int, step: _St
             f"{field.function}: alphas has shape {tuple(given.shape)}; pass three numbers, the "
             "outermost level first, or three for each batch entry"
         )
-    U, by_level = field.links, slices(given, -1)
+    U, by_level = field.links, [given.narrow(given.ndim - 1, k, 1) for k in range(3)]
     for _ in range(steps):
         U = step(field, U, by_level)
     return field.result(U if steps else U.clone())
