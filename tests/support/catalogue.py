@@ -78,9 +78,9 @@ class Function:
     composite: bool = False  # whether it only calls kernels that the other functions reach too
 
 
-def on_paths(name, call, sample=fields):
+def on_paths(name, call, sample=fields, bitwise=False):
     """These run on the kernel that `transport` reaches."""
-    return Function(name, call, sample, bitwise=False, composite=True)
+    return Function(name, call, sample, bitwise=bitwise, composite=True)
 
 
 FUNCTIONS = [
@@ -133,11 +133,15 @@ FUNCTIONS = [
         composite=True,
     ),
     Function("transport", lambda U: lattice.transport(U, U, PATHS, TERMS.view(2, 3, 2)), fields),
-    on_paths("path_products", lambda U: lattice.path_products(U, PATHS)),
-    on_paths("loop_traces", lambda U: lattice.loop_traces(U, LOOPS)),
-    on_paths("bilinear", lambda U: lattice.bilinear(U, U, TERMS.view(3, 2, 2))),
-    on_paths("gauge_transform", lambda U: lattice.gauge_transform(U, U.select(U.ndim - 3, 0))),
-    on_paths("field_strength", lattice.field_strength),
+    on_paths("path_products", lambda U: lattice.path_products(U, PATHS), bitwise=True),
+    on_paths("loop_traces", lambda U: lattice.loop_traces(U, LOOPS), bitwise=True),
+    on_paths("bilinear", lambda U: lattice.bilinear(U, U, TERMS.view(3, 2, 2)), bitwise=True),
+    on_paths(
+        "gauge_transform",
+        lambda U: lattice.gauge_transform(U, U.select(U.ndim - 3, 0)),
+        bitwise=True,
+    ),
+    on_paths("field_strength", lattice.field_strength, bitwise=True),
     on_paths("staples_apart", lambda U: lattice.staples(U, direction=1, summed=False)),
     on_paths("gauge_action", lambda U: lattice.gauge_action(U, 0.5, -0.1)),
     on_paths("wilson_loop", lambda U: lattice.wilson_loop(U, 1, 2)),

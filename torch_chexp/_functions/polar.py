@@ -26,10 +26,6 @@ def portable_unitary_factor(M: Tensor) -> tuple[Tensor, Tensor]:
     return 1.5 * W - matmul(W, matmul(W.mH, W)) / 2, regular[..., None, None]
 
 
-def _is_zero(M: Tensor) -> Tensor:
-    return (M == 0).all(-1, keepdim=True).all(-2, keepdim=True)
-
-
 def _unitary_factor(M: Tensor) -> Tensor:
     checks.agree("unitary_factor", M)
     result = like_first(M)
@@ -37,12 +33,12 @@ def _unitary_factor(M: Tensor) -> Tensor:
         native.run("project_group", (M,), (result,), option=1)
     elif M.numel():
         W, regular = portable_unitary_factor(M)
-        result.copy_(checks.nan_unless(regular, W)).masked_fill_(_is_zero(M), 0)
+        result.copy_(checks.nan_unless(regular, W)).masked_fill_(checks.is_zero(M), 0)
     return result
 
 
 def _composite_derivative(M: Tensor, U: Tensor, E: Tensor) -> Tensor:
-    change, H = adjoint_times(U, E), adjoint_times(U, M) + identity_like(M) * _is_zero(U)
+    change, H = adjoint_times(U, E), adjoint_times(U, M) + identity_like(M) * checks.is_zero(U)
     return times(U, lyapunov(H, change - dagger(change)))
 
 

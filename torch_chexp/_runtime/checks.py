@@ -206,6 +206,11 @@ def finite(x: Tensor) -> Tensor:
     return x.isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
 
 
+def is_zero(x: Tensor) -> Tensor:
+    """Whether each matrix is zero, of shape (..., 1, 1)."""
+    return (x == 0).all(-1, keepdim=True).all(-2, keepdim=True)
+
+
 def nan_unless(keep: Tensor, x: Tensor) -> Tensor:
     return torch.where(keep, x, complex(math.nan, math.nan) if x.is_complex() else math.nan)
 

@@ -50,7 +50,7 @@ def _make_unitary(U: Tensor, check: bool, function: str) -> Tensor:
     if native.supports(U):
         native.run("remove_drift", (U,), (result,), option=True)
     else:
-        V, valid = U, (U == 0).all(-1, keepdim=True).all(-2, keepdim=True)
+        V, valid = U, checks.is_zero(U)
         for _ in range(3):
             V, near = _newton_step(V, 2 * _MAX_DEFECT)
             valid = valid | near
