@@ -48,6 +48,11 @@ def kernel_defines(target: str, file: Path) -> list[str]:
     return [*names, f'-DCHEXP_KERNELS="{file}"']
 
 
+def _effort(output: str) -> int:
+    """Ranks objects by the time that they take to compile."""
+    return {"cuda": 3, "avx512": 2, "avx2": 2, "baseline": 1}.get(output.partition("_")[0], 0)
+
+
 @dataclass
 class Build:
     """The objects of one binary. Add to it, then `link`."""
@@ -105,13 +110,15 @@ class Build:
             writer: Any = ninja.Writer(file, width=10**6)  # type: ignore[arg-type]
             writer.rule("compile", "$run", "compile $out", depfile="$out.d", deps="gcc")
             writer.rule("link", "$run", "link $out")
-            for output, command in [*self.commands.items(), (name, link)]:
+            # Ninja starts jobs in this order. With the long ones first, all cores end together.
+            jobs = sorted(self.commands.items(), key=lambda job: -_effort(job[0]))
+            for output, command in [*jobs, (name, link)]:
                 rule, inputs = ("link", objects) if output == name else ("compile", [])
                 run = ninja.escape(shlex.join(command))
                 writer.build(output, rule, inputs, variables={"run": run})
         program = shutil.which("ninja") or os.path.join(ninja.BIN_DIR, "ninja")
-        jobs = os.environ.get("MAX_JOBS") or str(os.cpu_count() or 1)
-        subprocess.run([program, "-C", str(self.directory), "-j", jobs], check=True)
+        cores = os.environ.get("MAX_JOBS") or str(os.cpu_count() or 1)
+        subprocess.run([program, "-C", str(self.directory), "-j", cores], check=True)
         return self.directory / name
 
     def link_module(self, flags: Sequence[str] = ()) -> Path:

@@ -121,6 +121,9 @@ PYBIND11_MODULE(_C, module) {
   chexp::main_thread =
       py::module_::import("threading").attr("main_thread")().attr("ident").cast<unsigned long>();
   module.def("run", chexp::run);
+  module.def("prepare_pages", [](uintptr_t address, size_t bytes) {
+    chexp::advise_huge_pages(reinterpret_cast<void*>(address), bytes);
+  });
   module.def("sites_in_lanes", chexp::sites_in_lanes);
   module.def("cuda_workspace_bytes", [](const std::string& name, unsigned dtype, int n) {
     return chexp::find_version("cuda", name, dtype, n).workspace_bytes(n);

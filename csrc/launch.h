@@ -53,6 +53,7 @@ struct Launch {
   Operand operands[max_operands];
 
   constexpr bool has(int operand) const { return operands[operand].data; }
+  constexpr bool has_one_parity() const { return sites == Sites::even || sites == Sites::odd; }
 };
 
 class Interrupt;

@@ -50,6 +50,7 @@ struct UnrolledSize : Fixed<N> {
   CHEXP_INLINE void pause() const { thread->prefetcher.step(); }
   CHEXP_INLINE void checkpoint() const { thread->checkpoint(N); }
   CHEXP_INLINE UnrolledSize as(Fixed<N>) const { return *this; }
+  CHEXP_INLINE UnrolledSize<N * N - 1> adjoint() const { return {{}, thread}; }
 };
 
 struct RuntimeSize {
@@ -68,6 +69,7 @@ struct RuntimeSize {
   CHEXP_INLINE UnrolledSize<N> as(Fixed<N> size) const {
     return {size, thread};
   }
+  CHEXP_INLINE RuntimeSize adjoint() const { return {value * value - 1, thread}; }
 };
 
 namespace {
@@ -91,7 +93,10 @@ struct CpuKernel {
   using R = Real<Entry>;
   using T = std::conditional_t<is_complex<Entry>, Complex<Simd<R>>, Simd<R>>;
   static constexpr int width = Tile<R>::width;
-  static constexpr int max_fixed = std::min(K::max_fixed, !unroll ? 0 : is_complex<Entry> ? 6 : 4);
+  static constexpr int max_fixed =
+      std::min(K::max_fixed, !unroll             ? 0
+                             : is_complex<Entry> ? 6
+                                                 : K::max_fixed_if_real);
 
   template <class S>
   static CHEXP_OUTLINE void run_tiles(S n, const Launch& launch, int64_t begin, int64_t end) {
@@ -131,12 +136,13 @@ struct CpuKernel {
     const RuntimeSize n{sweep.launch.n, &thread};
     auto stencil = stencil_for(sweep, pass, thread.scratch);
     const auto run_fixed = [&](auto size) { run_site(n.as(size), stencil); };
-    bool along_row = false;
+    bool along_row = false, row_is_prepared = false;
     for (Sweep::Cursor cursor(sweep, pass, begin); begin < end; ++begin) {
       n.checkpoint();
       const bool is_due = stencil.move_to(cursor.site, along_row);
-      if (is_due) stencil.prepare(along_row);
+      if (is_due) stencil.prepare(row_is_prepared);
       along_row = cursor.advance();
+      row_is_prepared = along_row && (is_due || row_is_prepared);
       if (!is_due) continue;
       if (sweep.prefetches) stencil.prefetch_site(cursor.site, thread.prefetcher);
       if (!with_fixed_size<max_fixed>(n, run_fixed)) run_site(n, stencil);

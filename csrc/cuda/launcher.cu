@@ -49,16 +49,28 @@ __global__ void __launch_bounds__(block_threads, 1)
   }
 }
 
+// Whether the arrays of Room::adjoint fit in shared memory. Otherwise they are in the workspace.
+template <class K, class T>
+constexpr bool shares_adjoint(int n) {
+  return !K::room.adjoint ||
+         Arena<K, T>::entries(n) * sizeof(T) + adjoint_bytes<K, T>(n) <= usual_shared_bytes;
+}
+
 // A block is as many whole teams as fit in a warp and in shared memory.
 template <class K, class T>
 __global__ void __launch_bounds__(warp_threads, 1)
     in_teams(const __grid_constant__ Launch launch, const __grid_constant__ Share<K> piece) {
   extern __shared__ __align__(16) char arenas[];
   const int threads = team_threads(launch.n), team = threadIdx.x / threads;
-  const int64_t index = piece.begin + int64_t{blockIdx.x} * (blockDim.x / threads) + team;
+  const int teams = blockDim.x / threads, entries = Arena<K, T>::entries(launch.n);
+  const int64_t index = piece.begin + int64_t{blockIdx.x} * teams + team;
   if (index >= piece.end) return;
-  Arena<K, T> arena(reinterpret_cast<T*>(arenas) + team * Arena<K, T>::entries(launch.n));
-  const TeamSize<K, T> n(launch.n, arena);
+  Arena<K, T> arena(reinterpret_cast<T*>(arenas) + team * entries);
+  const int64_t bytes = adjoint_bytes<K, T>(launch.n);
+  const TeamSize<K, T> n(launch.n, arena,
+                         shares_adjoint<K, T>(launch.n)
+                             ? arenas + teams * entries * sizeof(T) + team * bytes
+                             : piece.workspace + (index - piece.begin) * bytes);
   if constexpr (K::programmed) {
     ProgramSite io(launch, piece, n, index);
     K::template run<T>(n, io);
@@ -84,6 +96,9 @@ namespace {
 
 template <class K, class T>
 struct CudaKernel {
+  static constexpr int max_fixed() {
+    return K::max_fixed_on_gpu + is_single<Real<T>> * K::more_fixed_if_single;
+  }
   static constexpr int arena_bytes(int n) { return Arena<K, T>::entries(n) * sizeof(T); }
   static_assert(!K::teams || Arena<K, T>::entries(max_cuda_size) * sizeof(T) <= max_shared_bytes);
 
@@ -95,22 +110,27 @@ struct CudaKernel {
 
   static int64_t workspace_bytes(int n) {
     if (K::programmed) return n * n * sizeof(T);  // for each slot
-    return K::teams || (n >= 2 && n <= K::max_fixed_on_gpu) ? 0 : arena_bytes(n);
+    if (!shares_adjoint<K, T>(n)) return adjoint_bytes<K, T>(n);
+    return K::teams || (n >= 2 && n <= max_fixed()) ? 0 : arena_bytes(n);
   }
 
-  static Grid choose_grid(int n, [[maybe_unused]] int64_t workspace) {
+  static Grid choose_grid(int n, int64_t workspace) {
     Grid grid{nullptr, block_threads, block_threads};
     const auto unrolled = [&](auto size) { grid.kernel = in_registers<K, T, size.capacity>; };
-    if (with_fixed_size<K::max_fixed_on_gpu>(n, unrolled)) return grid;
+    if (with_fixed_size<max_fixed()>(n, unrolled)) return grid;
     if constexpr (K::teams) {
-      const int bytes = arena_bytes(n), threads = team_threads(n);
+      const int bytes = arena_bytes(n) + shares_adjoint<K, T>(n) * adjoint_bytes<K, T>(n);
+      const int threads = team_threads(n);
       const int teams = std::clamp(usual_shared_bytes / bytes, 1, warp_threads / threads);
-      return {in_teams<K, T>, teams, teams * threads, teams * bytes};
+      grid = {in_teams<K, T>, teams, teams * threads, teams * bytes};
     } else {
-      if (workspace < arena_bytes(n))
-        throw std::invalid_argument("torch_chexp: too little workspace");
-      return {in_workspace<K, T>, block_threads, block_threads, 0, workspace / arena_bytes(n)};
+      grid.kernel = in_workspace<K, T>;
     }
+    if (const int64_t each = workspace_bytes(n); each && !K::programmed) {
+      if (workspace < each) throw std::invalid_argument("torch_chexp: too little workspace");
+      grid.entries_per_launch = workspace / each;
+    }
+    return grid;
   }
 
   // The caller holds torch's device guard, which puts the previous device back. cudaSetDevice binds

@@ -42,10 +42,12 @@ void for_passages(const Launch& launch, const Placement& placement, int64_t slot
       if (program.by_lattice >> k & 1 && !launch.operands[k].batch_strides[axis]) stretch = 1;
     }
   }
+  const int64_t lattices = launch.count / volume;
+  if (launch.has_one_parity()) volume /= 2, stretch /= 2;  // such a launch has no partial sums
   Passage passage{};
   passage.slots = program.slots, passage.by_lattice = program.by_lattice;
   passage.workspace = placement.workspace;
-  const int64_t lattices = launch.count / volume, together = std::max<int64_t>(most / stretch, 1);
+  const int64_t together = std::max<int64_t>(most / stretch, 1);
   for (int64_t lattice = 0; lattice < lattices; lattice += together) {
     for (int64_t site = 0; site < volume; site += passage.sites) {
       passage.first_lattice = lattice, passage.first_site = site;
@@ -71,7 +73,8 @@ class ProgramSite {
         n_(n),
         index_(index),
         lattice_(passage.first_lattice + index / passage.sites) {
-    int64_t rest = passage.first_site + index % passage.sites;
+    const bool one_parity = launch.has_one_parity();
+    int64_t rest = (passage.first_site + index % passage.sites) << one_parity;
     for_index(Fixed<max_lattice_axes>(), [&](int back) {
       const int mu = max_lattice_axes - 1 - back;
       x_[mu] = 0;
@@ -79,6 +82,10 @@ class ProgramSite {
       const int64_t extent = launch.extents[axis(mu)], outer = rest / extent;
       x_[mu] = static_cast<int>(rest - outer * extent), rest = outer;
     });
+    // Extents are even, so the next site is in the same row.
+    const int next = one_parity & ((launch.sites == Sites::odd) + x_[0] + x_[1] + x_[2] + x_[3]);
+    for_index(Fixed<max_lattice_axes>(),
+              [&](int mu) { x_[mu] += mu == launch.lattice_axes - 1 ? next : 0; });
   }
 
   CHEXP_INLINE Instructions instructions() const {

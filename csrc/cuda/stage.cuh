@@ -28,25 +28,37 @@ class StagedEntry : public BatchEntry<Fixed<N>> {
 
   template <class Array>
   CHEXP_INLINE void load(int operand, Array& array, int64_t block = 0) const {
-    constexpr Fixed<std::extent_v<decltype(array.data)>> count;
-    if (!is_staged(operand)) return Direct::load(operand, array, block);
-    const T* const from = first_entry(operand, block, count);
-    T held[count];
-    for_index(count, [&](int k) { held[k] = from[k * warp_threads]; });
-    on_stage([&] { for_index(count, [&](int k) { across(k, count) = held[k]; }); });
-    for_index(count, [&](int k) { array.data[k] = own(k, count); });
+    if constexpr (holds_entries<Array>) {
+      constexpr Fixed<std::extent_v<decltype(array.data)>> count;
+      if (!is_staged(operand)) return Direct::load(operand, array, block);
+      const T* const from = first_entry(operand, block, count);
+      T held[count];
+      for_index(count, [&](int k) { held[k] = from[k * warp_threads]; });
+      on_stage([&] { for_index(count, [&](int k) { across(k, count) = held[k]; }); });
+      for_index(count, [&](int k) { array.data[k] = own(k, count); });
+    } else {
+      Direct::load(operand, array, block);
+    }
   }
 
   template <class Array>
   CHEXP_INLINE void store(int operand, const Array& array, int64_t block = 0) const {
-    constexpr Fixed<std::extent_v<decltype(array.data)>> count;
-    if (!is_staged(operand)) return Direct::store(operand, array, block);
-    T* const to = first_entry(operand, block, count);
-    on_stage([&] { for_index(count, [&](int k) { own(k, count) = array.data[k]; }); });
-    for_index(count, [&](int k) { to[k * warp_threads] = across(k, count); });
+    if constexpr (holds_entries<Array>) {
+      constexpr Fixed<std::extent_v<decltype(array.data)>> count;
+      if (!is_staged(operand)) return Direct::store(operand, array, block);
+      T* const to = first_entry(operand, block, count);
+      on_stage([&] { for_index(count, [&](int k) { own(k, count) = array.data[k]; }); });
+      for_index(count, [&](int k) { to[k * warp_threads] = across(k, count); });
+    } else {
+      Direct::store(operand, array, block);
+    }
   }
 
  private:
+  // The few real numbers beside complex matrices go past the stage.
+  template <class Array>
+  static constexpr bool holds_entries = std::is_same_v<typename Direct::template EntryOf<Array>, T>;
+
   static CHEXP_INLINE unsigned lane() { return threadIdx.x % warp_threads; }
 
   CHEXP_INLINE bool is_staged(int operand) const {

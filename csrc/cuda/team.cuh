@@ -14,23 +14,14 @@ constexpr int team_threads(int n) {
 }
 static_assert(max_cuda_size <= warp_threads);
 
-template <class K, class T>
-struct TeamSize : ArenaSize<K, T> {
-  static constexpr bool team = true;
-
+struct Team {
   int threads, rank;
-  unsigned lanes;       // the team's mask
-  unsigned reciprocal;  // of the size, in units of 2^-16
+  unsigned lanes;  // the team's mask
 
-  CHEXP_INLINE TeamSize(int n, Arena<K, T>& memory)
-      : ArenaSize<K, T>{n, &memory},
-        threads(team_threads(n)),
+  CHEXP_INLINE explicit Team(int n)
+      : threads(team_threads(n)),
         rank(threadIdx.x % threads),
-        lanes(whole_warp >> (warp_threads - threads) << (threadIdx.x - rank)),
-        reciprocal((1u << 16) / n + 1) {}
-
-  // k / n, for a place k in a matrix.
-  CHEXP_INLINE int row_of(int k) const { return k * reciprocal >> 16; }
+        lanes(whole_warp >> (warp_threads - threads) << (threadIdx.x - rank)) {}
 
   template <class F>
   CHEXP_INLINE void share(int begin, int end, const F& body) const {
@@ -47,6 +38,61 @@ struct TeamSize : ArenaSize<K, T> {
     });
   }
 
+ private:
+  template <class F>
+  CHEXP_INLINE void writing(const F& body) const {
+    __syncwarp(lanes);  // all have read the old entries
+    body();
+    __syncwarp(lanes);  // all see the new ones
+  }
+};
+
+// The bytes of the matrix and the vector of Room::adjoint.
+template <class K, class T>
+constexpr int adjoint_bytes(int n) {
+  return K::room.adjoint ? (n * n - 1) * n * n * sizeof(Real<T>) : 0;
+}
+
+// Their size. It has no loops over entries, and no sums over rows.
+struct AdjointSize : Team {
+  static constexpr bool fixed = false, team = true;
+  static constexpr int capacity = max_cuda_size * max_cuda_size - 1;
+
+  template <class U, class Shape>
+  struct Storage {
+    U* const data;
+
+    CHEXP_INLINE explicit Storage(AdjointSize n)
+        : data(reinterpret_cast<U*>(n.memory) + (Shape::half_matrices ? n.value : 0)) {}
+  };
+
+  int value;
+  char* memory;
+
+  constexpr operator int() const { return value; }
+  constexpr void checkpoint() const {}
+};
+
+template <class K, class T>
+struct TeamSize : ArenaSize<K, T>, Team {
+  static constexpr bool team = true;
+
+  unsigned reciprocal;  // of the size, in units of 2^-16
+  char* adjoint_memory;
+
+  CHEXP_INLINE TeamSize(int n, Arena<K, T>& memory, char* for_adjoint)
+      : ArenaSize<K, T>{n, &memory},
+        Team(n),
+        reciprocal((1u << 16) / n + 1),
+        adjoint_memory(for_adjoint) {}
+
+  // k / n, for a place k in a matrix.
+  CHEXP_INLINE int row_of(int k) const { return k * reciprocal >> 16; }
+
+  CHEXP_INLINE AdjointSize adjoint() const {
+    return {*this, this->value * this->value - 1, adjoint_memory};
+  }
+
   // Every thread joins the rows in the same order, so all get the same bits.
   template <class U, class F, class G>
   CHEXP_INLINE U join_rows(const F& row, const G& join) const {
@@ -57,13 +103,6 @@ struct TeamSize : ArenaSize<K, T> {
   }
 
  private:
-  template <class F>
-  CHEXP_INLINE void writing(const F& body) const {
-    __syncwarp(lanes);  // all have read the old entries
-    body();
-    __syncwarp(lanes);  // all see the new ones
-  }
-
   template <class U>
   CHEXP_INLINE U from_rank(int other, const U& own) const {
     if constexpr (is_complex<U>)

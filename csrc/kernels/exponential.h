@@ -12,7 +12,7 @@ template <Exponent Kind>
 struct ExponentialKernel : KernelTraits {
   static constexpr int max_fixed = max_cayley_hamilton_size;
   static constexpr Room room{Kind == Exponent::general ? 6.5 : 8.5, 3.5};
-  static constexpr bool real = Kind == Exponent::general;
+  static constexpr bool takes_real = Kind == Exponent::general;
   enum Operands { in_a, out_value, out_cache };
 
   template <class T, class S, class IO>
@@ -31,7 +31,7 @@ struct ExponentialKernel : KernelTraits {
 // (A, r_ij, E) -> the derivative along E, or with `option` the adjoint of that map.
 template <Exponent Kind>
 struct ExponentialDerivativeKernel : KernelTraits {
-  static constexpr bool real = Kind == Exponent::general;
+  static constexpr bool takes_real = Kind == Exponent::general;
   static constexpr int cost = 12;
   static constexpr Room room{11.5, 3.5};
   enum Operands { in_a, in_cache, in_direction, out_derivative };

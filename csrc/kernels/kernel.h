@@ -6,8 +6,9 @@
 //
 //   io.load(operand, array, block = 0)         a Matrix, Vector or Symmetric
 //   io.store(operand, array, block = 0)
-//   io.load_link(operand, link, block, hop)    on a lattice: a Link, at most one step along each
-//   axis io.entry<U>(operand, row, column)          one number io.store_entry(operand, value)
+//   io.load_link(operand, link, block, hop)    a Link, at most one step along each lattice axis
+//   io.entry<U>(operand, row, column)          one number
+//   io.store_entry(operand, value)
 //   io.word(operand, half)                     32 bits of an int64, the low ones first
 //   io.launch                                  sizes, options, and which operands it has
 //
@@ -26,14 +27,17 @@ namespace chexp::CHEXP_TARGET {
 // `make check-cuda` fails if this is too little.
 struct Room {
   double matrices, vectors;
+  bool adjoint = false;  // whether it also has one real matrix and vector of the size n.adjoint()
 };
 
 // Defaults, which a kernel may override.
 struct KernelTraits {
-  static constexpr bool real = false;   // has versions for real matrices too
-  static constexpr bool single = true;  // has single-precision versions
-  static constexpr int max_fixed = 4;   // sizes from 2 up to this are unrolled
+  static constexpr bool takes_real = false;  // has versions for real matrices too
+  static constexpr bool single = true;       // has single-precision versions
+  static constexpr int max_fixed = 4;        // sizes from 2 up to this are unrolled
   static constexpr int max_fixed_on_gpu = 4;
+  static constexpr int max_fixed_if_real = 4;     // a further limit on the CPU
+  static constexpr int more_fixed_if_single = 0;  // on the GPU, where those take half the registers
   // Whether a team takes each matrix of another size on the GPU, in shared memory. Otherwise one
   // thread does, in a workspace.
   static constexpr bool teams = true;
@@ -53,6 +57,11 @@ struct LatticeTraits : KernelTraits {
   static constexpr unsigned neighbours = 1;  // a bit for each operand that load_link reads
 };
 
+// Rotations wait on square roots and divisions, which unrolling does not speed up.
+struct SpectralTraits : KernelTraits {
+  static constexpr int max_fixed = 0, max_fixed_if_real = 0, max_fixed_on_gpu = 3, cost = 30;
+};
+
 template <class... Kernels>
 struct KernelList {};
 
@@ -63,7 +72,7 @@ constexpr Kernel table_entry() {
   kernel.versions[int(Dtype::complex128)] = Backend<K, Complex<double>>::version();
   if constexpr (K::single)
     kernel.versions[int(Dtype::complex64)] = Backend<K, Complex<float>>::version();
-  if constexpr (K::real) {
+  if constexpr (K::takes_real) {
     kernel.versions[int(Dtype::float32)] = Backend<K, float>::version();
     kernel.versions[int(Dtype::float64)] = Backend<K, double>::version();
   }

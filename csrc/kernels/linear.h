@@ -2,7 +2,7 @@
 
 #include "core/matrices/algebra.h"
 #include "core/matrices/group.h"
-#include "kernels/kernel.h"
+#include "kernels/elimination.h"
 
 namespace chexp::CHEXP_TARGET {
 
@@ -23,10 +23,13 @@ struct ProjectAlgebra : KernelTraits {
   }
 };
 
-// (A, B) -> A B. `option` may hold the flags adjoint_left and adjoint_right.
+// (A, B) -> A B. `option` may hold the flags adjoint_left, adjoint_right and `spreads_nan`, with
+// which a NaN or inf in either factor makes the whole product NaN.
 struct Multiply : KernelTraits {
   static constexpr const char* name = "multiply";
   static constexpr Room room{3, 0};
+  static constexpr bool takes_real = true;
+  static constexpr int spreads_nan = 4;
   static constexpr int max_fixed = 3, cost = 2;
   enum Operands { in_a, in_b, out_product };
 
@@ -38,6 +41,9 @@ struct Multiply : KernelTraits {
     if (io.launch.option & adjoint_left) take_adjoint(a);
     if (io.launch.option & adjoint_right) take_adjoint(b);
     multiply(c, a, b);
+    const Real<T> zero(0);
+    if ((io.launch.option & spreads_nan) && any(!(nan_unless_finite(c) == zero)))
+      fill_where(!(nan_unless_finite(a) + nan_unless_finite(b) == zero), c, not_a_number);
     io.store(out_product, c);
   }
 };
@@ -81,6 +87,6 @@ struct NearPolarDerivative : KernelTraits {
   }
 };
 
-using Kernels = KernelList<ProjectAlgebra, Multiply, RemoveDrift, NearPolarDerivative>;
+using Kernels = KernelList<ProjectAlgebra, Multiply, RemoveDrift, NearPolarDerivative, Elimination>;
 
 }  // namespace chexp::CHEXP_TARGET

@@ -1,8 +1,6 @@
 #pragma once
 
 #include "core/functions/polynomial.h"
-#include "core/matrices/elimination.h"
-#include "core/matrices/jacobi.h"
 #include "core/matrices/leverrier.h"
 #include "core/numbers/wide_lanes.h"
 #include "kernels/kernel.h"
@@ -45,26 +43,6 @@ struct PolynomialDerivative : SeriesTraits {
     polynomial_derivative(df, a, e, io.launch.operands[in_coefficients].columns,
                           [&](int64_t k) { return io.template entry<T>(in_coefficients, 0, k); });
     io.store(out_derivative, df);
-  }
-};
-
-// (A) -> A^-1, or NaN if A is singular to working precision
-struct Inverse : SeriesTraits {
-  static constexpr const char* name = "inverse";
-  static constexpr Room room{2, 0};
-  enum Operands { in_a, out_inverse };
-
-  template <class T, class S, class IO>
-  static CHEXP_INLINE void run(S n, IO& io) {
-    using V = Real<T>;
-    Matrix<T, S> a(n), inverse(n);
-    io.load(in_a, a);
-    const V half = normal_power_of_two(-normalize(a)), size = norm_squared(a);
-    invert(inverse, a);
-    const V condition_squared = size * norm_squared(inverse);
-    fill_flat(inverse, [&](int k) { return inverse.data[k] * half * half; });
-    fill_where(!(condition_squared < V(0.25 / (epsilon<V> * epsilon<V>))), inverse, not_a_number);
-    io.store(out_inverse, inverse);
   }
 };
 
@@ -117,7 +95,6 @@ struct Reduce : SeriesTraits {
   }
 };
 
-using Kernels =
-    KernelList<Polynomials, PolynomialDerivative, Inverse, CharacteristicPolynomial, Reduce>;
+using Kernels = KernelList<Polynomials, PolynomialDerivative, CharacteristicPolynomial, Reduce>;
 
 }  // namespace chexp::CHEXP_TARGET

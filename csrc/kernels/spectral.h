@@ -1,16 +1,13 @@
+// The kernels that need eigenvectors. Built together, they share the rotations.
 #pragma once
 
 #include "core/functions/logarithm.h"
 #include "core/functions/square_root.h"
 #include "core/matrices/small_polar.h"
-#include "kernels/kernel.h"
+#include "kernels/decompositions.h"
+#include "kernels/stout.h"
 
 namespace chexp::CHEXP_TARGET {
-
-// Rotations wait on square roots and divisions, which unrolling does not speed up.
-struct SpectralTraits : KernelTraits {
-  static constexpr int max_fixed = 0, max_fixed_on_gpu = 3, cost = 30;
-};
 
 // (U) -> log U
 struct LogmSU : SpectralTraits {
@@ -130,6 +127,7 @@ struct Lyapunov : SpectralTraits {
   }
 };
 
-using Kernels = KernelList<LogmSU, ExpmDerivativeInverse, ProjectGroup, SquareRoot, Lyapunov>;
+using Kernels = KernelList<LogmSU, ExpmDerivativeInverse, ProjectGroup, SquareRoot, Lyapunov, Eigh,
+                           Svd, EigSU, DecompositionAdjoint, Stout, StoutAdjoint, StoutExponent>;
 
 }  // namespace chexp::CHEXP_TARGET

@@ -64,14 +64,19 @@ CHEXP_INLINE Mask<Real<T>> is_least(const Matrix<T, S>& h, Mask<Real<T>> wanted)
   return proven;
 }
 
+}  // namespace detail
+
+// The logarithm of a unitary u is v diag(i angles) v^H. Says in which lanes u is near enough to
+// SU(N). Overwrites u.
+//
 // The principal angles sum to 2 pi k. Taking 2 pi from the k largest, or adding it to the -k
 // smallest, leaves the least norm. Of equal angles, the later ones count as larger.
 template <class T, class S>
-CHEXP_OUTLINE void spectral_logarithm(Matrix<T, S>& h, Matrix<T, S>& u) {
+CHEXP_OUTLINE Mask<Real<T>> least_angles(Vector<Real<T>, S>& angles, Matrix<T, S>& v,
+                                         Matrix<T, S>& u) {
   using V = Real<T>;
   const int n = u.n;
-  Matrix<T, S> v(u.n);
-  Vector<V, S> principal(u.n), angles(u.n);
+  Vector<V, S> principal(u.n);
   diagonalize_unitary(u, v);
   fill(principal, [&](int i) { return argument(u(i, i)); });
   V sum(0);
@@ -91,25 +96,30 @@ CHEXP_OUTLINE void spectral_logarithm(Matrix<T, S>& h, Matrix<T, S>& u) {
     return (principal[i] - excess) + turn;
   });
   polish_unitary(v, 0);
-  from_spectrum(h, v, angles);
   const V tolerance(25 * n * epsilon<V>);
-  fill_where(!(abs(excess) <= V(max_group_defect) && off_diagonal <= tolerance * tolerance), h,
-             not_a_number);
+  return abs(excess) <= V(max_group_defect) && off_diagonal <= tolerance * tolerance;
 }
 
-}  // namespace detail
+// Takes u to its polar factor. Says in which lanes it was near enough.
+template <class T, class S>
+CHEXP_INLINE Mask<Real<T>> prepare_logarithm(Matrix<T, S>& u) {
+  return polish_unitary(u, 3 * u.n * epsilon<Real<T>>);
+}
 
 // a = log u. Overwrites u.
 template <class T, class S>
 CHEXP_INLINE void logarithm(Matrix<T, S>& a, Matrix<T, S>& u) {
   using V = Real<T>;
-  const auto unitary = polish_unitary(u, 3 * u.n * epsilon<V>);
+  const auto unitary = prepare_logarithm(u);
   const auto found = detail::iterate_logarithm(a, u);
   const auto failed = !(found && detail::is_least(a, found));
   if (any(failed)) {
-    Matrix<T, S> h(u.n);
-    detail::spectral_logarithm(h, u);
-    copy_where(failed, a, h);
+    Matrix<T, S> v(u.n);
+    Vector<V, S> angles(u.n);
+    const auto valid = least_angles(angles, v, u);
+    from_spectrum(u, v, angles);
+    fill_where(!valid, u, not_a_number);
+    copy_where(failed, a, u);
   }
   fill_flat(a, [&](int k) { return times_i(a.data[k]); });
   project_algebra(a);

@@ -107,10 +107,10 @@ template <class W, class S, class V>
 CHEXP_OUTLINE W bessel_determinant(Vector<W, S>& slopes, V& condition, const BesselRows<W, S>& rows,
                                    const Vector<W, S>& c) {
   const int n = c.n;
-  Matrix<W, S> r(c.n), inverse(c.n);
+  Matrix<W, S> inverse(c.n);
   Vector<W, S> change(c.n);
-  fill(r, [&](int j, int i) { return rows[j].r[i]; });
-  const W determinant = invert(inverse, r);
+  fill(inverse, [&](int j, int i) { return rows[j].r[i]; });
+  const W determinant = eliminate<W>(inverse, Goal::inverse);
   set_zero(slopes);
   condition = V(0);
   for (int j = 0; j < n; ++j) {

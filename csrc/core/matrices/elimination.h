@@ -1,59 +1,107 @@
-// Gaussian elimination. A singular matrix gives inf or NaN.
+// Gauss-Jordan elimination with partial pivoting, for determinants, inverses and adjugates.
+//
+// The error of an inverse is about epsilon times the condition number, and a singular matrix gives
+// inf or NaN. The adjugate, det(A) A^-1, is accurate for singular matrices too.
 #pragma once
 
-#include "core/matrices/matrix.h"
+#include "core/matrices/cofactors.h"
+#include "core/matrices/sorting.h"
+#include "core/numbers/scaled.h"
 
 namespace chexp::CHEXP_TARGET {
 
-// inverse = a^-1, by Gauss-Jordan elimination with partial pivoting. Returns det a; overwrites a.
-template <class T, class S>
-CHEXP_OUTLINE T invert(Matrix<T, S>& inverse, Matrix<T, S>& a) {
+enum class Goal { determinant, inverse, adjugate };
+
+namespace detail {
+
+// Returns the product of the pivots as a D, and in `sign` that of the exchanges of rows, each of
+// which it reports. A column that is done with makes room for one of the result.
+template <class D, class T, class S, class F>
+CHEXP_INLINE D eliminate(Matrix<T, S>& a, Goal goal, Real<T>& sign, const F& exchanged) {
+  using V = Real<T>;
   const S n = a.n;
-  T determinant = constant<T>(1);
-  set_identity(inverse);
-  for_index(n, [&](int k) {
-    // body(entry of row k, entry of row i), from column `first` of a to the end of the inverse.
-    const auto for_row = [&](int i, int first, const auto& body) {
-      share_range(n, first, 2 * n, [&](int j) {
-        auto&& side = either(j < n, a, inverse);
-        body(side(k, j < n ? j : j - n), side(i, j < n ? j : j - n));
-      });
-    };
-    for_range(n, k + 1, n, [&](int i) {
+  const OuterLoop<S> outer{};
+  const bool whole = goal != Goal::determinant;
+  D product(constant<T>(1));
+  T leading_minor = constant<T>(1);
+  sign = V(1);
+  for_range(outer, 0, n, [&](int k) {
+    for_range(outer, k + 1, n, [&](int i) {
       const auto larger = magnitude(a(i, k)) > magnitude(a(k, k));
       if (!any(larger)) return;
-      for_row(i, k, [&](T& upper, T& lower) {
-        const T old = upper;
-        upper = select(larger, lower, old);
-        lower = select(larger, old, lower);
-      });
-      determinant = select(larger, -determinant, determinant);
+      share_indices(n, [&](int j) { swap_where(larger, a(k, j), a(i, j)); });
+      sign = select(larger, -sign, sign);
+      exchanged(larger, k, i);
     });
-    determinant = determinant * a(k, k);
-    const T factor = reciprocal(a(k, k));
-    for_row(k, k + 1, [&](T& entry, T&) { entry = entry * factor; });
-    for_index(n, [&](int i) {
-      if (i == k) return;
-      const T ratio = a(i, k);
-      for_row(i, k + 1, [&](T& upper, T& entry) { entry = mul_sub(ratio, upper, entry); });
-    });
+    if (n > 100) n.checkpoint();  // only an adjoint size is so large
+    const T pivot = a(k, k);
+    product = product * pivot;
+    // Below a pivot of zero there are only zeros.
+    const Divisor<T> over(
+        goal == Goal::inverse ? pivot : select(magnitude(pivot) > V(0), pivot, constant<T>(1)));
+    const auto clear = [&](int i) {
+      if (i == k || (i < k && !whole)) return;
+      T ratio = a(i, k);
+      if (i < k && goal == Goal::adjugate)
+        for_index(n, [&](int j) { a(i, j) = a(i, j) * pivot; });
+      else
+        ratio = over(ratio);
+      const auto subtract = [&](int j) { a(i, j) = mul_sub(ratio, a(k, j), a(i, j)); };
+      if (whole)
+        for_index(n, subtract);
+      else
+        for_range(outer, k + 1, n, subtract);
+      a(i, k) = -ratio;
+    };
+    if constexpr (S::team)
+      share_indices(n, clear);
+    else
+      for_range(outer, 0, n, clear);
+    if (!whole) return;
+    const T factor = goal == Goal::inverse ? over(constant<T>(1)) : leading_minor;
+    share_indices(n, [&](int j) { a(k, j) = a(k, j) * factor; });
+    alone(n, [&] { a(k, k) = factor; });
+    leading_minor = leading_minor * pivot;
   });
-  return determinant;
+  return product;
 }
 
-// For a matrix that is well conditioned.
+}  // namespace detail
+
+// a <- its inverse or adjugate, or anything if only the determinant is wanted. Returns that as a D,
+// which is T or Scaled<T>.
+template <class D, class T, class S>
+CHEXP_OUTLINE D eliminate(Matrix<T, S>& a, Goal goal) {
+  using V = Real<T>;
+  Vector<V, S> origins(a.n);
+  fill(origins, [](int i) { return V(i); });
+  V sign;
+  const D product = detail::eliminate<D>(a, goal, sign, [&](const Mask<V>& mask, int k, int i) {
+    alone(a.n, [&] { swap_where(mask, origins[k], origins[i]); });
+  });
+  if (goal != Goal::determinant) sort_columns(origins, a);
+  if (goal == Goal::adjugate) {
+    share_indices(a.n, [&](int i) { for_index(a.n, [&](int j) { a(i, j) = a(i, j) * sign; }); });
+  }
+  return product * sign;
+}
+
+template <class T, class S>
+CHEXP_OUTLINE T determinant_by_elimination(const Matrix<T, S>& a) {
+  Matrix<T, S> work(a.n);
+  copy(work, a);
+  Real<T> sign;
+  const T product = detail::eliminate<T>(work, Goal::determinant, sign, [](auto, int, int) {});
+  return product * sign;
+}
+
+// For a matrix that is well conditioned, with entries of order one.
 template <class T, class S>
 CHEXP_INLINE T determinant(const Matrix<T, S>& a) {
-  if constexpr (S::fixed && S::capacity == 2) {
-    return mul_sub(a(0, 1), a(1, 0), a(0, 0) * a(1, 1));
-  } else if constexpr (S::fixed && S::capacity == 3) {
-    const auto minor = [&](int j, int k) { return mul_sub(a(1, k), a(2, j), a(1, j) * a(2, k)); };
-    return mul_add(a(0, 0), minor(1, 2), mul_add(a(0, 1), minor(2, 0), a(0, 2) * minor(0, 1)));
-  } else {
-    Matrix<T, S> inverse(a.n), work(a.n);
-    copy(work, a);
-    return invert(inverse, work);
-  }
+  if constexpr (is_small<S>)
+    return expanded_determinant(a);
+  else
+    return determinant_by_elimination(a);
 }
 
 // Whether offset + sign h is positive definite, for a Hermitian h.

@@ -23,6 +23,13 @@ CHEXP_INLINE Real<T> normalize(Matrix<T, S>& a) {
   return k;
 }
 
+// x 4^k, for the k of normalize().
+template <class V>
+CHEXP_INLINE V denormalized(const V& x, const V& k) {
+  const V half = normal_power_of_two(k);
+  return x * half * half;
+}
+
 // G = [[c, s], [-conj(s), c]], such that G^H [[-d, b], [conj(b), d]] G is diagonal.
 template <class T>
 struct Rotation {
@@ -72,7 +79,7 @@ CHEXP_OUTLINE void diagonalize_hermitian(Matrix<T, S>& h, Matrix<T, S>& v, doubl
   using V = Real<T>;
   set_identity(v);
   sweep(h.n, [&](int p, int q) {
-    const V first = h(p, p).re, second = h(q, q).re;
+    const V first = real(h(p, p)), second = real(h(q, q));
     const T b = h(p, q);
     const V size = abs(first * second) + V(floor * floor);
     const auto active = abs_squared(b) > size * V(epsilon<V> * epsilon<V> / 16);
@@ -86,13 +93,24 @@ CHEXP_OUTLINE void diagonalize_hermitian(Matrix<T, S>& h, Matrix<T, S>& v, doubl
       h(q, i) = conj(h(i, q));
     });
     alone(h.n, [&] {
-      h(p, p).re = first - g.shift;
-      h(q, q).re = second + g.shift;
+      h(p, p) = T(first - g.shift);
+      h(q, q) = T(second + g.shift);
       h(p, q) = select(active, constant<T>(0), b);
       h(q, p) = conj(h(p, q));
     });
     return true;
   });
+}
+
+// Takes the rounding errors of many rotations out of their product v.
+template <class T, class S>
+CHEXP_OUTLINE void polish_rotations(Matrix<T, S>& v) {
+  if (v.n <= 3) return;
+  Matrix<T, S> defect(v.n), step(v.n);
+  multiply<adjoint_left>(defect, v, v);
+  add_to_diagonal(defect, Real<T>(-1));
+  multiply(step, v, defect);
+  add_scaled(v, Real<T>(-0.5), step);
 }
 
 // h = the Hermitian part of w a. The two may be one matrix.
@@ -165,7 +183,7 @@ CHEXP_OUTLINE void diagonalize_unitary(Matrix<T, S>& u, Matrix<T, S>& v) {
 // This is diagonalize_hermitian on m^H m without forming it, which would square the condition
 // number.
 template <class T, class S>
-CHEXP_INLINE void orthogonalize_columns(Matrix<T, S>& m, Matrix<T, S>& v) {
+CHEXP_OUTLINE void orthogonalize_columns(Matrix<T, S>& m, Matrix<T, S>& v) {
   using V = Real<T>;
   set_identity(v);
   sweep(m.n, [&](int p, int q) {

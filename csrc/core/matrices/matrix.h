@@ -72,6 +72,11 @@ CHEXP_INLINE void fill_where(const Mask<Real<T>>& mask, Matrix<T, S>& a, double 
   fill_flat(a, [&](int k) { return select(mask, value, a.data[k]); });
 }
 
+template <class V, class S>
+CHEXP_INLINE void fill_where(const Mask<V>& mask, Vector<V, S>& v, double value) {
+  fill(v, [&](int i) { return select(mask, V(value), v[i]); });
+}
+
 template <class T, class S, class U>
 CHEXP_INLINE void scale(Matrix<T, S>& a, const U factor) {
   fill_flat(a, [&](int k) { return factor * a.data[k]; });

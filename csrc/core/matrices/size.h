@@ -39,6 +39,8 @@ struct Fixed {
   constexpr Fixed<M> as(Fixed<M> size) const {
     return size;
   }
+  // The size of a linear map on su(N).
+  constexpr Fixed<N * N - 1> adjoint() const { return {}; }
 };
 
 // A run-time count for loops. It has no storage: see cuda/arena.cuh for why.
@@ -82,6 +84,11 @@ CHEXP_INLINE void for_range(S, int begin, int end, const F& body) {
 // has not, and gains nothing but a slower build.
 template <class S>
 using FlatLoop = std::conditional_t<S::fixed && (on_gpu || S::capacity <= 2), Fixed<0>, Bounded<0>>;
+
+// The outer loops of an algorithm with N^3 steps.
+template <class S>
+using OuterLoop =
+    std::conditional_t<S::fixed && (on_gpu || S::capacity <= 3), Fixed<0>, Bounded<0>>;
 
 template <class S, class F>
 CHEXP_INLINE void for_index(S size, const F& body) {

@@ -6,28 +6,10 @@
 // u, v and w are the elementary symmetric polynomials of the singular values, w the last.
 #pragma once
 
+#include "core/matrices/cofactors.h"
 #include "core/matrices/product.h"
 
 namespace chexp::CHEXP_TARGET {
-
-template <class S>
-constexpr bool is_small = S::fixed && S::capacity <= 3;
-
-// c = det(a) a^-1. Returns det a.
-template <class T, class S>
-CHEXP_INLINE T adjugate(Matrix<T, S>& c, const Matrix<T, S>& a) {
-  fill(c, [&](int j, int i) {
-    if constexpr (S::capacity == 2) {
-      return i == j ? a(1 - i, 1 - j) : -a(1 - i, 1 - j);
-    } else {
-      const int i1 = (i + 1) % 3, i2 = (i + 2) % 3, j1 = (j + 1) % 3, j2 = (j + 2) % 3;
-      return mul_sub(a(i1, j2), a(i2, j1), a(i1, j1) * a(i2, j2));
-    }
-  });
-  T det = constant<T>(0);
-  for_index(a.n, [&](int k) { det = mul_add(a(0, k), c(k, 0), det); });
-  return det;
-}
 
 // With k = w m^-H, the factor is (m + k) / u for N = 2. For N = 3 it is
 // ((u^2 - v) m + u k - m m^H m) / (u v - w), as in Markley, J. Astronaut. Sci. 41 (1993) 261.

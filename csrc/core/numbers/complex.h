@@ -159,6 +159,15 @@ CHEXP_INLINE Real<T> magnitude(const T& a) {
     return abs(a);
 }
 
+// The larger of |Re a| and |Im a|.
+template <class T>
+CHEXP_INLINE Real<T> larger_part(const T& a) {
+  if constexpr (is_complex<T>)
+    return max(abs(a.re), abs(a.im));
+  else
+    return abs(a);
+}
+
 template <class T>
 CHEXP_INLINE T reciprocal(const T& a) {
   using V = Real<T>;

@@ -23,6 +23,13 @@ CHEXP_INLINE V inverse_factorial(int n) {
   return V(table.values[n]);
 }
 
+// body(k) for k from Count - 1 down to zero, each known at compile time.
+template <int Count, class F>
+CHEXP_INLINE void for_terms(const F& body) {
+  body(std::integral_constant<int, Count - 1>());
+  if constexpr (Count > 1) for_terms<Count - 1>(body);
+}
+
 // The nearest whole number, for |x| < 1 / (2 epsilon).
 template <class V>
 CHEXP_INLINE V nearest(const V& x) {
@@ -129,11 +136,27 @@ CHEXP_OUTLINE T entry_exp(T a) {
     return real_exp(a);
 }
 
-// The argument in (-pi, pi]. Adding zero turns -0 into +0, which keeps -1 at +pi.
+// The argument in (-pi, pi], whatever the sign of a zero.
 template <class V>
-CHEXP_INLINE V argument(const Complex<V>& z) {
-  using R = Scalar<V>;
-  return each_lane([](R y, R x) { return std::atan2(y, x); }, z.im + V(0), z.re);
+CHEXP_OUTLINE V argument(Complex<V> z) {
+  const V x = abs(z.re), y = abs(z.im);
+  const auto steep = y > x;
+  const V small = select(steep, x, y), large = select(steep, y, x);
+  // arctan a = pi / 4 + arctan((a - 1) / (a + 1)) leaves at most tan(pi / 8) to the series.
+  const auto turned = small > large * V(0.41421356);
+  const V below = select(turned, large + small, large);
+  const V t = select(turned, small - large, small) / select(below == V(0), V(1), below);
+  const V square = t * t, fourth = square * square;
+  V even(0), odd(0);
+  for_terms<is_single<V> ? 5 : 10>([&](auto k) {
+    even = mul_add(even, fourth, V(1.0 / (4 * k + 3)));
+    odd = mul_add(odd, fourth, V(1.0 / (4 * k + 5)));
+  });
+  V angle = mul_sub(mul_sub(odd, square, even) * square, t, t);
+  angle = select(turned, angle + V(pi / 4), angle);
+  angle = select(steep, V(pi / 2) - angle, angle);
+  angle = select(z.re < V(0), V(pi) - angle, angle);
+  return select(z.im < V(0), -angle, angle);
 }
 
 }  // namespace chexp::CHEXP_TARGET
