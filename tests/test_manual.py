@@ -72,9 +72,10 @@ TORCHRUN += " --rdzv-endpoint 127.0.0.1:0 --local-addr 127.0.0.1"
 @pytest.mark.parametrize("launcher", ["", TORCHRUN], ids=["python", "torchrun"])
 def test_flow(launcher, tmp_path, monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
-    output = run(
-        "train_flow.py", "--extent 2 --layers 2 --iterations 25", tmp_path, launcher.split()
-    )
+    options = "--extent 2 --layers 2 --iterations 25" + " --backend aot_eager" * bool(launcher)
+    output = run("train_flow.py", options, tmp_path, launcher.split())
+    plaquette, error, exact = numbers(r"plaquette (\S+) \+- (\S+), exact (\S+)", output)
+    assert abs(plaquette - exact) < 4 * error < 0.01
     before, after = numbers(r"sample: (\S+) -> (\S+)", output)
     assert after > 1.5 * before
     assert (tmp_path / "train_flow.png").exists()

@@ -12,6 +12,7 @@ from torch_chexp import build_info
 # every kernel.
 SELECTION = [
     "test_a_shifted_field",
+    "test_a_weight_for_each_direction",
     "test_batch_sizes_around_tiles_and_blocks",
     "test_drift_is_removed",
     "test_expm_interface",
@@ -26,6 +27,7 @@ SELECTION = [
     "test_sizes_around",
     "test_steps_together",
     "test_stored_cases",
+    "(test_svd_of_hard and dtype3)",
     "test_the_unitary_factor",
     "test_ties_go",
     "test_zero_is_exact",

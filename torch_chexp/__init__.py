@@ -4,7 +4,7 @@ The method is from T. Rindlisbacher, "Evaluating matrix power series with the Ca
 theorem", arXiv:2404.07704.
 """
 
-from . import _former_modules, lattice, nn, su
+from . import _former_modules, lattice, linalg, nn, su
 from ._functions import self_test as _self_test  # noqa: F401 (it registers itself)
 from ._functions.cayley_hamilton import CayleyHamilton
 from ._functions.exponential import expm, expm_frechet, expm_su
@@ -27,6 +27,7 @@ __all__ = [
     "expm_su",
     "inv_sqrtm",
     "lattice",
+    "linalg",
     "log_one_link",
     "logm_su",
     "nn",

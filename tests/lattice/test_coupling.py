@@ -9,6 +9,7 @@ from torch.autograd import gradcheck, gradgradcheck
 
 import torch_chexp as ch
 from torch_chexp import lattice
+from torch_chexp._runtime import native
 
 
 def plain_coupling(U, rho, direction, parity):
@@ -109,3 +110,63 @@ def test_the_module_inverts_itself(rho, stored):
     assert list(layer.state_dict()) == stored and (smeared - U).norm() > 0.1
     close(result, U)
     close(backward, -forward)
+
+
+@pytest.mark.parametrize("dtype", samples.COMPLEX)
+@pytest.mark.parametrize("inverse", [False, True])
+@pytest.mark.parametrize(
+    "extents, n, direction, parity",
+    [((2, 6), 3, 1, 0), ((4, 2, 2), 2, 0, 1), ((2, 2, 4, 2), 4, 2, 1)],
+)
+def test_a_weight_for_each_direction(extents, n, direction, parity, inverse, dtype, kernels):
+    """Against su.stout on staples that were made for every site."""
+    d = len(extents)
+    U = samples.group(*extents, d, n=n).to(dtype).requires_grad_()
+    rho = (torch.rand(*extents, d, dtype=dtype.to_real()) / (2 * d)).requires_grad_()
+    others = [nu for nu in range(d) if nu != direction]
+    weights = rho[..., others].repeat_interleave(2, -1)[..., None, None]
+    C = (lattice.staples(U, direction=direction, summed=False) * weights).sum(-3, keepdim=True)
+    sums = sum(torch.meshgrid(*map(torch.arange, extents), indexing="ij"))
+    active = (sums % 2 == parity)[..., None] & (torch.arange(d) == direction)
+    links, by_link = (ch.su.stout_inverse if inverse else ch.su.stout)(
+        U, C * active[..., None, None]
+    )
+    coupling = lattice.stout_coupling_inverse if inverse else lattice.stout_coupling
+    results, expected = (
+        coupling(U, rho, direction, parity, by_direction=True),
+        (links, by_link.sum()),
+    )
+    G = [torch.randn_like(y) for y in results]
+    gradients = [torch.autograd.grad(y, (U, rho), G) for y in (results, expected)]
+    for pair in zip(results + gradients[0], expected + gradients[1]):
+        close(*pair, 200 * torch.finfo(dtype).eps)
+
+
+def test_every_form_of_a_weight_for_each_direction():
+    U, rho = samples.group(2, 2, 2, 2, 3, n=2), torch.tensor([0.1, math.nan, -0.2]).double()
+    expected = lattice.stout_coupling(U, rho.expand(2, 2, 2, 2, 3), 1, 0, by_direction=True)
+    for form in rho, rho[::2], rho.tolist(), rho.expand(2, 2, 2, 3), rho[::2].reshape(1, 1, 1, 2):
+        close(lattice.stout_coupling(U, form, 1, 0, by_direction=True)[1], expected[1])
+    layer = ch.nn.StoutCoupling(rho[:, None, None, None], 1, link_dim=1, by_direction=True)
+    close(layer(U.movedim(4, 1))[0].movedim(1, 4), expected[0])
+    for form in 0.1, rho[:1], rho.expand(2, 3), rho.expand(4, 2, 2, 3):
+        with pytest.raises(
+            ch.DomainError, match=r"stout_coupling: rho has shape .* each direction"
+        ):
+            lattice.stout_coupling(U, form, 1, 0, by_direction=True)
+    with pytest.raises(ch.DomainError, match="by_direction=True"):
+        lattice.stout_coupling(U, rho, 1, 0)
+
+
+@pytest.mark.large
+@pytest.mark.parametrize("extents", [(6, 10, 6, 2), (14, 2, 6), (34, 22)])
+def test_threads_and_lanes_change_nothing(extents, kernels):
+    U = samples.group(*extents, len(extents), n=3).requires_grad_()
+    G, before = (torch.randn_like(U), torch.ones(()).double()), torch.get_num_threads()
+    with native.forced("portable"):
+        expected = torch.autograd.grad(lattice.stout_coupling(U, 0.1, 1, 1), U, G)[0]
+    for threads in 1, 3:
+        torch.set_num_threads(threads)
+        result = torch.autograd.grad(lattice.stout_coupling(U, 0.1, 1, 1), U, G)[0]
+        torch.set_num_threads(before)
+        close(result, expected)

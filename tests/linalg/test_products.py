@@ -5,7 +5,8 @@ import samples
 import torch
 from catalogue import close
 
-from torch_chexp.linalg._inverse import inverse, log_abs_det
+from torch_chexp.linalg._determinant import log_abs_det
+from torch_chexp.linalg._inverse import inverse
 
 
 def check(ours, theirs, *inputs):

@@ -38,6 +38,8 @@ def cases(U, W, w):
 
     g, pair = W[..., :1, :, :], numbers(-1, 1 / 4)
     yield '["sums",[[[[0,1],[1,-2]]]],0.5]', (U,), plain.path_products(U, [PATH]) / 2
+    weighted = plain.path_products(U, [PATH]) * g[..., :1, :1]
+    yield '["weighted_sums",[[[[0,1],[1,-2]]]]]', (U, g[..., :1, :1]), weighted
     loop = "[[0,1],[1,1],[0,-1],[1,-1]]"
     yield f'["traces",[{loop}]]', (U,), plain.loop_traces(U, [LOOP])[..., None, None]
     yield f'["totals",[[{loop}]]]', (U,), total(2 * plain.trace(U, LOOP))

@@ -69,6 +69,7 @@ def test_with_every_size_symbolic(f):
 LONG = ("topological_charge", "CayleyHamilton", "wilson_flow", "stout_coupling_inverse")
 LONG += ("hex_smear", "nhyp_smear", "field_strength", "wilson_loop", "polyakov_loop")
 LONG += ("path_products", "gauge_transform", "staples_apart", "bilinear")
+LONG += ("spectral_map", "stout_coupling", "stout_inverse", "eig")
 
 
 @pytest.mark.parametrize(
@@ -104,6 +105,8 @@ def reach_the_operators_outside_the_catalogue():
     ch.lattice.heatbath(ch.su.random_group(U.shape[:-2], n=3), 2.0)
     ch.lattice.stout_smear(U, s).abs().sum().backward()
     torch.ops.torch_chexp.remove_drift(U)
+    torch.ops.torch_chexp.log_abs_det(U.real)
+    torch.ops.torch_chexp.stout_exponent(0.1 * U)
     cache = torch.ops.torch_chexp.stout_link_forward(U, U)[1]
     torch.ops.torch_chexp.stout_link_adjoint(U, U, cache, U)
 

@@ -14,7 +14,7 @@ pytestmark = [
 ]
 
 # A graph of FX cannot hold a lambda, and the class computes as it is built.
-FOR_FX = [f for f in FUNCTIONS if f.name not in ("series", "CayleyHamilton")]
+FOR_FX = [f for f in FUNCTIONS if f.name not in ("series", "spectral_map", "CayleyHamilton")]
 
 
 def assert_same(traced, function, x):

@@ -10,6 +10,7 @@ import torch
 
 import torch_chexp as ch
 from torch_chexp import lattice
+from torch_chexp.linalg._products import adjoint, hermitian_part
 
 
 def matrices(count, n=3):
@@ -61,6 +62,55 @@ def by_decomposition(A):
     return basis.matrix(r) + basis.differential(TERMS[1])
 
 
+def in_one(matrices, numbers):
+    return matrices * (1 + numbers[..., None, None])
+
+
+def by_eigenvectors(values, V):
+    return ch.linalg.matmul(V * values[..., None, :].sin(), adjoint(V))
+
+
+def by_singular_vectors(A):
+    U, S, Vh = ch.linalg.svd(A)
+    return ch.linalg.matmul(U * S[..., None, :].sin(), Vh)
+
+
+def determinants(A):
+    sign, logarithm = ch.linalg.slogdet(A)
+    return in_one(ch.linalg.inv(A), ch.linalg.det(A) * 0.1 + sign * logarithm)
+
+
+def by_angles(U):
+    angles, V = ch.su.eig(U)
+    return in_one(by_eigenvectors(angles, V), ch.su.haar_log_density(angles) * 0.1)
+
+
+def near_links(count, n=3):
+    """Their eigenvalues lie apart, and not around the cut of the logarithm."""
+    angles = torch.linspace(-2, 2, n).double() + torch.rand(count, n).double() / n
+    return samples.with_spectrum(
+        torch.exp(1j * (angles - angles.mean(-1, keepdim=True)))
+    ).contiguous()
+
+
+def apart(count, n=3):
+    """Their singular values lie apart."""
+    values = torch.linspace(0.6, 1.6, n).double() + torch.rand(count, n).double() / (4 * n)
+    return samples.with_spectrum(values).contiguous()
+
+
+def turned(count, n=3):
+    return apart(count, n) @ samples.group(count, n=n) * (0.6 + 0.8j)
+
+
+def staple_of(U):
+    return ch.linalg.matmul(U, U) * 0.3 + U * 0.2
+
+
+def angle_map(angles):
+    return angles + 0.3 * angles.sin() * angles.cos().sum(-1, keepdim=True)
+
+
 TERMS = torch.tensor(
     [[1, -0.5, 0.3, 0.1, -0.02, 0.01], [0, 1, 0.2j, 0, 0.05, -0.01]], dtype=torch.complex128
 )
@@ -103,6 +153,27 @@ FUNCTIONS = [
     ),
     Function("series", lambda A: ch.power_series(A, lambda n: 0.1**n), bitwise=False),
     Function("CayleyHamilton", by_decomposition, positive, bitwise=False),
+    Function("det_and_inv", determinants, turned, bitwise=False),
+    Function(
+        "eigh", lambda A: by_eigenvectors(*ch.linalg.eigh(hermitian_part(A))), apart, bitwise=False
+    ),
+    Function("svd", by_singular_vectors, turned, bitwise=False),
+    Function("eig", by_angles, near_links, on_group=True, bitwise=False),
+    Function(
+        "spectral_map",
+        lambda U: ch.su.spectral_map(U, angle_map),
+        near_links,
+        on_group=True,
+        bitwise=False,
+        composite=True,
+    ),
+    Function("stout", lambda U: in_one(*ch.su.stout(U, staple_of(U))), links, bitwise=False),
+    Function(
+        "stout_inverse",
+        lambda U: in_one(*ch.su.stout_inverse(U, staple_of(U))),
+        links,
+        bitwise=False,
+    ),
     Function("log_one_link", ch.log_one_link, orders=3, bitwise=False),
     Function("one_link_mean", ch.one_link_mean, orders=2, bitwise=False),
     Function("staples", lattice.staples, fields),

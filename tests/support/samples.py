@@ -57,3 +57,16 @@ def assert_special_unitary(U, units):
     wide, n = U.to(torch.complex128), U.shape[-1]
     assert (wide @ wide.mH - torch.eye(n)).abs().max() < units * torch.finfo(U.dtype).eps
     assert (wide.det() - 1).abs().max() < units * n * torch.finfo(U.dtype).eps
+
+
+def unitary(count, n, dtype):
+    """In double precision, and real for a real `dtype`."""
+    wide = torch.complex128 if dtype.is_complex else torch.float64
+    return torch.linalg.qr(gaussian(count, n, n, dtype=wide))[0]
+
+
+def of_condition(conditions, n, dtype):
+    """Matrices whose singular values spread evenly in the logarithm, around one."""
+    values = conditions.double()[:, None] ** torch.linspace(0.5, -0.5, n).double()
+    left, right = (unitary(len(conditions), n, dtype) for _ in range(2))
+    return (left * values[:, None] @ right).to(dtype).contiguous()

@@ -19,7 +19,8 @@ from .polar import near_polar_derivative
 MAX_DEFECT = 1e-3  # as in csrc/core/matrices/group.h
 
 
-def _portable_logarithm(U: Tensor) -> Tensor:
+def portable_angles(U: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Those of the logarithm in no order, their vectors, which U are valid, and U made unitary."""
     n = U.shape[-1]
     identity = torch.eye(n, dtype=U.dtype, device=U.device)
     defect = torch.view_as_real(matmul(U.mH, U) - identity).abs().amax((-3, -2, -1))
@@ -42,15 +43,21 @@ def _portable_logarithm(U: Tensor) -> Tensor:
     rank = angles.argsort(dim=-1, stable=True).argsort(-1)
     angles = angles + 2 * math.pi * ((rank < -turns).to(turns) - (rank >= n - turns).to(turns))
     excess = angles.mean(-1, keepdim=True)
-    A = matmul(V * (1j * (angles - excess))[..., None, :], V.mH)
+    return angles - excess, V, valid & (excess.abs() <= MAX_DEFECT)[..., None], U
+
+
+def _portable_logarithm(U: Tensor) -> Tensor:
+    angles, V, valid, U = portable_angles(U)
+    A = matmul(V * (1j * angles)[..., None, :], V.mH)
     # Near the identity the eigenvectors' absolute error would swamp a small logarithm.
     sine = project(U * U.diagonal(0, -2, -1).sum(-1).sgn().conj()[..., None, None])
     small = torch.linalg.matrix_norm(A, keepdim=True) < torch.finfo(U.dtype).eps ** 0.25
     A = torch.where(small, sine - matmul(sine, sine, sine) / 6, A)
-    return checks.nan_unless(valid & (excess.abs() <= MAX_DEFECT)[..., None], project(A))
+    return checks.nan_unless(valid, project(A))
 
 
-def _off_the_group(U: Tensor, index: tuple[int, ...]) -> checks.DomainError:
+def off_the_group(function: str, batch: Tensor, index: tuple[int, ...]) -> checks.DomainError:
+    U = batch[index].cpu().to(torch.complex128)
     defect, det = checks.unitarity_defect(U), complex(U.det())
     if not U.any():
         remedy = "it is zero, as at an open boundary, and has no logarithm; leave such links out"
@@ -62,9 +69,9 @@ def _off_the_group(U: Tensor, index: tuple[int, ...]) -> checks.DomainError:
     else:
         remedy = "divide out any factor that matters and take the rest through su.project_group"
     return checks.DomainError(
-        f"logm_su: the matrix at index {index} is not in SU({len(U)}): its defect from unitary, "
-        f"max |U^H U - I|, is {defect:.3g} and |det U - 1| is {abs(det - 1):.3g}; {remedy}, or "
-        "pass check=False to get NaN"
+        f"{function}: the matrix at index {index} is not in SU({len(U)}): its defect from "
+        f"unitary, max |U^H U - I|, is {defect:.3g} and |det U - 1| is {abs(det - 1):.3g}; "
+        f"{remedy}, or pass check=False to get NaN"
     )
 
 
@@ -76,7 +83,7 @@ def _logarithm(U: Tensor, check: bool) -> Tensor:
     elif U.numel():
         A.copy_(_portable_logarithm(U))
     if check and (index := checks.first_failure(U, A)) is not None:
-        raise _off_the_group(U[index].cpu().to(torch.complex128), index)
+        raise off_the_group("logm_su", U, index)
     return A
 
 

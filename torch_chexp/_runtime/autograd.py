@@ -28,8 +28,9 @@ class Signature:
 class Call(tuple[Any, ...]):
     """What a derivative rule knows of the call that it differentiates.
 
-    Its attributes are the arguments, named as in the schema, with `result` and `cache` if the rules
-    ask for them. It is a tuple of the saved tensors and the node's context, which is quick to make.
+    Its attributes are the arguments, named as in the schema, with `result`, `results` and `cache`
+    if the rules ask for them. It is a tuple of the saved tensors and the node's context, which is
+    quick to make.
     """
 
     __slots__ = ()
@@ -41,6 +42,8 @@ class Call(tuple[Any, ...]):
             return property(lambda call: call[-1].constants[k])
 
         fields = {name: property(itemgetter(k)) for k, name in enumerate(saved)}
+        if "results" in saved:
+            fields["results"] = property(itemgetter(slice(len(saved) - 1, -1)))
         fields |= {x: constant(k) for k, x in enumerate(signature.parameters[signature.tensors :])}
         return type("Call", (cls,), {"__slots__": (), "_parameters": signature.parameters} | fields)
 
@@ -118,7 +121,9 @@ def node(signature: Signature, rules: Rules, *, hide_cache: bool = False) -> Cal
     """
     tensors, parameters = signature.tensors, signature.parameters
     saved_inputs = tensors if rules.saves_inputs else 0
-    extras = ("result",) * rules.saves_result + ("cache",) * rules.has_cache
+    several = signature.results > 1 and not rules.has_cache
+    extras = ("results" if several else "result",) * rules.saves_result
+    extras += ("cache",) * rules.has_cache
     make_call = Call.of(signature, parameters[:saved_inputs] + extras)
     no_gradients = (None,) * len(parameters)
     has_constants = len(parameters) > tensors
@@ -127,7 +132,7 @@ def node(signature: Signature, rules: Rules, *, hide_cache: bool = False) -> Cal
     def forward(ctx: Any, compute: Callable[..., Any], *args: Any) -> Any:
         output, saved = compute(*args), args[:saved_inputs]
         if rules.saves_result:
-            saved += (output[0] if rules.has_cache else output,)
+            saved += tuple(output) if several else (output[0] if rules.has_cache else output,)
         if rules.has_cache:
             saved += (output[1],)
         ctx.save_for_backward(*saved)

@@ -129,6 +129,16 @@ def promoted(a: torch.dtype, b: torch.dtype) -> torch.dtype:
     return a if a == b else torch.promote_types(a, b)
 
 
+def complex_pair(function: str, **pair: Tensor) -> tuple[Tensor, Tensor]:
+    """Two named batches of complex matrices, broadcast and in one working precision."""
+    a, b = [complex_matrices(function, x) for x in pair.values()]
+    if a.shape != b.shape or a.dtype != b.dtype or a.device != b.device:
+        broadcast_matrices(function, **pair)
+        working = promoted(a.dtype, b.dtype)
+        a, b = torch.broadcast_tensors(a.to(working), b.to(working))
+    return a, b
+
+
 def as_complex(x: Tensor) -> Tensor:
     """For functions whose kernels are complex only."""
     if x.is_complex():
@@ -155,6 +165,23 @@ def narrowed(result: Tensor, dtype: torch.dtype) -> Tensor:
     if result.is_complex() and not dtype.is_complex:
         return result.real.to(dtype).contiguous()
     return result.to(dtype)
+
+
+def narrowed_real(result: Tensor, dtype: torch.dtype) -> Tensor:
+    """The same for a real result of matrices of `dtype`."""
+    if dtype not in _WIDER:
+        return result
+    return result.to(torch.float16 if dtype.is_complex else dtype)
+
+
+def or_zeros(gradient: Tensor | None, like: Tensor) -> Tensor:
+    """For an absent gradient, zeros that take no memory."""
+    if gradient is not None:
+        return gradient
+    if hasattr(like, "placements"):
+        return torch.zeros_like(like)
+    matrix = like.shape[-2:] if like.is_complex() else ()  # kernels load whole matrices faster
+    return torch.zeros(matrix, dtype=like.dtype, device=like.device).expand(like.shape)
 
 
 def agree(

@@ -85,6 +85,13 @@ def resolved(x: Tensor) -> Tensor:
     return x.resolve_conj().resolve_neg() if x.is_conj() or x.is_neg() else x
 
 
+def prepare_to_write(x: Tensor) -> Tensor:
+    """Spares torch most page faults in filling a large new tensor, as kernels do for theirs."""
+    if x.is_cpu and x.numel():
+        _C.prepare_pages(x.data_ptr(), x.numel() * x.element_size())
+    return x
+
+
 def run(
     kernel: str,
     inputs: tuple[Tensor | None, ...],

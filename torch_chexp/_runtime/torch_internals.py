@@ -59,6 +59,7 @@ __all__ = [
     "autocast_off",
     "autograd_function",
     "below_autograd",
+    "can_read_back",
     "can_skip_dispatcher",
     "constant_when_compiled",
     "enable_single_level_autograd_function",
@@ -67,6 +68,7 @@ __all__ = [
     "honouring_view_bits",
     "is_below_autograd",
     "is_forward_grad_enabled",
+    "is_transformed",
     "jit_is_tracing",
     "may_be_differentiated",
     "primal",
@@ -146,11 +148,14 @@ def has_tangent(x: Tensor) -> bool:
     return _unpack_dual(x, 0).tangent is not None
 
 
+def is_transformed() -> bool:
+    """Whether torch.func or the forward mode is at work."""
+    return transforms_are_active() or _forward_ad._current_level >= 0
+
+
 def may_be_differentiated(x: Tensor) -> bool:
     """Under a transform or a trace, a tensor's own flags do not tell."""
-    if x.requires_grad or transforms_are_active():
-        return True
-    return _forward_ad._current_level >= 0 or torch.jit.is_tracing()
+    return x.requires_grad or is_transformed() or torch.jit.is_tracing()
 
 
 def primal(x: Tensor) -> Tensor:
@@ -171,6 +176,13 @@ def can_skip_dispatcher(tensors: Sequence[Any]) -> bool:
         if type(x) not in _ORDINARY_TYPES or _dispatch_keys(x).raw_repr() & ~_ORDINARY_TENSOR:
             return False
     return True
+
+
+def can_read_back(x: Tensor) -> bool:
+    """Whether code may branch on the values of `x`: it is eager, and no graph is being captured."""
+    return can_skip_dispatcher((x,)) and not (
+        x.is_cuda and torch.cuda.is_current_stream_capturing()
+    )
 
 
 def without_dead_wrappers(x: Any) -> Any:

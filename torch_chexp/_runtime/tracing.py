@@ -19,6 +19,7 @@ def traceable(function: _Function) -> _Function:
     """FX records the call as one node, since a proxy has no shape to check."""
     returns: Any = function.__annotations__["return"]
     results = len(get_args(returns)) if getattr(returns, "__origin__", None) is tuple else 0
+    named = getattr(returns, "n_fields", 0)  # of a type in torch.return_types
 
     def wrapper(*args: Any, **options: Any) -> Any:
         if is_dynamo_compiling():
@@ -26,6 +27,8 @@ def traceable(function: _Function) -> _Function:
         for x in (*args, *options.values()) if options else args:
             if type(x) is not Tensor and isinstance(x, Proxy):
                 node: Any = x.tracer.create_proxy("call_function", wrapper, args, options)
+                if named:
+                    return returns([node[k] for k in range(named)])
                 return tuple(node[k] for k in range(results)) if results else node
         if internals.jit_is_tracing():
             # It would warn of every check on a shape.

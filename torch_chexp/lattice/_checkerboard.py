@@ -43,3 +43,33 @@ class Checkerboard:
         corners = [ordered[self._order.index(k)] for k in range(len(ordered))]
         joined = torch.stack(corners, self._first).unflatten(self._first, (2,) * self._field.d)
         return joined.movedim(self._gathered_axes, self._corner_axes).reshape(x.shape)
+
+
+def views_of_parity(x: Tensor, first: int, d: int, parity: int) -> list[Tensor]:
+    """One or two views of those sites, in a plain tensor whose lattice starts at axis `first`.
+
+    Two corners of a square have one parity and a fixed distance, so each pair of lattice axes
+    becomes three: the squares along either, and those corners. Strides must not grow along the
+    lattice axes, or the corners would swap.
+    """
+    shape, strides = x.shape, x.stride()
+
+    def view(parities: tuple[int, ...]) -> Tensor:
+        sizes, steps, offset = list(shape[:first]), list(strides[:first]), x.storage_offset()
+        for axis, odd in zip(range(first, first + d, 2), parities):
+            sizes, steps = [*sizes, shape[axis] // 2], [*steps, 2 * strides[axis]]
+            if axis + 1 == first + d:
+                offset += odd * strides[axis]
+                continue
+            outer, inner = strides[axis : axis + 2]
+            sizes += 2, shape[axis + 1] // 2
+            steps += outer - inner if odd else outer + inner, 2 * inner
+            offset += odd * inner
+        return x.as_strided((*sizes, *shape[first + d :]), (*steps, *strides[first + d :]), offset)
+
+    return [view((parity,))] if d == 2 else [view((0, parity)), view((1, 1 - parity))]
+
+
+def with_falling_strides(x: Tensor, first: int, d: int) -> Tensor:
+    strides = x.stride()[first : first + d]
+    return x if all(a >= b for a, b in zip(strides[::2], strides[1::2])) else x.contiguous()

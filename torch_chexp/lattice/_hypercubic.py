@@ -13,7 +13,7 @@ from torch import Tensor
 from .._functions.polar import unitary_factor
 from .._runtime import checks
 from .._runtime.tracing import traceable
-from ..su import _stout
+from ..su import _stout_link
 from ._field import Field, fits
 from ._paths.operator import path_sums
 
@@ -32,7 +32,7 @@ def _hex_step(field: Field, U: Tensor, alphas: list[Tensor]) -> Tensor:
     for level in (2, 1, 0):
         weights = _weights(field, alphas[level] / (6 - 2 * level))
         C = path_sums(f'["hex",{level}]', (V, weights), 4, field.link_dim)[0]
-        V = _stout.smear(C, thrice if level else U)
+        V = _stout_link.smear(C, thrice if level else U)
     return V
 
 

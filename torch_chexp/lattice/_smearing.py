@@ -7,7 +7,7 @@ from .._runtime.autograd import Call, Rules, rules_from
 from .._runtime.operators import Operator, like_first
 from .._runtime.tracing import traceable
 from .._runtime.waiting import IF_PORTABLE
-from ..su import _stout
+from ..su import _stout_link
 from ._field import Field
 from ._staples import check_weights, staple_overlaps, staples, staples_adjoint
 from ._stencil import Stencil, field_axes
@@ -16,13 +16,13 @@ REMOVE_DRIFT = 1  # the option of the kernel smearing_step
 
 
 def _composite_step(U: Tensor, weights: Tensor, link_dim: int) -> Tensor:
-    return _stout.smear(staples(U, weights, link_dim), U)
+    return _stout_link.smear(staples(U, weights, link_dim), U)
 
 
 def _composite_adjoint(
     U: Tensor, weights: Tensor, G: Tensor, link_dim: int
 ) -> tuple[Tensor, Tensor]:
-    grad_C, grad_U = _stout.gradient(staples(U, weights, link_dim), U, G)
+    grad_C, grad_U = _stout_link.gradient(staples(U, weights, link_dim), U, G)
     return grad_U + staples_adjoint(U, weights, grad_C, link_dim), grad_C
 
 
@@ -55,7 +55,7 @@ def _adjoint(U: Tensor, weights: Tensor, G: Tensor, link_dim: int) -> tuple[Tens
     stencil, C, grad_U = Stencil(U, link_dim), like_first(U), like_first(U)
     weights, by_site, total = stencil.everywhere(weights), stencil.field(C), stencil.field(grad_U)
     stencil.run("staples", (stencil.links, weights), (by_site, None))
-    native.run("link_update_adjoint", (U, C, G), (grad_U, C), option=_stout.HAS_STAPLES)
+    native.run("link_update_adjoint", (U, C, G), (grad_U, C), option=_stout_link.HAS_STAPLES)
     stencil.run("staples_adjoint", (stencil.links, weights, by_site, total), (total,))
     return grad_U, C
 

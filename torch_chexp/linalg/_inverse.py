@@ -1,4 +1,4 @@
-"""Inverses and determinants."""
+"""Inverses."""
 
 import torch
 from torch import Tensor
@@ -6,22 +6,38 @@ from torch import Tensor
 from .._runtime import checks, native
 from .._runtime.autograd import Rules
 from .._runtime.operators import Operator, like_first
+from .._runtime.tracing import traceable
 from .._runtime.waiting import Waits
 from ._portable import decompose
 from ._products import adjoint_times, times, times_adjoint
 
+_ACCURATE_INVERSE = 2  # an option of the kernel
 
-def _inverse(A: Tensor, check: bool) -> Tensor:
+
+def _portable_inverse(A: Tensor, well_conditioned: bool) -> Tensor:
+    size = A.abs().amax((-2, -1), keepdim=True) if well_conditioned else 1
+    scaled, info = decompose(torch.linalg.inv_ex, torch.where(checks.finite(A), A / size, 0))
+    if well_conditioned:
+        condition = 4 * torch.linalg.matrix_norm(A / size) * torch.linalg.matrix_norm(scaled)
+    else:
+        condition = (A * scaled.mT).abs().sum((-2, -1))
+    regular = (info == 0) & (condition < 2 / torch.finfo(A.dtype).eps)
+    return checks.nan_unless(regular[..., None, None], scaled / size)
+
+
+def _inverse_or_nan(A: Tensor, *, well_conditioned: bool) -> Tensor:
     checks.agree("inverse", A)
     result = like_first(A)
-    if native.supports(A) and A.is_complex():
-        native.run("inverse", (A,), (result,))
+    if native.supports(A):
+        option = _ACCURATE_INVERSE * well_conditioned
+        native.run("elimination", (A,), (result, None, None), option=option)
     elif A.numel():
-        size = A.abs().amax((-2, -1), keepdim=True)
-        scaled, info = decompose(torch.linalg.inv_ex, torch.where(checks.finite(A), A / size, 0))
-        condition = torch.linalg.matrix_norm(A / size) * torch.linalg.matrix_norm(scaled)
-        regular = (info == 0) & (condition < 0.5 / torch.finfo(A.dtype).eps)
-        result.copy_(checks.nan_unless(regular[..., None, None], scaled / size))
+        result.copy_(_portable_inverse(A, well_conditioned))
+    return result
+
+
+def _accurate_inverse(A: Tensor, check: bool) -> Tensor:
+    result = _inverse_or_nan(A, well_conditioned=True)
     if check and (index := checks.first_failure(A, result)) is not None:
         raise checks.DomainError(
             f"power_series, CayleyHamilton.power: the matrix at index {index} is singular to "
@@ -31,30 +47,45 @@ def _inverse(A: Tensor, check: bool) -> Tensor:
     return result
 
 
-inverse = Operator(
-    "inverse(Tensor A, bool check) -> Tensor", _inverse, waits=Waits(if_argument="check")
-)
-# With the sign on the result, torch 2.6 cannot compile transforms of these rules.
-inverse.differentiate(
-    Rules(
-        lambda call, G: (times_adjoint(adjoint_times(call.result, -G), call.result),),
-        lambda call, dA: times(times(call.result, -dA), call.result),
-        saves_inputs=False,
-        saves_result=True,
-    )
-)
+def _any_inverse(A: Tensor, check: bool) -> Tensor:
+    result = _inverse_or_nan(A, well_conditioned=False)
+    if check and (index := checks.first_failure(A, result)) is not None:
+        raise torch.linalg.LinAlgError(
+            f"linalg.inv: the matrix at index {index} is singular within the rounding of its "
+            "entries, or its inverse overflows; use torch.linalg.pinv, or pass check=False to "
+            "get NaN"
+        )
+    return result
 
-# Of real matrices. Unlike torch's own, it stays sharded under DTensor.
-log_abs_det = Operator(
-    "log_abs_det(Tensor A) -> Tensor",
-    lambda A: checks.nan_unless(
-        checks.finite(A)[..., 0, 0], decompose(torch.linalg.slogdet, A)[1]
-    ).contiguous(),
-    lambda A: A.new_empty(A.shape[:-2]),
+
+# With the sign on the result, torch 2.6 cannot compile transforms of these rules.
+_RULES = Rules(
+    lambda call, G: (times_adjoint(adjoint_times(call.result, -G), call.result),),
+    lambda call, dA: times(times(call.result, -dA), call.result),
+    saves_inputs=False,
+    saves_result=True,
 )
-log_abs_det.differentiate(
-    Rules(
-        lambda call, g: (inverse(call.A, check=False).mT * g[..., None, None],),
-        lambda call, dA: (inverse(call.A, check=False).mT * dA).sum((-2, -1)),
-    )
-)
+_IF_CHECKED = Waits(if_argument="check")
+# This one refuses a matrix whose condition number is beyond the precision.
+inverse = Operator("inverse(Tensor A, bool check) -> Tensor", _accurate_inverse, waits=_IF_CHECKED)
+# This one does not mind the scales of rows and columns.
+any_inverse = Operator("inv(Tensor A, bool check) -> Tensor", _any_inverse, waits=_IF_CHECKED)
+inverse.differentiate(_RULES)
+any_inverse.differentiate(_RULES)
+
+
+@traceable
+def inv(A: Tensor, *, check: bool = True) -> Tensor:
+    """The inverse of each matrix. Replaces `torch.linalg.inv`.
+
+    A matrix counts as singular if the rounding errors of its entries could make it so.
+
+    Args:
+        A: Real or complex matrices, of shape (..., N, N).
+        check: Whether a singular matrix raises `torch.linalg.LinAlgError`, for which the call waits
+            for the device. Otherwise it gives NaN.
+
+    Returns:
+        The inverses, with the shape and dtype of `A`. NaN or inf in a matrix gives NaN.
+    """
+    return checks.narrowed(any_inverse(checks.matrices("linalg.inv", A), bool(check)), A.dtype)

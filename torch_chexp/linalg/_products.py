@@ -8,17 +8,36 @@ from .._runtime.autograd import Call, Rules
 from .._runtime.operators import Operator, constant_for, like_first
 from ._portable import matmul
 
-_ADJOINT_LEFT, _ADJOINT_RIGHT = 1, 2  # as in csrc/core/matrices/product.h
+_ADJOINT_LEFT, _ADJOINT_RIGHT, _SPREADS_NAN = 1, 2, 4  # the options of the kernel
 
 
-def _multiply(A: Tensor, B: Tensor, adjoint_a: bool, adjoint_b: bool) -> Tensor:
+def _as_it_lies(A: Tensor, adjoint: bool) -> tuple[Tensor, bool]:
+    """Takes back the view .mH, whose entries the kernel would have to fetch one by one."""
+    if A.stride(-1) != 1 and A.stride(-2) == 1 and A.is_conj() == A.is_complex():
+        return A.mH, not adjoint
+    return A, adjoint
+
+
+def product_of(
+    A: Tensor,
+    B: Tensor,
+    adjoint_a: bool = False,
+    adjoint_b: bool = False,
+    *,
+    spreads_nan: bool = False,
+) -> Tensor:
+    """The kernel of the products. With `spreads_nan`, a NaN or inf fills its product with NaN."""
     checks.agree("multiply", A, (B, A.shape))
     result = like_first(A)
-    if native.supports(A) and A.is_complex():
-        flags = adjoint_a * _ADJOINT_LEFT | adjoint_b * _ADJOINT_RIGHT
+    if native.supports(A):
+        (A, adjoint_a), (B, adjoint_b) = _as_it_lies(A, adjoint_a), _as_it_lies(B, adjoint_b)
+        flags = adjoint_a * _ADJOINT_LEFT | adjoint_b * _ADJOINT_RIGHT | spreads_nan * _SPREADS_NAN
         native.run("multiply", (A, B), (result,), option=flags)
         return result
-    return result.copy_(matmul(A.mH if adjoint_a else A, B.mH if adjoint_b else B))
+    C = matmul(A.mH if adjoint_a else A, B.mH if adjoint_b else B)
+    return result.copy_(
+        checks.nan_unless(checks.finite(A) & checks.finite(B), C) if spreads_nan else C
+    )
 
 
 def _multiply_vjp(call: Call, G: Tensor) -> tuple[Tensor | None, Tensor | None]:
@@ -43,7 +62,7 @@ def _multiply_jvp(call: Call, dA: Tensor, dB: Tensor) -> Tensor:
 
 
 _product = Operator(
-    "multiply(Tensor A, Tensor B, bool adjoint_a, bool adjoint_b) -> Tensor", _multiply
+    "multiply(Tensor A, Tensor B, bool adjoint_a, bool adjoint_b) -> Tensor", product_of
 )
 _product.differentiate(Rules(_multiply_vjp, _multiply_jvp))
 

@@ -2,6 +2,7 @@
 
 from .._runtime.publishing import publish
 from ._equivariant import GaugeBilinear, GaugeConv
+from ._loop_coupling import LoopCoupling
 from ._matrix_functions import Expm, ExpmSU, LogmSU
 from ._special_unitary import _SpecialUnitary, special_unitary
 from ._stout import StoutCoupling, StoutSmear
@@ -12,6 +13,7 @@ __all__ = [
     "GaugeBilinear",
     "GaugeConv",
     "LogmSU",
+    "LoopCoupling",
     "StoutCoupling",
     "StoutSmear",
     "special_unitary",

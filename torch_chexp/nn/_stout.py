@@ -1,16 +1,19 @@
 """Stout smearing and couplings as layers."""
 
+from collections.abc import Callable, Sequence
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from .. import lattice
 from .._runtime.tracing import traceable
-from ..lattice._coupling import ActiveLinks
+from ..lattice._active_links import ActiveLinks
 from ..lattice._field import Field
 
 
-def _parameter(rho: float | Tensor, learnable: bool) -> torch.nn.Parameter:
-    # A number is kept in double precision, so that it is the number that was given.
+def as_parameter(rho: float | Sequence[float] | Tensor, learnable: bool) -> torch.nn.Parameter:
+    # Numbers are kept in double precision, so that they are the ones that were given.
     value = (
         rho.detach().clone() if isinstance(rho, Tensor) else torch.tensor(rho, dtype=torch.float64)
     )
@@ -19,8 +22,7 @@ def _parameter(rho: float | Tensor, learnable: bool) -> torch.nn.Parameter:
 
 @traceable
 def _frozen_links(U: Tensor, direction: int, parity: int, link_dim: int) -> Tensor:
-    active = ActiveLinks(Field("nn.StoutCoupling", U, link_dim), direction, parity)
-    return active.replaced(torch.zeros_like(active.of(active.field.links)))
+    return ActiveLinks(Field("nn.StoutCoupling", U, link_dim), direction, parity).zeroed()
 
 
 class StoutSmear(torch.nn.Module):
@@ -42,7 +44,7 @@ class StoutSmear(torch.nn.Module):
         link_dim: int = -3,
     ) -> None:
         super().__init__()
-        self.rho = _parameter(rho, learnable)
+        self.rho = as_parameter(rho, learnable)
         self.steps, self.link_dim = steps, link_dim
 
     def forward(self, U: Tensor) -> Tensor:
@@ -64,7 +66,10 @@ class StoutCoupling(torch.nn.Module):
         parity: That of their sites, 0 or 1.
         learnable: Whether the parameter gets a gradient. A module is left as it is.
         link_dim: The axis of the d directions, which may also stand just before the sites.
+        by_direction: Whether `rho` has one value for each direction of the staples.
     """
+
+    by_direction = False  # for pickles that lack it
 
     def __init__(
         self,
@@ -74,9 +79,11 @@ class StoutCoupling(torch.nn.Module):
         *,
         learnable: bool = True,
         link_dim: int = -3,
+        by_direction: bool = False,
     ) -> None:
         super().__init__()
-        self.rho = rho if isinstance(rho, torch.nn.Module) else _parameter(rho, learnable)
+        self.by_direction = by_direction
+        self.rho = rho if isinstance(rho, torch.nn.Module) else as_parameter(rho, learnable)
         self.direction, self.parity, self.link_dim = direction, parity, link_dim
 
     def _rho(self, U: Tensor) -> Tensor:
@@ -84,8 +91,12 @@ class StoutCoupling(torch.nn.Module):
             return self.rho.real
         return self.rho(_frozen_links(U, self.direction, self.parity, self.link_dim))
 
+    def _apply_to(self, U: Tensor, coupling: Callable[..., Any]) -> tuple[Tensor, Tensor]:
+        where = self.direction, self.parity, self.link_dim
+        return coupling(U, self._rho(U), *where, by_direction=self.by_direction)
+
     def forward(self, U: Tensor) -> tuple[Tensor, Tensor]:
-        return lattice.stout_coupling(U, self._rho(U), self.direction, self.parity, self.link_dim)
+        return self._apply_to(U, lattice.stout_coupling)
 
     def inverse(self, U: Tensor) -> tuple[Tensor, Tensor]:
         """Undoes `forward`.
@@ -96,9 +107,7 @@ class StoutCoupling(torch.nn.Module):
         Returns:
             The field that `forward` maps there, and the log-determinant of this inverse map.
         """
-        return lattice.stout_coupling_inverse(
-            U, self._rho(U), self.direction, self.parity, self.link_dim
-        )
+        return self._apply_to(U, lattice.stout_coupling_inverse)
 
     def extra_repr(self) -> str:
         return f"direction={self.direction}, parity={self.parity}, link_dim={self.link_dim}"

@@ -2,16 +2,25 @@
 
 from .._runtime.publishing import publish
 from ._coordinates import generators, to_matrix, to_vector
+from ._eig import eig, haar_log_density
 from ._projections import project_algebra, project_group
 from ._random import random_algebra, random_group
+from ._spectral_map import spectral_map
+from ._stout import stout
+from ._stout_inverse import stout_inverse
 from ._update import update
 
 __all__ = [
+    "eig",
     "generators",
+    "haar_log_density",
     "project_algebra",
     "project_group",
     "random_algebra",
     "random_group",
+    "spectral_map",
+    "stout",
+    "stout_inverse",
     "to_matrix",
     "to_vector",
     "update",

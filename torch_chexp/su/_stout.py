@@ -1,75 +1,106 @@
-"""The stout step on single links, U -> exp(P(C U^H)) U, given their weighted staples C."""
+"""The stout step on single links as a change of variables, with the logarithm of its Jacobian."""
 
-import torch
+from collections.abc import Callable
+
 from torch import Tensor
 
-from .._functions.exponential import cache_shape
 from .._runtime import checks, native
-from .._runtime.autograd import Rules, rules_from
+from .._runtime.autograd import Call, Rules, rules_from
 from .._runtime.operators import Operator, like_first
+from .._runtime.tracing import traceable
 from .._runtime.waiting import IF_PORTABLE
 from ..linalg._products import adjoint_times, times, times_adjoint
-from ._update import composite_adjoint, composite_move, two_like_first
-
-HAS_STAPLES = 1  # the option of the kernel link_update_adjoint
-
-
-def _composite_smear(C: Tensor, U: Tensor) -> Tensor:
-    return composite_move(U, times_adjoint(C, U))
+from . import _stout_link as link
+from ._stout_jacobian import in_pieces, log_jacobian, log_jacobian_gradient
+from ._update import two_like_first
 
 
-def _composite_gradient(C: Tensor, U: Tensor, G: Tensor) -> tuple[Tensor, Tensor]:
-    pulled, force = composite_adjoint(U, times_adjoint(C, U), G)
-    return times(force, U), pulled + adjoint_times(force, C)
+def _allocate(U: Tensor, _C: Tensor) -> tuple[Tensor, Tensor]:
+    return like_first(U), U.new_empty(U.shape[:-2], dtype=U.dtype.to_real())
 
 
-def _smear(C: Tensor, U: Tensor) -> Tensor:
-    checks.agree("stout_link", C, (U, C.shape))
-    if not native.supports(C):
-        return _composite_smear(C, U)
-    result = like_first(C)
-    native.run("link_update", (U, None, C, None, None), (result, None))
-    return result
+def _composite_step(U: Tensor, C: Tensor) -> tuple[Tensor, Tensor]:
+    return link.smear(C, U), log_jacobian(times_adjoint(C, U))
 
 
-def _gradient(C: Tensor, U: Tensor, G: Tensor) -> tuple[Tensor, Tensor]:
-    checks.agree("stout_link_gradient", C, (U, C.shape), (G, C.shape))
-    if not native.supports(C):
-        return _composite_gradient(C, U, G)
-    grad_C, grad_U = two_like_first(C)
-    native.run("link_update_adjoint", (U, C, G), (grad_U, grad_C), option=HAS_STAPLES)
-    return grad_C, grad_U
+def _step(U: Tensor, C: Tensor) -> tuple[Tensor, Tensor]:
+    checks.agree("stout", U, (C, U.shape))
+    results = _allocate(U, C)
+    if native.supports(U):
+        native.run("stout", (U, C), results)
+    elif U.numel():
+        loop = times_adjoint(C, U)
+        results[0].copy_(link.smear(C, U))
+        results[1].copy_(
+            checks.nan_unless(checks.finite(loop)[..., 0, 0], in_pieces(log_jacobian, loop))
+        )
+    else:
+        results[1].zero_()
+    return results
 
 
-smear = Operator("stout_link(Tensor C, Tensor U) -> Tensor", _smear, waits=IF_PORTABLE)
-gradient = Operator(
-    "stout_link_gradient(Tensor C, Tensor U, Tensor G) -> (Tensor, Tensor)",
+def _composite_gradient(
+    U: Tensor,
+    C: Tensor,
+    G: Tensor,
+    g: Tensor,
+    of_loop: Callable[[Tensor], Tensor] = log_jacobian_gradient,
+) -> tuple[Tensor, Tensor]:
+    grad_C, grad_U = link.gradient(C, U, G)
+    force = of_loop(times_adjoint(C, U)) * g[..., None, None]
+    return grad_U + adjoint_times(force, C), grad_C + times(force, U)
+
+
+def _gradient(U: Tensor, C: Tensor, G: Tensor, g: Tensor) -> tuple[Tensor, Tensor]:
+    checks.agree("stout_gradient", U, (C, U.shape), (G, U.shape))
+    checks.agree("stout_gradient", U, (g, U.shape[:-2]), real=True)
+    results = two_like_first(U)
+    if native.supports(U):
+        native.run("stout_adjoint", (U, C, G, native.resolved(g)), results)
+    elif U.numel():
+        ignored = (g == 0)[..., None, None]
+        return _composite_gradient(
+            U, C, G, g, lambda loop: in_pieces(log_jacobian_gradient, loop).masked_fill_(ignored, 0)
+        )
+    return results
+
+
+def _vjp(call: Call, G: Tensor | None, g: Tensor | None) -> tuple[Tensor, Tensor]:
+    if g is None:
+        return link.gradient(call.C, call.U, G)[::-1]
+    return step_gradient(call.U, call.C, checks.or_zeros(G, call.U), g)
+
+
+step = Operator(
+    "stout(Tensor U, Tensor C) -> (Tensor, Tensor)", _step, _allocate, waits=IF_PORTABLE
+)
+# The gradients in U and C, from G and g in the two results.
+step_gradient = Operator(
+    "stout_gradient(Tensor U, Tensor C, Tensor G, Tensor g) -> (Tensor, Tensor)",
     _gradient,
     two_like_first,
     waits=IF_PORTABLE,
 )
-smear.differentiate(Rules(lambda call, G: gradient(call.C, call.U, G), composite=_composite_smear))
-gradient.differentiate(rules_from(_composite_gradient))
+step.differentiate(Rules(_vjp, composite=_composite_step))
+step_gradient.differentiate(rules_from(_composite_gradient))
 
 
-# Stored programs may call these two, which pass a cache that nothing reads.
-def _with_cache(C: Tensor, U: Tensor) -> tuple[Tensor, Tensor]:
-    return smear(C, U), torch.zeros(cache_shape(C), dtype=C.dtype, device=C.device)
+@traceable
+def stout(U: Tensor, C: Tensor) -> tuple[Tensor, Tensor]:
+    """A stout step on each link, with the log-determinant that a normalising flow needs.
 
+    The map is invertible if the spectral norm of C is below 1. For a weighted sum of products of
+    links it is enough that the absolute weights sum to less than 1.
 
-def _ignoring_cache(C: Tensor, U: Tensor, cache: Tensor, G: Tensor) -> tuple[Tensor, Tensor]:
-    return gradient(C, U, G)
+    Args:
+        U: Links in SU(N), of shape (..., N, N).
+        C: Complex matrices that do not depend on those links, such as their weighted staples.
+            Batch axes broadcast with those of `U`.
 
-
-Operator(
-    "stout_link_forward(Tensor C, Tensor U) -> (Tensor, Tensor)",
-    _with_cache,
-    lambda C, _: (like_first(C), C.new_empty(cache_shape(C))),
-    waits=IF_PORTABLE,
-).differentiate(_with_cache)
-Operator(
-    "stout_link_adjoint(Tensor C, Tensor U, Tensor cache, Tensor G) -> (Tensor, Tensor)",
-    _ignoring_cache,
-    two_like_first,
-    waits=IF_PORTABLE,
-).differentiate(_ignoring_cache)
+    Returns:
+        exp(P(C U^H)) U, with the broadcast shape and the promoted dtype, and the real log |det| of
+        its Jacobian in U for the Haar measure, one for each matrix.
+    """
+    links, log_det = step(*checks.complex_pair("su.stout", U=U, C=C))
+    dtype = checks.promoted(U.dtype, C.dtype)
+    return checks.narrowed(links, dtype), checks.narrowed_real(log_det, dtype)

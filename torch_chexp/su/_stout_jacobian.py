@@ -1,20 +1,35 @@
-"""The log-determinant of the stout step on single links, and the exponent that undoes the step."""
+"""The Jacobians of the stout step, generator by generator.
+
+This is the plain statement of what the kernels compute, and it has derivatives of every order. It
+takes N^2 - 1 matrices for each link.
+"""
+
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from .._functions.exponential import cache_shape, unitary
-from .._runtime import checks
-from .._runtime.autograd import Call, Rules
-from .._runtime.operators import Operator, constant_for
-from .._runtime.waiting import Waits
-from ..linalg._inverse import inverse, log_abs_det
-from ..linalg._portable import decompose
-from ..linalg._products import adjoint_times, times, times_adjoint
+from .._functions.exponential import cache_shape, second_frechet, unitary
+from .._runtime.operators import constant_for
+from ..linalg._determinant import sign_and_logarithm
+from ..linalg._inverse import any_inverse
+from ..linalg._products import adjoint, adjoint_times, times, times_adjoint
 from ..linalg._projection import project
 from ._coordinates import components_of, generators, matrix_of
 
-_PLAIN_ITERATIONS, _NEWTON_ITERATIONS, _MAX_HALVINGS = 150, 100, 12
+_LEAST_BYTES_AT_ONCE = 1 << 20
+
+
+def in_pieces(function: Callable[..., Tensor], *matrices: Tensor) -> Tensor:
+    """function(*matrices) inside a kernel, in so many pieces that memory does not grow as N^4."""
+    first, n = matrices[0], matrices[0].shape[-1]
+    flat = [x.reshape(first.shape[:-2].numel(), n, n) for x in matrices]
+    each = max(n, 1) ** 2
+    size = max(
+        len(flat[0]) // (8 * each), _LEAST_BYTES_AT_ONCE // (each**2 * first.element_size()), 1
+    )
+    result = torch.cat([function(*piece) for piece in zip(*(x.split(size) for x in flat))])
+    return result.view(first.shape[:-2] + result.shape[1:])
 
 
 def _along_generators(*tensors: Tensor) -> tuple[Tensor, ...]:
@@ -27,96 +42,49 @@ def _along_generators(*tensors: Tensor) -> tuple[Tensor, ...]:
     return T.expand(shape), *(x.unsqueeze(-3).expand(shape) for x in tensors)
 
 
-def _exponential_along(A: Tensor, E: Tensor) -> tuple[Tensor, Tensor]:
-    """exp(P A), and its derivatives along the directions E[..., a, :, :]."""
-    F, cache = unitary.forward(A)
-    A = A.unsqueeze(-3).expand(E.shape)
-    return F, unitary.derivative(A, cache.unsqueeze(-2).expand(cache_shape(A)), E, adjoint=False)
+class _Exponential:
+    """F = exp(P A), and its derivatives along directions E[..., a, :, :]."""
+
+    def __init__(self, A: Tensor) -> None:
+        self.value, self.cache = unitary.forward(A)
+        self.T, self.A, self.F = _along_generators(A, self.value)
+
+    def along(self, E: Tensor, *, adjoint: bool = False) -> Tensor:
+        cache = self.cache.unsqueeze(-2).expand(cache_shape(self.A))
+        return unitary.derivative(self.A, cache, E, adjoint)
+
+
+# Moving U to (1 + X) U changes the loop C U^H by -loop X. The image F U then moves by dF U + F X U,
+# which is F (F^H dF + X) U, and conjugating by F preserves the measure.
+def _jacobian(exp: _Exponential) -> tuple[Tensor, Tensor, Tensor]:
+    E = times(exp.A, exp.T)
+    dF = exp.along(E)
+    return components_of(exp.T - adjoint_times(exp.F, dF)), E, dF
 
 
 def log_jacobian(loop: Tensor) -> Tensor:
-    """The log-determinant of the step on each link, for the Haar measure, from the loop C U^H.
-
-    Moving U to (1 + X) U changes the loop by -loop X. The image F U then moves by dF U + F X U,
-    which is F (F^H dF + X) U, and conjugating by F preserves the measure.
-    """
-    T, loops = _along_generators(loop)
-    F, dF = _exponential_along(loop, times(loops, T))
-    return log_abs_det(components_of(T - adjoint_times(F.unsqueeze(-3).expand(T.shape), dF)))
+    """The log-determinant of the step on each link, for the Haar measure."""
+    return sign_and_logarithm(_jacobian(_Exponential(loop))[0])[1]
 
 
-# Q = P(W exp Q) gives K dQ = P(dW exp Q), where K X = X - P(W L(Q, X)).
-def _linearised(W: Tensor, Q: Tensor) -> tuple[Tensor, Tensor]:
-    """exp Q, and the inverse of K's transpose in the basis of the generators."""
-    T, W = _along_generators(W)
-    F, dF = _exponential_along(Q, T)
-    return F, inverse(components_of(T - times(W, dF)), check=False)
-
-
-def _solved(solver: Tensor, X: Tensor) -> Tensor:
-    """The Y with K Y = P X."""
-    return matrix_of((components_of(X)[..., None] * solver).sum(-2), X.shape[-1])
-
-
-def _residual(W: Tensor, Q: Tensor) -> tuple[Tensor, Tensor]:
-    """Q - P(W exp Q), and its norm, which is zero for a matrix that is not finite."""
-    R = Q - project(times(W, unitary.value(Q)))
-    return R, torch.linalg.vector_norm(torch.view_as_real(R), dim=(-3, -2, -1)).nan_to_num_(0)
-
-
-def _by_newton(W: Tensor, Q: Tensor, tolerance: float) -> Tensor | None:
-    """Steps are halved until they lower the residual, which makes them converge from anywhere."""
-    R, size = _residual(W, Q)
-    for _ in range(_NEWTON_ITERATIONS):
-        step, start = _solved(_linearised(W, Q)[1], R), size
-        for _ in range(_MAX_HALVINGS):
-            trial, trial_size = _residual(W, Q - step)
-            better = (trial_size < size) & (size == start) & checks.finite(step)[..., 0, 0]
-            Q, R = (torch.where(better[:, None, None], *x) for x in ((Q - step, Q), (trial, R)))
-            size, step = torch.where(better, trial_size, size), step * 0.5
-            if not bool(((size == start) & (size > tolerance)).any()):
-                break
-        if not bool(((size < start) & (size > tolerance)).any()):
-            break
-    return Q if bool((size <= 50 * tolerance).all()) else None
-
-
-def _solve_exponent(W: Tensor) -> Tensor:
-    Q, n = project(W), W.shape[-1]
-    if W.numel() == 0:
-        return Q
-    # With |W| < 1 in the spectral norm the iteration contracts, so its fixed point is unique.
-    identity = torch.eye(n, dtype=W.dtype, device=W.device)
-    margin = identity - torch.where(checks.finite(W), adjoint_times(W, W), 0)
-    if not decompose(torch.linalg.cholesky_ex, margin)[1].any():
-        tolerance = n * torch.finfo(W.dtype).eps
-        for _ in range(_PLAIN_ITERATIONS):
-            R, size = _residual(W, Q)
-            Q = Q - R
-            if float(size.max()) <= tolerance:
-                return Q
-        slow = size > tolerance
-        if (solution := _by_newton(W[slow], Q[slow], tolerance)) is not None:
-            Q[slow] = solution
-            return Q
-    raise checks.DomainError(
-        "lattice.stout_coupling_inverse: the iteration does not converge to a unique inverse, as "
-        "rho times a link's staples has a norm of 1 or more; keep |rho| below 1 / (2 (d - 1))"
+def log_jacobian_gradient(loop: Tensor) -> Tensor:
+    """The gradient of that in the loop: through F, through E, and through the point of dF."""
+    exp = _Exponential(loop)
+    J, E, dF = _jacobian(exp)
+    incoming = matrix_of(any_inverse(adjoint(J), check=False) * -2, loop.shape[-1])
+    through_F = unitary.derivative(
+        loop, exp.cache, times_adjoint(dF, incoming).sum(-3), adjoint=True
     )
+    grad_dF = times(exp.F, incoming)
+    through_E = times_adjoint(exp.along(grad_dF, adjoint=True), exp.T)
+    through_point = project(second_frechet(project(exp.A) * -1, project(E) * -1, grad_dF))
+    return through_F + (through_E + through_point).sum(-3)
 
 
-def _exponent_jvp(call: Call, dW: Tensor) -> Tensor:
-    F, solver = _linearised(call.W, call.result)
-    return _solved(solver, times(dW, F))
-
-
-def _exponent_vjp(call: Call, G: Tensor) -> tuple[Tensor]:
-    F, solver = _linearised(call.W, call.result)
-    return (
-        times_adjoint(matrix_of((solver * components_of(G)[..., None, :]).sum(-1), F.shape[-1]), F),
-    )
-
-
-# The Q of the step that ended at V, from W = C V^H.
-exponent = Operator("stout_exponent(Tensor W) -> Tensor", _solve_exponent, waits=Waits(always=True))
-exponent.differentiate(Rules(_exponent_vjp, _exponent_jvp, saves_result=True))
+def solve_linearised(W: Tensor, Q: Tensor, R: Tensor, adjoint: bool) -> Tensor:
+    """The X with K X = P R, where K X = X - P(W L(Q, X)), or the same for the adjoint of K."""
+    exp = _Exponential(Q)
+    transposed = components_of(exp.T - times(W.unsqueeze(-3).expand(exp.T.shape), exp.along(exp.T)))
+    solver, r = any_inverse(transposed, check=False), components_of(R)
+    x = (solver * r[..., None, :]).sum(-1) if adjoint else (solver * r[..., None]).sum(-2)
+    return matrix_of(x, R.shape[-1])

@@ -1,6 +1,5 @@
 """Moves links along the group: U -> exp(P X) U."""
 
-import torch
 from torch import Tensor
 
 from .._functions.exponential import unitary
@@ -103,9 +102,5 @@ def update(U: Tensor, X: Tensor) -> Tensor:
     Returns:
         exp(P X) U, with the broadcast shape and the promoted dtype.
     """
-    links, exponents = (checks.complex_matrices("su.update", x) for x in (U, X))
-    if U.shape != X.shape or U.dtype != X.dtype or U.device != X.device:
-        checks.broadcast_matrices("su.update", U=U, X=X)
-        working = checks.promoted(links.dtype, exponents.dtype)
-        links, exponents = torch.broadcast_tensors(links.to(working), exponents.to(working))
+    links, exponents = checks.complex_pair("su.update", U=U, X=X)
     return checks.narrowed(move(links, exponents), checks.promoted(U.dtype, X.dtype))

@@ -59,6 +59,14 @@ def sums(graph: Graph, sizes: list[Sizes], groups: list[Paths], scale: float) ->
     return [Output(Layout(Kind.MATRICES, len(groups)), pieces)]
 
 
+def weighted_sums(graph: Graph, sizes: list[Sizes], groups: list[Paths]) -> list[Output]:
+    """The sum over the groups, each times its own number at the site."""
+    ((_, pieces),) = sums(graph, sizes, groups, scale=1)
+    weights = graph.add_numbers(Layout(Kind.NUMBERS, len(groups)))
+    terms = [linear(graph.sum(piece), w) for piece, w in zip(pieces, weights)]
+    return [Output(Layout(Kind.MATRICES, 1), [terms])]
+
+
 def _halves(graph: Graph, groups: list[Paths]) -> list[list[tuple[Value, Value]]]:
     products = Products(graph, graph.add_matrices(len(graph.extents)))
     words = [list(map(word_of, loops)) for loops in groups]

@@ -27,6 +27,7 @@ class _Formula(NamedTuple):
 
 _FORMULAS = {
     "sums": _Formula(formulas.sums, "M", "M", lambda _, groups, __: [(len(groups),)]),
+    "weighted_sums": _Formula(formulas.weighted_sums, "MN", "M", lambda *_: [(1,)]),
     "traces": _Formula(formulas.traces, "M", "N", lambda _, loops: [(len(loops),)]),
     "totals": _Formula(formulas.totals, "M", "W", lambda _, groups: [(1, len(groups), 1)]),
     "winding": _Formula(formulas.winding, "M", "W", lambda *_: [(1, 1, 1)]),
@@ -58,6 +59,10 @@ class Plan:
             else:
                 self.inputs.append(self.outputs[operand])
                 self._like, self.outputs = wanted[0], [self.inputs[k] for k in wanted[0]]
+
+    @property
+    def is_gradient(self) -> bool:
+        return self._like is not None
 
     def output_sizes(self, sizes: list[Sizes]) -> list[Sizes]:
         if self._like is None:

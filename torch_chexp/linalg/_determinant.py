@@ -1,0 +1,138 @@
+"""Determinants. Their derivatives are made of cofactors, and so exist at singular matrices too."""
+
+from typing import TypeAlias
+
+import torch
+from torch import Tensor
+
+from .._runtime import checks, native
+from .._runtime.autograd import Call, Rules
+from .._runtime.operators import Operator, like_first
+from .._runtime.tracing import traceable
+from .._runtime.waiting import IF_PORTABLE
+from ._inverse import any_inverse
+from ._parts import conjugated, from_parts, imaginary_part, real_part, times_i
+from ._portable import decompose, matmul
+from ._products import adjoint, identity_like, times, trace
+
+_COFACTORS = 1  # an option of the kernel
+_Pair: TypeAlias = torch.return_types.linalg_slogdet  # type: ignore[attr-defined,name-defined]
+
+
+def _numbers_like(A: Tensor) -> Tensor:
+    return A.new_empty(A.shape[:-2])
+
+
+def _sign_and_logarithm_like(A: Tensor) -> tuple[Tensor, Tensor]:
+    return _numbers_like(A), A.new_empty(A.shape[:-2], dtype=A.dtype.to_real())
+
+
+def _det(A: Tensor) -> Tensor:
+    checks.agree("det", A)
+    result = _numbers_like(A)
+    if not native.supports(A):
+        finite = checks.finite(A)[..., 0, 0]
+        return result.copy_(checks.nan_unless(finite, decompose(torch.linalg.det, A)))
+    native.run("elimination", (A,), (None, result, None))
+    return result
+
+
+def _slogdet(A: Tensor) -> tuple[Tensor, Tensor]:
+    checks.agree("slogdet", A)
+    results = _sign_and_logarithm_like(A)
+    if native.supports(A):
+        native.run("elimination", (A,), (None, *results))
+        return results
+    for result, value in zip(results, decompose(torch.linalg.slogdet, A)):
+        result.copy_(checks.nan_unless(checks.finite(A)[..., 0, 0], value))
+    return results
+
+
+def _cofactors(A: Tensor) -> Tensor:
+    checks.agree("cofactors", A)
+    result = like_first(A)
+    if native.supports(A):
+        native.run("elimination", (A,), (result, None, None), option=_COFACTORS)
+    elif A.numel():
+        U, S, Vh = decompose(torch.linalg.svd, torch.where(checks.finite(A), A, 0))
+        diagonal = torch.eye(A.shape[-1], dtype=torch.bool, device=A.device)
+        others = torch.where(diagonal, 1, S[..., None]).prod(-2, keepdim=True)
+        phase = decompose(torch.linalg.det, matmul(U, Vh)).conj()[..., None, None]
+        result.copy_(checks.nan_unless(checks.finite(A), matmul(U * others, Vh) * phase))
+    return result
+
+
+def _change_of_cofactors(A: Tensor, E: Tensor) -> Tensor:
+    """The cofactors of a row are linear in each other row. This map is its own adjoint."""
+    row = identity_like(A)[..., None]
+    changed = A.unsqueeze(-3) * (1 - row) + E.unsqueeze(-3) * row
+    return (cofactors(changed) * (1 - row)).sum(-3)
+
+
+def _slogdet_vjp(call: Call, G: Tensor | None, g: Tensor | None) -> tuple[Tensor]:
+    sign, logarithm = call.results
+    factor = torch.zeros_like(logarithm) if g is None else g
+    if G is not None and sign.is_complex():
+        factor = from_parts(factor, imaginary_part(G * conjugated(sign)))
+    return (adjoint(any_inverse(call.A, check=False)) * factor[..., None, None],)
+
+
+def _slogdet_jvp(call: Call, dA: Tensor) -> tuple[Tensor, Tensor]:
+    sign, change = call.results[0], trace(times(any_inverse(call.A, check=False), dA))
+    if not sign.is_complex():
+        return torch.zeros_like(sign), change
+    return sign * times_i(imaginary_part(change)), real_part(change)
+
+
+# The conjugates of the cofactors: det(A)^* A^-H for a regular matrix.
+cofactors = Operator("cofactors(Tensor A) -> Tensor", _cofactors, waits=IF_PORTABLE)
+cofactors.differentiate(
+    Rules(
+        lambda call, G: (_change_of_cofactors(call.A, G),),
+        lambda call, dA: _change_of_cofactors(call.A, dA),
+    )
+)
+_determinant = Operator("det(Tensor A) -> Tensor", _det, _numbers_like)
+_determinant.differentiate(
+    Rules(
+        lambda call, g: (cofactors(call.A) * g[..., None, None],),
+        lambda call, dA: (conjugated(cofactors(call.A)) * dA).sum((-2, -1)),
+    )
+)
+sign_and_logarithm = Operator(
+    "slogdet(Tensor A) -> (Tensor, Tensor)", _slogdet, _sign_and_logarithm_like
+)
+sign_and_logarithm.differentiate(Rules(_slogdet_vjp, _slogdet_jvp, saves_result=True))
+
+# Stored programs may call this one, on real matrices.
+log_abs_det = Operator("log_abs_det(Tensor A) -> Tensor", lambda A: _slogdet(A)[1], _numbers_like)
+log_abs_det.differentiate(lambda A: sign_and_logarithm(A)[1])
+
+
+@traceable
+def det(A: Tensor) -> Tensor:
+    """The determinant of each matrix. Replaces `torch.linalg.det`.
+
+    Args:
+        A: Real or complex matrices, of shape (..., N, N).
+
+    Returns:
+        Values of shape (...), with the dtype of `A`. NaN or inf in a matrix gives NaN.
+    """
+    return checks.narrowed(_determinant(checks.matrices("linalg.det", A)), A.dtype)
+
+
+@traceable
+def slogdet(A: Tensor) -> _Pair:
+    """The determinant of each matrix, as sign * exp(logabsdet). Replaces `torch.linalg.slogdet`.
+
+    Args:
+        A: Real or complex matrices, of shape (..., N, N).
+
+    Returns:
+        The named pair (sign, logabsdet), each of shape (...). The sign has the dtype of `A` and
+        length one. A singular matrix gives (0, -inf), and one that holds NaN or inf gives NaN.
+    """
+    sign, logarithm = sign_and_logarithm(checks.matrices("linalg.slogdet", A))
+    pair = checks.narrowed(sign, A.dtype), checks.narrowed_real(logarithm, A.dtype)
+    return _Pair(pair)

@@ -1,0 +1,43 @@
+"""Complex numbers from their parts and back, in ways that every supported torch can compile, shard
+and export."""
+
+import torch
+from torch import Tensor
+
+from .._runtime.autograd import Rules
+from .._runtime.operators import Operator
+
+_conjugate = Operator(
+    "conjugate(Tensor x) -> Tensor",
+    lambda x: x.new_empty(x.shape).copy_(x.conj()),
+    lambda x: x.new_empty(x.shape),
+    own_axes=0,
+)
+_conjugate.differentiate(
+    Rules(lambda _, G: (_conjugate(G),), lambda _, dx: _conjugate(dx), saves_inputs=False)
+)
+
+
+def conjugated(x: Tensor) -> Tensor:
+    return _conjugate(x) if x.is_complex() else x
+
+
+def real_part(x: Tensor) -> Tensor:
+    return torch.view_as_real(x).select(x.ndim, 0).clone() if x.is_complex() else x
+
+
+def imaginary_part(x: Tensor) -> Tensor:
+    return torch.view_as_real(x).select(x.ndim, 1).clone()
+
+
+def from_parts(real: Tensor, imaginary: Tensor) -> Tensor:
+    return torch.view_as_complex(torch.stack([real, imaginary], real.ndim))
+
+
+def times_i(real: Tensor) -> Tensor:
+    return from_parts(torch.zeros_like(real), real)
+
+
+def phases(angles: Tensor) -> Tensor:
+    """exp(i angles)"""
+    return from_parts(angles.cos(), angles.sin())

@@ -1,0 +1,124 @@
+"""Derivatives of the decompositions A = L diag(values) R; see csrc/core/matrices/perturbation.h.
+
+Only the one by singular values has an R of its own. The others pass L in its place.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._runtime import checks, native
+from .._runtime import torch_internals as internals
+from .._runtime.autograd import rules_from
+from .._runtime.operators import Operator, like_first
+from ._parts import conjugated, phases, times_i
+from ._products import adjoint, adjoint_times, identity_like, times, times_adjoint
+
+HERMITIAN, UNITARY, SINGULAR = range(3)
+_MAX_PHASE_DEPENDENCE = 1e-2  # as in torch
+
+
+def values_like(A: Tensor) -> Tensor:
+    return A.new_empty(A.shape[:-1], dtype=A.dtype.to_real())
+
+
+def diagonal_of(A: Tensor) -> Tensor:
+    return (A * identity_like(A)).sum(-1)
+
+
+def from_spectrum(V: Tensor, spectrum: Tensor) -> Tensor:
+    return times_adjoint(V * spectrum[..., None, :], V)
+
+
+def gaps_of(spectrum: Tensor) -> Tensor:
+    """spectrum[k] - spectrum[j] in row j and column k."""
+    return spectrum[..., None, :] - spectrum[..., :, None]
+
+
+def over_gaps(K: Tensor, gaps: Tensor) -> Tensor:
+    """K / gaps, with zeros on the diagonal."""
+    identity = identity_like(gaps)
+    return K * ((1 - identity) / (gaps + identity))
+
+
+def over_sums(K: Tensor, values: Tensor, shift: Tensor | float = 0) -> Tensor:
+    """K / (values[j] + values[k] + shift), for an anti-Hermitian K."""
+    sums = values[..., None, :] + values[..., :, None] + shift
+    return K * (1 / sums) if K.is_complex() else over_gaps(K, sums)
+
+
+def _composite(
+    L: Tensor, values: Tensor, R: Tensor, G_L: Tensor, g: Tensor, G_R: Tensor, kind: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    left, still = adjoint_times(L, G_L), checks.is_zero(G_L)
+    a = total = (left - adjoint(left)) * 0.5
+    spectrum = phases(values) if kind == UNITARY else values
+    core = identity_like(L) * (times_i(g) * spectrum if kind == UNITARY else g)[..., None, :]
+    if kind == SINGULAR:
+        right, still = times_adjoint(R, G_R), still & checks.is_zero(G_R)
+        b = (right - adjoint(right)) * 0.5
+        total, core = a + b, core + over_sums(a - b, values, (values == 0)[..., None] & still)
+    # A loss that ignores the vectors does not mind that values repeat.
+    gaps = gaps_of(conjugated(spectrum))
+    core = times(L, core + over_gaps(total, gaps + ((gaps == 0) & still)))
+    rounding = 4096 * torch.finfo(values.dtype).eps * left.detach().abs().amax((-2, -1))
+    return (
+        times(core, R) if kind == SINGULAR else times_adjoint(core, L),
+        diagonal_of(total.detach()).abs().amax(-1) - rounding,
+        from_spectrum(L, spectrum) if kind == UNITARY else L[..., :0].clone(),
+    )
+
+
+def _allocate(L: Tensor, *args: Tensor | int) -> tuple[Tensor, Tensor, Tensor]:
+    matrix = L.new_empty(*L.shape[:-1], L.shape[-1] if args[-1] == UNITARY else 0)
+    return like_first(L), L.new_empty(L.shape[:-2], dtype=L.dtype.to_real()), matrix
+
+
+def _adjoint(
+    L: Tensor, values: Tensor, R: Tensor, G_L: Tensor, g: Tensor, G_R: Tensor, kind: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    checks.agree("decomposition_adjoint", L, (R, L.shape), (G_L, L.shape), (G_R, L.shape))
+    checks.agree("decomposition_adjoint", L, (values, L.shape[:-1]), (g, L.shape[:-1]), real=True)
+    inputs, results = (L, values, R, G_L, g, G_R), _allocate(L, kind)
+    if native.supports(L):
+        native.run("decomposition_adjoint", inputs, results, option=kind)
+    elif L.numel():
+        for result, value in zip(results, _composite(*inputs, kind)):
+            result.copy_(value)
+    return results
+
+
+_operator = Operator(
+    "decomposition_adjoint(Tensor L, Tensor values, Tensor R, Tensor G_L, Tensor g, Tensor G_R, "
+    "int kind) -> (Tensor, Tensor, Tensor)",
+    _adjoint,
+    _allocate,
+)
+_operator.differentiate(rules_from(_composite))
+
+
+def pulled_back(
+    function: str,
+    kind: int,
+    parts: Sequence[Tensor],
+    gradients: Sequence[Tensor | None],
+    *,
+    check: bool = True,
+) -> tuple[Tensor, Tensor]:
+    """The gradient in A, from (L, values, R) and the gradients in them, and a unitary A itself."""
+    given = [checks.or_zeros(G, x) for G, x in zip(gradients, parts)]
+    gradient, dependence, A = _operator(*parts, *given, kind)
+    has_phases = gradient.is_complex() and not (gradients[0] is None and gradients[2] is None)
+    if (
+        check
+        and has_phases
+        and internals.can_read_back(dependence)
+        and gradient.numel()
+        and bool((dependence > _MAX_PHASE_DEPENDENCE).any())
+    ):
+        raise RuntimeError(
+            f"{function}: the loss depends on the phases of the vectors, which are arbitrary, so "
+            "it is ill-defined; use them only in products such as V diag(d) V^H"
+        )
+    return gradient, A

@@ -1,0 +1,91 @@
+"""Calls the user's map of angles, and finds its Jacobian where close angles may need that."""
+
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from .._runtime import torch_internals as internals
+from ..linalg._products import identity_like
+
+Map = Callable[[Tensor], Tensor]
+
+
+def near(precision: torch.dtype) -> float:
+    """The gap at which a difference quotient errs as much as its limit: eps / gap, and gap^2."""
+    return torch.finfo(precision).eps ** (1 / 3)
+
+
+def _checked(f: Map, angles: Tensor) -> Tensor:
+    images = f(angles.clone())  # f may work in place
+    if not isinstance(images, Tensor):
+        raise TypeError(
+            f"su.spectral_map: f returned a {type(images).__name__}; return the new angles"
+        )
+    if images.shape != angles.shape or not images.is_floating_point():
+        raise RuntimeError(
+            f"su.spectral_map: f returned {images.dtype} of shape {tuple(images.shape)}; return "
+            f"real angles of the shape that it gets, {tuple(angles.shape)}"
+        )
+    is_coarser = torch.finfo(images.dtype).eps > torch.finfo(angles.dtype).eps
+    return images if is_coarser else images.to(angles.dtype)
+
+
+def _any_are_near(angles: Tensor, precision: torch.dtype) -> bool:
+    gaps = angles.detach().diff(append=angles.detach()[..., :1] + 2 * torch.pi)
+    return bool((gaps < 2 * near(precision)).any())
+
+
+def _axes(x: Tensor) -> list[Tensor]:
+    identity = identity_like(x)
+    return [torch.ones_like(x) * identity.narrow(0, j, 1).squeeze(0) for j in range(x.shape[-1])]
+
+
+def _by_differences(f: Map, angles: Tensor) -> tuple[Tensor, list[Tensor]]:
+    """A stored program cannot hold a transform."""
+    images = f(angles)
+    step = near(images.dtype) / 2
+    columns = [(f(angles + step * e) - f(angles - step * e)) / (2 * step) for e in _axes(angles)]
+    return images, columns
+
+
+def _by_transform(f: Map, angles: Tensor) -> tuple[Tensor, list[Tensor]]:
+    images, pull_back = torch.func.vjp(f, angles)[:2]
+    return images, [pull_back(e)[0] for e in _axes(images)]
+
+
+def _by_autograd(f: Map, angles: Tensor) -> tuple[Tensor, list[Tensor]]:
+    """This takes any f. The CPU can see at no cost whether any angles are close."""
+    images = f(angles)
+    if not (angles.requires_grad and images.requires_grad):
+        return images, []
+    if (
+        internals.can_read_back(angles)
+        and angles.is_cpu
+        and not _any_are_near(angles, images.dtype)
+    ):
+        return images, []
+    grad = partial(torch.autograd.grad, create_graph=True, materialize_grads=True)
+    return images, [grad(images, angles, e)[0] for e in _axes(images)]
+
+
+def with_jacobian(f: Map, angles: Tensor) -> tuple[Tensor, Tensor]:
+    """f(angles), and its Jacobian in the precision of f, or zeros where nothing will read it."""
+    axis = angles.ndim - 1
+
+    def call(angles: Tensor) -> Tensor:
+        return _checked(f, angles)
+
+    if torch.compiler.is_exporting() or torch.jit.is_tracing():
+        (images, parts), axis = _by_differences(call, angles), axis + 1
+    elif not internals.may_be_differentiated(angles):
+        images, parts = call(angles), []
+    elif torch.compiler.is_compiling() or internals.is_transformed():
+        images, parts = _by_transform(call, angles)
+    else:
+        images, parts = _by_autograd(call, angles)
+    if not parts:
+        zeros = torch.zeros_like(angles).unsqueeze(-1).expand(*angles.shape, angles.shape[-1])
+        return images.to(angles.dtype), zeros
+    return images.to(angles.dtype), torch.stack(parts, axis).to(images.dtype)

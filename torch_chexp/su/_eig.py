@@ -1,0 +1,112 @@
+"""The angles and eigenvectors of SU(N) matrices."""
+
+import torch
+from torch import Tensor
+
+from .._functions.logarithm import off_the_group, portable_angles
+from .._functions.polar import near_polar_derivative
+from .._runtime import checks, native
+from .._runtime.autograd import Call, Rules
+from .._runtime.operators import Operator, like_first
+from .._runtime.tracing import traceable
+from .._runtime.waiting import IF_CHECKED_OR_PORTABLE
+from ..linalg import _perturbation as perturbation
+from ..linalg._parts import conjugated, imaginary_part, phases
+from ..linalg._products import adjoint_times, times
+
+
+def _allocate(U: Tensor, *_: object) -> tuple[Tensor, Tensor]:
+    return perturbation.values_like(U), like_first(U)
+
+
+def _eig(U: Tensor, check: bool, function: str) -> tuple[Tensor, Tensor]:
+    checks.agree("eig_su", U)
+    angles, V = _allocate(U)
+    if native.supports(U):
+        native.run("eig_su", (U,), (angles, V))
+    elif U.numel():
+        unsorted, vectors, valid, _ = portable_angles(U)
+        ascending, order = unsorted.sort()
+        angles.copy_(checks.nan_unless(valid[..., 0], ascending))
+        V.copy_(checks.nan_unless(valid, vectors.gather(-1, order[..., None, :].expand(V.shape))))
+    if check and (index := checks.first_failure(U, V)) is not None:
+        raise off_the_group(function, U, index)
+    return angles, V
+
+
+def change_in_eigenbasis(U: Tensor, V: Tensor, spectrum: Tensor, dU: Tensor) -> Tensor:
+    """That of the element of SU(N) nearest to U."""
+    dW = near_polar_derivative(U, perturbation.from_spectrum(V, spectrum), dU, adjoint=False)
+    return adjoint_times(V, times(dW, V))
+
+
+def _vjp(call: Call, g: Tensor | None, G: Tensor | None) -> tuple[Tensor]:
+    angles, V = call.results
+    grad_W, W = perturbation.pulled_back(
+        call.function, perturbation.UNITARY, (V, angles, V), (G, g, G), check=call.check
+    )
+    return (near_polar_derivative(call.U, W, grad_W, adjoint=True),)
+
+
+def _jvp(call: Call, dU: Tensor) -> tuple[Tensor, Tensor]:
+    angles, V = call.results
+    spectrum = phases(angles)
+    K = change_in_eigenbasis(call.U, V, spectrum, dU)
+    turn = perturbation.over_gaps(K, perturbation.gaps_of(spectrum))
+    return imaginary_part(perturbation.diagonal_of(K) * conjugated(spectrum)), times(V, turn)
+
+
+angles_and_vectors = Operator(
+    "eig_su(Tensor U, bool check, str function) -> (Tensor, Tensor)",
+    _eig,
+    _allocate,
+    waits=IF_CHECKED_OR_PORTABLE,
+)
+angles_and_vectors.differentiate(Rules(_vjp, _jvp, saves_result=True))
+
+
+@traceable
+def eig(U: Tensor, *, check: bool = True) -> tuple[Tensor, Tensor]:
+    """The angles and eigenvectors of each SU(N) matrix: logm_su(U) = V diag(i angles) V^H.
+
+    Gradients through the angles are always finite. Those through V need distinct eigenvalues, which
+    those of `spectral_map` do not.
+
+    Args:
+        U: Complex matrices, of shape (..., N, N). One within 1e-3 of SU(N) is first projected
+            onto it.
+        check: Whether a matrix farther away raises `DomainError`, for which the call waits for
+            the device. Otherwise it gives NaN.
+
+    Returns:
+        Ascending angles of shape (..., N), which sum to zero and span at most 2 pi, and unitary
+        matrices V like `U`, whose columns have arbitrary phases.
+    """
+    angles, V = angles_and_vectors(checks.complex_matrices("su.eig", U), bool(check), "su.eig")
+    return checks.narrowed_real(angles, U.dtype), checks.narrowed(V, U.dtype)
+
+
+@traceable
+def haar_log_density(angles: Tensor) -> Tensor:
+    """The log-density of the angles under the Haar measure, up to a constant.
+
+    Args:
+        angles: Real values, of shape (..., N), in any order.
+
+    Returns:
+        The sum over j < k of log |exp(i a_j) - exp(i a_k)|^2, of shape (...). It is -inf where two
+        angles are equal.
+    """
+    checks.dense("su.haar_log_density", angles)
+    if angles.ndim == 0 or angles.is_complex():
+        raise RuntimeError(
+            f"su.haar_log_density: got {angles.dtype} of shape {tuple(angles.shape)}; pass real "
+            "angles of shape (..., N), as su.eig returns them"
+        )
+    wide = checks.floating("su.haar_log_density", angles)
+    n, axis = int(wide.shape[-1]), wide.ndim - 1
+    gaps = [wide.narrow(axis, k, n - k) - wide.narrow(axis, 0, n - k) for k in range(1, n)]
+    if not gaps:
+        return (angles * 0).sum(axis)
+    chords = (torch.cat(gaps, axis) * 0.5).sin().abs() * 2
+    return checks.narrowed(chords.log().sum(axis) * 2, angles.dtype)

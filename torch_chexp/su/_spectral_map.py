@@ -1,0 +1,98 @@
+"""Maps the angles of SU(N) matrices, and keeps their eigenvectors.
+
+With eigenvalues z and their images w, a change of U in the eigenbasis has its entry (j, k)
+multiplied by (w_j - w_k) / (z_j - z_k). Where z_j and z_k nearly meet, rounding swamps that
+quotient. If f commutes with permutations, it then follows from the Jacobian J of f, as the mean of
+J_jj - J_jk and J_kk - J_kj (Lewis and Sendov, SIAM J. Matrix Anal. Appl. 23 (2001) 368).
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .._functions.polar import near_polar_derivative
+from .._runtime import checks
+from .._runtime.autograd import Call, Rules
+from .._runtime.operators import Operator, like_first
+from .._runtime.tracing import traceable
+from ..linalg._parts import conjugated, imaginary_part, phases, times_i
+from ..linalg._perturbation import diagonal_of, from_spectrum, gaps_of
+from ..linalg._products import adjoint_times, identity_like, times, times_adjoint
+from ._angle_map import near, with_jacobian
+from ._eig import angles_and_vectors, change_in_eigenbasis
+
+_NAME = "su.spectral_map"
+
+
+def _divided_differences(call: Call) -> Tensor:
+    """With zeros on the diagonal."""
+    # Half the gaps, whose sines are those of the eigenvalues up to a phase.
+    before, after = gaps_of(call.angles) * 0.5, gaps_of(call.images) * 0.5
+    below, above, precision = before.sin(), after.sin(), call.jacobian.dtype
+    J = call.jacobian.to(below.dtype)
+    slopes = diagonal_of(J)[..., None] - J
+    # The cosines are -1 between angles that are a whole turn apart.
+    limit = (slopes + slopes.mT) * 0.5 * (before.cos() * after.cos()).sign()
+    agrees = (above - limit * below).abs() < torch.finfo(precision).eps ** 0.5
+    is_near = (below.abs() < near(precision) / 2) & agrees
+    quotients = torch.where(is_near, limit, above / torch.where(is_near, 1, below))
+    turns = phases((call.images - call.angles) * 0.5)
+    return turns[..., :, None] * turns[..., None, :] * (quotients * (1 - identity_like(J)))
+
+
+def _rebuild(U: Tensor, V: Tensor, angles: Tensor, images: Tensor, jacobian: Tensor) -> Tensor:
+    checks.agree("spectral_map", U, (V, U.shape))
+    checks.agree("spectral_map", U, (images, U.shape[:-1]), real=True)
+    return like_first(U).copy_(from_spectrum(V, phases(images)))
+
+
+def _vjp(call: Call, G: Tensor) -> tuple[Tensor | None, ...]:
+    V, grad_U = call.V, None
+    K = adjoint_times(V, times(G, V))
+    if call.needs_grad("U"):
+        grad_W = times_adjoint(times(V, K * conjugated(_divided_differences(call))), V)
+        W = from_spectrum(V, phases(call.angles))
+        grad_U = near_polar_derivative(call.U, W, grad_W, adjoint=True)
+    return grad_U, None, None, imaginary_part(diagonal_of(K) * phases(-call.images))
+
+
+def _jvp(call: Call, dU: Tensor, _V: Tensor, _angles: Tensor, change: Tensor, _: Tensor) -> Tensor:
+    V = call.V
+    K = change_in_eigenbasis(call.U, V, phases(call.angles), dU) * _divided_differences(call)
+    K = K + identity_like(V) * (times_i(change) * phases(call.images))[..., None, :]
+    return times_adjoint(times(V, K), V)
+
+
+# V diag(exp(i images)) V^H. The turn of V counts as a derivative in U, so V, the angles and the
+# Jacobian of the images in them get a gradient only at higher orders.
+_rebuilt = Operator(
+    "spectral_map(Tensor U, Tensor V, Tensor angles, Tensor images, Tensor jacobian) -> Tensor",
+    _rebuild,
+)
+_rebuilt.differentiate(Rules(_vjp, _jvp))
+
+
+@traceable
+def spectral_map(U: Tensor, f: Callable[[Tensor], Tensor], *, check: bool = True) -> Tensor:
+    """V diag(exp(i f(angles))) V^H, for the angles and V of `eig`.
+
+    If `f` commutes with permutations of the angles, the gradient is accurate at repeated and nearly
+    repeated eigenvalues too. Higher derivatives in `U` need distinct ones.
+
+    Args:
+        U: Complex matrices, of shape (..., N, N), within 1e-3 of SU(N).
+        f: Takes real ascending angles of shape (..., N) to new ones of that shape, each matrix's
+            by themselves. Its parameters get gradients. It is called once, or 2 N + 1 times in a
+            program that is exported or traced.
+        check: Whether a matrix off the group raises `DomainError`, for which the call waits for
+            the device. Otherwise it gives NaN.
+
+    Returns:
+        Unitary matrices like `U`. They are in SU(N) if the new angles sum to a multiple of 2 pi.
+    """
+    wide = checks.complex_matrices(_NAME, U)
+    if not callable(f):
+        raise TypeError(f"{_NAME}: f is a {type(f).__name__}; pass a function of the angles")
+    angles, V = angles_and_vectors(wide, bool(check), _NAME)
+    return checks.narrowed(_rebuilt(wide, V, angles, *with_jacobian(f, angles)), U.dtype)

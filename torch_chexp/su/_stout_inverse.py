@@ -1,0 +1,171 @@
+"""Undoes the stout step that ended at V: U = exp(-Q) V, where Q = P(W exp Q) for W = C V^H."""
+
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from .._functions.exponential import unitary
+from .._runtime import checks, native
+from .._runtime.autograd import Call, Rules, rules_from
+from .._runtime.operators import Operator, like_first
+from .._runtime.tracing import traceable
+from .._runtime.waiting import IF_CHECKED_OR_PORTABLE, Waits
+from ..linalg._portable import decompose
+from ..linalg._products import adjoint_times, times, times_adjoint
+from ..linalg._projection import project
+from . import _update as update
+from ._stout import step, step_gradient
+from ._stout_jacobian import in_pieces, solve_linearised
+
+_PLAIN_ITERATIONS, _NEWTON_ITERATIONS, _MAX_HALVINGS = 150, 100, 12
+
+
+def _residual(W: Tensor, Q: Tensor) -> tuple[Tensor, Tensor]:
+    """Q - P(W exp Q), and its norm."""
+    R = Q - project(times(W, unitary.value(Q)))
+    return R, torch.linalg.vector_norm(torch.view_as_real(R), dim=(-3, -2, -1))
+
+
+def _by_newton(W: Tensor, Q: Tensor) -> Tensor:
+    """Steps are halved until they lower the residual, which makes them converge from anywhere."""
+    (R, size), tolerance = _residual(W, Q), W.shape[-1] * torch.finfo(W.dtype).eps
+    for _ in range(_NEWTON_ITERATIONS):
+        change, start = solve_linearised(W, Q, R, adjoint=False), size
+        for _ in range(_MAX_HALVINGS):
+            trial, trial_size = _residual(W, Q - change)
+            better = (trial_size < size) & (size == start)
+            Q, R = (torch.where(better[:, None, None], *x) for x in ((Q - change, Q), (trial, R)))
+            size, change = torch.where(better, trial_size, size), change * 0.5
+            if not bool(((size == start) & (size > tolerance)).any()):
+                break
+        if not bool(((size < start) & (size > tolerance)).any()):
+            break
+    return checks.nan_unless((size <= 50 * tolerance)[:, None, None], Q)
+
+
+def _portable_exponent(W: Tensor) -> Tensor:
+    # With |W| < 1 in the spectral norm the iteration contracts, so its fixed point is unique.
+    n, square = W.shape[-1], adjoint_times(W, W)
+    identity = torch.eye(n, dtype=W.dtype, device=W.device)
+    margin = identity - torch.where(checks.finite(square), square, identity)
+    contracts = (decompose(torch.linalg.cholesky_ex, margin)[1] == 0)[..., None, None]
+    W = torch.where(contracts, W, 0)
+    Q, tolerance = project(W), n * torch.finfo(W.dtype).eps
+    for _ in range(_PLAIN_ITERATIONS):
+        R, size = _residual(W, Q)
+        Q = Q - R
+        if float(size.max()) <= tolerance:
+            break
+    else:
+        slow = size > tolerance
+        Q[slow] = in_pieces(_by_newton, W[slow], Q[slow])
+    return checks.nan_unless(contracts, Q)
+
+
+def not_invertible(function: str) -> checks.DomainError:
+    causes = {
+        "su.stout_inverse": "a matrix C U^H has a spectral norm of 1 or more; keep that of C below "
+        "1, or pass check=False to get NaN",
+        "nn.LoopCoupling": "a link's weighted paths have a norm of 1 or more; keep the sum of the "
+        "absolute weights below 1",
+    }
+    by_staples = (
+        "rho times a link's staples has a norm of 1 or more; keep |rho| below 1 / (2 (d - 1))"
+    )
+    return checks.DomainError(
+        f"{function}: the iteration does not converge to a unique inverse, as "
+        + causes.get(function, by_staples)
+    )
+
+
+def _exponent(W: Tensor, check: bool, function: str) -> Tensor:
+    checks.agree("stout_exponent", W)
+    Q = like_first(W)
+    if native.supports(W):
+        native.run("stout_exponent", (W, None, None), (Q,))
+    elif W.numel():
+        Q.copy_(_portable_exponent(W))
+    if check and checks.first_failure(W, Q) is not None:
+        raise not_invertible(function)
+    return Q
+
+
+def _response(W: Tensor, Q: Tensor, R: Tensor, adjoint: bool) -> Tensor:
+    checks.agree("stout_exponent_response", W, (Q, W.shape), (R, W.shape))
+    result = like_first(W)
+    if native.supports(W):
+        native.run("stout_exponent", (W, Q, R), (result,), option=adjoint)
+    elif W.numel():
+        result.copy_(in_pieces(partial(solve_linearised, adjoint=adjoint), W, Q, R))
+    return result
+
+
+# The equation gives K dQ = P(dW exp Q), and this is solve_linearised at its solution.
+_solved = Operator(
+    "stout_exponent_response(Tensor W, Tensor Q, Tensor R, bool adjoint) -> Tensor",
+    _response,
+    waits=Waits(if_portable=True),
+)
+_solved.differentiate(rules_from(solve_linearised))
+
+
+def _exponent_gradient(W: Tensor, Q: Tensor, G: Tensor) -> Tensor:
+    return times_adjoint(_solved(W, Q, G, adjoint=True), unitary.value(Q))
+
+
+def _exponent_jvp(call: Call, dW: Tensor) -> Tensor:
+    return _solved(call.W, call.result, times(dW, unitary.value(call.result)), adjoint=False)
+
+
+_RULES = Rules(
+    lambda call, G: (_exponent_gradient(call.W, call.result, G),), _exponent_jvp, saves_result=True
+)
+exponent = Operator(
+    "stout_inverse_exponent(Tensor W, bool check, str function) -> Tensor",
+    _exponent,
+    waits=IF_CHECKED_OR_PORTABLE,
+)
+exponent.differentiate(_RULES)
+# Stored programs may call this one.
+Operator(
+    "stout_exponent(Tensor W) -> Tensor",
+    lambda W: _exponent(W, True, "lattice.stout_coupling_inverse"),
+    waits=Waits(always=True),
+).differentiate(_RULES)
+
+
+def inverse_step(V: Tensor, C: Tensor, check: bool, function: str) -> tuple[Tensor, Tensor]:
+    U = update.move(V, exponent(times_adjoint(C, V), check, function) * -1)
+    return U, step(U, C)[1] * -1
+
+
+def inverse_step_gradient(V: Tensor, C: Tensor, G: Tensor, g: Tensor) -> tuple[Tensor, Tensor]:
+    """The gradients in V and C, from G and g in the two results of `inverse_step`."""
+    W = times_adjoint(C, V)
+    Q = exponent(W, False, "")
+    back = Q * -1
+    grad_U, grad_C = step_gradient(update.move(V, back), C, torch.zeros_like(V), g * -1)
+    grad_V, grad_back = update.adjoint(V, back, G + grad_U)
+    grad_W = _exponent_gradient(W, Q, grad_back * -1)
+    return grad_V + adjoint_times(grad_W, C), grad_C + times(grad_W, V)
+
+
+@traceable
+def stout_inverse(U: Tensor, C: Tensor, *, check: bool = True) -> tuple[Tensor, Tensor]:
+    """Undoes `stout` with the same C, whose spectral norm must be below 1.
+
+    Args:
+        U: Links in SU(N), of shape (..., N, N).
+        C: Complex matrices. Batch axes broadcast with those of `U`.
+        check: Whether a larger C raises `DomainError`, for which the call waits for the device.
+            Otherwise it gives NaN.
+
+    Returns:
+        The links that `stout` maps to `U`, with the broadcast shape and the promoted dtype, and the
+        log-determinant of this inverse map, one for each matrix.
+    """
+    function = "su.stout_inverse"
+    links, log_det = inverse_step(*checks.complex_pair(function, U=U, C=C), bool(check), function)
+    dtype = checks.promoted(U.dtype, C.dtype)
+    return checks.narrowed(links, dtype), checks.narrowed_real(log_det, dtype)
