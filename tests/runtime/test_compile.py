@@ -111,7 +111,9 @@ def reach_the_operators_outside_the_catalogue():
     torch.ops.torch_chexp.stout_link_adjoint(U, U, cache, U)
 
 
-def test_opcheck_of_every_operator():
+def test_opcheck_of_every_operator(monkeypatch):
+    # Its loss sums the entries of eigenvectors, and so depends on their phases.
+    monkeypatch.setattr("torch_chexp.linalg._perturbation._MAX_PHASE_DEPENDENCE", torch.inf)
     with Recorder() as recorder:
         reach_the_operators_outside_the_catalogue()
         for f in FUNCTIONS:

@@ -77,7 +77,10 @@ def by_singular_vectors(A):
 
 def determinants(A):
     sign, logarithm = ch.linalg.slogdet(A)
-    return in_one(ch.linalg.inv(A), ch.linalg.det(A) * 0.1 + sign * logarithm)
+    # Inductor may fail to add complex tensors whose last axis has length one.
+    return in_one(
+        in_one(ch.linalg.inv(A) * sign[..., None, None], logarithm), ch.linalg.det(A) * 0.1
+    )
 
 
 def by_angles(U):

@@ -25,14 +25,15 @@ class Executor:
         for text in self.ptx:
             self.runtime.executor_push_module(text.encode(), True)
 
-    def allow(self, inputs, outputs):
-        """Only these (address, bytes) may be touched. Outputs that are not written will show."""
+    def allow(self, inputs, outputs, begun=()):
+        """Only these (address, bytes) may be touched. Outputs that are not written will show,
+        unless an earlier launch has `begun` them."""
         self.runtime.executor_forget_memory()
         for address, size in inputs:
             self.runtime.executor_allow_memory(address, size, False)
         for address, size in outputs:
             self.runtime.executor_allow_memory(address, size, True)
-            if (address, size) not in inputs:
+            if (address, size) not in (*inputs, *begun):
                 ctypes.memset(address, 0xFF, size)
 
     @contextlib.contextmanager
@@ -95,14 +96,22 @@ def install():
     """From here on, all that the package would run on a kernel goes to the executor."""
     global executor
     from torch_chexp import _C
+    from torch_chexp._runtime.native import Sites
 
     executor = Executor(_C, os.environ["TORCH_CHEXP_TEST_PTX"].split(os.pathsep))
     run, one_at_a_time = _C.run, threading.Lock()
 
+    # The outputs of the last launch at one parity, by the parity that may complete them.
+    halves, other = {}, {Sites.EVEN: Sites.ODD, Sites.ODD: Sites.EVEN}
+
     def checked_run(*call):
-        _target, _kernel, _dtype, inputs, outputs, *_, (_device, _stream, *workspace) = call
+        _target, _kernel, _dtype, inputs, outputs, *_, lattice, (_, _stream, *workspace) = call
+        written, sites = [*map(extent, outputs)], lattice[1] if lattice else None
         with one_at_a_time:
-            executor.allow([*map(extent, inputs)], [*map(extent, outputs), tuple(workspace)])
+            begun = halves.pop(sites, ())
+            executor.allow([*map(extent, inputs)], [*written, tuple(workspace)], begun)
+            if sites in other:
+                halves[other[sites]] = written
             run(*call)
 
     _C.run = checked_run

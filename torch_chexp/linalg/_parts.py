@@ -22,12 +22,16 @@ def conjugated(x: Tensor) -> Tensor:
     return _conjugate(x) if x.is_complex() else x
 
 
+def _part(x: Tensor, index: int) -> Tensor:
+    return torch.view_as_real(x).select(x.ndim, index).clone(memory_format=torch.contiguous_format)
+
+
 def real_part(x: Tensor) -> Tensor:
-    return torch.view_as_real(x).select(x.ndim, 0).clone() if x.is_complex() else x
+    return _part(x, 0) if x.is_complex() else x
 
 
 def imaginary_part(x: Tensor) -> Tensor:
-    return torch.view_as_real(x).select(x.ndim, 1).clone()
+    return _part(x, 1)
 
 
 def from_parts(real: Tensor, imaginary: Tensor) -> Tensor:

@@ -24,7 +24,11 @@ _LEAST_SUMS = 16  # each is the work of one thread
 
 @functools.lru_cache(maxsize=256)
 def _programs(
-    text: str, sizes: tuple[Sizes, ...], extents: tuple[int, ...], n: int, distance: int | None
+    text: str,
+    sizes: tuple[Sizes, ...],
+    extents: tuple[int, ...],
+    n: int,
+    distance: int | None = None,
 ) -> tuple[list[Program], int]:
     plan = plans.read(text)
     graph, outputs = plan.build(list(sizes), extents, n)
@@ -107,7 +111,7 @@ def run(
         operands[FIRST_OUTPUT + k] = x
     problem = text, tuple(sizes), tuple(extents), n
     if parity is None:
-        _run_passes(*_programs(*problem, None), operands, d, Sites.ALL)
+        _run_passes(*_programs(*problem), operands, d, Sites.ALL)
     else:
         for distance in (0, 1) if plan.is_gradient else (None,):
             sites = Sites.ODD if parity != (distance or 0) else Sites.EVEN
