@@ -141,6 +141,7 @@ struct StoutExponent : SpectralTraits {
     if (derivative) io.load(in_exponent, q), io.load(in_change, step);
     const auto valid = contracts(w) && nan_unless_finite(q) + nan_unless_finite(step) == V(0);
     project_to_hermitian(q), project_to_hermitian(step);
+    if (!derivative) improve_guess(q, w);
     const V half = normal_power_of_two(normalize(step));
     const auto found = solve_stout_equation(q, step, w, valid, derivative, io.launch.option);
     fill_flat(q,

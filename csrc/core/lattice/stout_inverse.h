@@ -90,6 +90,14 @@ CHEXP_INLINE Mask<Real<T>> contracts(const Matrix<T, S>& w) {
   return is_positive_definite(Real<T>(1), -1, square);
 }
 
+// Turns P W into a first guess, by the part of the derivative that is a multiple of one.
+template <class T, class S>
+CHEXP_INLINE void improve_guess(Matrix<T, S>& q, const Matrix<T, S>& w) {
+  using V = Real<T>;
+  const V slope = mul_sub(trace(w).re, V(1.0 / w.n), V(1));
+  scale(q, V(1) / max(max(slope, V(0.3)), min(sqrt(hermitian_dot(q, q)), V(1))));
+}
+
 // Far more than the thirty or so that a norm within 1e-12 of one takes.
 constexpr int max_newton_steps = 150;
 
@@ -136,6 +144,13 @@ CHEXP_INLINE Mask<Real<T>> solve_stout_equation(Matrix<T, S>& q, Matrix<T, S>& s
     fill_flat(step, [&](int k) { return select(better, r.data[k], step.data[k] * V(0.5)); });
     if (derivative) return active && !unsolved;
     mirror(step);
+    // This bounds the next residual, as the second derivative of exp is at most one.
+    const V length = sqrt(hermitian_dot(step, step));
+    const auto lands =
+        active && better && !unsolved && length * (length + shift) + least * accuracy <= tolerance;
+    fill_flat(q, [&](int k) { return select(lands, q.data[k] + step.data[k], q.data[k]); });
+    found = found || lands, active = active && !lands;
+    if (!any(active)) break;
   }
   return found;
 }
