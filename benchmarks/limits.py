@@ -96,9 +96,9 @@ def weakest(args: argparse.Namespace) -> None:
 
 # Flops per complex128 matrix of norm 1, counted from csrc/core with a multiply-add as two.
 def flops(kernel: str, n: int) -> float:
-    product, entries, steps = 8 * n**3, n * n, 21 * (n - 1)
-    if n > 6:  # degree 16: three powers and three steps, each step with a sum of four matrices
-        return 6 * product + 4 * 14 * entries + 8 * entries
+    product, entries, steps = 8 * n**3, n * n, 16 * (n - 1)
+    if n > 6:  # the short scheme of nested.h: four products, and six sums of up to three matrices
+        return 4 * product + 56 * entries + 8 * entries
     half = (n + 1) // 2
     if kernel == "expm":
         products = half - 1 + (n > 3)

@@ -15,6 +15,7 @@ SELECTION = [
     "test_a_weight_for_each_direction",
     "test_batch_sizes_around_tiles_and_blocks",
     "test_drift_is_removed",
+    "test_each_matrix_stands_alone",
     "test_expm_interface",
     "test_generators_of_a_complex_dtype",
     "test_hard_cases",

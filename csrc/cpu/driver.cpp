@@ -8,6 +8,7 @@
 #include "cpu/stencil.h"
 #include "cpu/threads.h"
 #include "cpu/tile.h"
+#include "cpu/twin.h"
 
 #include CHEXP_KERNELS
 
@@ -100,12 +101,14 @@ struct CpuKernel {
 
   template <class S>
   static CHEXP_OUTLINE void run_tiles(S n, const Launch& launch, int64_t begin, int64_t end) {
-    Tile<R> tile(launch);
-    for (int64_t index = begin; index < end; ++index) {
+    constexpr bool twins = is_complex<Entry> && S::fixed && S::capacity <= K::max_twin;
+    Tile<R, 1 + twins> tile(launch);
+    // Each pair of tiles belongs to the thread that has its first.
+    for (int64_t index = begin + (twins & begin); index < end; index += 1 + twins) {
       n.checkpoint();
       tile.move_to(index * width);
       tile.prefetch_next(n.thread->prefetcher);
-      K::template run<T>(n, tile);
+      K::template run<std::conditional_t<twins, Complex<Twin<Simd<R>>>, T>>(n, tile);
     }
   }
 

@@ -1,4 +1,5 @@
 // Moves arrays between an operand and lanes. Lane k has its array at base + offsets[k].
+// The array's numbers are `Step` vectors apart, as they are in twin lanes.
 #pragma once
 
 #include "cpu/transpose.h"
@@ -6,7 +7,7 @@
 
 namespace chexp::CHEXP_TARGET {
 
-template <class R>
+template <class R, int Step = 1>
 class Moves {
   using V = Simd<R>;
   static constexpr int width = V::width, group = piece_bytes / sizeof(R);
@@ -22,7 +23,7 @@ class Moves {
   static CHEXP_INLINE void read(const Operand& from, const char* base, const int64_t* offsets,
                                 V* lanes, Count count) {
     if (from.plain && count >= group)
-      load_transposed(lanes, count, base, offsets);
+      load_transposed<Step>(lanes, count, base, offsets);
     else
       read_view(from, base, offsets, lanes);
   }
@@ -30,10 +31,10 @@ class Moves {
   // Outputs are contiguous within a block.
   template <class Count>
   static CHEXP_INLINE void write(const V* lanes, Count count, char* base, const int64_t* offsets) {
-    if (count >= group) return store_transposed(lanes, count, base, offsets);
+    if (count >= group) return store_transposed<Step>(lanes, count, base, offsets);
     for (int lane = 0; lane < width; ++lane) {
       for (int k = 0; k < count; ++k)
-        reinterpret_cast<R*>(base + offsets[lane])[k] = lanes[k].raw[lane];
+        reinterpret_cast<R*>(base + offsets[lane])[k] = lanes[Step * k].raw[lane];
     }
   }
 
@@ -62,7 +63,7 @@ class Moves {
   // As a size, which is fixed where it is known and small enough to unroll.
   template <class Array>
   static CHEXP_INLINE auto numbers_in(const Array& array) {
-    constexpr int parts = sizeof(array.data[0]) / sizeof(V);
+    constexpr int parts = sizeof(array.data[0]) / sizeof(V) / Step;
     constexpr int known = parts * std::extent_v<decltype(array.data)>;
     if constexpr (decltype(array.n)::fixed && known >= group && known <= 32)
       return Fixed<known>();
@@ -82,14 +83,14 @@ class Moves {
                                       V* lanes) {
     const int parts = from.item_bytes / sizeof(R);
     for (int64_t i = 0; i < from.rows; ++i) {
-      for (int64_t j = 0; j < from.columns; ++j, lanes += parts) {
+      for (int64_t j = 0; j < from.columns; ++j, lanes += Step * parts) {
         const char* place = base + i * from.row_stride + j * from.column_stride;
         if (parts >= group)
-          load_transposed(lanes, Bounded<0>{parts}, place, offsets);
+          load_transposed<Step>(lanes, Bounded<0>{parts}, place, offsets);
         else
-          for (int k = 0; k < parts; ++k) lanes[k] = gather(place + k * sizeof(R), offsets);
+          for (int k = 0; k < parts; ++k) lanes[Step * k] = gather(place + k * sizeof(R), offsets);
         if (from.negate) lanes[0] = -lanes[0];
-        if (parts == 2 && from.negate != from.conjugate) lanes[1] = -lanes[1];
+        if (parts == 2 && from.negate != from.conjugate) lanes[Step] = -lanes[Step];
       }
     }
   }

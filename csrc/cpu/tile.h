@@ -1,6 +1,6 @@
-// The `io` of kernels/kernel.h on the CPU: a tile of as many batch entries as a vector has lanes.
-// Past the end of the batch, lanes repeat the last entry, and so store the same bits to the same
-// place.
+// The `io` of kernels/kernel.h on the CPU: a tile of as many batch entries as its vectors have
+// lanes. Past the end of the batch, lanes repeat the last entry, and so store the same bits to the
+// same place.
 #pragma once
 
 #include "cpu/moves.h"
@@ -9,12 +9,13 @@
 
 namespace chexp::CHEXP_TARGET {
 
-template <class R>
+template <class R, int Vectors = 1>
 class Tile {
   using V = Simd<R>;
+  using Move = Moves<R, Vectors>;
 
  public:
-  static constexpr int width = V::width;
+  static constexpr int width = Vectors * V::width;
   const Launch& launch;
 
   CHEXP_OUTLINE explicit Tile(const Launch& work) : launch(work) {
@@ -45,13 +46,19 @@ class Tile {
 
   template <class Array>
   CHEXP_INLINE void load(int operand, Array& array, int64_t block = 0) const {
-    Moves<R>::read(launch.operands[operand], address(operand, block), offsets_[operand], array);
+    for_index(Fixed<Vectors>(), [&](int k) {
+      Move::read(launch.operands[operand], address(operand, block),
+                 offsets_[operand] + k * V::width, reinterpret_cast<V*>(&array.data[0]) + k,
+                 Move::numbers_in(array));
+    });
   }
 
   template <class Array>
   CHEXP_INLINE void store(int operand, const Array& array, int64_t block = 0) const {
-    Moves<R>::write(reinterpret_cast<const V*>(&array.data[0]), Moves<R>::numbers_in(array),
-                    address(operand, block), offsets_[operand]);
+    for_index(Fixed<Vectors>(), [&](int k) {
+      Move::write(reinterpret_cast<const V*>(&array.data[0]) + k, Move::numbers_in(array),
+                  address(operand, block), offsets_[operand] + k * V::width);
+    });
   }
 
   template <class U>

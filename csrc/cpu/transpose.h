@@ -102,8 +102,8 @@ CHEXP_INLINE void cover(Count count, const W& whole, const P& part) {
             [&](int64_t k) { part(k + 1 < parts ? wholes * Width + k * Group : count - Group); });
 }
 
-// lanes[k] <- number k from base + offsets[lane] on, for k < count.
-template <class R, class Count>
+// lanes[Step k] <- number k from base + offsets[lane] on, for k < count.
+template <int Step = 1, class R, class Count>
 CHEXP_OUTLINE void load_transposed(Simd<R>* __restrict lanes, Count count, const char* base,
                                    const int64_t* __restrict offsets) {
   using Raw = typename Simd<R>::Raw;
@@ -114,7 +114,7 @@ CHEXP_OUTLINE void load_transposed(Simd<R>* __restrict lanes, Count count, const
       std::memcpy(&v[k], base + first * sizeof(R) + offsets[k], sizeof(Raw));
     });
     transpose_square(v);
-    for_index(Fixed<width>(), [&](int k) { lanes[first + k] = v[k]; });
+    for_index(Fixed<width>(), [&](int k) { lanes[Step * (first + k)] = v[k]; });
   };
   cover<width, group>(count, whole, [&](int64_t first) {
     Raw v[group];
@@ -122,18 +122,18 @@ CHEXP_OUTLINE void load_transposed(Simd<R>* __restrict lanes, Count count, const
       v[k] = Raw(load_pieces<group>(base + first * sizeof(R), offsets + k));
     });
     transpose_pieces(v);
-    for_index(Fixed<group>(), [&](int k) { lanes[first + k] = v[k]; });
+    for_index(Fixed<group>(), [&](int k) { lanes[Step * (first + k)] = v[k]; });
   });
 }
 
-template <class R, class Count>
+template <int Step = 1, class R, class Count>
 CHEXP_OUTLINE void store_transposed(const Simd<R>* __restrict lanes, Count count, char* base,
                                     const int64_t* __restrict offsets) {
   using Raw = typename Simd<R>::Raw;
   constexpr int group = piece_bytes / sizeof(R), width = Simd<R>::width;
   const auto whole = [&](int64_t first) {
     Raw v[width];
-    for_index(Fixed<width>(), [&](int k) { v[k] = lanes[first + k].raw; });
+    for_index(Fixed<width>(), [&](int k) { v[k] = lanes[Step * (first + k)].raw; });
     transpose_square(v);
     for_index(Fixed<width>(), [&](int k) {
       std::memcpy(base + first * sizeof(R) + offsets[k], &v[k], sizeof(Raw));
@@ -141,7 +141,7 @@ CHEXP_OUTLINE void store_transposed(const Simd<R>* __restrict lanes, Count count
   };
   cover<width, group>(count, whole, [&](int64_t first) {
     Raw v[group];
-    for_index(Fixed<group>(), [&](int k) { v[k] = lanes[first + k].raw; });
+    for_index(Fixed<group>(), [&](int k) { v[k] = lanes[Step * (first + k)].raw; });
     transpose_pieces(v);
     for_index(Fixed<group>(), [&](int k) {
       store_pieces<group>(base + first * sizeof(R), offsets + k, Floats(v[k]));

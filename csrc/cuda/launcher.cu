@@ -49,6 +49,12 @@ __global__ void __launch_bounds__(block_threads, 1)
   }
 }
 
+// Whether a team's arena fits in shared memory. Otherwise it is in the workspace.
+template <class K, class T>
+constexpr bool shares_arena(int n) {
+  return Arena<K, T>::entries(n) * sizeof(T) <= max_shared_bytes;
+}
+
 // Whether the arrays of Room::adjoint fit in shared memory. Otherwise they are in the workspace.
 template <class K, class T>
 constexpr bool shares_adjoint(int n) {
@@ -65,7 +71,13 @@ __global__ void __launch_bounds__(warp_threads, 1)
   const int teams = blockDim.x / threads, entries = Arena<K, T>::entries(launch.n);
   const int64_t index = piece.begin + int64_t{blockIdx.x} * teams + team;
   if (index >= piece.end) return;
-  Arena<K, T> arena(reinterpret_cast<T*>(arenas) + team * entries);
+  T* memory = reinterpret_cast<T*>(arenas) + team * entries;
+  if constexpr (!shares_arena<K, T>(max_cuda_size)) {
+    static_assert(!K::room.adjoint && !K::programmed, "which need the workspace themselves");
+    if (!shares_arena<K, T>(launch.n))
+      memory = reinterpret_cast<T*>(piece.workspace) + (index - piece.begin) * entries;
+  }
+  Arena<K, T> arena(memory);
   const int64_t bytes = adjoint_bytes<K, T>(launch.n);
   const TeamSize<K, T> n(launch.n, arena,
                          shares_adjoint<K, T>(launch.n)
@@ -100,7 +112,6 @@ struct CudaKernel {
     return K::max_fixed_on_gpu + is_single<Real<T>> * K::more_fixed_if_single;
   }
   static constexpr int arena_bytes(int n) { return Arena<K, T>::entries(n) * sizeof(T); }
-  static_assert(!K::teams || Arena<K, T>::entries(max_cuda_size) * sizeof(T) <= max_shared_bytes);
 
   struct Grid {
     void (*kernel)(Launch, Share<K>);
@@ -111,7 +122,8 @@ struct CudaKernel {
   static int64_t workspace_bytes(int n) {
     if (K::programmed) return n * n * sizeof(T);  // for each slot
     if (!shares_adjoint<K, T>(n)) return adjoint_bytes<K, T>(n);
-    return K::teams || (n >= 2 && n <= max_fixed()) ? 0 : arena_bytes(n);
+    if (K::teams) return shares_arena<K, T>(n) ? 0 : arena_bytes(n);
+    return n >= 2 && n <= max_fixed() ? 0 : arena_bytes(n);
   }
 
   static Grid choose_grid(int n, int64_t workspace) {
@@ -122,7 +134,7 @@ struct CudaKernel {
       const int bytes = arena_bytes(n) + shares_adjoint<K, T>(n) * adjoint_bytes<K, T>(n);
       const int threads = team_threads(n);
       const int teams = std::clamp(usual_shared_bytes / bytes, 1, warp_threads / threads);
-      grid = {in_teams<K, T>, teams, teams * threads, teams * bytes};
+      grid = {in_teams<K, T>, teams, teams * threads, shares_arena<K, T>(n) * teams * bytes};
     } else {
       grid.kernel = in_workspace<K, T>;
     }

@@ -2,6 +2,7 @@
 // core/matrices/size.h.
 #pragma once
 
+#include "core/numbers/dual.h"
 #include "cuda/arena.cuh"
 #include "cuda/entry.cuh"
 
@@ -107,6 +108,8 @@ struct TeamSize : ArenaSize<K, T>, Team {
   CHEXP_INLINE U from_rank(int other, const U& own) const {
     if constexpr (is_complex<U>)
       return {from_rank(other, own.re), from_rank(other, own.im)};
+    else if constexpr (is_dual<U>)
+      return {from_rank(other, own.value), from_rank(other, own.change)};
     else
       return __shfl_sync(lanes, own, threadIdx.x - rank + other);
   }

@@ -12,6 +12,10 @@ struct ExpmDerivative : ExponentialDerivativeKernel<Exponent::general> {
   static constexpr const char* name = "expm_derivative";
 };
 
-using Kernels = KernelList<Expm, ExpmDerivative>;
+struct ExpmSecondDerivative : ExponentialSecondDerivativeKernel<Exponent::general> {
+  static constexpr const char* name = "expm_second_derivative";
+};
+
+using Kernels = KernelList<Expm, ExpmDerivative, ExpmSecondDerivative>;
 
 }  // namespace chexp::CHEXP_TARGET

@@ -15,6 +15,11 @@ struct ExpmSUDerivative : ExponentialDerivativeKernel<Exponent::unitary> {
   static constexpr const char* name = "expm_su_derivative";
 };
 
-using Kernels = KernelList<ExpmSU, ExpmSUDerivative, LinkUpdate, LinkUpdateAdjoint, SmearingStep>;
+struct ExpmSUSecondDerivative : ExponentialSecondDerivativeKernel<Exponent::unitary> {
+  static constexpr const char* name = "expm_su_second_derivative";
+};
+
+using Kernels = KernelList<ExpmSU, ExpmSUDerivative, ExpmSUSecondDerivative, LinkUpdate,
+                           LinkUpdateAdjoint, LinkUpdateHessian, SmearingStep>;
 
 }  // namespace chexp::CHEXP_TARGET

@@ -38,6 +38,9 @@ struct KernelTraits {
   static constexpr int max_fixed_on_gpu = 4;
   static constexpr int max_fixed_if_real = 4;     // a further limit on the CPU
   static constexpr int more_fixed_if_single = 0;  // on the GPU, where those take half the registers
+  // Complex matrices of fixed sizes up to this go two tiles at a time on the CPU. Such a kernel
+  // only loads and stores whole arrays.
+  static constexpr int max_twin = 0;
   // Whether a team takes each matrix of another size on the GPU, in shared memory. Otherwise one
   // thread does, in a workspace.
   static constexpr bool teams = true;

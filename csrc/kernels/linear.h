@@ -87,6 +87,40 @@ struct NearPolarDerivative : KernelTraits {
   }
 };
 
-using Kernels = KernelList<ProjectAlgebra, Multiply, RemoveDrift, NearPolarDerivative, Elimination>;
+// (M near SU(N), its projection, E, G) -> the change along E of that adjoint map of G
+struct NearPolarHessian : KernelTraits {
+  static constexpr const char* name = "near_polar_hessian";
+  static constexpr Room room{10, 0};
+  static constexpr int max_fixed = 3, max_fixed_on_gpu = 2, cost = 20;
+  enum Operands { in_m, in_projection, in_direction, in_gradient, out_change };
+
+  template <class T, class S, class IO>
+  static CHEXP_INLINE void run(S n, IO& io) {
+    using D = Complex<Dual<Real<T>>>;
+    Matrix<D, S> moving_m(n), moving_u(n);
+    {
+      Matrix<T, S> m(n), u(n), e(n);
+      io.load(in_m, m);
+      io.load(in_projection, u);
+      io.load(in_direction, e);
+      fill_flat(moving_m, [&](int k) { return dual(m.data[k], e.data[k]); });
+      near_polar_derivative(e, m, u, /*adjoint=*/false);
+      fill_flat(moving_u, [&](int k) { return dual(u.data[k], e.data[k]); });
+    }
+    Matrix<D, S> moving_g(n);
+    {
+      Matrix<T, S> g(n);
+      io.load(in_gradient, g);
+      fill_flat(moving_g, [&](int k) { return dual(g.data[k], constant<T>(0)); });
+    }
+    near_polar_derivative(moving_g, moving_m, moving_u, /*adjoint=*/true);
+    Matrix<T, S> change(n);
+    fill_flat(change, [&](int k) { return change_of(moving_g.data[k]); });
+    io.store(out_change, change);
+  }
+};
+
+using Kernels = KernelList<ProjectAlgebra, Multiply, RemoveDrift, NearPolarDerivative,
+                           NearPolarHessian, Elimination>;
 
 }  // namespace chexp::CHEXP_TARGET

@@ -3,7 +3,7 @@
 #pragma once
 
 #include "core/lattice/link_update.h"
-#include "kernels/kernel.h"
+#include "kernels/exponential.h"
 
 namespace chexp::CHEXP_TARGET {
 
@@ -11,7 +11,7 @@ namespace chexp::CHEXP_TARGET {
 // may be left out, and with it both factors. An output may be an input.
 struct LinkUpdate : KernelTraits {
   static constexpr const char* name = "link_update";
-  static constexpr Room room{10.5, 4.5};
+  static constexpr Room room{8.5, 4.5};
   enum Operands { in_link, in_x, in_c, in_kick, in_drift, out_link, out_exponent };
 
   template <class T, class S, class IO>
@@ -87,6 +87,71 @@ struct LinkUpdateAdjoint : KernelTraits {
     scale(e, Real<T>(-1));
     io.store(out_source_gradient, e);
   }
+};
+
+// (U, X or with `option` C, G, changes of the first two) -> the changes of those two gradients, and
+// of F U. As a Hessian is symmetric, that is also the gradient of the kernel above.
+struct LinkUpdateHessian : SecondOrderTraits {
+  static constexpr const char* name = "link_update_hessian";
+  static constexpr Room room{21, 1};
+  enum Operands {
+    in_link,
+    in_source,
+    in_gradient,
+    in_link_change,
+    in_source_change,
+    out_link_gradient,
+    out_source_gradient,
+    out_link
+  };
+
+  template <class T, class S, class IO>
+  static CHEXP_INLINE void run(S n, IO& io) {
+    const bool has_staples = io.launch.option;
+    // After the exponential, dy is the change of F, and e and de lead to Lambda and its change.
+    Matrix<T, S> y(n), dy(n), e(n), de(n), f(n);
+    {
+      Inputs<T, S> in(n, io);
+      if (has_staples) {
+        multiply<adjoint_right>(y, in.source, in.u);
+        product_rule<adjoint_right>(dy, in.source, in.d_source, in.u, in.du);
+      } else {
+        copy(y, in.source), copy(dy, in.d_source);
+      }
+      multiply<adjoint_right>(e, in.u, in.g);
+      multiply<adjoint_right>(de, in.du, in.g);
+    }
+    project_to_hermitian(y), project_algebra(dy);
+    add_to_diagonal(dy, nan_unless_finite(de));
+    exponential_second_derivative<Exponent::unitary>(f, dy, e, de, y);
+    project_algebra(e), project_algebra(de);  // Lambda^H, which is -Lambda
+
+    Inputs<T, S> in(n, io);
+    product_rule(y, f, dy, in.u, in.du);
+    io.store(out_link, y);
+    multiply<adjoint_left>(y, dy, in.g);
+    if (has_staples) {
+      product_rule<accumulate>(y, e, de, in.source, in.d_source);
+      product_rule(f, e, de, in.u, in.du);
+      copy(de, f);
+    }
+    io.store(out_link_gradient, y);
+    scale(de, Real<T>(-1));
+    io.store(out_source_gradient, de);
+  }
+
+ private:
+  // They are read twice, which leaves the exponential their room.
+  template <class T, class S>
+  struct Inputs {
+    Matrix<T, S> u, source, g, du, d_source;
+
+    template <class IO>
+    CHEXP_INLINE Inputs(S n, IO& io) : u(n), source(n), g(n), du(n), d_source(n) {
+      io.load(in_link, u), io.load(in_source, source), io.load(in_gradient, g);
+      io.load(in_link_change, du), io.load(in_source_change, d_source);
+    }
+  };
 };
 
 }  // namespace chexp::CHEXP_TARGET

@@ -63,7 +63,7 @@ struct OneLinkDerivative : OneLinkTraits {
   static CHEXP_INLINE void run(S n, IO& io) {
     using V = Real<T>;
     using Wide = DoubleDouble<V>;
-    using W = std::conditional_t<Order == 1, Dual<Wide>, Dual<Dual<Wide>>>;
+    using W = std::conditional_t<Order == 1, WideDual<Wide>, WideDual<WideDual<Wide>>>;
     Matrix<T, S> s(n), e(n), f(n);
     Matrix<Complex<W>, S> dual(n), mean(n);
     io.load(in_source, s);
@@ -74,7 +74,7 @@ struct OneLinkDerivative : OneLinkTraits {
       if constexpr (Order == 1)
         return W(Wide(at), Wide(first));
       else
-        return W({Wide(at), Wide(first)}, Dual<Wide>(second));
+        return W({Wide(at), Wide(first)}, WideDual<Wide>(second));
     };
     const auto derivative = [](const W& x) {
       if constexpr (Order == 1)

@@ -10,7 +10,7 @@ namespace chexp::CHEXP_TARGET {
 // and may be one operand. With `option`, single precision removes the drift.
 struct SmearingStep : LatticeTraits {
   static constexpr const char* name = "smearing_step";
-  static constexpr Room room{11.5, 4.5};
+  static constexpr Room room{9.5, 4.5};
   static constexpr int cost = 64;
   enum Operands {
     in_links,

@@ -46,6 +46,7 @@ def cases(U, W, w):
     yield '["winding",3]', (U,), total(2 * plain.trace(U, [(3, 3)]))
     yield '["deficits"]', (U,), deficits(U)
     yield '["deficits_and_staples"]', (U, pair), deficits(U)
+    yield '["staples"]', (U, numbers(*[2] * 16)), 2 * plain_lattice.staples(U)
     yield '["improved_staples"]', (U, pair), staples(U)
     yield '["transport",[[[0,1],[1,-2]]]]', (U, W), plain.transport(U, W, [PATH])
     yield '["convolution",[[[0,1],[1,-2]]]]', (U, W, w), plain.transport(U, W, [PATH], w)

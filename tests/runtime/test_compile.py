@@ -105,6 +105,7 @@ def reach_the_operators_outside_the_catalogue():
     ch.lattice.heatbath(ch.su.random_group(U.shape[:-2], n=3), 2.0)
     ch.lattice.stout_smear(U, s).abs().sum().backward()
     torch.ops.torch_chexp.remove_drift(U)
+    torch.ops.torch_chexp.typical_size(U)
     torch.ops.torch_chexp.log_abs_det(U.real)
     torch.ops.torch_chexp.stout_exponent(0.1 * U)
     cache = torch.ops.torch_chexp.stout_link_forward(U, U)[1]

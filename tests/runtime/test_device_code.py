@@ -72,9 +72,12 @@ def unusual(n, dtype):
 @pytest.mark.parametrize("n", [2, 3, 4, 5, 6, 7])
 def test_unusual_exponents(n, dtype, kernels):
     A = torch.stack([*unusual(n, dtype), torch.full((n, n), math.nan, dtype=dtype)])
-    E = torch.eye(n, dtype=dtype).expand_as(A)  # commutes with A, so the derivative is the value
+    E = torch.eye(n, dtype=dtype).expand_as(A)  # commutes with A, so each derivative is the value
     expected = references.exp(A[:-1])
-    for result in ch.expm_frechet(A, E):
+    for result in (
+        *ch.expm_frechet(A, E),
+        torch.ops.torch_chexp.expm_second_derivative(A, E, E, False),
+    ):
         assert error(result[:-1], expected) < 200 * eps(dtype)
         assert result[-1].isnan().all()
 
@@ -113,15 +116,24 @@ def test_smearing_and_flow_at_every_norm(n, dtype, kernels):
     close(result, plain_lattice.wilson_flow(U, 0.1, 1), 10 * eps(dtype))
 
 
-@pytest.mark.parametrize("n", [2, 3, 4])
-@pytest.mark.parametrize("norm", [1, 3, 12])
-def test_second_derivatives_against_arb(n, norm, kernels):
-    A, (E, F) = samples.of_norm(samples.algebra(n=n), norm), samples.gaussian(2, n, n)
-    zero = torch.zeros_like(A)
-    X = torch.cat([torch.cat([A, E], -1), torch.cat([zero, A], -1)])
-    expected = references.exp_frechet(X, torch.block_diag(F, F))[1][:n, n:]
-    result = torch.func.jvp(lambda A: ch.expm_frechet(A, E)[1], (A,), (F,))[1]
-    assert error(result, expected) < 10 * norm * eps(A.dtype)
+@pytest.mark.parametrize("dtype", samples.COMPLEX)
+@pytest.mark.parametrize("n", [2, 3])
+def test_second_derivatives_in_a_whole_warp(n, dtype, kernels):
+    U, S, G, dU, dS = samples.gaussian(5, 35, n, n, dtype=dtype)
+    W = samples.group(35, n=n).to(dtype)
+
+    def results(view):
+        return (
+            torch.ops.torch_chexp.expm_su_second_derivative(*map(view, (S, G, dS)), True),
+            torch.ops.torch_chexp.near_polar_hessian(*map(view, (W, W, dU, G))),
+            *torch.ops.torch_chexp.link_hessian(*map(view, (U, S, G, dU, dS)), True),
+        )
+
+    with native.forced("portable"):
+        expected = results(torch.clone)
+    for view in torch.clone, lambda x: x.mH.resolve_conj().contiguous().mH:
+        for result, wanted in zip(results(view), expected):
+            assert error(result, wanted) < 200 * eps(dtype)
 
 
 def unaligned(x):

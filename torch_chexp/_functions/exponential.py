@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._runtime import checks, native
 from .._runtime import torch_internals as internals
-from .._runtime.autograd import Call, Rules
+from .._runtime.autograd import Call, Rules, rules_from
 from .._runtime.operators import Operator, like_first
 from .._runtime.tracing import traceable
 from .._runtime.waiting import IF_PORTABLE
@@ -23,7 +23,7 @@ class Exponential:
 
     `value` is what programs call. When a derivative is needed it defers to `forward`, which also
     returns the r_ij, and `derivative` applies those. They only save work and carry no gradient, so
-    the derivatives of `derivative` are written in A and E alone.
+    the derivatives of `derivative` are written in A and E alone, with `second`.
     """
 
     def __init__(self, name: str, projection: Callable[[Tensor], Tensor]) -> None:
@@ -41,6 +41,12 @@ class Exponential:
             self._derivative,
             waits=IF_PORTABLE,
         )
+        self.second = Operator(
+            f"{name}_second_derivative(Tensor A, Tensor E, Tensor F, bool adjoint) -> Tensor",
+            self._second,
+            waits=IF_PORTABLE,
+        )
+        self.second.differentiate(rules_from(self._composite_second))
         self.forward.differentiate(Rules(self._forward_vjp, self._forward_jvp, has_cache=True))
         self.value.differentiate_through(self.forward)
         self.derivative.differentiate(Rules(self._derivative_vjp, self._derivative_jvp))
@@ -86,25 +92,33 @@ class Exponential:
         return (self.derivative(*tensors, adjoint),)
 
     # With X = P A, L the derivative of exp and L2 its second, `derivative` is L(X, P E), and its
-    # adjoint is P L(X^H, E). L2 is symmetric in its directions, and the adjoint of
-    # F -> L2(X, E, F) is G -> L2(X^H, E^H, G).
+    # adjoint is P L(X^H, E). `second` is L2(X, P E, P F), which is symmetric in its directions, and
+    # the adjoint of that map of F is P L2(X^H, (P E)^H, F).
+
+    def _composite_second(self, A: Tensor, E: Tensor, F: Tensor, adjoint: bool) -> Tensor:
+        P = self.projection
+        if adjoint:
+            return P(second_derivative(frechet, dagger(P(A)), dagger(P(E)), F))
+        return second_derivative(frechet, P(A), P(E), P(F))
+
+    def _second(self, A: Tensor, E: Tensor, F: Tensor, adjoint: bool) -> Tensor:
+        checks.agree(f"{self.name}_second_derivative", A, (E, A.shape), (F, A.shape))
+        result = like_first(A)
+        if not native.supports(A):
+            return result.copy_(self._composite_second(A, E, F, adjoint))
+        native.run(f"{self.name}_second_derivative", (A, E, F), (result,), option=adjoint)
+        return result
 
     def _derivative_jvp(self, call: Call, dA: Tensor, _cache: Tensor, dE: Tensor) -> Tensor:
         A, cache, E, adjoint = call.A, call.cache, call.E, call.adjoint
-        P = self.projection
-        if adjoint:
-            through_A = P(second_frechet(dagger(P(A)), E, dagger(P(dA))))
-        else:
-            through_A = second_frechet(P(A), P(E), P(dA))
-        return through_A + self.derivative(A, cache, dE, adjoint)
+        return self.second(A, dA, E, adjoint) + self.derivative(A, cache, dE, adjoint)
 
     def _derivative_vjp(self, call: Call, G: Tensor) -> tuple[Tensor | None, ...]:
         A, cache, E, adjoint = call.A, call.cache, call.E, call.adjoint
-        P = self.projection
         grad_A = grad_E = None
         if call.needs_grad("A"):
             direction, gradient = (G, E) if adjoint else (E, G)
-            grad_A = P(second_frechet(dagger(P(A)), dagger(P(direction)), gradient))
+            grad_A = self.second(A, direction, gradient, adjoint=True)
         if call.needs_grad("E"):
             grad_E = self.derivative(A, cache, G, adjoint=not adjoint)
         return grad_A, None, grad_E
@@ -117,10 +131,6 @@ unitary = Exponential("expm_su", project)
 def frechet(A: Tensor, E: Tensor) -> Tensor:
     _, cache = general.forward(A)
     return general.derivative(A, cache, E, adjoint=False)
-
-
-def second_frechet(A: Tensor, E: Tensor, F: Tensor) -> Tensor:
-    return second_derivative(frechet, A, E, F)
 
 
 @traceable

@@ -11,9 +11,8 @@ from .._runtime.operators import Operator, like_first
 from .._runtime.tracing import traceable
 from .._runtime.waiting import IF_CHECKED_OR_PORTABLE, IF_PORTABLE
 from ..linalg._portable import argument, decompose, matmul
-from ..linalg._products import adjoint as dagger
 from ..linalg._projection import project
-from .exponential import second_frechet, unitary
+from .exponential import general, unitary
 from .polar import near_polar_derivative
 
 MAX_DEFECT = 1e-3  # as in csrc/core/matrices/group.h
@@ -105,8 +104,7 @@ def _solve(A: Tensor, E: Tensor, adjoint: bool) -> Tensor:
 # puts A^H for A. Differentiating the definition gives L(A, dY) = dE - L2(A, Y, dA).
 def _solve_jvp(call: Call, dA: Tensor, dE: Tensor) -> Tensor:
     A, Y, adjoint = call.A, call.result, call.adjoint
-    at, along = (dagger(A), dagger(dA)) if adjoint else (A, dA)
-    return solve(A, dE - second_frechet(at, Y, along), adjoint)
+    return solve(A, dE - general.second(A, dA, Y, adjoint), adjoint)
 
 
 def _solve_vjp(call: Call, G: Tensor) -> tuple[Tensor | None, Tensor]:
@@ -115,7 +113,7 @@ def _solve_vjp(call: Call, G: Tensor) -> tuple[Tensor | None, Tensor]:
     if not call.needs_grad("A"):
         return None, grad_E
     direction, gradient = (grad_E, Y) if adjoint else (Y, grad_E)
-    return -second_frechet(dagger(A), dagger(direction), gradient), grad_E
+    return -general.second(A, direction, gradient, adjoint=True), grad_E
 
 
 solve = Operator(

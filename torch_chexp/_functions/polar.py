@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._runtime import checks, native
-from .._runtime.autograd import Rules, rules_from
+from .._runtime.autograd import Call, Rules, rules_from
 from .._runtime.operators import Operator, like_first
 from .._runtime.waiting import IF_PORTABLE
 from ..linalg._portable import decompose, matmul
@@ -69,13 +69,20 @@ unitary_factor.differentiate(
 )
 
 
+def _phase(zH: Tensor, x: Tensor) -> Tensor:
+    """A multiple of z for x = z H, and of its change for the change of z H.
+
+    It is a matrix, since torch's complex product rounds by the place in the batch, and ours does
+    not.
+    """
+    length = torch.view_as_real(trace(zH)[..., None, None].detach()).abs().sum(-1)
+    return identity_like(x) * (trace(x)[..., None, None] * (1 / length))
+
+
 def polar_derivative(M: Tensor, U: Tensor, E: Tensor, adjoint: bool) -> Tensor:
     """Along E, at an M whose projection is U; or the adjoint of that map."""
     zH = adjoint_times(U, M)
-    z = trace(zH)[..., None, None]
-    length = torch.view_as_real(z.detach()).abs().sum(-1)
-    # A matrix, since torch's complex product rounds by the place in the batch, and ours does not.
-    Z = identity_like(M) * (z * (1 / length))
+    Z = _phase(zH, zH)
     H = times_adjoint(zH, Z)
     if adjoint:
         return times(times(U, lyapunov(H, project(adjoint_times(U, E)))), Z + Z)
@@ -92,10 +99,49 @@ def _near_group(M: Tensor, U: Tensor, E: Tensor, adjoint: bool) -> Tensor:
     return result
 
 
-# The same for an M close to SU(N), where it needs no eigenvectors.
+def _composite_hessian(M: Tensor, U: Tensor, E: Tensor, G: Tensor) -> Tensor:
+    dU = polar_derivative(M, U, E, adjoint=False)
+    zH, change = adjoint_times(U, M), adjoint_times(dU, M) + adjoint_times(U, E)
+    Z, dZ = _phase(zH, zH), _phase(zH, change)
+    H, dH = times_adjoint(zH, Z), times_adjoint(change, Z) + times_adjoint(zH, dZ)
+    Y = lyapunov(H, project(adjoint_times(U, G)))
+    dY = lyapunov(H, project(adjoint_times(dU, G)) - times(dH, Y) - times(Y, dH))
+    return times(times(dU, Y) + times(U, dY), Z + Z) + times(times(U, Y), dZ + dZ)
+
+
+def _hessian(M: Tensor, U: Tensor, E: Tensor, G: Tensor) -> Tensor:
+    checks.agree("near_polar_hessian", M, (U, M.shape), (E, M.shape), (G, M.shape))
+    result = like_first(M)
+    if not native.supports(M):
+        return result.copy_(_composite_hessian(M, U, E, G))
+    native.run("near_polar_hessian", (M, U, E, G), (result,))
+    return result
+
+
+# The change along E of the adjoint map of G, with U moving as M does.
+_near_hessian = Operator(
+    "near_polar_hessian(Tensor M, Tensor U, Tensor E, Tensor G) -> Tensor",
+    _hessian,
+    waits=IF_PORTABLE,
+)
+_near_hessian.differentiate(rules_from(_composite_hessian))
+
+
+def _near_group_vjp(call: Call, K: Tensor) -> tuple[Tensor | None, None, Tensor | None]:
+    """As U is a function of M, the gradient in M has its share too."""
+    M, U, E, adjoint = call.M, call.U, call.E, call.adjoint
+    direction, gradient = (K, E) if adjoint else (E, K)
+    return (
+        _near_hessian(M, U, direction, gradient) if call.needs_grad("M") else None,
+        None,
+        near_polar_derivative(M, U, K, adjoint=not adjoint) if call.needs_grad("E") else None,
+    )
+
+
+# As polar_derivative, for an M close to SU(N), where it needs no eigenvectors.
 near_polar_derivative = Operator(
     "near_polar_derivative(Tensor M, Tensor U, Tensor E, bool adjoint) -> Tensor",
     _near_group,
     waits=IF_PORTABLE,
 )
-near_polar_derivative.differentiate(rules_from(polar_derivative))
+near_polar_derivative.differentiate(Rules(_near_group_vjp, composite=polar_derivative))

@@ -1,8 +1,10 @@
 """Stout smearing of a whole field. The operators take the weights of `staples`."""
 
+import torch
 from torch import Tensor
 
 from .._runtime import checks, native
+from .._runtime import torch_internals as internals
 from .._runtime.autograd import Call, Rules, rules_from
 from .._runtime.operators import Operator, like_first
 from .._runtime.tracing import traceable
@@ -62,7 +64,9 @@ def _adjoint(U: Tensor, weights: Tensor, G: Tensor, link_dim: int) -> tuple[Tens
 
 def _step_vjp(call: Call, G: Tensor) -> tuple[Tensor, Tensor | None]:
     U, link_dim = call.U, call.link_dim
-    grad_U, grad_C = adjoint(U, call.weights, G, link_dim)
+    # For a second derivative, the staples cost less to keep than to compute again.
+    is_recorded = torch.is_grad_enabled() and not internals.transforms_are_active()
+    grad_U, grad_C = (_composite_adjoint if is_recorded else adjoint)(U, call.weights, G, link_dim)
     return grad_U, staple_overlaps(U, grad_C, link_dim) if call.needs_grad("weights") else None
 
 

@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from .._runtime import checks, native
-from .._runtime.autograd import Call, Rules, rules_from
+from .._runtime.autograd import Call, Rules
 from .._runtime.operators import Operator, like_first
 from ..linalg._products import adjoint_times, inner, times, times_adjoint
 from ._field import shifted, site_sum
+from ._paths.operator import path_sums
 from ._stencil import Stencil, batch_of, field_axes
 
 
@@ -134,6 +135,15 @@ def _overlaps_vjp(call: Call, weights: Tensor) -> tuple[Tensor | None, Tensor | 
     )
 
 
+def _adjoint_vjp(call: Call, H: Tensor) -> tuple[Tensor, Tensor | None, Tensor]:
+    U, weights, G, link_dim = call.U, call.weights, call.G, call.link_dim
+    d, wanted = U.shape[link_dim], [0, 2, 1] if call.needs_grad("weights") else [0, 2]
+    plan = f'["staples"]|["gradient", 0, [0]]|["gradient", 0, {wanted}]'
+    numbers = weights.reshape(*weights.shape[:-2], 1, d * d, 1).to(U.dtype)
+    grad_U, grad_G, by_plane = path_sums(plan, (U, numbers, G, H), d, link_dim)
+    return grad_U, by_plane.real.reshape(weights.shape) if 1 in wanted else None, grad_G
+
+
 staples = Operator(
     "staples(Tensor U, Tensor weights, int link_dim) -> Tensor", _staples, own_axes=field_axes
 )
@@ -150,7 +160,7 @@ staple_overlaps = Operator(
     own_axes=field_axes,
 )
 staples.differentiate(Rules(_staples_vjp, composite=_composite_staples))
-staples_adjoint.differentiate(rules_from(_composite_adjoint))
+staples_adjoint.differentiate(Rules(_adjoint_vjp, composite=_composite_adjoint))
 staple_overlaps.differentiate(Rules(_overlaps_vjp, composite=_composite_overlaps))
 
 

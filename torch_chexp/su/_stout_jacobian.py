@@ -9,12 +9,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._functions.exponential import cache_shape, second_frechet, unitary
+from .._functions.exponential import cache_shape, unitary
 from .._runtime.operators import constant_for
 from ..linalg._determinant import sign_and_logarithm
 from ..linalg._inverse import any_inverse
 from ..linalg._products import adjoint, adjoint_times, times, times_adjoint
-from ..linalg._projection import project
 from ._coordinates import components_of, generators, matrix_of
 
 _LEAST_BYTES_AT_ONCE = 1 << 20
@@ -77,7 +76,7 @@ def log_jacobian_gradient(loop: Tensor) -> Tensor:
     )
     grad_dF = times(exp.F, incoming)
     through_E = times_adjoint(exp.along(grad_dF, adjoint=True), exp.T)
-    through_point = project(second_frechet(project(exp.A) * -1, project(E) * -1, grad_dF))
+    through_point = unitary.second(exp.A, E, grad_dF, adjoint=True)
     return through_F + (through_E + through_point).sum(-3)
 
 

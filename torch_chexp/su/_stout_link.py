@@ -5,10 +5,11 @@ from torch import Tensor
 
 from .._functions.exponential import cache_shape
 from .._runtime import checks, native
-from .._runtime.autograd import Rules, rules_from
+from .._runtime.autograd import Call, Rules
 from .._runtime.operators import Operator, like_first
 from .._runtime.waiting import IF_PORTABLE
 from ..linalg._products import adjoint_times, times, times_adjoint
+from ._link_hessian import link_hessian
 from ._update import composite_adjoint, composite_move, two_like_first
 
 HAS_STAPLES = 1  # the option of the kernel link_update_adjoint
@@ -41,6 +42,11 @@ def _gradient(C: Tensor, U: Tensor, G: Tensor) -> tuple[Tensor, Tensor]:
     return grad_C, grad_U
 
 
+def _gradient_vjp(call: Call, dC: Tensor | None, dU: Tensor | None) -> tuple[Tensor, ...]:
+    grad_U, grad_C, grad_G = link_hessian(call.U, call.C, call.G, dU, dC, staples=True)
+    return grad_C, grad_U, grad_G
+
+
 smear = Operator("stout_link(Tensor C, Tensor U) -> Tensor", _smear, waits=IF_PORTABLE)
 gradient = Operator(
     "stout_link_gradient(Tensor C, Tensor U, Tensor G) -> (Tensor, Tensor)",
@@ -49,7 +55,7 @@ gradient = Operator(
     waits=IF_PORTABLE,
 )
 smear.differentiate(Rules(lambda call, G: gradient(call.C, call.U, G), composite=_composite_smear))
-gradient.differentiate(rules_from(_composite_gradient))
+gradient.differentiate(Rules(_gradient_vjp, composite=_composite_gradient))
 
 
 # Stored programs may call these two, which pass a cache that nothing reads.

@@ -11,6 +11,7 @@ from .._runtime.waiting import IF_PORTABLE
 from ..linalg._products import adjoint_times, times, times_adjoint
 from ..linalg._projection import project
 from ._drift import without_drift
+from ._link_hessian import link_hessian
 
 
 def two_like_first(U: Tensor, *_: Tensor) -> tuple[Tensor, Tensor]:
@@ -53,7 +54,12 @@ adjoint = Operator(
     waits=IF_PORTABLE,
 )
 move.differentiate(Rules(lambda call, G: adjoint(call.U, call.X, G), composite=composite_move))
-adjoint.differentiate(rules_from(composite_adjoint))
+adjoint.differentiate(
+    Rules(
+        lambda call, dU, dX: link_hessian(call.U, call.X, call.G, dU, dX, staples=False),
+        composite=composite_adjoint,
+    )
+)
 
 
 def _composite_kick_and_drift(

@@ -9,6 +9,7 @@
 #include "core/functions/cayley_hamilton.h"
 #include "core/functions/squaring.h"
 #include "core/functions/taylor.h"
+#include "core/functions/waves.h"
 
 namespace chexp::CHEXP_TARGET {
 
@@ -17,32 +18,39 @@ enum class Cache : bool { skip, fill };
 
 namespace detail {
 
-// f = exp(x)^(2^c) or exp(i x)^(2^c) modulo p. A lane that needs fewer terms than its neighbours
-// is put back to zero after the leading ones.
+// f = exp(x)^(2^c) or exp(i x)^(2^c) modulo p. The last N terms of the series are a remainder as
+// they stand. A lane that needs fewer terms than its neighbours starts anew after the leading ones.
 template <Exponent Kind, bool Derivative, class T, class C, class S>
 CHEXP_INLINE void exponential_coefficients(Residue<Derivative, T, S>& f, const Vector<C, S>& c,
                                            const Scaling<T>& plan) {
   using V = Real<T>;
-  const V degree = series_degree(plan.norm_squared) + plan.extra_degree;
+  constexpr int n = S::capacity;
+  // The largest share of the norm that a traceless X can have in one eigenvalue.
+  constexpr double share = Kind == Exponent::unitary || n == 2 ? (n - 1.0) / n : 1;
+  const V degree = series_degree<n - 1>(plan.norm_squared * V(share)) + plan.extra_degree;
   const int most = greatest(degree), least = -greatest(-degree);
+  // That of x^(top + k), where four divides `top`.
+  const auto term = [](int top, int k) {
+    const V size = inverse_factorial<V>(top + k);
+    if constexpr (Kind == Exponent::unitary) {
+      const V signed_size = k & 2 ? V(0) - size : size;
+      return k & 1 ? T(V(0), signed_size) : T(signed_size);
+    } else {
+      return T(size);
+    }
+  };
+  fill(f.r, [&](int k) { return term(most, k); });
   CHEXP_ROLLED
-  for (int top = most; top > 0; top -= 4) {
+  for (int top = most - 4; top >= 0; top -= 4) {
     c.n.pause();
-    for_index(Fixed<4>(), [&](int step) {
-      const V size = inverse_factorial<V>(top - step);
-      T term(size);
-      if constexpr (Kind == Exponent::unitary) {
-        const V signed_size = step == 1 || step == 2 ? V(0) - size : size;  // from i^(top - step)
-        term = step % 2 ? T(V(0), signed_size) : T(signed_size);
-      }
-      f.horner_step(c, term);
-    });
-    if (top > least) {
-      const auto early = degree < V(top);
-      f.combine(f, [&](const T& sum, const T&) { return select(early, constant<T>(0), sum); });
+    for_index(Fixed<4>(), [&](int step) { f.horner_step(c, term(top, 3 - step)); });
+    if (top >= least) {
+      const auto starts = !(degree > V(top));
+      fill(f.r, [&](int k) { return select(starts, term(top, k), f.r[k]); });
+      if constexpr (Derivative)
+        fill(f.q, [&](int k) { return select(starts, constant<T>(0), f.q[k]); });
     }
   }
-  f.horner_step(c, constant<T>(1));
   for (int k = 0; any(plan.coefficient_squarings > V(k)); ++k) {
     square_coefficients(f, c, plan.coefficient_squarings > V(k));
   }
@@ -50,7 +58,7 @@ CHEXP_INLINE void exponential_coefficients(Residue<Derivative, T, S>& f, const V
 
 // The r_i, and with Cache::fill the r_ij, of the exponential as it stands before the matrix
 // squarings. This takes arrays of any size type, and works at the fixed size n, in registers.
-template <Exponent Kind, class T, class C, class S>
+template <Exponent Kind, Cache Least, class T, class C, class S>
 CHEXP_OUTLINE void reduce_exponential(S n, T* r, T* d, Cache cache, const C* polynomial,
                                       const Scaling<T>& plan) {
   using V = Real<T>;
@@ -72,18 +80,19 @@ CHEXP_OUTLINE void reduce_exponential(S n, T* r, T* d, Cache cache, const C* pol
   };
   if (cache == Cache::fill)
     sum_series(std::bool_constant<with_derivative>());
-  else
+  else if constexpr (Least == Cache::skip)
     sum_series(std::bool_constant<value_only>());
 }
 
-template <Exponent Kind, class T, class S>
+// `Least` spares the build a branch that its caller never takes.
+template <Exponent Kind, Cache Least = Cache::skip, class T, class S>
 CHEXP_OUTLINE void cayley_hamilton_exponential(Matrix<T, S>& f, Symmetric<T, S>& d, Cache cache,
                                                const Matrix<T, S>& x, const Scaling<T>& plan) {
   const std::conditional_t<Kind == Exponent::unitary, HermitianBasis<T, S>, GeneralBasis<T, S>>
       basis(x);
   Vector<T, S> r(x.n);
   const auto reduce = [&](auto n) {
-    reduce_exponential<Kind>(x.n.as(n), &r[0], &d(0, 0), cache, &basis.c[0], plan);
+    reduce_exponential<Kind, Least>(x.n.as(n), &r[0], &d(0, 0), cache, &basis.c[0], plan);
   };
   alone(x.n, [&] { with_basis_size(x.n, reduce); });
   basis.evaluate(f, r);
@@ -105,14 +114,12 @@ CHEXP_INLINE void exponential(Matrix<T, S>& f, Symmetric<T, S>& d, Cache cache, 
     detail::cayley_hamilton_exponential<Kind>(f, d, cache, x, plan);
   } else if constexpr (!S::fixed) {
     if constexpr (Kind == Exponent::unitary)
-      taylor_unitary(f, x, plan);
+      wave_exponential(f, x, plan);
     else
-      taylor_exponential(f, x, plan);
-    if (any(!(magnitude(plan.factor - V(1)) == V(0)))) scale(f, plan.factor);
+      taylor_exponential<Kind>(Jet<0, T, S>(x.n, f), Jet<0, T, S>(x.n, x), plan);
   }
-  if (any(plan.matrix_squarings > V(0))) {
-    square_matrices<Kind, value_only, T, S>(f, nullptr, x, diagonal, plan);
-  }
+  if (any(plan.matrix_squarings > V(0)))
+    square_matrices<Kind>(Jet<0, T, S>(x.n, f), x, diagonal, plan);
 }
 
 // e <- the derivative of exp along e, at x or, for the unitary kind, at i x. `d` holds the r_ij
@@ -133,13 +140,10 @@ CHEXP_OUTLINE void exponential_derivative(Matrix<T, S>& e, Symmetric<T, S>& d, M
     if constexpr (Kind == Exponent::unitary) {
       fill(x, [&](int i, int j) { return times_i(x(i, j)); });
     }
-    taylor_derivative(e, f, x, plan, squarings);
-    scale(e, plan.factor);
-    if (squarings) scale(f, plan.factor);
+    taylor_exponential<Kind>(Jet<1, T, S>(x.n, f, e), Jet<1, T, S>(x.n, x, e), plan,
+                             /*with_value=*/squarings);
   }
-  if (squarings) {
-    square_matrices<Kind, with_derivative, T, S>(f, &e, x, diagonal, plan);
-  }
+  if (squarings) square_matrices<Kind>(Jet<1, T, S>(x.n, f, e), x, diagonal, plan);
 }
 
 }  // namespace chexp::CHEXP_TARGET

@@ -14,17 +14,27 @@ enum class Exponent { general, unitary };
 // accurate until its terms begin to cancel.
 constexpr double max_scaled_norm = 2;
 
-// The degree, a multiple of four, at which the series of exp and of its derivative are converged:
-// the first m of the table with norm^m / m! < epsilon / 2.
-template <class V>
-CHEXP_INLINE V series_degree(const V& norm_squared) {
-  const auto beyond = [&](double norm) {
-    return select(norm_squared > V(norm * norm), V(4), V(0));
-  };
-  if constexpr (is_single<V>)
-    return V(8) + beyond(0.47) + beyond(1.32);
+// The largest rate, squared, with rate^m / m! <= tolerance.
+constexpr double series_reach(int m, double tolerance) {
+  double rate = 0;
+  for (double step = 8; step > 1e-4; step /= 2) {
+    double term = 1;
+    for (int k = 1; k <= m; ++k) term *= (rate + step) / k;
+    if (term <= tolerance) rate += step;
+  }
+  return rate * rate;
+}
+
+// The least multiple of four, from eight, at which the series of exp and of its derivative have
+// converged if they have `Further` terms more. The powers of X grow no faster than the rate.
+template <int Further = 0, int Degree = 8, class V>
+CHEXP_INLINE V series_degree(const V& rate_squared) {
+  constexpr double reach = series_reach(Degree + Further, epsilon<V>);
+  if constexpr (reach >= max_scaled_norm * max_scaled_norm)
+    return V(Degree);
   else
-    return V(8) + beyond(0.038) + beyond(0.24) + beyond(0.68) + beyond(1.32);
+    return select(rate_squared > V(reach), series_degree<Further, Degree + 4>(rate_squared),
+                  V(Degree));
 }
 
 template <class T>

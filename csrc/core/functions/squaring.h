@@ -2,7 +2,6 @@
 #pragma once
 
 #include "core/functions/stiff.h"
-#include "core/matrices/product.h"
 
 namespace chexp::CHEXP_TARGET {
 
@@ -28,7 +27,7 @@ class KnownDiagonal {
     return any(squarings > V(2)) && find_among(squarings > V(2), x);
   }
 
-  CHEXP_INLINE void restore(Matrix<T, S>& f, const V& squarings_left) const {
+  CHEXP_INLINE void restore(const InPlace<T, S>& f, const V& squarings_left) const {
     const V share = times_power_of_two(V(1), -max(squarings_left, V(0)));
     share_indices(f.n, [&](int i) {
       const auto known = real(diagonal_[i]) == real(diagonal_[i]) && real(f(i, i)) == real(f(i, i));
@@ -66,39 +65,32 @@ class KnownDiagonal {
   Vector<T, S> diagonal_;
 };
 
-// f <- f^(2^m), and with Derivative *e along with it.
-template <Exponent Kind, bool Derivative, class T, class S>
-CHEXP_OUTLINE void square_repeatedly(Matrix<T, S>& f, Matrix<T, S>* e,
-                                     const KnownDiagonal<T, S>& diagonal, bool restore,
-                                     Real<T> squarings) {
+// f <- f^(2^m). The directions of its derivatives are those of X before, and of 2^m X after.
+template <Exponent Kind, int Order, class T, class S>
+CHEXP_OUTLINE void square_repeatedly(const Jet<Order, T, S>& f, const KnownDiagonal<T, S>& diagonal,
+                                     bool restore, Real<T> squarings) {
   using V = Real<T>;
   Matrix<T, S> next(f.n);
   for (;; squarings = squarings - V(1)) {
-    if (Kind == Exponent::general && restore) diagonal.restore(f, squarings);
+    if (Kind == Exponent::general && restore) diagonal.restore(f[0], squarings);
     const auto active = squarings > V(0);
     if (!any(active)) break;
-    if constexpr (Derivative) {
-      product_rule(next, f, *e, f, *e);
-      scale(next, V(0.5));
-      copy_where(active, *e, next);
-    }
-    multiply(next, f, f);
-    copy_where(active, f, next);
+    square_where(active, f, next, /*shrink=*/0.5);
   }
 }
 
-// The matrix squarings of a plan, on f and with Derivative *e. Overwrites the diagonal of x.
-template <Exponent Kind, bool Derivative, class T, class S>
-CHEXP_INLINE void square_matrices(Matrix<T, S>& f, Matrix<T, S>* e, Matrix<T, S>& x,
+// The matrix squarings of a plan. Overwrites the diagonal of x.
+template <Exponent Kind, int Order, class T, class S>
+CHEXP_INLINE void square_matrices(const Jet<Order, T, S>& f, Matrix<T, S>& x,
                                   KnownDiagonal<T, S>& diagonal, const Scaling<T>& plan) {
   using V = Real<T>;
   if constexpr (Kind == Exponent::general) {
     if (any(plan.stiff)) diagonal.unshift(x, plan.matrix_squarings);
     const V squarings = select(plan.stiff, V(0), plan.matrix_squarings);
-    square_repeatedly<Kind, Derivative>(f, e, diagonal, diagonal.find(x, squarings), squarings);
-    if (any(plan.stiff)) stiff_exponential<Derivative>(f, e, x, plan);
+    square_repeatedly<Kind>(f, diagonal, diagonal.find(x, squarings), squarings);
+    if (any(plan.stiff)) stiff_exponential(f, x, plan);
   } else {
-    square_repeatedly<Kind, Derivative>(f, e, diagonal, /*restore=*/false, plan.matrix_squarings);
+    square_repeatedly<Kind>(f, diagonal, /*restore=*/false, plan.matrix_squarings);
   }
 }
 

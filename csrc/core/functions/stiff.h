@@ -6,6 +6,7 @@
 #pragma once
 
 #include "core/functions/scaling.h"
+#include "core/matrices/jet.h"
 #include "core/numbers/wide_lanes.h"
 
 namespace chexp::CHEXP_TARGET {
@@ -32,10 +33,10 @@ CHEXP_INLINE DoubleDouble<V> wide_reciprocal(const V& k) {
 
 }  // namespace detail
 
-// f = exp(x)^(2^m) in the lanes that are stiff, where x is exactly A / 2^m. With Derivative, *e
-// holds the derivative at x and is taken along.
-template <bool Derivative, class T, class S>
-CHEXP_OUTLINE void stiff_exponential(Matrix<T, S>& f, Matrix<T, S>* e, const Matrix<T, S>& x,
+// f = exp(x)^(2^m) in the lanes that are stiff, where x is exactly A / 2^m. The derivatives in f
+// are those at x, and are taken along.
+template <int Order, class T, class S>
+CHEXP_OUTLINE void stiff_exponential(const Jet<Order, T, S>& f, const Matrix<T, S>& x,
                                      const Scaling<T>& plan) {
   using V = Real<T>;
   using W = DoubleDouble<V>;
@@ -61,22 +62,32 @@ CHEXP_OUTLINE void stiff_exponential(Matrix<T, S>& f, Matrix<T, S>* e, const Mat
   V left = select(plan.stiff, plan.matrix_squarings + more, V(0));
   for (; any(left > V(0)); left = left - V(1)) {
     const auto active = left > V(0);
-    if constexpr (Derivative) {
+    if constexpr (Order > 0) {
+      const auto moves = active && left <= plan.matrix_squarings;
       Matrix<T, S> slope(n);
-      detail::sum_products(
-          slope,
-          [&](int i, int k, int j) {
-            return mul_add(value(i, k).high, (*e)(k, j), (*e)(i, k) * value(k, j).high);
-          },
-          [](const T& sum) { return sum * V(0.5); });
-      copy_where(active && left <= plan.matrix_squarings, *e, slope);
+      f.for_parts([&](int p) {
+        if (p == 0) return;
+        auto e = f[p];
+        const auto term = [&](int i, int k, int j) {
+          T sum = mul_add(value(i, k).high, e(k, j), e(i, k) * value(k, j).high);
+          if constexpr (Order == 2) {
+            if (p == 3) sum = mul_add(f[1](i, k), f[2](k, j), mul_add(f[2](i, k), f[1](k, j), sum));
+          }
+          return sum;
+        };
+        detail::sum_products(slope, term,
+                             [&](const T& sum) { return sum * V(p == 3 ? 0.25 : 0.5); });
+        fill_flat(e, [&](int k) { return select(moves, slope.data[k], e.data[k]); });
+      });
     }
     detail::sum_products(
         next, [&](int i, int k, int j) { return value(i, k) * value(k, j); },
         [](const W& sum) { return sum; });
     copy_where(active, value, next);
   }
-  fill_flat(f, [&](int k) { return select(plan.stiff, T(value.data[k].high), f.data[k]); });
+  auto result = f[0];
+  fill_flat(result,
+            [&](int k) { return select(plan.stiff, T(value.data[k].high), result.data[k]); });
 }
 
 }  // namespace chexp::CHEXP_TARGET

@@ -51,13 +51,15 @@ struct Borrowed {
 template <class T, class S>
 using Link = std::conditional_t<on_gpu, Matrix<T, S>, Borrowed<T, S>>;
 
-// A matrix that is written where it lies.
+// A matrix that is read and written where it lies.
 template <class T, class S>
 struct InPlace {
   T* data = nullptr;
   const S n;
 
   CHEXP_INLINE explicit InPlace(S size) : n(size) {}
+  CHEXP_INLINE InPlace(S size, T* entries) : data(entries), n(size) {}
+  CHEXP_INLINE T& operator()(int i, int j) const { return data[i * n + j]; }
 };
 
 // What a sum that goes to memory is built in. The GPU holds it until it is whole.

@@ -5,6 +5,7 @@
 #include "core/matrices/elimination.h"
 #include "core/matrices/jacobi.h"
 #include "core/matrices/small_polar.h"
+#include "core/numbers/dual.h"
 
 namespace chexp::CHEXP_TARGET {
 
@@ -147,7 +148,7 @@ CHEXP_INLINE void near_polar_derivative(Matrix<T, S>& e, Matrix<T, S>& m, const 
   hermitian_part(c, c, times_i(adjoint ? constant<T>(1) : conj(z)));
   copy(e, c);
   const V size = norm_squared(d), rounding = V(4 * epsilon<V> * epsilon<V>) * V(n * n);
-  V error = size;
+  V error = is_dual<V> ? V(1) : size;  // a derivative lags by one round
   CHEXP_ROLLED
   for (int round = 0; round < 16 && any(error > rounding); ++round, error = error * size) {
     multiply(m, d, e);

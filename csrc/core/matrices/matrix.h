@@ -22,8 +22,8 @@ CHEXP_INLINE void fill(Matrix<T, S>& a, const F& entry) {
 }
 
 // The same for entry(k), with k counting through the matrix.
-template <class T, class S, class F>
-CHEXP_INLINE void fill_flat(Matrix<T, S>& a, const F& entry) {
+template <class M, class F>
+CHEXP_INLINE void fill_flat(M& a, const F& entry) {
   share_flat(a.n, [&](int k) { a.data[k] = entry(k); });
 }
 
@@ -37,8 +37,8 @@ CHEXP_INLINE void set_zero(Matrix<T, S>& a) {
   fill_flat(a, [](int) { return constant<T>(0); });
 }
 
-template <class T, class S, class U>
-CHEXP_INLINE void add_to_diagonal(Matrix<T, S>& a, const U& value) {
+template <class M, class U>
+CHEXP_INLINE void add_to_diagonal(M& a, const U& value) {
   share_indices(a.n, [&](int i) { a(i, i) = a(i, i) + value; });
 }
 
@@ -59,9 +59,8 @@ CHEXP_INLINE void widen(Matrix<Complex<W>, S>& wide, const Matrix<Complex<V>, S>
   fill_flat(wide, [&](int k) { return Complex<W>(W(a.data[k].re), W(a.data[k].im)); });
 }
 
-template <class T, class S>
-CHEXP_INLINE void copy_where(const Mask<Real<T>>& mask, Matrix<T, S>& to,
-                             const Matrix<T, S>& from) {
+template <template <class, class> class M, class T, class S>
+CHEXP_INLINE void copy_where(const Mask<Real<T>>& mask, M<T, S>& to, const M<T, S>& from) {
   fill_flat(to, [&](int k) { return select(mask, from.data[k], to.data[k]); });
 }
 
@@ -129,14 +128,14 @@ CHEXP_INLINE T trace_of_product(const Matrix<T, S>& a, const Matrix<T, S>& b) {
 }
 
 // Re tr(a^H b)
-template <class T, class S, class M>
-CHEXP_INLINE Real<T> dot(const Matrix<T, S>& a, const M& b) {
+template <template <class, class> class M, class T, class S, class B>
+CHEXP_INLINE Real<T> dot(const M<T, S>& a, const B& b) {
   return sum_entries<Real<T>>(
       a.n, [&](int i, int j, const Real<T>& sum) { return dot_add(a(i, j), b(i, j), sum); });
 }
 
-template <class T, class S>
-CHEXP_INLINE Real<T> norm_squared(const Matrix<T, S>& a) {
+template <template <class, class> class M, class T, class S>
+CHEXP_INLINE Real<T> norm_squared(const M<T, S>& a) {
   return dot(a, a);
 }
 

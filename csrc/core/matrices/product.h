@@ -27,9 +27,8 @@ CHEXP_INLINE void for_block(const F& body) {
 // The Rows x Columns entries of the result from (row, column) on, kept in registers throughout.
 // The pointers are not `restrict`, or the compiler would hold on to a factor, and spill it.
 // A team's blocks may reach past the edge, where they repeat the last row or column.
-template <int Flags, int Rows, int Columns, class T, class S, class F>
-CHEXP_INLINE void multiply_block(S n, T* c, const T* a, const T* b, Index row, Index column,
-                                 const F& finish) {
+template <int Flags, int Rows, int Columns, class T, class S>
+CHEXP_INLINE void multiply_block(S n, T* c, const T* a, const T* b, Index row, Index column) {
   T sum[Rows][Columns] = {};
   const Index stride = n;
   const auto inside = [&](Index i) { return S::team && i >= n ? stride - 1 : i; };
@@ -63,8 +62,7 @@ CHEXP_INLINE void multiply_block(S n, T* c, const T* a, const T* b, Index row, I
   for_range(n, Flags & accumulate ? 0 : 1, n, add_term);
   for_block<Rows, Columns>([&](int i, int j) {
     if (S::team && (row + i >= n || column + j >= n)) return;
-    const Index place = (row + i) * stride + column + j;
-    c[place] = finish(place, sum[i][j]);
+    c[(row + i) * stride + column + j] = sum[i][j];
   });
 }
 
@@ -77,42 +75,50 @@ CHEXP_INLINE void for_pieces(int n, const F& body) {
   for (; start < n; start += Block - 1) body(start, Fixed<Block - 1>());
 }
 
-template <int Flags, int Row = 0, class T, class S, class F>
-CHEXP_INLINE void multiply_unrolled(S n, T* c, const T* a, const T* b, const F& finish) {
+template <int Flags, int Row = 0, class T, class S>
+CHEXP_INLINE void multiply_unrolled(S n, T* c, const T* a, const T* b) {
   if constexpr (Flags & hermitian) {
     if (Row % 2 == 0) n.pause();
-    multiply_block<Flags, 1, S::capacity - Row>(n, c, a, b, Row, Row, finish);
-    if constexpr (Row + 1 < S::capacity) multiply_unrolled<Flags, Row + 1>(n, c, a, b, finish);
+    multiply_block<Flags, 1, S::capacity - Row>(n, c, a, b, Row, Row);
+    if constexpr (Row + 1 < S::capacity) multiply_unrolled<Flags, Row + 1>(n, c, a, b);
   } else {
     n.pause();
     for_range(FlatLoop<S>(), 0, n,
-              [&](int i) { multiply_block<Flags, 1, S::capacity>(n, c, a, b, i, 0, finish); });
+              [&](int i) { multiply_block<Flags, 1, S::capacity>(n, c, a, b, i, 0); });
     n.pause();
   }
 }
 
-template <int Flags, class T, class S, class F>
-CHEXP_OUTLINE void multiply_blocked(S n, T* c, const T* a, const T* b, const F finish) {
-  constexpr int block = LaneTraits<Real<T>>::registers >= 32 || !is_complex<T> ? 3 : 2;
-  if constexpr (S::fixed) {
-    multiply_unrolled<Flags>(n, c, a, b, finish);
-  } else if constexpr (S::team) {
+// body(row, column, rows, columns) for blocks that cover a matrix of a run-time size.
+template <int Rows, int Columns, class T, class S, class F>
+CHEXP_INLINE void for_blocks(S n, const F& body) {
+  if constexpr (S::team) {
     // Blocks of 2 x 2 halve the traffic to shared memory.
     const unsigned across = (n + 1) / 2;
     n.share(0, across * across, [&](unsigned k) {
-      const int row = 2 * (k / across), column = 2 * (k % across);
-      if ((Flags & hermitian) && column < row) return;
-      multiply_block<Flags, 2, 2>(n, c, a, b, row, column, finish);
+      body(int(2 * (k / across)), int(2 * (k % across)), Fixed<2>(), Fixed<2>());
     });
   } else if (LaneTraits<Real<T>>::registers == 0 || n == 1) {
-    for_entries(n, [&](int i, int j) { multiply_block<Flags, 1, 1>(n, c, a, b, i, j, finish); });
+    for_entries(n, [&](int i, int j) { body(i, j, Fixed<1>(), Fixed<1>()); });
   } else if constexpr (LaneTraits<Real<T>>::registers > 0) {
-    for_pieces<block>(n, [&](int row, auto rows) {
-      for_pieces<block>(n, [&](int column, auto columns) {
-        if ((Flags & hermitian) && column < row) return;
+    for_pieces<Rows>(n, [&](int row, auto rows) {
+      for_pieces<Columns>(n, [&](int column, auto columns) {
         n.pause();
-        multiply_block<Flags, rows.capacity, columns.capacity>(n, c, a, b, row, column, finish);
+        body(row, column, rows, columns);
       });
+    });
+  }
+}
+
+template <int Flags, class T, class S>
+CHEXP_OUTLINE void multiply_blocked(S n, T* c, const T* a, const T* b) {
+  constexpr int block = LaneTraits<Real<T>>::registers >= 32 || !is_complex<T> ? 3 : 2;
+  if constexpr (S::fixed) {
+    multiply_unrolled<Flags>(n, c, a, b);
+  } else {
+    for_blocks<block, block, T>(n, [&](int row, int column, auto rows, auto columns) {
+      if ((Flags & hermitian) && column < row) return;
+      multiply_block<Flags, rows.capacity, columns.capacity>(n, c, a, b, row, column);
     });
   }
 }
@@ -126,23 +132,14 @@ CHEXP_INLINE void mirror(Matrix<T, S>& a) {
   share_pairs(a.n, [&](int i, int j) { a(j, i) = conj(a(i, j)); });
 }
 
-struct AsItIs {
-  template <class T>
-  CHEXP_INLINE const T& operator()(Index, const T& entry) const {
-    return entry;
-  }
-};
-
-// c = a b. Entry k passes through finish(k, entry), which can save a second pass over the memory.
-// The result is a Matrix or a Target, and the factors are each a Matrix or a Link.
-template <int Flags = plain, template <class, class> class M, class T, class S, class A, class B,
-          class F = AsItIs>
-CHEXP_INLINE void multiply(M<T, S>& c, const A& a, const B& b, const F& finish = F()) {
+// c = a b, for any arrays with entries `data` in rows.
+template <int Flags = plain, template <class, class> class M, class T, class S, class A, class B>
+CHEXP_INLINE void multiply(M<T, S>& c, const A& a, const B& b) {
   // Beyond these sizes a call costs little, and inlining would multiply the time of a build.
   if constexpr (S::fixed && S::capacity <= (Flags & hermitian ? 4 : 2)) {
-    detail::multiply_unrolled<Flags>(c.n, c.data, a.data, b.data, finish);
+    detail::multiply_unrolled<Flags>(c.n, c.data, a.data, b.data);
   } else {
-    detail::multiply_blocked<Flags>(c.n, c.data, a.data, b.data, finish);
+    detail::multiply_blocked<Flags>(c.n, c.data, a.data, b.data);
   }
   if constexpr (Flags & hermitian) mirror(c);
 }

@@ -63,16 +63,16 @@ struct DoubleDouble : WideLane<DoubleDouble<V>> {
   }
 };
 
-// value + tangent d, with d^2 = 0.
+// As Dual, over wide lanes. Its operations are too long to inline.
 template <class V>
-struct Dual : WideLane<Dual<V>> {
-  using W = Dual;
+struct WideDual : WideLane<WideDual<V>> {
+  using W = WideDual;
   V value, tangent;
 
-  Dual() = default;
-  CHEXP_INLINE Dual(const V& at, const V& slope) : value(at), tangent(slope) {}
+  WideDual() = default;
+  CHEXP_INLINE WideDual(const V& at, const V& slope) : value(at), tangent(slope) {}
   template <class Number>
-  CHEXP_INLINE explicit Dual(const Number& at) : value(at), tangent(0) {}
+  CHEXP_INLINE explicit WideDual(const Number& at) : value(at), tangent(0) {}
   CHEXP_INLINE auto leading() const { return value.leading(); }
 
   friend CHEXP_INLINE W operator-(const W& a) { return {-a.value, -a.tangent}; }

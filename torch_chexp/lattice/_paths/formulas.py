@@ -109,6 +109,16 @@ def _staples(graph: Graph, mu: int, nu: int, across: Value, side: Value) -> Term
     return [product(side, top), product(corner, side.at(step(mu))).at(step(nu, -1))]
 
 
+def staples(graph: Graph, sizes: list[Sizes]) -> list[Output]:
+    """With a weight for each (mu, nu)."""
+    U = graph.add_matrices(*sizes[0])
+    w, d, pieces = _add_weights(graph, sizes[1], is_real=True), len(U), []
+    for mu in range(d):
+        pairs = {nu: _staples(graph, mu, nu, U[mu], U[nu]) for nu in range(d) if nu != mu}
+        pieces.append([linear(graph.sum(pair), w[mu * d + nu]) for nu, pair in pairs.items()])
+    return [Output(Layout(Kind.MATRICES, d), pieces)]
+
+
 def improved_action(graph: Graph, sizes: list[Sizes]) -> list[Output]:
     """The sums of N - tr over plaquettes and over rectangles. Given weights for these two, also
     the gradient of the weighted Re tr."""

@@ -33,6 +33,7 @@ _FORMULAS = {
     "winding": _Formula(formulas.winding, "M", "W", lambda *_: [(1, 1, 1)]),
     "deficits": _Formula(formulas.improved_action, "M", "W", lambda _: [(1, 2, 1)]),
     "deficits_and_staples": _Formula(formulas.improved_action, "MW", "WM", lambda s: s[1::-1]),
+    "staples": _Formula(formulas.staples, "MW", "M", lambda s: s[:1]),
     "improved_staples": _Formula(formulas.improved_staples, "MW", "M", lambda s: s[:1]),
     "transport": _Formula(formulas.transport, "MM", "M", lambda s, p: [(len(p) * s[1][0],)]),
     "convolution": _Formula(formulas.convolution, "MMW", "M", lambda s, _: [s[2][:1]]),
