@@ -46,8 +46,9 @@ def running_on(name):
 def pytest_collection_modifyitems(items):
     for item in items:
         parameters = item.callspec.params if hasattr(item, "callspec") else {}
-        grows = "n" in parameters or parameters.get("order") == 3
-        if grows and getattr(parameters.get("f"), "composite", False):
+        f, is_third = parameters.get("f"), parameters.get("order") == 3
+        repeats = getattr(f, "composite", False) and ("n" in parameters or is_third)
+        if repeats or (getattr(f, "costly", False) and (parameters.get("n") == 8 or is_third)):
             item.add_marker(pytest.mark.large)
 
 

@@ -69,7 +69,7 @@ def test_with_every_size_symbolic(f):
 LONG = ("topological_charge", "CayleyHamilton", "wilson_flow", "stout_coupling_inverse")
 LONG += ("hex_smear", "nhyp_smear", "field_strength", "wilson_loop", "polyakov_loop")
 LONG += ("path_products", "gauge_transform", "staples_apart", "bilinear")
-LONG += ("spectral_map", "stout_coupling", "stout_inverse", "eig")
+LONG += ("spectral_map", "stout_coupling", "stout", "stout_inverse", "eig", "svd")
 
 
 @pytest.mark.parametrize(

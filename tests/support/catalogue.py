@@ -129,6 +129,7 @@ class Function:
     on_group: bool = False  # whether it takes only matrices within 1e-3 of SU(N)
     bitwise: bool = True  # whether a result's bits are independent of the batch
     composite: bool = False  # whether it only calls kernels that the other functions reach too
+    costly: bool = False  # whether its work grows much faster than N^3
 
 
 def on_paths(name, call, sample=fields, bitwise=False):
@@ -170,12 +171,15 @@ FUNCTIONS = [
         bitwise=False,
         composite=True,
     ),
-    Function("stout", lambda U: in_one(*ch.su.stout(U, staple_of(U))), links, bitwise=False),
+    Function(
+        "stout", lambda U: in_one(*ch.su.stout(U, staple_of(U))), links, bitwise=False, costly=True
+    ),
     Function(
         "stout_inverse",
         lambda U: in_one(*ch.su.stout_inverse(U, staple_of(U))),
         links,
         bitwise=False,
+        costly=True,
     ),
     Function("log_one_link", ch.log_one_link, orders=3, bitwise=False),
     Function("one_link_mean", ch.one_link_mean, orders=2, bitwise=False),
