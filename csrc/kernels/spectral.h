@@ -12,7 +12,7 @@ namespace chexp::CHEXP_TARGET {
 // (U) -> log U
 struct LogmSU : SpectralTraits {
   static constexpr const char* name = "logm_su";
-  static constexpr Room room{11.5, 3.5};
+  static constexpr Room room{9.5, 4.5};
   static constexpr int max_fixed = 3;
   enum Operands { in_u, out_logarithm };
 

@@ -139,7 +139,11 @@ def test_opcheck_of_every_operator(monkeypatch):
             else x
             for name, x in zip(names, args)
         ]
-        assert set(torch.library.opcheck(operator, args).values()) == {"SUCCESS"}
+        # A twin differs only in its tags, and tracing takes most of the time.
+        is_twin = operator.__name__.endswith(("_waiting.default", "_capturable.default"))
+        tests = ("test_schema", "test_autograd_registration", "test_faketensor")
+        options = {"test_utils": tests} if is_twin else {}
+        assert set(torch.library.opcheck(operator, args, **options).values()) == {"SUCCESS"}
 
 
 class Wrapper(torch.nn.Module):

@@ -77,10 +77,10 @@ def by_singular_vectors(A):
 
 def determinants(A):
     sign, logarithm = ch.linalg.slogdet(A)
-    # Inductor may fail to add complex tensors whose last axis has length one.
-    return in_one(
-        in_one(ch.linalg.inv(A) * sign[..., None, None], logarithm), ch.linalg.det(A) * 0.1
-    )
+    # Inductor may fail to add complex tensors whose last axis has length one. Under vmap it also
+    # rounds a number to single precision before it multiplies a complex scalar.
+    inverse = in_one(ch.linalg.inv(A) * sign[..., None, None], logarithm)
+    return in_one(inverse, ch.linalg.det(A) * 0.125)
 
 
 def by_angles(U):

@@ -16,7 +16,7 @@
 namespace chexp::CHEXP_TARGET {
 namespace detail {
 
-// The series to degree 4, for |X|^2 < epsilon. It adds X itself, and so is exact at zero.
+// The series to degree 4, for a tiny X. It adds X itself, and so is exact at zero.
 constexpr NestedScheme plain_scheme = {{{1 / 6., 1 / 24.}, {}, {}, {}, {}, {1, 0.5, 0, 1}}, 0};
 
 // The coefficients of each lane. One that is `halved` takes the long scheme at X / 2.
@@ -84,9 +84,10 @@ CHEXP_OUTLINE void nested_exponential(const Jet<Order, T, S>& f, const Jet<Order
   // Once Y is known, these hold s_1, s_2, s_3 and s_4.
   const OwnJet<Order, T, S> square(n), cube(n), y(n), spare(n);
   multiply_jets(square, x, x);
+  // An entry of a second derivative may begin at degree 5.
+  constexpr double tiny = Order < 2 ? epsilon<V> : smallest<V>;
   detail::LaneScheme<V> scheme{
-      plan.norm_squared<V(epsilon<V>), detail::needs_long_scheme<Order>(square[0], plan), V(0)> V(
-          0)};
+      plan.norm_squared<V(tiny), detail::needs_long_scheme<Order>(square[0], plan), V(0)> V(0)};
   const bool with_cube = !is_single<V> && any(scheme.is_long);
   if (with_cube) {
     constexpr double limit = long_scheme_limits[Order];
