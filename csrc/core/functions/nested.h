@@ -86,8 +86,9 @@ CHEXP_OUTLINE void nested_exponential(const Jet<Order, T, S>& f, const Jet<Order
   multiply_jets(square, x, x);
   // An entry of a second derivative may begin at degree 5.
   constexpr double tiny = Order < 2 ? epsilon<V> : smallest<V>;
-  detail::LaneScheme<V> scheme{
-      plan.norm_squared<V(tiny), detail::needs_long_scheme<Order>(square[0], plan), V(0)> V(0)};
+  const auto is_tiny = plan.norm_squared < V(tiny);
+  const auto is_long = detail::needs_long_scheme<Order>(square[0], plan);
+  detail::LaneScheme<V> scheme{is_tiny, is_long, /*halved=*/V(0) > V(0)};
   const bool with_cube = !is_single<V> && any(scheme.is_long);
   if (with_cube) {
     constexpr double limit = long_scheme_limits[Order];

@@ -26,7 +26,7 @@ CHEXP_INLINE D eliminate(Matrix<T, S>& a, Goal goal, Real<T>& sign, const F& exc
   T leading_minor = constant<T>(1);
   sign = V(1);
   for_range(outer, 0, n, [&](int k) {
-    for_range(outer, k + 1, n, [&](int i) {
+    for_later(outer, k, n, [&](int i) {
       const auto larger = magnitude(a(i, k)) > magnitude(a(k, k));
       if (!any(larger)) return;
       share_indices(n, [&](int j) { swap_where(larger, a(k, j), a(i, j)); });
@@ -50,7 +50,7 @@ CHEXP_INLINE D eliminate(Matrix<T, S>& a, Goal goal, Real<T>& sign, const F& exc
       if (whole)
         for_index(n, subtract);
       else
-        for_range(outer, k + 1, n, subtract);
+        for_later(outer, k, n, subtract);
       a(i, k) = -ratio;
     };
     if constexpr (S::team)

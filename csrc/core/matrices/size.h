@@ -80,6 +80,13 @@ CHEXP_INLINE void for_range(S, int begin, int end, const F& body) {
   CHEXP_LOOP(S, i, begin, end, body(i))
 }
 
+// body(i) for k < i < end. For the newest GPUs, nvcc does not unroll a long loop that starts at
+// another's index.
+template <class S, class F>
+CHEXP_INLINE void for_later(S, int k, int end, const F& body) {
+  CHEXP_LOOP(S, i, (on_gpu && S::fixed ? 0 : k + 1), end, if (i > k) body(i))
+}
+
 // Unrolling keeps a matrix in registers. The GPU has enough of those for any fixed size; the CPU
 // has not, and gains nothing but a slower build.
 template <class S>

@@ -17,7 +17,7 @@ template <class V, class S, class... Matrices>
 CHEXP_INLINE void sort_columns(Vector<V, S>& keys, Matrices&... matrices) {
   const S n = keys.n;
   for_range(OuterLoop<S>(), 0, n, [&](int j) {
-    for_range(OuterLoop<S>(), j + 1, n, [&](int k) {
+    for_later(OuterLoop<S>(), j, n, [&](int k) {
       const auto smaller = keys[k] < keys[j];
       if (!any(smaller)) return;
       alone(n, [&] { swap_where(smaller, keys[j], keys[k]); });
