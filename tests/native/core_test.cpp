@@ -44,9 +44,9 @@ struct Checks {
   void run(const char* kernel, const std::vector<chexp::TensorView>& operands,
            int option = 0) const {
     const auto dtype = sizeof(R) == 4 ? chexp::Dtype::complex64 : chexp::Dtype::complex128;
-    const int own_axes = 2, lattice_axes = 0;
+    const int own_axes = 2;
     const auto launch =
-        chexp::describe(operands.data(), int(operands.size()), own_axes, lattice_axes, option);
+        chexp::describe(operands.data(), int(operands.size()), own_axes, /*lattice=*/{}, option);
     chexp::find_kernel(target, kernel).versions[int(dtype)].run(launch, {});
   }
 
@@ -88,12 +88,15 @@ struct Checks {
     Batch<R> a = of([](C x) { return x; }), u = of([](C x) { return std::exp(x); });
     Batch<R> result = square(), cache{1, n * (n + 1) / 2},
              slope = of([](C x) { return x * std::exp(x); });
+    Batch<R> tenth = of([](C x) { return x / 10.0; });
     const bool cached = n <= chexp::max_cayley_hamilton_size;
     for (const std::string name : {"expm", "expm_su"}) {
       run(name.c_str(), {a.view(), result.view(), cached ? cache.view() : chexp::TensorView{}});
       expect(name.c_str(), result, u);
       run((name + "_derivative").c_str(), {a.view(), cache.view(), a.view(), result.view()});
       expect("its derivative along A", result, slope);
+      run((name + "_second_derivative").c_str(), {a.view(), tenth.view(), a.view(), result.view()});
+      expect("its second derivative", result, of([](C x) { return x * x * std::exp(x) / 10.0; }));
     }
     run("logm_su", {u.view(), result.view()});
     expect("logm_su", result, a);
