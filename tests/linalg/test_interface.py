@@ -54,7 +54,7 @@ def test_half_precision_and_bad_input(name):
 
 
 @pytest.mark.parametrize("dtype", samples.REAL + samples.COMPLEX)
-@pytest.mark.parametrize("n", [1, 2, 3, 6])
+@pytest.mark.parametrize("n", [1, 2, 3, 4, 6])
 def test_matmul_of_views_that_broadcast(n, dtype, backend):
     A, B = (
         samples.gaussian(*batch, n, n, dtype=dtype).requires_grad_() for batch in ((2, 35), (35,))

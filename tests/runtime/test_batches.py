@@ -98,7 +98,9 @@ def views(x):
 @every_function
 @pytest.mark.parametrize("n", [2, 3, 5])
 def test_layouts(f, n, backend):
-    x = f.sample(21, n).unflatten(0, (3, 7))
+    # A few fields already have more matrices than a tile.
+    columns = 7 if f.sample(1, n).ndim <= 3 else 2
+    x = f.sample(3 * columns, n).unflatten(0, (3, columns))
     G = torch.randn_like(f.call(x))
     for view, gradient in zip(views(x), [*reversed(list(views(G)))] * 2):
         dense = view.clone(memory_format=torch.contiguous_format)

@@ -182,7 +182,7 @@ FUNCTIONS = [
         costly=True,
     ),
     Function("log_one_link", ch.log_one_link, orders=3, bitwise=False),
-    Function("one_link_mean", ch.one_link_mean, orders=2, bitwise=False),
+    Function("one_link_mean", ch.one_link_mean, orders=2, bitwise=False, costly=True),
     Function("staples", lattice.staples, fields),
     Function("plaquette", lattice.plaquette, fields, bitwise=False, composite=True),
     Function("wilson_action", lambda U: lattice.wilson_action(U, 0.5), fields, bitwise=False),
