@@ -16,6 +16,7 @@ pytestmark = pytest.mark.slow
 FROM_TORCH_2_9 = "project_group polynomials series CayleyHamilton stout_coupling"
 FROM_TORCH_2_9 += " stout_coupling_inverse transport bilinear gauge_transform gauge_action"
 FROM_TORCH_2_9 += " wilson_loop hex_smear gradient_flow"
+FROM_TORCH_2_9 += " det_and_inv eigh svd eig spectral_map stout stout_inverse"
 
 
 def check_sharding():

@@ -185,6 +185,15 @@ def can_read_back(x: Tensor) -> bool:
     )
 
 
+_CAN_ASK_FOR_EXPORT = hasattr(torch.compiler, "is_exporting")  # from torch 2.7
+
+
+def is_exporting() -> bool:
+    if _CAN_ASK_FOR_EXPORT:
+        return torch.compiler.is_exporting()
+    return torch.compiler.is_compiling() and not torch.compiler.is_dynamo_compiling()
+
+
 def without_dead_wrappers(x: Any) -> Any:
     """What a transform that has ended saved. Torch fails if a new one wraps that once more."""
     while isinstance(x, Tensor) and _functorch.is_dead_tensor_wrapper(x):  # type: ignore[attr-defined]

@@ -73,8 +73,9 @@ class ActiveLinks:
         if self.period > 2:
             # The step leaves a link as it is if its weights are zero.
             weights = torch.where(constant_for(weights, self._at_active_sites()), weights, 0)
-        shape = [*field.links.shape[:-2], 1, 1]
-        shape[field.link_dim] = len(groups)
+        shape = (*self.sites, len(groups), 1, 1)
+        if field.link_dim != -3:
+            shape = (*field.batch, len(groups), *field.extents, 1, 1)
         plan = f'["weighted_sums",{as_json(groups)}]'
         options = self.direction, self.parity % 2, inverse, field.function, field.link_dim
         links, log_det = couple(field.links, weights.expand(shape), plan, *options)

@@ -77,7 +77,7 @@ def with_jacobian(f: Map, angles: Tensor) -> tuple[Tensor, Tensor]:
     def call(angles: Tensor) -> Tensor:
         return _checked(f, angles)
 
-    if torch.compiler.is_exporting() or torch.jit.is_tracing():
+    if internals.is_exporting() or torch.jit.is_tracing():
         (images, parts), axis = _by_differences(call, angles), axis + 1
     elif not internals.may_be_differentiated(angles):
         images, parts = call(angles), []
