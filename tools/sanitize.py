@@ -38,6 +38,9 @@ SELECTION = [
 def build(target: str) -> Path:
     # Flattening whole kernels takes long to compile, and hides the frames from the reports.
     flags = ["-O1", "-g1", "-Dflatten=unused", "-fsanitize=address,undefined"]
+    # So do checks that are inlined, and those for what AddressSanitizer reports anyway.
+    flags += ["--param=asan-instrumentation-with-call-threshold=0"]
+    flags += ["-fno-sanitize=null,object-size,vptr"]
     flags.append("-Wno-error")  # sanitizers cause false warnings; the ordinary build is strict
     module = native.Build(
         native.ROOT / "build" / "address", flags=[*flags, "-fno-sanitize-recover=all"]
