@@ -1,4 +1,4 @@
-"""logm_su on Haar-random links against torch.linalg.eig, and expm_su against expm."""
+"""logm_su on Haar-random links against torch.linalg.eig."""
 
 import argparse
 from functools import partial
@@ -24,15 +24,12 @@ def measure(n: int, args: argparse.Namespace) -> harness.Row:
         "eig": partial(eig_logarithm, U),
         "logm_su": partial(ch.logm_su, U),
         "backward": partial(torch.autograd.grad, ch.logm_su(given), given, A, retain_graph=True),
-        "expm": partial(ch.expm, A),
-        "expm_su": partial(ch.expm_su, A),
     }
     time = harness.seconds(calls, args)
     return {
         "N": n,
         "eig / logm_su": time["eig"] / time["logm_su"],
         "logm_su backward / forward": time["backward"] / time["logm_su"],
-        "expm / expm_su": time["expm"] / time["expm_su"],
     }
 
 

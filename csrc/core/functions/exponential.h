@@ -113,10 +113,15 @@ CHEXP_INLINE void exponential(Matrix<T, S>& f, Symmetric<T, S>& d, Cache cache, 
   if (uses_cayley_hamilton(x.n)) {
     detail::cayley_hamilton_exponential<Kind>(f, d, cache, x, plan);
   } else if constexpr (!S::fixed) {
-    if constexpr (Kind == Exponent::unitary)
+    // On a GPU, real products cost more in addresses than they save in arithmetic.
+    if constexpr (Kind == Exponent::unitary && !on_gpu) {
       wave_exponential(f, x, plan);
-    else
+    } else {
+      if constexpr (Kind == Exponent::unitary) {
+        fill(x, [&](int i, int j) { return times_i(x(i, j)); });
+      }
       taylor_exponential<Kind>(Jet<0, T, S>(x.n, f), Jet<0, T, S>(x.n, x), plan);
+    }
   }
   if (any(plan.matrix_squarings > V(0)))
     square_matrices<Kind>(Jet<0, T, S>(x.n, f), x, diagonal, plan);
