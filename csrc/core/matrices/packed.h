@@ -42,24 +42,22 @@ CHEXP_OUTLINE void unpack(Matrix<T, S>& h, const Packed<T, S> m) {
 template <class T, class S>
 CHEXP_OUTLINE void multiply_packed(S size, Real<T>* c, const T* left, const Real<T>* m,
                                    bool accumulates) {
+  static_assert(!S::team);
   using V = Real<T>;
   const Index n = size;
-  const auto inside = [&](Index i) { return S::team && i >= n ? n - 1 : i; };
   detail::for_blocks<4, 2, T>(size, [&](Index row, Index column, auto rows, auto columns) {
     constexpr int Rows = rows.capacity, Columns = columns.capacity;
     V sums[Rows][Columns];
-    detail::for_block<Rows, Columns>([&](int i, int j) {
-      sums[i][j] = accumulates ? c[inside(row + i) * n + inside(column + j)] : V(0);
-    });
+    detail::for_block<Rows, Columns>(
+        [&](int i, int j) { sums[i][j] = accumulates ? c[(row + i) * n + column + j] : V(0); });
     const T* const first = left + row * n;
     const V *down = m + column, *across = m + column * n;
-    const auto at = [&](Index start, int k) { return inside(start + k) - start; };
     for_index(size, [&](Index k) {
       const auto add = [&](const auto& of_h, const auto& of_m) {
         V right[Columns];
-        for_index(columns, [&](int j) { right[j] = loaded_once(of_m(at(column, j))); });
+        for_index(columns, [&](int j) { right[j] = loaded_once(of_m(j)); });
         for_index(rows, [&](int i) {
-          const V a = loaded_once(of_h(first[at(row, i) * n + k]));
+          const V a = loaded_once(of_h(first[i * n + k]));
           for_index(columns,
                     [&](int j) { sums[i][j] = loaded_once(mul_add(a, right[j], sums[i][j])); });
         });
@@ -67,10 +65,8 @@ CHEXP_OUTLINE void multiply_packed(S size, Real<T>* c, const T* left, const Real
       add([](const T& a) { return a.re; }, [&](Index j) { return down[k * n + j]; });
       add([](const T& a) { return a.im; }, [&](Index j) { return across[j * n + k]; });
     });
-    detail::for_block<Rows, Columns>([&](int i, int j) {
-      if (S::team && (row + i >= n || column + j >= n)) return;
-      c[(row + i) * n + column + j] = sums[i][j];
-    });
+    detail::for_block<Rows, Columns>(
+        [&](int i, int j) { c[(row + i) * n + column + j] = sums[i][j]; });
   });
 }
 
