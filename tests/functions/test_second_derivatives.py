@@ -81,7 +81,7 @@ def test_expm_su(n, dtype, backend):
 
 @pytest.mark.parametrize("n", [3, 8])
 @pytest.mark.parametrize("sizes", [(1e-200, 1e200), (1e-120, 1e-120), (1e120, 1e120)])
-def test_the_sizes_of_the_directions_do_not_matter(n, sizes, kernels):
+def test_the_sizes_of_the_directions_do_not_matter(n, sizes, backend):
     A, E, F = 2 * samples.gaussian(3, n, n)
     result = twice_forward(ch.expm, A, E * sizes[0], F * sizes[1]) / (sizes[0] * sizes[1])
     assert error(result, exact(A, E, F)) < 50 * eps(A.dtype)
@@ -102,7 +102,7 @@ def markov_problem(kind, n, dtype):
 @pytest.mark.parametrize("dtype", samples.REAL)
 @pytest.mark.parametrize("n", [2, 3, 4, 7])
 @pytest.mark.parametrize("kind", ["chain", "graded", "dense"])
-def test_each_entry_for_markov_generators(kind, n, dtype, kernels):
+def test_each_entry_for_markov_generators(kind, n, dtype, backend):
     A, E, expected = markov_problem(kind, n, dtype)
     for convert in torch.clone, lambda x: x.to(dtype.to_complex()):
         inputs = (convert(x.to(torch.get_default_device())) for x in (A, E, E))
