@@ -72,7 +72,7 @@ class Operator:
         self.kernel = kernel
         self.own_axes = own_axes
         self._recorded: Any = kernel
-        self._waits = waits
+        self.waits = waits
         self._by_waiting = {}
         for name, does_wait in waits.names(self.signature.name).items():
             tags = torch.Tag.pt2_compliant_tag, *waiting.tags(does_wait)
@@ -131,7 +131,7 @@ class Operator:
     def _overload_for(self, args: tuple[Any, ...]) -> Any:
         if len(self.overloads) == 1 or not waiting.is_heeded():
             return self.overloads[0]
-        return self._by_waiting[self._waits.in_call(self.signature.parameters, args)]
+        return self._by_waiting[self.waits.in_call(self.signature.parameters, args)]
 
     def _dispatched(self, *args: Any) -> Any:
         with internals.honouring_view_bits(), internals.autocast_off():
@@ -166,6 +166,9 @@ def _register_shardings() -> None:
         from torch.distributed.tensor.experimental import register_sharding
 
         for operator in OPERATORS[_sharded:]:
+            if operator.waits.for_ranks:
+                internals.keep_in_order(*operator.overloads)
+                continue  # it takes plain blocks
             register_sharding(operator.overloads)(operator._shardings)
             for overload in operator.overloads:
                 internals.shard_by_all_arguments(overload)

@@ -20,6 +20,7 @@ try:
     jit_is_tracing = torch._C._is_tracing
     _functorch = torch._C._functorch
     autocast_off = torch._C._DisableAutocast
+    outside_transforms = torch._C._DisableFuncTorch
     _BelowAutograd = torch._C._AutoDispatchBelowAutograd
     _AFTER_AUTOGRAD = torch._C._after_autograd_keyset
     _Exclude = torch._C._SetExcludeDispatchKeyGuard
@@ -71,6 +72,7 @@ __all__ = [
     "is_transformed",
     "jit_is_tracing",
     "may_be_differentiated",
+    "outside_transforms",
     "primal",
     "recording_in_a_kernel",
     "renamed_globals",
@@ -129,6 +131,35 @@ def shard_by_all_arguments(overload: Any) -> None:
     from torch.distributed.tensor import DTensor
 
     DTensor._op_dispatcher.sharding_propagator.op_to_schema_info[overload].static_argnum = 0
+
+
+def keep_in_order(overload: Any) -> None:
+    """Ranks whose blocks differ compile different graphs, whose messages must still match."""
+    from torch._higher_order_ops import effects
+
+    effects._register_effectful_op(overload, effects._EffectType.ORDERED)
+
+
+# The functional collectives, which take a group by its name.
+def all_reduce(x: Tensor, how: str, group: str) -> Tensor:
+    collectives = torch.ops._c10d_functional
+    return collectives.wait_tensor(collectives.all_reduce(x, how, group))
+
+
+def all_to_all(x: Tensor, received: list[int], sent: list[int], group: str) -> Tensor:
+    collectives = torch.ops._c10d_functional
+    return collectives.wait_tensor(collectives.all_to_all_single(x, received, sent, group))
+
+
+def awaited(x: Any) -> Tensor:
+    """The plain result of one of DTensor's own collectives."""
+    return x.trigger_wait() if hasattr(x, "trigger_wait") else x
+
+
+def without_derivative_wrappers(x: Any) -> Any:
+    while isinstance(x, Tensor) and _functorch.is_gradtrackingtensor(x):
+        x = _functorch.get_unwrapped(x)
+    return x
 
 
 def address(x: Tensor) -> int:

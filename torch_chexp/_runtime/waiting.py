@@ -20,6 +20,7 @@ class Waits:
     always: bool = False
     if_argument: str | None = None  # the name of a bool
     if_portable: bool = False
+    for_ranks: bool = False  # so that a compiler must also keep the order of the calls
 
     def names(self, name: str) -> dict[str, bool]:
         """The names to register, the plain one first, and whether each waits."""
@@ -36,6 +37,7 @@ class Waits:
 
 
 NEVER = Waits()
+FOR_RANKS = Waits(always=True, for_ranks=True)
 IF_PORTABLE = Waits(if_portable=True)
 IF_CHECKED_OR_PORTABLE = Waits(if_argument="check", if_portable=True)
 

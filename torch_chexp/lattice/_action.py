@@ -8,40 +8,50 @@ from .._runtime import checks, native
 from .._runtime import torch_internals as internals
 from .._runtime.autograd import Call, Rules, Signature, node
 from .._runtime.operators import Operator, like_first
+from .._runtime.waiting import FOR_RANKS
 from ..linalg._products import inner, times
 from ._field import shifted, site_sum
+from ._halos import Halos, SplitOperator
 from ._staples import uniform_staples
 from ._stencil import Stencil, batch_of, field_axes
 
 
-def _composite_deficit(U: Tensor, link_dim: int) -> Tensor:
+def _by_site(U: Tensor, link_dim: int) -> Tensor:
     u, d, n = U.unbind(link_dim), U.shape[link_dim], U.shape[-1]
     first, *others = (
         n - inner(times(u[mu], shifted(u[nu], mu, d)), times(u[nu], shifted(u[mu], nu, d)))
         for mu in range(d)
         for nu in range(mu)
     )
-    return site_sum(sum(others, first), d).to(first.dtype)
+    return sum(others, first)
 
 
-def _deficit(U: Tensor, link_dim: int) -> Tensor:
+def _composite_deficit(U: Tensor, link_dim: int, split: str = "") -> Tensor:
+    halos = Halos(split, link_dim)
+    by_site = halos.inside(_by_site(halos.padded(U), link_dim), 0)
+    return site_sum(by_site, U.shape[link_dim]).to(by_site.dtype)
+
+
+def _deficit(U: Tensor, link_dim: int, split: str = "") -> Tensor:
     checks.agree("plaquette_deficit", U)
     if not native.supports(U):
-        return _composite_deficit(U, link_dim)
-    stencil = Stencil(U, link_dim)
+        return _composite_deficit(U, link_dim, split)
+    stencil = Stencil(U, link_dim, split=split)
     by_site = stencil.real_by_site()
     stencil.run("plaquette_deficit", (stencil.links,), (by_site,))
-    return checks.narrowed(site_sum(by_site, stencil.d), by_site.dtype)
+    return stencil.total(by_site)
 
 
-# The sum of N - Re tr P over all plaquettes. Its gradient is minus the staples.
-plaquette_deficit = Operator(
-    "plaquette_deficit(Tensor U, int link_dim) -> Tensor",
-    _deficit,
-    lambda U, link_dim: U.new_empty(batch_of(U, link_dim), dtype=U.dtype.to_real()),
-    own_axes=field_axes,
+def _allocate(U: Tensor, link_dim: int) -> Tensor:
+    return U.new_empty(batch_of(U, link_dim), dtype=U.dtype.to_real())
+
+
+# The sum of N - Re tr P over all plaquettes. Its gradient is minus the staples. The sum over a
+# block is given the gradient of that over the lattice, so the ranks' sums must be added.
+plaquette_deficit = SplitOperator(
+    "plaquette_deficit(Tensor U, int link_dim) -> Tensor", _deficit, _allocate, own_axes=field_axes
 )
-plaquette_deficit.differentiate(
+plaquette_deficit.on_whole.differentiate(
     Rules(
         lambda call, g: (uniform_staples(call.U, -g, call.link_dim),),
         composite=_composite_deficit,
@@ -50,16 +60,52 @@ plaquette_deficit.differentiate(
 
 
 def _value_and_gradient(
-    U: Tensor, coupling: float | Tensor, link_dim: int
+    U: Tensor, coupling: float | Tensor, link_dim: int, split: str = ""
 ) -> tuple[Tensor, Tensor]:
-    stencil, gradient = Stencil(U, link_dim), like_first(U)
-    by_site, d = stencil.real_by_site(), stencil.d
+    """The gradient keeps its halos."""
+    stencil = Stencil(U, link_dim, split=split)
+    gradient, by_site, d = like_first(stencil.padded), stencil.real_by_site(), stencil.d
     if isinstance(coupling, Tensor):
         weights = stencil.everywhere((-coupling)[..., None, None].expand(*U.shape[: -3 - d], d, d))
     else:
         weights = by_site.new_full((), -coupling).expand(*stencil.shape, d, d)
     stencil.run("staples", (stencil.links, weights), (stencil.field(gradient), by_site))
-    return checks.narrowed(site_sum(by_site, d), by_site.dtype) * coupling, gradient
+    return stencil.total(by_site) * coupling, gradient
+
+
+def _block_with_gradient(U: Tensor, link_dim: int, split: str) -> tuple[Tensor, Tensor]:
+    checks.agree("plaquette_deficit", U)
+    if native.supports(U):
+        return _value_and_gradient(U, 1.0, link_dim, split)
+    halos = Halos(split, link_dim)
+    padded = halos.padded(U)
+    value = site_sum(halos.inside(_by_site(padded, link_dim), 0), U.shape[link_dim])
+    return value.to(U.real.dtype), uniform_staples(padded, -U.real.new_ones(()), link_dim)
+
+
+def _block_vjp(call: Call, g: Tensor) -> tuple[Tensor]:
+    halos = Halos(call.split, call.link_dim)
+    if torch.is_grad_enabled():
+        return (halos.around(uniform_staples, call.U, -g, call.link_dim),)
+    parts = torch.view_as_real(halos.view_inside(call.cache))
+    return (torch.view_as_complex(parts * g[(..., *[None] * (parts.ndim - g.ndim))]),)
+
+
+# Ranks must send the same messages, so a block cannot choose its way as `action` does.
+_block_forward = Operator(
+    "split_plaquette_deficit_forward(Tensor U, int link_dim, str split) -> (Tensor, Tensor)",
+    _block_with_gradient,
+    lambda U, axis, split: (_allocate(U, axis), Halos(split, axis).new_padded(U)),
+    waits=FOR_RANKS,
+)
+_block_forward.differentiate(
+    Rules(
+        _block_vjp,
+        has_cache=True,
+        composite=lambda U, *where: (_composite_deficit(U, *where), U.detach()),
+    )
+)
+plaquette_deficit.on_block.differentiate_through(_block_forward)
 
 
 def can_hand_over(U: Tensor, *constants: Tensor) -> bool:
@@ -98,14 +144,15 @@ _record = node(
 )
 
 
-def action(U: Tensor, coupling: float | Tensor, link_dim: int) -> Tensor:
+def action(U: Tensor, coupling: float | Tensor, link_dim: int, split: str) -> Tensor:
     """`coupling` times `plaquette_deficit`.
 
     In plain autograd, the pass that makes the gradient gives the value too, with the same bits,
     and backward hands that gradient over. A graph of operators could only copy it.
     """
-    if can_hand_over(U, coupling) if isinstance(coupling, Tensor) else can_hand_over(U):
+    constants = (coupling,) if isinstance(coupling, Tensor) else ()
+    if not split and can_hand_over(U, *constants):
         # The node keeps it as a constant, out of reach of autograd's check for later changes.
         constant = coupling.clone() if isinstance(coupling, Tensor) else coupling
         return _record(_value_and_gradient, U, constant, link_dim)
-    return plaquette_deficit(U, link_dim) * coupling
+    return plaquette_deficit(U, link_dim, split=split) * coupling

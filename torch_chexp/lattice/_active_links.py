@@ -1,5 +1,7 @@
 """The links that a coupling changes, and the weights of the paths that change them."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -7,13 +9,26 @@ from .._runtime import checks
 from .._runtime.operators import constant_for
 from ._coupling_step import couple
 from ._field import Field, fits
+from ._halos import reach_of
 from ._path_arguments import CheckedPath, as_json
+from ._split import WHOLE
 
 
 class ActiveLinks:
     """Those of one direction, at the sites whose coordinates sum to `parity` modulo `period`."""
 
-    def __init__(self, field: Field, direction: int, parity: int, period: int = 2) -> None:
+    def __init__(
+        self,
+        function: str,
+        U: Tensor,
+        link_dim: int,
+        direction: int,
+        parity: int,
+        period: int = 2,
+        arguments: dict[str, Any] | None = None,
+    ) -> None:
+        where: dict[str, Any] = {"direction": direction, "parity": parity, "period": period}
+        field = Field(function, U, link_dim, **where, **(arguments or {}))
         checks.count(field.function, "direction", direction, least=0, most=field.d - 1)
         checks.count(field.function, "parity", parity, least=0, most=period - 1)
         field.require_even_extents()
@@ -24,6 +39,7 @@ class ActiveLinks:
             )
         self.field, self.direction, self.parity, self.period = field, direction, parity, period
         self.sites = (*field.batch, *field.extents)
+        self.own_sites = (*field.own_batch, *field.own_extents)
 
     def _along(self, size: int, axis: int) -> Tensor:
         """Counts along that axis of U, from the end."""
@@ -33,8 +49,9 @@ class ActiveLinks:
         """It broadcasts with U."""
         field = self.field
         first = -2 - field.d - (field.link_dim == -3)
-        counts = [self._along(extent, first + mu) for mu, extent in enumerate(field.extents)]
-        return sum(counts[1:], counts[0]) % self.period == self.parity
+        counts = [self._along(extent, first + mu) for mu, extent in enumerate(field.own_extents)]
+        origin = sum([field.split.start(axis) for axis in range(-field.d, 0)])
+        return sum(counts[1:], counts[0] + origin) % self.period == self.parity
 
     def zeroed(self) -> Tensor:
         """The field with zeros for them."""
@@ -43,7 +60,7 @@ class ActiveLinks:
         return field.result(field.links.masked_fill(constant_for(field.links, active), 0))
 
     def channels_last(self, name: str, weights: Tensor, what: str, *counts: int) -> Tensor:
-        """Weights for each of `what`, whose axis stands where mu does, with that axis last."""
+        """This rank's weights for each of `what`, with their axis last instead of where mu is."""
         field = self.field
         axis = field.link_dim + 2
         if weights.ndim > field.d:
@@ -60,12 +77,12 @@ class ActiveLinks:
                 f"{field.function}: {name} has shape {found}; pass one value for each {what}, of "
                 f"shape ({counts[0]},), or those at each site, {tuple(by_site)}"
             )
-        return weights
+        return field.split.part(weights, (field.d + 1, 1))
 
     def coupled(
         self, groups: list[list[CheckedPath]], weights: Tensor, *, inverse: bool
     ) -> tuple[Tensor, Tensor]:
-        """The real weights[..., k] multiply the sum of group k, and broadcast with the sites."""
+        """The real weights[..., k] multiply the sum of group k, and broadcast with its sites."""
         field = self.field
         weights = checks.as_complex(weights)
         weights = weights[(*[None] * (len(self.sites) + 1 - weights.ndim), ..., None, None)]
@@ -73,10 +90,15 @@ class ActiveLinks:
         if self.period > 2:
             # The step leaves a link as it is if its weights are zero.
             weights = torch.where(constant_for(weights, self._at_active_sites()), weights, 0)
-        shape = (*self.sites, len(groups), 1, 1)
+        shape = (*self.own_sites, len(groups), 1, 1)
         if field.link_dim != -3:
-            shape = (*field.batch, len(groups), *field.extents, 1, 1)
+            shape = (*field.own_batch, len(groups), *field.own_extents, 1, 1)
         plan = f'["weighted_sums",{as_json(groups)}]'
-        options = self.direction, self.parity % 2, inverse, field.function, field.link_dim
-        links, log_det = couple(field.links, weights.expand(shape), plan, *options)
-        return field.result(links), log_det
+        paths = [path for group in groups for path in group] if field.split.sites else []
+        halos = field.halos(reach_of(paths), even=True)
+        # With zero weights, the links of the halos add nothing to the log-determinant.
+        inputs = halos.padded(field.links), halos.embedded(weights.expand(shape))
+        options = self.direction, halos.parity_of(self.parity), inverse, field.function
+        with (field.split if inverse else WHOLE).together(field.function):
+            links, log_det = couple(*inputs, plan, *options, field.link_dim)
+        return field.result(halos.inside(links)), field.total(log_det)

@@ -17,12 +17,13 @@ from torch import Tensor
 from .._runtime import checks
 from .._runtime import torch_internals as internals
 from .._runtime.autograd import Call, Rules, Signature, node, rules_from
-from .._runtime.operators import Operator
+from .._runtime.collectives import reduced
 from .._runtime.tracing import traceable
 from .._runtime.waiting import Waits
 from ..su._update import kick_and_drift
 from ._field import Field, slices
 from ._flow import STABILITY_LIMIT, STAGES
+from ._halos import TWO_DEEP, Halos, SplitOperator
 from ._improved_action import improved_staples
 from ._staples import uniform_staples
 from ._stencil import batch_of, field_axes
@@ -38,16 +39,17 @@ def _by_link(x: Tensor, U: Tensor) -> Tensor:
 
 
 def _stages(
-    U: Tensor, size: Tensor, c1: Tensor | None, link_dim: int
+    U: Tensor, size: Tensor, c1: Tensor | None, link_dim: int, split: str
 ) -> list[tuple[Tensor, Tensor, Tensor]]:
     """The links after each stage, and its exponent as momenta and their factor."""
-    drift, stages = torch.ones_like(size), []
+    ones, stages = torch.ones_like(size), []
+    drift = ones
     momenta = U.new_zeros(U.shape[-2:]).expand(U.shape)
     for weight, carry in STAGES:
         if c1 is None:
-            C = uniform_staples(U, torch.ones_like(size), link_dim)
+            C = Halos(split, link_dim).around(uniform_staples, U, ones, link_dim)
         else:
-            C = improved_staples(U, torch.ones_like(size), c1, link_dim)
+            C = Halos(split, link_dim, TWO_DEEP).around(improved_staples, U, ones, c1, link_dim)
         drift = drift * (carry or 1)
         kick = size * weight / drift
         U, momenta = kick_and_drift(U, momenta, C, _by_link(kick, U), _by_link(drift, U))
@@ -55,29 +57,44 @@ def _stages(
     return stages
 
 
-def _step(U: Tensor, size: Tensor, c1: Tensor, rectangles: bool, link_dim: int) -> Tensor:
-    return _stages(U, size, c1 if rectangles else None, link_dim)[-1][0]
+def _step(
+    U: Tensor, size: Tensor, c1: Tensor, rectangles: bool, link_dim: int, split: str
+) -> Tensor:
+    return _stages(U, size, c1 if rectangles else None, link_dim, split)[-1][0]
 
 
 # Keeps one field, and makes the stages again for a gradient.
 _recorded_step = node(
-    Signature("flow_step", ("U", "size", "c1", "rectangles", "link_dim"), tensors=3, results=1),
+    Signature(
+        "flow_step", ("U", "size", "c1", "rectangles", "link_dim", "split"), tensors=3, results=1
+    ),
     rules_from(_step),
 )
 
 
-def _trial(U: Tensor, size: Tensor, c1: Tensor | None, link_dim: int) -> tuple[Tensor, Tensor]:
+def _trial(
+    U: Tensor, size: Tensor, c1: Tensor | None, link_dim: int, split: str
+) -> tuple[Tensor, Tensor]:
     """The links after a step, and for each lattice the largest norm of a finite link's error."""
-    stages = _stages(U, size, c1, link_dim)
+    stages = _stages(U, size, c1, link_dim, split)
     error = torch.view_as_real(stages[0][1]).mul_(_ERROR_WEIGHTS[0])
     for (_, momenta, drift), weight in zip(stages[1:], _ERROR_WEIGHTS[1:]):
         error.addcmul_(torch.view_as_real(momenta), _by_link(weight * drift, U)[..., None])
     norms = torch.linalg.vector_norm(error.flatten(-3), dim=-1).nan_to_num_(0.0, math.inf)
-    return stages[-1][0], norms.flatten(size.ndim).amax(-1)
+    largest = norms.flatten(size.ndim).amax(-1) if norms.numel() else torch.zeros_like(size)
+    if split:
+        largest = reduced(largest, Halos(split, link_dim).groups(), "max")
+    return stages[-1][0], largest
 
 
 def _integrate(
-    U: Tensor, time: Tensor, c1: Tensor, rectangles: bool, tolerance: float, link_dim: int
+    U: Tensor,
+    time: Tensor,
+    c1: Tensor,
+    rectangles: bool,
+    tolerance: float,
+    link_dim: int,
+    split: str,
 ) -> tuple[Tensor, list[Tensor]]:
     """The flowed field, and each step's share of the time: zero where a lattice stood still."""
     rate = 4 * U.shape[link_dim] * (1 + 8 * c1.cpu().double().abs())  # of the fastest mode, at most
@@ -93,7 +110,7 @@ def _integrate(
         # On this grid a small change of the input changes no step, so derivatives are exact.
         share = (proposed.log2().mul(8).floor() / 8).exp2().minimum(left)
         size = (share * time.cpu()).to(time)
-        moved, error = _trial(U, size, c1 if rectangles else None, link_dim)
+        moved, error = _trial(U, size, c1 if rectangles else None, link_dim, split)
         excess = error.cpu().double() / tolerance
         taken = torch.where(excess <= 1, share, 0)
         if bool(taken.any()):
@@ -117,13 +134,19 @@ def _check(operator: str, U: Tensor, time: Tensor, c1: Tensor, link_dim: int) ->
 
 
 def _flow(
-    U: Tensor, time: Tensor, c1: Tensor, rectangles: bool, tolerance: float, link_dim: int
+    U: Tensor,
+    time: Tensor,
+    c1: Tensor,
+    rectangles: bool,
+    tolerance: float,
+    link_dim: int,
+    split: str = "",
 ) -> Tensor:
     _check("gradient_flow", U, time, c1, link_dim)
-    if not U.numel():
+    if not time.numel():
         return U.new_empty(U.shape)
     given = U.detach(), time.detach(), c1.detach()
-    return _integrate(*given, rectangles, tolerance, link_dim)[0].contiguous()
+    return _integrate(*given, rectangles, tolerance, link_dim, split)[0].contiguous()
 
 
 # All derivatives are those of one function, Re <G, flow(U, time, c1)>, of these four. Packed into a
@@ -149,18 +172,19 @@ def _derivative(
     rectangles: bool,
     tolerance: float,
     link_dim: int,
+    split: str = "",
 ) -> Tensor:
     _check("gradient_flow_derivative", U, time, c1, link_dim)
     checks.agree("gradient_flow_derivative", U, (G, U.shape))
-    if not U.numel():
+    if not time.numel():
         return _allocate(U, G, time, c1, directions)
     given = U.detach(), time.detach(), c1.detach()
-    shares = _integrate(*given, rectangles, tolerance, link_dim)[1]
+    shares = _integrate(*given, rectangles, tolerance, link_dim, split)[1]
     with internals.recording_in_a_kernel():
         point = _packed(*(x.detach() for x in (U, G, time, c1))).requires_grad_()
         V, G, time, c1 = _unpacked(point, U)
         for share in shares:
-            V = _recorded_step(_step, V, share.clone() * time, c1, rectangles, link_dim)
+            V = _recorded_step(_step, V, share.clone() * time, c1, rectangles, link_dim, split)
         total = (torch.view_as_real(G) * torch.view_as_real(V)).sum()
         for direction in directions.detach().unbind(-2):
             (gradient,) = torch.autograd.grad(total, point, create_graph=True)
@@ -175,14 +199,14 @@ def _allocate(
 
 
 _OPTIONS = "bool rectangles, float tolerance, int link_dim"
-flow = Operator(
+flow = SplitOperator(
     f"gradient_flow(Tensor U, Tensor time, Tensor c1, {_OPTIONS}) -> Tensor",
     _flow,
     own_axes=field_axes,
     waits=Waits(always=True),
 )
 # The packed gradient of that function's derivative along all of directions[*batch, order, :].
-derivative = Operator(
+derivative = SplitOperator(
     "gradient_flow_derivative(Tensor U, Tensor G, Tensor time, Tensor c1, Tensor directions, "
     f"{_OPTIONS}) -> Tensor",
     _derivative,
@@ -199,7 +223,8 @@ def _along(call: Call, G: Tensor, directions: list[Tensor]) -> Tensor:
     else:
         size = 4 * math.prod(U.shape[time.ndim :]) + 2
         stacked = time.detach()[..., None, None].expand(*time.shape, 0, size)
-    return derivative(U, G, time, call.c1, stacked, call.rectangles, call.tolerance, call.link_dim)
+    options = call.rectangles, call.tolerance, call.link_dim
+    return derivative(U, G, time, call.c1, stacked, *options, split=getattr(call, "split", ""))
 
 
 def _flow_vjp(call: Call, G: Tensor) -> tuple[Tensor, ...]:
@@ -261,7 +286,7 @@ def gradient_flow(
     Returns:
         A new field, with the shape and dtype of `U`.
     """
-    field = Field(_NAME, U, link_dim)
+    field = Field(_NAME, U, link_dim, time=time, c1=c1, tolerance=tolerance)
     if not isinstance(tolerance, (float, Real, torch.SymFloat, Tensor)):
         raise TypeError(f"{_NAME}: tolerance is {tolerance!r}; pass a float")
     tolerance, least = float(tolerance), 1e-14 if field.real_dtype == torch.float64 else 1e-8
@@ -271,5 +296,7 @@ def gradient_flow(
         )
     rectangles = not (isinstance(c1, (float, int)) and c1 == 0)
     span, weight = field.number("time", time), field.number("c1", c1)
-    given = field.links, span.expand(field.batch), weight.expand(field.batch)
-    return field.result(flow(*given, rectangles, tolerance, field.link_dim))
+    given = field.links, span.expand(field.own_batch), weight.expand(field.own_batch)
+    with field.split.together(_NAME):
+        V = flow(*given, rectangles, tolerance, field.link_dim, split=field.split.sites)
+    return field.result(V)

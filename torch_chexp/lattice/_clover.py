@@ -10,11 +10,12 @@ import torch
 from torch import Tensor
 
 from .._runtime import checks, native
-from .._runtime.autograd import Rules, rules_from
+from .._runtime.autograd import Call, Rules, rules_from
 from .._runtime.operators import Operator, like_first
 from ..linalg._products import adjoint_times, inner, times, times_adjoint
 from ..linalg._projection import project
 from ._field import shifted, site_sum
+from ._halos import TWO_DEEP, Halos, SplitOperator
 from ._staples import above_and_below, by_direction
 from ._stencil import Stencil, batch_of, field_axes
 
@@ -37,10 +38,13 @@ def _partners(F: list[Tensor], dual: bool) -> list[Tensor]:
     return [F[5], -F[4], F[3], F[2], -F[1], F[0]] if dual else F
 
 
-def _composite_forward(U: Tensor, dual: bool, link_dim: int) -> tuple[Tensor, Tensor]:
-    F = _strengths(U, link_dim)
+def _composite_forward(
+    U: Tensor, dual: bool, link_dim: int, split: str = ""
+) -> tuple[Tensor, Tensor]:
+    halos = Halos(split, link_dim)
+    F = _strengths(halos.padded(U), link_dim)
     first, *others = map(inner, F, _partners(F, dual))
-    square = site_sum(sum(others, first), U.shape[link_dim]).to(first.dtype)
+    square = site_sum(halos.inside(sum(others, first), 0), U.shape[link_dim]).to(first.dtype)
     return square, torch.stack(F, U.ndim + link_dim).contiguous().detach()
 
 
@@ -74,14 +78,16 @@ def _check(U: Tensor, dual: bool, link_dim: int) -> None:
         raise RuntimeError("torch_chexp::clover_square: only a field with d = 4 has a dual")
 
 
-def _square(U: Tensor, dual: bool, link_dim: int, F: Tensor | None = None) -> Tensor:
+def _square(
+    U: Tensor, dual: bool, link_dim: int, split: str = "", F: Tensor | None = None
+) -> Tensor:
     _check(U, dual, link_dim)
     if not native.supports(U):
-        return _composite_forward(U, dual, link_dim)[0]
-    stencil = Stencil(U, link_dim)
+        return _composite_forward(U, dual, link_dim, split)[0]
+    stencil = Stencil(U, link_dim, split=split)
     by_site = stencil.real_by_site()
     stencil.run("clover", (stencil.links,), (F if F is None else stencil.field(F), by_site), dual)
-    return checks.narrowed(site_sum(by_site, stencil.d), by_site.dtype)
+    return stencil.total(by_site)
 
 
 def _forward(U: Tensor, dual: bool, link_dim: int) -> tuple[Tensor, Tensor]:
@@ -89,7 +95,7 @@ def _forward(U: Tensor, dual: bool, link_dim: int) -> tuple[Tensor, Tensor]:
         _check(U, dual, link_dim)
         return _composite_forward(U, dual, link_dim)
     F = U.new_empty(_strength_shape(U, link_dim))
-    return _square(U, dual, link_dim, F), F
+    return _square(U, dual, link_dim, F=F), F
 
 
 def _gradient(U: Tensor, cache: Tensor, g: Tensor, dual: bool, link_dim: int) -> Tensor:
@@ -105,7 +111,7 @@ def _gradient(U: Tensor, cache: Tensor, g: Tensor, dual: bool, link_dim: int) ->
 
 
 # As for the exponential, `square` defers to `forward`, which keeps F, for a derivative.
-square = Operator(
+square = SplitOperator(
     "clover_square(Tensor U, bool dual, int link_dim) -> Tensor",
     _square,
     _allocate,
@@ -129,5 +135,15 @@ forward.differentiate(
         composite=_composite_forward,
     )
 )
-square.differentiate_through(forward)
+square.on_whole.differentiate_through(forward)
 gradient.differentiate(rules_from(_composite_gradient))
+
+
+def _block_vjp(call: Call, g: Tensor) -> tuple[Tensor]:
+    """That of the sum over the whole lattice, so the ranks' sums must be added."""
+    halos, options = Halos(call.split, call.link_dim, TWO_DEEP), (call.dual, call.link_dim)
+    U = halos.padded(call.U)
+    return (halos.inside(gradient(U, forward(U.detach(), *options)[1], g, *options)),)
+
+
+square.on_block.differentiate(Rules(_block_vjp, composite=lambda *x: _composite_forward(*x)[0]))

@@ -7,8 +7,9 @@ from .._runtime import checks
 from .._runtime.tracing import traceable
 from .._runtime.warning import warn, warn_if
 from ._active_links import ActiveLinks
-from ._field import Field, fits
+from ._field import fits
 from ._loops import staple_paths
+from ._split import field_layout
 
 _AMBIGUOUS = (
     ": rho is read as one value per batch entry and site, but its shape also fits one per link; to "
@@ -18,11 +19,14 @@ _AMBIGUOUS = (
 
 def _by_site(active: ActiveLinks, rho: Tensor) -> Tensor:
     field = active.field
-    sites, links = active.sites, tuple(field.links.shape[:-2])
+    sites, links = active.sites, (*field.batch, *field.extents, field.d)
+    if field.link_dim != -3:
+        links = (*field.batch, field.d, *field.extents)
     as_sites, as_links = fits(rho.shape, sites), fits(rho.shape, links) and rho.ndim > field.d
 
     def of_active_links() -> Tensor:
-        return field.direction(rho.expand(links), active.direction)
+        own = field.split.part(rho, field_layout(field.d, field.link_dim, own_axes=0))
+        return field.direction(own.expand(field.links.shape[:-2]), active.direction)
 
     if not as_sites and as_links:
         return of_active_links()
@@ -32,9 +36,10 @@ def _by_site(active: ActiveLinks, rho: Tensor) -> Tensor:
             f"site {sites}, or one for each link {links}; one for each direction of the staples "
             "needs by_direction=True"
         )
+    by_site = field.split.part(rho, (field.d, 0))
     if not as_links:
-        return rho
-    by_site = rho.expand(sites)
+        return by_site
+    by_site = by_site.expand(active.own_sites)
     return warn_if(by_site, (by_site - of_active_links()).abs() > 0, field.function + _AMBIGUOUS)
 
 
@@ -79,7 +84,10 @@ def stout_coupling(
         A new field like `U`, and the log-determinant of the map for the Haar measure, of shape
         (*batch).
     """
-    active = ActiveLinks(Field("lattice.stout_coupling", U, link_dim), direction, parity)
+    options = {"rho": rho, "by_direction": by_direction}
+    active = ActiveLinks(
+        "lattice.stout_coupling", U, link_dim, direction, parity, arguments=options
+    )
     result = _coupled(active, rho, by_direction=by_direction, inverse=False)
     staples = 2 * (active.field.d - 1)
     if not isinstance(rho, (Tensor, list, tuple)) and abs(rho) * staples >= 1:
@@ -119,5 +127,6 @@ def stout_coupling_inverse(
     Raises:
         DomainError: Unless the iteration converges to the only solution.
     """
-    active = ActiveLinks(Field("lattice.stout_coupling_inverse", U, link_dim), direction, parity)
+    function, options = "lattice.stout_coupling_inverse", {"rho": rho, "by_direction": by_direction}
+    active = ActiveLinks(function, U, link_dim, direction, parity, arguments=options)
     return _coupled(active, rho, by_direction=by_direction, inverse=True)

@@ -10,13 +10,34 @@ from torch import Tensor
 from .._runtime import checks
 from .._runtime.lists import from_list
 from .._runtime.operators import constant_for
+from ._halos import Halos, Reach
+from ._split import BY_BATCH, WHOLE, Layout, Split, agree_on_call, distributed, field_layout
 
 
 class Field:
-    """A checked field. `links` keeps the caller's layout, in the working precision."""
+    """A checked field. `links` keeps the caller's layout, in the working precision.
 
-    def __init__(self, function: str, U: Tensor, link_dim: int, *, needs_su: bool = True) -> None:
+    Of a DTensor, `links` is this rank's block, of `own_batch` and `own_extents`, while `batch` and
+    `extents` are those of the whole. The ranks compare the call's other `arguments` if they share
+    lattices, or if the call `draws` random numbers. With a field `beside` it, which may tell
+    the split too, `links` stays whole.
+    """
+
+    def __init__(
+        self,
+        function: str,
+        U: Tensor,
+        link_dim: int,
+        *,
+        needs_su: bool = True,
+        draws: bool = False,
+        beside: Tensor | None = None,
+        **arguments: Any,
+    ) -> None:
         self.function = function
+        if spread := distributed(U, beside):
+            d = None if draws else _most_dimensions(U, link_dim)
+            agree_on_call(function, spread, d, {"U": U, "link_dim": link_dim, **arguments})
         self.links = checks.complex_matrices(function, U)
         self.dtype = U.dtype
         checks.count(function, "link_dim", link_dim, least=None)
@@ -47,6 +68,17 @@ class Field:
                 "field work with the angles of the links instead"
             )
         self.real_dtype = torch.float64 if U.dtype == torch.complex128 else torch.float32
+        self.layout, self.split = field_layout(self.d, self.link_dim), WHOLE
+        self.own_batch, self.own_extents = self.batch, self.extents
+        if spread and beside is None:
+            sites = *self.batch, *self.extents
+            self.split = Split(function, spread, sites, self.d, self.link_dim)
+            self.links = self.split.part(self.links, self.layout)
+            self.own_batch = tuple(self.links.shape[: self.batch_axes])
+            self.own_extents = tuple(self.links.shape[first_site_axis : first_site_axis + self.d])
+
+    def halos(self, reach: Reach, *, even: bool = False) -> Halos:
+        return Halos(self.split.sites, self.link_dim, reach, even=even)
 
     def require_even_extents(self) -> None:
         if any(extent % 2 for extent in self.extents):
@@ -59,11 +91,16 @@ class Field:
         # With a negative axis, DTensor gives the gradient of select the wrong sharding.
         return U.select(self.links.ndim + self.link_dim, mu)
 
-    def result(self, U: Tensor) -> Tensor:
-        return checks.narrowed(U, self.dtype)
+    def result(self, U: Tensor, layout: Layout | None = None) -> Tensor:
+        """For the caller, from this rank's block."""
+        return self.split.joined(checks.narrowed(U, self.dtype), layout or self.layout)
+
+    def total(self, share: Tensor) -> Tensor:
+        """A value for each lattice, from the sum over this rank's sites."""
+        return self.split.joined(self.split.summed(share), BY_BATCH)
 
     def real(self, name: str, value: Any) -> Tensor:
-        """A real parameter as a tensor that can meet the links."""
+        """A real parameter as a tensor that can meet the links, after `split.part`."""
         options: dict[str, Any] = {"dtype": self.real_dtype, "device": self.links.device}
         is_number = isinstance(value, (float, torch.SymFloat, Real))
         if is_number:
@@ -78,14 +115,20 @@ class Field:
         return constant_for(self.links, value.to(**options))
 
     def number(self, name: str, value: Any) -> Tensor:
-        """One real number, or one for each batch entry."""
+        """One real number, or one for each of this rank's batch entries."""
         tensor = self.real(name, value)
         if not fits(tensor.shape, self.batch) and tensor.shape != (1,):
             raise checks.DomainError(
                 f"{self.function}: {name} has shape {tuple(tensor.shape)}; pass a number, or one "
                 f"for each batch entry, of shape {self.batch}"
             )
-        return tensor.reshape(()) if tensor.shape == (1,) else tensor
+        return self.split.part(tensor.reshape(()) if tensor.shape == (1,) else tensor, BY_BATCH)
+
+
+def _most_dimensions(U: Any, link_dim: Any) -> int:
+    """d, before the arguments have been checked."""
+    is_valid = isinstance(U, Tensor) and type(link_dim) is int and -U.ndim <= link_dim < U.ndim
+    return U.shape[link_dim] if is_valid and 2 <= U.shape[link_dim] <= 4 else 4
 
 
 def fits(shape: Sequence[int], target: Sequence[int]) -> bool:

@@ -4,13 +4,14 @@ from torch import Tensor
 
 from .._runtime import checks, native
 from .._runtime.autograd import rules_from
-from .._runtime.operators import Operator, like_first
+from .._runtime.operators import like_first
 from .._runtime.tracing import traceable
 from .._runtime.waiting import IF_PORTABLE
 from .._runtime.warning import warn, warn_if
 from ..linalg._products import times_adjoint
 from ..su._update import move
 from ._field import Field
+from ._halos import Halos, SplitOperator
 from ._smearing import REMOVE_DRIFT
 from ._staples import uniform_staples, uniform_weights
 from ._stencil import Stencil, batch_of, field_axes
@@ -21,29 +22,31 @@ STAGES = [(1 / 4, 0), (8 / 9, -17 / 9), (3 / 4, -1)]
 STABILITY_LIMIT = 2.5127
 
 
-def _composite_step(U: Tensor, step_size: Tensor, link_dim: int) -> Tensor:
-    X = U
+def _composite_step(U: Tensor, step_size: Tensor, link_dim: int, split: str = "") -> Tensor:
+    X, halos = U, Halos(split, link_dim)
     for weight, carry in STAGES:
-        loops = times_adjoint(uniform_staples(U, step_size * weight, link_dim), U)
+        loops = times_adjoint(halos.around(uniform_staples, U, step_size * weight, link_dim), U)
         X = loops + X * carry if carry else loops
         U = move(U, X)
     return U
 
 
-def _step_by_step(U: Tensor, step_size: Tensor, steps: int, link_dim: int) -> Tensor:
+def _step_by_step(
+    U: Tensor, step_size: Tensor, steps: int, link_dim: int, split: str = ""
+) -> Tensor:
     for _ in range(steps):
-        U = step(U, step_size, link_dim)
+        U = step(U, step_size, link_dim, split=split)
     return U
 
 
-def _flow(U: Tensor, step_size: Tensor, steps: int, link_dim: int) -> Tensor:
+def _flow(U: Tensor, step_size: Tensor, steps: int, link_dim: int, split: str = "") -> Tensor:
     checks.agree("wilson_flow", U, (step_size, batch_of(U, link_dim)), real=True)
     checks.count("torch_chexp::wilson_flow", "steps", steps, least=1)
     if not native.supports(U):
         for _ in range(steps):
-            U = _composite_step(U, step_size, link_dim)
+            U = _composite_step(U, step_size, link_dim, split)
         return U
-    stencil, result = Stencil(U, link_dim), like_first(U)
+    stencil, result = Stencil(U, link_dim, split=split), like_first(U)
     X, stages = stencil.scratch(real=True), []
     for weight, carry in STAGES:
         weights = stencil.everywhere(uniform_weights(U, step_size * weight, link_dim))
@@ -58,16 +61,16 @@ def _flow(U: Tensor, step_size: Tensor, steps: int, link_dim: int) -> Tensor:
     return result
 
 
-flow = Operator(
+flow = SplitOperator(
     "wilson_flow(Tensor U, Tensor step_size, int steps, int link_dim) -> Tensor",
     _flow,
     own_axes=field_axes,
     waits=IF_PORTABLE,
 )
 # Autograd keeps one field for each of these, and backward makes the stages again.
-step = Operator(
+step = SplitOperator(
     "wilson_flow_step(Tensor U, Tensor step_size, int link_dim) -> Tensor",
-    lambda U, step_size, link_dim: _flow(U, step_size, 1, link_dim),
+    lambda U, step_size, *where: _flow(U, step_size, 1, *where),
     own_axes=field_axes,
     waits=IF_PORTABLE,
 )
@@ -102,7 +105,9 @@ def wilson_flow(U: Tensor, step_size: float | Tensor, steps: int, link_dim: int 
     Returns:
         A new field, with the shape and dtype of `U`.
     """
-    field = Field("lattice.wilson_flow", U, link_dim)
+    field = Field("lattice.wilson_flow", U, link_dim, step_size=step_size, steps=steps)
     checks.count(field.function, "steps", steps, least=0)
-    size, V = _checked_step(field, step_size).expand(field.batch), field.links
-    return field.result(flow(V, size, int(steps), field.link_dim) if steps else V.clone())
+    size, V = _checked_step(field, step_size).expand(field.own_batch), field.links
+    if steps == 0:
+        return field.result(V.clone())
+    return field.result(flow(V, size, int(steps), field.link_dim, split=field.split.sites))

@@ -1,19 +1,21 @@
 """Heatbath and overrelaxation sweeps for the Wilson action."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._runtime import checks, native
 from .._runtime.native import InLanes, Sites
-from .._runtime.operators import Operator, constant_for, like_first
+from .._runtime.operators import constant_for, like_first
 from .._runtime.waiting import IF_PORTABLE
 from ..linalg._products import times_adjoint
 from ..su._drift import make_unitary, without_drift
-from ..su._philox import Draws, draw_key, numbering
+from ..su._philox import Draws, draw_key
 from ..su._subgroups import update_subgroups
 from ._field import Field
+from ._halos import Halos, SplitOperator
 from ._staples import staple_pair
 from ._stencil import Stencil, batch_of, field_axes
 
@@ -25,34 +27,78 @@ def _passes(d: int, overrelaxation: int) -> Iterator[tuple[bool, int, int]]:
             yield from ((sweep > 0, mu, parity) for parity in (0, 1))
 
 
-def _portable_sweeps(
-    U: Tensor, beta: Tensor, key: Tensor, index: Tensor, overrelaxation: int, link_dim: int
-) -> Tensor:
-    result, d = like_first(U).copy_(U), U.shape[link_dim]
-    u, by_site = result.unbind(link_dim), (..., *[None] * d)
-    axes = [torch.arange(extent, device=U.device) for extent in index.shape[-d:]]
+def _portable_pass(
+    links: Tensor, beta: Tensor, key: Tensor, index: Tensor, reflects: bool, mu: int, parity: int
+) -> None:
+    """In place. The other operands have a value for each site."""
+    u, d = links.unbind(-3), links.shape[-3]
+    axes = [torch.arange(extent, device=links.device) for extent in index.shape[-d:]]
     parities = torch.stack(torch.meshgrid(axes, indexing="ij")).sum(0).expand(index.shape) % 2
-    for reflects, mu, parity in _passes(d, overrelaxation):
-        active = parities == parity
-        first, *others = (
-            staple_pair(u[nu], u[mu], u[nu], mu, nu, d) for nu in range(d) if nu != mu
-        )
-        links, C = u[mu][active], sum(others, first)[active]
-        coupling, keys = (x[by_site].expand(index.shape)[active] for x in (beta, key))
-        draws = None if reflects else Draws(keys, index[active], beta.dtype)
-        links = update_subgroups(links, times_adjoint(links, C), coupling, draws, mu)
-        u[mu][active] = without_drift(links)
-    return result
+    active = parities == parity
+    first, *others = (staple_pair(u[nu], u[mu], u[nu], mu, nu, d) for nu in range(d) if nu != mu)
+    U, C = u[mu][active], sum(others, first)[active]
+    draws = None if reflects else Draws(key[active], index[active], beta.dtype)
+    u[mu][active] = without_drift(update_subgroups(U, times_adjoint(U, C), beta[active], draws, mu))
+
+
+def _run_pass(
+    stencil: Stencil, inputs: tuple[Any, ...], output: Any, reflects: bool, mu: int, parity: int
+) -> None:
+    sites = Sites.ODD if parity else Sites.EVEN
+    stencil.run("heatbath", inputs, (output,), 2 * mu + reflects, sites)
+
+
+def _sweeps_in_place(
+    U: Tensor,
+    beta: Tensor,
+    key: Tensor,
+    index: Tensor,
+    overrelaxation: int,
+    link_dim: int,
+    split: str,
+) -> Tensor:
+    """In the layout of U, where halos can be sent and the portable path works."""
+    halos = Halos(split, link_dim, even=True)
+    work = halos.padded(U) if split else like_first(U).copy_(U)
+    stencil = Stencil(work, link_dim, Sites.PAIRED)
+    inputs = (
+        stencil.links,
+        stencil.everywhere(beta),
+        stencil.everywhere(key),
+        halos.embedded(index, 0),
+    )
+    on_cpu = native.supports(U) and native.is_for_cpu(U)
+    moved = like_first(stencil.links) if on_cpu else stencil.links
+    for reflects, mu, parity in _passes(stencil.d, overrelaxation):
+        each = reflects, mu, halos.parity_of(parity)
+        if not native.supports(U):
+            _portable_pass(*inputs, *each)
+        elif not on_cpu:
+            _run_pass(stencil, inputs, moved, *each)
+        else:
+            # Outside the lanes, the CPU writes a site's links of every direction.
+            if parity == 0:
+                moved.select(-3, mu).copy_(work.select(link_dim, mu))
+            _run_pass(stencil, inputs, moved, *each)
+            work.select(link_dim, mu).copy_(moved.select(-3, mu))
+        halos.refresh(work.select(link_dim, mu), after_sites=2)
+    return halos.inside(work)
 
 
 def _sweeps(
-    U: Tensor, beta: Tensor, key: Tensor, index: Tensor, overrelaxation: int, link_dim: int
+    U: Tensor,
+    beta: Tensor,
+    key: Tensor,
+    index: Tensor,
+    overrelaxation: int,
+    link_dim: int,
+    split: str = "",
 ) -> Tensor:
     stencil, batch = Stencil(U, link_dim, Sites.PAIRED), batch_of(U, link_dim)
     checks.agree("heatbath", U, (beta, batch), real=True)
     checks.integers("heatbath", U, (key, batch), (index, stencil.shape))
-    if not native.supports(U):
-        return _portable_sweeps(U, beta, key, index, overrelaxation, link_dim)
+    if split or not native.supports(U):
+        return _sweeps_in_place(U, beta, key, index, overrelaxation, link_dim, split)
     if len(batch) > 1:  # a field with more axes than a launch has could not be in lanes
         V, beta, key, index = (x.flatten(0, len(batch) - 1) for x in (U, beta, key, index))
         return _sweeps(V, beta, key, index, overrelaxation, link_dim).view(U.shape)
@@ -62,9 +108,8 @@ def _sweeps(
     else:
         work.copy_(stencil.links)
     inputs = work, stencil.everywhere(beta), stencil.everywhere(key), index
-    for reflects, mu, parity in _passes(stencil.d, overrelaxation):
-        sites = Sites.ODD if parity else Sites.EVEN
-        stencil.run("heatbath", inputs, (work,), 2 * mu + reflects, sites)
+    for each in _passes(stencil.d, overrelaxation):
+        _run_pass(stencil, inputs, work, *each)
     if not isinstance(work, InLanes):
         return work.movedim(-3, link_dim).contiguous()
     result = like_first(U)
@@ -73,7 +118,7 @@ def _sweeps(
 
 
 # The random numbers of a site are a function of its chain's key and of its index.
-sweeps = Operator(
+sweeps = SplitOperator(
     "heatbath(Tensor U, Tensor beta, Tensor key, Tensor index, int overrelaxation, int link_dim)"
     " -> Tensor",
     _sweeps,
@@ -107,11 +152,15 @@ def heatbath(
     Returns:
         A new field, with the shape and dtype of `U`. It carries no gradient.
     """
-    field = Field("lattice.heatbath", U, link_dim)
+    arguments: dict[str, Any] = {"beta": beta, "overrelaxation": overrelaxation, "check": check}
+    field = Field("lattice.heatbath", U, link_dim, draws=True, **arguments)
     checks.count(field.function, "overrelaxation", overrelaxation, least=0)
     field.require_even_extents()
-    beta = field.number("beta", beta).detach().expand(field.batch)
-    V = make_unitary(field.links.detach(), bool(check), field.function)
-    key = constant_for(V, draw_key(field.function, V.device, generator).expand(field.batch))
-    index = constant_for(V, numbering((*field.batch, *field.extents), V.device))
-    return field.result(sweeps(V, beta, key, index, int(overrelaxation), field.link_dim))
+    beta, split = field.number("beta", beta).detach().expand(field.own_batch), field.split
+    with split.together(field.function, always=True):
+        V = make_unitary(field.links.detach(), bool(check), field.function)
+        key = draw_key(field.function, V.device, generator)
+    key = constant_for(V, split.from_first(key).expand(field.own_batch))
+    index = constant_for(V, split.numbering((*field.batch, *field.extents), (field.d, 0), V.device))
+    options = int(overrelaxation), field.link_dim
+    return field.result(sweeps(V, beta, key, index, *options, split=split.sites))

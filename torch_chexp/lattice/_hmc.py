@@ -3,18 +3,20 @@
 Momenta are P = sum_a p_a T_a, with energy sum p_a^2 / 2 = |P|^2, and move the links as dU/dt = P U.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .. import su
 from .._runtime import checks
 from .._runtime import torch_internals as internals
 from ..su._drift import make_unitary
+from ..su._philox import draw_key
+from ..su._random import algebra_sampler
 from ..su._update import kick_and_drift, move
 from ._field import Field, fits, site_sum
+from ._split import BY_BATCH, field_layout
 
 Action = Callable[[Tensor], Tensor]
 
@@ -40,11 +42,33 @@ def _gradient(action: Action, U: Tensor) -> Tensor:
         return torch.autograd.grad(total, U, materialize_grads=True)[0]
 
 
-def _length(field: Field, length: float | Tensor) -> Tensor:
+def _on_blocks(field: Field, action: Action) -> Action:
+    """The checked action, from this rank's block to the values of its chains."""
+
+    def of_block(U: Tensor) -> Tensor:
+        with field.split.together(field.function, always=True):
+            value = action(field.split.joined(U, field.layout))
+            is_real = isinstance(value, Tensor) and value.is_floating_point()
+            if not is_real or value.shape != field.batch:
+                raise _no_action(field, value)
+        return field.split.part(value, BY_BATCH, for_sites=False)
+
+    return of_block
+
+
+def _no_action(field: Field, value: Any) -> checks.DomainError:
+    found = f"{value.dtype} of shape {tuple(value.shape)}" if isinstance(value, Tensor) else value
+    return checks.DomainError(
+        f"{field.function}: the action returned {found}; it must return a real tensor with one "
+        f"value per chain, of shape {field.batch}"
+    )
+
+
+def _length(field: Field, links: Sequence[int], length: float | Tensor) -> Tensor:
     """In a shape that multiplies the momenta."""
-    by_link = (*field.links.shape[:-2], 1, 1)
+    by_link = (*links, 1, 1)
     if isinstance(length, Tensor) and length.ndim == len(by_link) and fits(length.shape, by_link):
-        return field.real("length", length)
+        return field.split.part(field.real("length", length), field.layout)
     return field.number("length", length)[(..., *[None] * (field.d + 3))]
 
 
@@ -97,37 +121,31 @@ def hmc_step(
         The new field, which chains accepted, and their changes of energy. The last two have shape
         (*batch). A change that is NaN is rejected.
     """
-    field = Field("lattice.hmc_step", U, link_dim)
-    checks.count(field.function, "steps", steps, least=1)
-    U, length = field.links.detach(), _length(field, length)
-    start = make_unitary(U, bool(check), field.function)
-    before = action(start)
-    if (
-        not isinstance(before, Tensor)
-        or before.shape != field.batch
-        or not before.is_floating_point()
-    ):
-        found = (
-            f"{before.dtype} of shape {tuple(before.shape)}"
-            if isinstance(before, Tensor)
-            else before
-        )
-        raise checks.DomainError(
-            f"{field.function}: the action returned {found}; it must return a real tensor with one "
-            f"value per chain, of shape {field.batch}"
-        )
-    P = su.random_algebra(
-        U.shape[:-2], n=field.n, dtype=U.dtype, device=U.device, generator=generator
+    field = Field(
+        "lattice.hmc_step", U, link_dim, draws=True, length=length, steps=steps, check=check
     )
+    checks.count(field.function, "steps", steps, least=1)
+    links, split, action = U.shape[:-2], field.split, _on_blocks(field, action)
+    U, length = field.links.detach(), _length(field, links, length)
+    with split.together(field.function, always=True):
+        start = make_unitary(U, bool(check), field.function)
+    before = action(start)
+    with split.together(field.function, always=True):
+        key = draw_key(field.function, U.device, generator)
+    index = split.numbering(links, field_layout(field.d, field.link_dim, own_axes=0), U.device)
+    P = algebra_sampler(U, split.from_first(key).expand(index.shape), index)
     proposal, final_P = integrate(start, P, action, length, steps)
     # Rounding would otherwise carry a long chain away from the group.
     proposal = make_unitary(proposal, check=False, function=field.function)
 
-    kinetic = site_sum(_kinetic_energy(final_P) - _kinetic_energy(P), field.d + 1)
+    kinetic = split.summed(site_sum(_kinetic_energy(final_P) - _kinetic_energy(P), field.d + 1))
     delta_h = (kinetic + (action(proposal) - before)).to(field.real_dtype)
     options: dict[str, Any] = {} if generator is None else {"generator": generator}
-    accepted = (
-        torch.rand(field.batch, dtype=delta_h.dtype, device=U.device, **options) < (-delta_h).exp()
+    chance = split.from_first(
+        torch.rand(field.batch, dtype=delta_h.dtype, device=U.device, **options)
     )
-    keep = accepted[(..., *[None] * (field.d + 3))]
-    return field.result(torch.where(keep, proposal, U)), accepted, delta_h
+    # The ranks might round an action differently.
+    delta_h = split.from_first(delta_h, of_lattice=True)
+    accepted = split.part(chance, BY_BATCH) < (-delta_h).exp()
+    U = torch.where(accepted[(..., *[None] * (field.d + 3))], proposal, U)
+    return field.result(U), split.joined(accepted, BY_BATCH), split.joined(delta_h, BY_BATCH)

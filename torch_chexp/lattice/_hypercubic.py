@@ -15,6 +15,7 @@ from .._runtime import checks
 from .._runtime.tracing import traceable
 from ..su import _stout_link
 from ._field import Field, fits
+from ._halos import NEIGHBOURS
 from ._paths.operator import path_sums
 
 # (field, U, the alpha of each level on a last axis) -> U smeared once
@@ -23,7 +24,7 @@ _Step = Callable[[Field, Tensor, list[Tensor]], Tensor]
 
 def _weights(field: Field, *numbers: Tensor) -> Tensor:
     joined = checks.as_complex(torch.cat(numbers, numbers[0].ndim - 1))
-    return joined[..., None, :, None].expand(*field.batch, 1, len(numbers), 1)
+    return joined[..., None, :, None].expand(*field.own_batch, 1, len(numbers), 1)
 
 
 def _hex_step(field: Field, U: Tensor, alphas: list[Tensor]) -> Tensor:
@@ -57,10 +58,12 @@ def _smear(field: Field, alphas: Sequence[float] | Tensor, steps: int, step: _St
             f"{field.function}: alphas has shape {tuple(given.shape)}; pass three numbers, the "
             "outermost level first, or three for each batch entry"
         )
+    given = field.split.part(given, (1, None))
     U, by_level = field.links, [given.narrow(given.ndim - 1, k, 1) for k in range(3)]
-    for _ in range(steps):
-        U = step(field, U, by_level)
-    return field.result(U if steps else U.clone())
+    halos = field.halos(NEIGHBOURS)  # all three levels stay within the hypercubes at a link
+    for k in range(steps):
+        U = step(field, halos.refreshed(U) if k else halos.padded(U), by_level)
+    return field.result(halos.inside(U) if steps else U.clone())
 
 
 @traceable
@@ -82,7 +85,8 @@ def hex_smear(
     Returns:
         A new field, with the shape and dtype of `U`.
     """
-    return _smear(Field("lattice.hex_smear", U, link_dim), alphas, steps, _hex_step)
+    field = Field("lattice.hex_smear", U, link_dim, alphas=alphas, steps=steps)
+    return _smear(field, alphas, steps, _hex_step)
 
 
 @traceable
@@ -105,5 +109,5 @@ def nhyp_smear(
         A new field in U(N), with the shape and dtype of `U`. A sum of zero, as on an open
         boundary, stays zero. Any other singular sum has no unitary factor, and gives NaN.
     """
-    field = Field("lattice.nhyp_smear", U, link_dim, needs_su=False)
+    field = Field("lattice.nhyp_smear", U, link_dim, needs_su=False, alphas=alphas, steps=steps)
     return _smear(field, alphas, steps, _nhyp_step)

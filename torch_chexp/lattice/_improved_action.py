@@ -6,7 +6,8 @@ from torch import Tensor
 from .._runtime import checks
 from .._runtime.autograd import Call, Rules, Signature, node
 from ._action import can_hand_over, handed_over
-from ._field import slices
+from ._field import site_sum, slices
+from ._halos import Halos
 from ._paths.operator import path_sums
 from ._stencil import batch_of
 
@@ -51,8 +52,17 @@ _record = node(
 )
 
 
-def action(U: Tensor, coupling: Tensor, c1: Tensor, link_dim: int) -> Tensor:
+def _deficits_of_block(U: Tensor, link_dim: int, split: str) -> Tensor:
+    halos, d = Halos(split, link_dim), U.shape[link_dim]
+    by_site = halos.inside(path_sums('["site_deficits"]', (halos.padded(U),), d, link_dim)[0])
+    by_site = torch.view_as_real(by_site.movedim(link_dim, -3 - d))[..., 0, 0, 0]
+    return checks.as_complex(site_sum(by_site, d).to(by_site.dtype))[..., None, :, None]
+
+
+def action(U: Tensor, coupling: Tensor, c1: Tensor, link_dim: int, split: str) -> Tensor:
     """As that of _action.py, which says why plain autograd takes another way."""
+    if split:
+        return _value(_deficits_of_block(U, link_dim, split), coupling, c1)
     if can_hand_over(U, coupling, c1):
         return _record(_value_and_gradient, U, coupling.clone(), c1.clone(), link_dim)
     return _value(path_sums('["deficits"]', (U,), U.shape[link_dim], link_dim)[0], coupling, c1)

@@ -8,8 +8,10 @@ from .._runtime import checks
 from .._runtime.tracing import traceable
 from . import _action, _clover, _improved_action, _staples
 from ._field import Field
+from ._halos import NEIGHBOURS
 from ._loops import staple_paths, sums_of_paths
 from ._path_arguments import direction_of
+from ._split import BY_BATCH
 
 
 @traceable
@@ -29,15 +31,19 @@ def staples(
         Unless `summed`, an axis over the staples follows that or takes its place: the other
         directions nu ascending, and for each the staple above before the one below.
     """
-    field = Field("lattice.staples", U, link_dim, needs_su=False)
+    field = Field(
+        "lattice.staples", U, link_dim, needs_su=False, direction=direction, summed=summed
+    )
     links, d, axis = field.links, field.d, field.links.ndim + field.link_dim
     if direction is None and summed:
-        return field.result(_staples.uniform_staples(links, field.real("1", 1.0), field.link_dim))
+        given = links, field.real("1", 1.0), field.link_dim
+        return field.result(field.halos(NEIGHBOURS).around(_staples.uniform_staples, *given))
     directions = range(d) if direction is None else [direction_of(field, direction)]
     paths = [path for mu in directions for path in staple_paths(mu, d)]
     C = sums_of_paths(field, [paths] if summed else [[path] for path in paths])
     sizes = [d] * (direction is None) + [2 * d - 2] * (not summed)
-    return field.result(C.view(*C.shape[:axis], *sizes, *C.shape[axis + 1 :]))
+    layout = d + 2 + len(sizes), 2 + len(sizes) * (field.link_dim == -3)
+    return field.result(C.view(*C.shape[:axis], *sizes, *C.shape[axis + 1 :]), layout)
 
 
 @traceable
@@ -53,7 +59,8 @@ def plaquette(U: Tensor, link_dim: int = -3) -> Tensor:
     """
     field = Field("lattice.plaquette", U, link_dim, needs_su=False)
     count = math.prod(field.extents) * (field.d * (field.d - 1) // 2)
-    return 1 - _action.plaquette_deficit(field.links, field.link_dim) / (count * field.n)
+    deficit = _action.plaquette_deficit(field.links, field.link_dim, split=field.split.sites)
+    return field.split.joined(1 - field.split.summed(deficit) / (count * field.n), BY_BATCH)
 
 
 @traceable
@@ -68,14 +75,15 @@ def wilson_action(U: Tensor, beta: float | Tensor, link_dim: int = -3) -> Tensor
     Returns:
         Real values, of shape (*batch).
     """
-    return _wilson_action(Field("lattice.wilson_action", U, link_dim, needs_su=False), beta)
+    field = Field("lattice.wilson_action", U, link_dim, needs_su=False, beta=beta)
+    return _wilson_action(field, beta)
 
 
 def _wilson_action(field: Field, beta: float | Tensor) -> Tensor:
     # Under torch.jit.trace N is a tensor, and a number over it would be in single precision.
     plain = type(beta) in (float, int) and isinstance(field.n, int)
     coupling = (beta if plain else field.number("beta", beta)) / field.n
-    return _action.action(field.links, coupling, field.link_dim)
+    return field.total(_action.action(field.links, coupling, field.link_dim, field.split.sites))
 
 
 @traceable
@@ -94,11 +102,17 @@ def gauge_action(
     Returns:
         Real values, of shape (*batch).
     """
-    field = Field("lattice.gauge_action", U, link_dim, needs_su=False)
+    field = Field("lattice.gauge_action", U, link_dim, needs_su=False, beta=beta, c1=c1)
     if isinstance(c1, (float, int)) and c1 == 0:
         return _wilson_action(field, beta)
     coupling, weight = field.number("beta", beta) / field.n, field.number("c1", c1)
-    return _improved_action.action(field.links, coupling, weight, field.link_dim)
+    where = field.link_dim, field.split.sites
+    return field.total(_improved_action.action(field.links, coupling, weight, *where))
+
+
+def _clover_square(field: Field, *, dual: bool, over: float) -> Tensor:
+    square = _clover.square(field.links, dual, field.link_dim, split=field.split.sites)
+    return field.total(square / over)
 
 
 @traceable
@@ -113,9 +127,7 @@ def energy_density(U: Tensor, link_dim: int = -3) -> Tensor:
         Real values, of shape (*batch).
     """
     field = Field("lattice.energy_density", U, link_dim)
-    return _clover.square(field.links, dual=False, link_dim=field.link_dim) / math.prod(
-        field.extents
-    )
+    return _clover_square(field, dual=False, over=math.prod(field.extents))
 
 
 @traceable
@@ -134,4 +146,4 @@ def topological_charge(U: Tensor, link_dim: int = -3) -> Tensor:
         raise checks.DomainError(
             f"{field.function}: the field has d = {field.d}; pass a four-dimensional one"
         )
-    return _clover.square(field.links, dual=True, link_dim=field.link_dim) / (8 * math.pi**2)
+    return _clover_square(field, dual=True, over=8 * math.pi**2)

@@ -11,6 +11,7 @@ from .._runtime.tracing import traceable
 from .._runtime.waiting import IF_PORTABLE
 from ..su import _stout_link
 from ._field import Field
+from ._halos import Halos, SplitOperator
 from ._staples import check_weights, staple_overlaps, staples, staples_adjoint
 from ._stencil import Stencil, field_axes
 
@@ -28,20 +29,23 @@ def _composite_adjoint(
     return grad_U + staples_adjoint(U, weights, grad_C, link_dim), grad_C
 
 
-def _composite_steps(U: Tensor, weights: Tensor, steps: int, link_dim: int) -> Tensor:
-    for _ in range(steps):
-        U = step(U, weights, link_dim)
-    return U
+def _composite_steps(
+    U: Tensor, weights: Tensor, steps: int, link_dim: int, split: str = ""
+) -> Tensor:
+    halos = Halos(split, link_dim)
+    for k in range(steps):
+        U = step(halos.refreshed(U) if k else halos.padded(U), weights, link_dim)
+    return halos.inside(U)
 
 
-def _steps(U: Tensor, weights: Tensor, steps: int, link_dim: int) -> Tensor:
+def _steps(U: Tensor, weights: Tensor, steps: int, link_dim: int, split: str = "") -> Tensor:
     check_weights("stout_steps", U, weights, link_dim)
     checks.count("torch_chexp::stout_steps", "steps", steps, least=1)
     if not native.supports(U):
         for _ in range(steps):
-            U = _composite_step(U, weights, link_dim)
+            U = Halos(split, link_dim).around(_composite_step, U, weights, link_dim)
         return U
-    stencil, result = Stencil(U, link_dim), like_first(U)
+    stencil, result = Stencil(U, link_dim, split=split), like_first(U)
     weights = stencil.everywhere(weights)
     for source, target in stencil.chain(steps, result):
         stencil.run("smearing_step", (source, weights, None, None), (target, None), REMOVE_DRIFT)
@@ -84,7 +88,7 @@ adjoint = Operator(
     own_axes=field_axes,
     waits=IF_PORTABLE,
 )
-several_steps = Operator(
+several_steps = SplitOperator(
     "stout_steps(Tensor U, Tensor weights, int steps, int link_dim) -> Tensor",
     _steps,
     own_axes=field_axes,
@@ -109,7 +113,7 @@ def stout_smear(U: Tensor, rho: float | Tensor, steps: int = 1, link_dim: int = 
     Returns:
         A new field, with the shape and dtype of `U`.
     """
-    field = Field("lattice.stout_smear", U, link_dim)
+    field = Field("lattice.stout_smear", U, link_dim, rho=rho, steps=steps)
     checks.count(field.function, "steps", steps, least=0)
     weights, d, V = field.real("rho", rho), field.d, field.links
     isotropic = weights.shape in ((), (1,))
@@ -120,5 +124,7 @@ def stout_smear(U: Tensor, rho: float | Tensor, steps: int = 1, link_dim: int = 
         )
     if steps == 0:
         return field.result(V.clone())
-    weights = weights.expand(*field.batch, d, d)
-    return field.result(several_steps(V, weights, int(steps), field.link_dim))
+    weights = field.split.part(weights, (2, None)).expand(*field.own_batch, d, d)
+    return field.result(
+        several_steps(V, weights, int(steps), field.link_dim, split=field.split.sites)
+    )

@@ -5,8 +5,11 @@ from typing import Any
 
 from torch import Tensor
 
-from .._runtime import native
+from .._runtime import checks, native
 from .._runtime.native import InLanes, Sites
+from .._runtime.operators import like_first
+from ._field import site_sum
+from ._halos import Halos
 
 Operand = Tensor | InLanes | None
 
@@ -21,16 +24,21 @@ def batch_of(U: Tensor, link_dim: int) -> tuple[int, ...]:
 
 
 class Stencil:
-    """The launches on one field. Their operands begin with the axes (*batch, *sites)."""
+    """The launches on one field. Their operands begin with the axes (*batch, *sites).
 
-    def __init__(self, U: Tensor, link_dim: int, sites: Sites = Sites.ALL) -> None:
+    If U is a block of a lattice, as `split` says, they have halos one site deep.
+    """
+
+    def __init__(self, U: Tensor, link_dim: int, sites: Sites = Sites.ALL, split: str = "") -> None:
         self.d, self._link_dim, self._sites = U.shape[link_dim], link_dim, sites
         if not 2 <= self.d <= 4 or link_dim not in (-3, -3 - self.d):
             raise RuntimeError(
                 f"torch_chexp: shape {tuple(U.shape)} with link_dim={link_dim} is no gauge field; "
                 "call the public function, which prepares it"
             )
-        self.links = self.field(U)
+        self._halos = Halos(split, link_dim) if split else None
+        self.padded = self._halos.padded(U) if self._halos else U
+        self.links = self.field(self.padded)
         self.shape = self.links.shape[:-3]
 
     def field(self, x: Tensor) -> Tensor:
@@ -47,6 +55,10 @@ class Stencil:
 
     def real_by_site(self, *sizes: int) -> Tensor:
         return self.links.new_empty((*self.shape, *sizes), dtype=self.links.dtype.to_real())
+
+    def total(self, by_site: Tensor) -> Tensor:
+        inside = self._halos.view_inside(by_site, 0) if self._halos else by_site
+        return checks.narrowed(site_sum(inside, self.d), by_site.dtype)
 
     def scratch(self, *, real: bool = False, reusing: Tensor | None = None) -> Tensor | InLanes:
         """A field that only kernels see, in the layout in which they are fastest.
@@ -69,7 +81,12 @@ class Stencil:
         )
 
     def chain(self, steps: int, result: Tensor) -> Iterator[tuple[Operand, Operand]]:
-        """The source and target of each step from U to `result`. Between them it stays in lanes."""
+        """The source and target of each step from U to `result`."""
+        if self._halos:
+            return self._chain_with_halos(steps, result, self._halos)
+        return self._chain_in_lanes(steps, result)
+
+    def _chain_in_lanes(self, steps: int, result: Tensor) -> Iterator[tuple[Operand, Operand]]:
         # The last step reads the first buffer, which therefore cannot be the result's memory.
         buffers = [self.scratch(reusing=x) for x in (None, result)[: steps - 1]]
         source: Operand = self.links
@@ -77,3 +94,14 @@ class Stencil:
             target = buffers[(left - 1) % 2] if left else self.field(result)
             yield source, target
             source = target
+
+    def _chain_with_halos(
+        self, steps: int, result: Tensor, halos: Halos
+    ) -> Iterator[tuple[Operand, Operand]]:
+        source, target = self.padded, like_first(self.padded)
+        for left in reversed(range(steps)):
+            yield self.field(source), self.field(target)
+            source, target = target, source
+            if left:
+                halos.refresh(source)
+        native.prepare_to_write(result).copy_(halos.view_inside(source))

@@ -11,14 +11,17 @@ from .._runtime.lists import from_list
 from .._runtime.operators import constant_for
 from .._runtime.tracing import traceable
 from ._field import Field
+from ._halos import FORWARDS, Halos, reach_of
 from ._path_arguments import MAX_MATRICES, MAX_WEIGHTS, Path, as_json, limit, read_paths
 from ._paths.operator import path_sums
+from ._split import WHOLE, Split, Whole, agree_on_call, distributed, field_layout
 
 
 def _together(
     function: str, first: Tensor, name: str, second: Tensor, d: int, link_dim: int
-) -> tuple[Tensor, Tensor]:
-    """Two fields of one lattice and N, with batch axes broadcast and dtypes promoted."""
+) -> tuple[Tensor, Tensor, Whole]:
+    """This rank's blocks of two fields of one lattice and N, with batch axes broadcast and dtypes
+    promoted."""
     checks.same_device(function, first, second)
     own = [axis for axis in range(-3 - d, 0) if axis != link_dim]
     batches = tuple(first.shape[: -3 - d]), tuple(second.shape[: -3 - d])
@@ -33,15 +36,21 @@ def _together(
             "needs the same sites and N, and batch axes that broadcast"
         )
     dtype = checks.promoted(first.dtype, second.dtype)
+    split = WHOLE
+    if spread := distributed(first, second):
+        sites = *torch.broadcast_shapes(*batches), *[first.shape[axis] for axis in own[:d]]
+        split = Split(function, spread, sites, d, link_dim)
+        first, second = (split.part(x, field_layout(d, link_dim)) for x in (first, second))
     first, second = first.to(dtype), second.to(dtype)
-    if batches[0] == batches[1]:
-        return first, second
-    batch = torch.broadcast_shapes(*batches)
-    first, second = (x.expand(*batch, *x.shape[-3 - d :]) for x in (first, second))
-    return first, second
+    if batches[0] != batches[1]:
+        batch = torch.broadcast_shapes(first.shape[: -3 - d], second.shape[: -3 - d])
+        first, second = (x.expand(*batch, *x.shape[-3 - d :]) for x in (first, second))
+    return first, second, split
 
 
-def _weights(function: str, weight: Any, field: Tensor, d: int, sizes: tuple[int, int]) -> Tensor:
+def _weights(
+    function: str, weight: Any, field: Tensor, split: Whole, d: int, sizes: tuple[int, int]
+) -> Tensor:
     """weight[out, *sizes] for each lattice of `field`, in its dtype."""
     if isinstance(weight, (list, tuple)):
         weight = from_list(function, weight, field.device)
@@ -53,7 +62,8 @@ def _weights(function: str, weight: Any, field: Tensor, d: int, sizes: tuple[int
         )
     limit(function, "weights", weight.numel(), MAX_WEIGHTS)
     limit(function, "matrices to mix", weight.shape[0] * sizes[0], MAX_MATRICES)
-    weight = checks.widened(checks.aligned(weight).to(field.device), field.dtype)
+    weight = split.part(checks.aligned(weight).to(field.device), (3, None))
+    weight = checks.widened(weight, field.dtype)
     return constant_for(field, weight).expand(*field.shape[: -3 - d], -1, -1, -1)
 
 
@@ -80,17 +90,21 @@ def transport(
         Matrices in the layout of `W`. Path p takes channel c to channel p C + c, or with `weight`
         adds it to each channel o, times weight[o, p, c].
     """
-    field = Field("lattice.transport", U, link_dim, needs_su=False)
+    arguments: dict[str, Any] = {"W": W, "paths": paths, "weight": weight}
+    field = Field("lattice.transport", U, link_dim, needs_su=False, beside=W, **arguments)
     function, d, axis = field.function, field.d, field.link_dim
     checked, channels = read_paths(function, paths, d), checks.complex_matrices(function, W)
     name = f"W, of shape {tuple(W.shape)},"
-    inputs: tuple[Tensor, ...] = _together(function, field.links, name, channels, d, axis)
+    links, channels, split = _together(function, field.links, name, channels, d, axis)
     sizes, formula = (len(checked), W.shape[axis]), "transport"
     limit(function, "paths times channels", sizes[0] * sizes[1], MAX_MATRICES)
+    weights: tuple[Tensor, ...] = ()
     if weight is not None:
-        inputs, formula = (*inputs, _weights(function, weight, inputs[0], d, sizes)), "convolution"
-    result = path_sums(f'["{formula}",{as_json(checked)}]', inputs, d, axis)[0]
-    return checks.narrowed(result, checks.promoted(U.dtype, W.dtype))
+        weights, formula = (_weights(function, weight, links, split, d, sizes),), "convolution"
+    halos = Halos(split.sites, axis, reach_of(checked if split.sites else (), with_ends=True))
+    inputs = halos.padded(links), halos.padded(channels), *weights
+    result = halos.inside(path_sums(f'["{formula}",{as_json(checked)}]', inputs, d, axis)[0])
+    return split.joined(checks.narrowed(result, checks.promoted(U.dtype, W.dtype)), field.layout)
 
 
 @traceable
@@ -107,6 +121,8 @@ def bilinear(A: Tensor, B: Tensor, weight: Tensor, link_dim: int = -3) -> Tensor
         Matrices in the layout of `A`, with out_channels channels.
     """
     function = "lattice.bilinear"
+    if spread := distributed(A, B):
+        agree_on_call(function, spread, 4, {"A": A, "B": B, "weight": weight, "link_dim": link_dim})
     left, right = checks.complex_matrices(function, A), checks.complex_matrices(function, B)
     checks.count(function, "link_dim", link_dim, least=None)
     axis = link_dim - A.ndim if link_dim >= 0 else link_dim
@@ -118,14 +134,15 @@ def bilinear(A: Tensor, B: Tensor, weight: Tensor, link_dim: int = -3) -> Tensor
             "layout is [*batch, *sites, channel, N, N] with link_dim=-3, or [*batch, channel, "
             "*sites, N, N] with link_dim at the channels, for 2 to 4 site axes"
         )
-    left, right = _together(function, left, f"B, of shape {tuple(B.shape)},", right, d, axis)
+    left, right, split = _together(function, left, f"B, of shape {tuple(B.shape)},", right, d, axis)
+    layout = field_layout(d, axis)
     if axis == -3 and not hasattr(left, "placements"):
         d = min(4, left.ndim - 3)  # the fewer lattices, the fewer gradients of the weight to add
     sizes = left.shape[axis], right.shape[axis]
     limit(function, "pairs of channels", sizes[0] * sizes[1], MAX_MATRICES)
-    inputs = left, right, _weights(function, weight, left, d, sizes)
+    inputs = left, right, _weights(function, weight, left, split, d, sizes)
     result = path_sums('["bilinear"]', inputs, d, axis)[0]
-    return checks.narrowed(result, checks.promoted(A.dtype, B.dtype))
+    return split.joined(checks.narrowed(result, checks.promoted(A.dtype, B.dtype)), layout)
 
 
 @traceable
@@ -141,10 +158,13 @@ def gauge_transform(U: Tensor, g: Tensor, link_dim: int = -3) -> Tensor:
     Returns:
         The new field, in the layout of `U`.
     """
-    field = Field("lattice.gauge_transform", U, link_dim, needs_su=False)
+    field = Field("lattice.gauge_transform", U, link_dim, needs_su=False, beside=g, g=g)
     function, d, axis = field.function, field.d, field.link_dim
     channel = checks.complex_matrices(function, g)
     channel = channel.unsqueeze(max(g.ndim + 1 + axis, 0))
-    inputs = _together(function, field.links, f"g, of shape {tuple(g.shape)},", channel, d, axis)
-    result = path_sums('["gauge_transform"]', inputs, d, axis)[0]
-    return checks.narrowed(result, checks.promoted(U.dtype, g.dtype))
+    name = f"g, of shape {tuple(g.shape)},"
+    links, channel, split = _together(function, field.links, name, channel, d, axis)
+    halos = Halos(split.sites, axis, FORWARDS)
+    inputs = halos.embedded(links), halos.padded(channel)
+    result = halos.inside(path_sums('["gauge_transform"]', inputs, d, axis)[0])
+    return split.joined(checks.narrowed(result, checks.promoted(U.dtype, g.dtype)), field.layout)

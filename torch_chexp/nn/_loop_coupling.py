@@ -8,7 +8,6 @@ from torch import Tensor
 from .._runtime import checks
 from .._runtime.tracing import traceable
 from ..lattice._active_links import ActiveLinks
-from ..lattice._field import Field
 from ..lattice._path_arguments import CheckedPath, Path, read_paths, whole_number
 from ._stout import as_parameter
 
@@ -33,9 +32,9 @@ def _check_is_frozen(k: int, path: CheckedPath, direction: int, period: int) -> 
         )
 
 
-def _active(U: Tensor, where: Sequence[int]) -> ActiveLinks:
-    *mask, link_dim = where
-    return ActiveLinks(Field(_NAME, U, link_dim), *mask)
+def _active(U: Tensor, where: Sequence[int], **arguments: object) -> ActiveLinks:
+    direction, parity, period, link_dim = where
+    return ActiveLinks(_NAME, U, link_dim, direction, parity, period, arguments)
 
 
 @traceable
@@ -47,7 +46,7 @@ def _frozen_links(U: Tensor, where: Sequence[int]) -> Tensor:
 def _coupled(
     U: Tensor, weight: Tensor, paths: Sequence[Path], where: Sequence[int], inverse: bool
 ) -> tuple[Tensor, Tensor]:
-    active = _active(U, where)
+    active = _active(U, where, weight=weight, paths=paths, inverse=inverse)
     groups = [[path] for path in read_paths(_NAME, paths, active.field.d)]
     weight = active.channels_last(
         "weight", active.field.real("weight", weight), "path", len(groups)

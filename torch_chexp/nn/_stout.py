@@ -9,7 +9,6 @@ from torch import Tensor
 from .. import lattice
 from .._runtime.tracing import traceable
 from ..lattice._active_links import ActiveLinks
-from ..lattice._field import Field
 
 
 def as_parameter(rho: float | Sequence[float] | Tensor, learnable: bool) -> torch.nn.Parameter:
@@ -22,7 +21,7 @@ def as_parameter(rho: float | Sequence[float] | Tensor, learnable: bool) -> torc
 
 @traceable
 def _frozen_links(U: Tensor, direction: int, parity: int, link_dim: int) -> Tensor:
-    return ActiveLinks(Field("nn.StoutCoupling", U, link_dim), direction, parity).zeroed()
+    return ActiveLinks("nn.StoutCoupling", U, link_dim, direction, parity).zeroed()
 
 
 class StoutSmear(torch.nn.Module):

@@ -58,7 +58,7 @@ def _sampler(name: str, portable: Callable[[Tensor], Tensor], **options: Any) ->
     return Operator(f"{name}(Tensor like, Tensor key, Tensor index) -> Tensor", kernel, **options)
 
 
-_algebra = _sampler("random_algebra", _portable_algebra)
+algebra_sampler = _sampler("random_algebra", _portable_algebra)
 _group = _sampler("random_group", _portable_group, waits=IF_PORTABLE)
 
 
@@ -103,7 +103,7 @@ def random_algebra(
     Returns:
         Matrices of shape (*batch, n, n).
     """
-    return _draw(_algebra, batch, n, dtype, device, generator)
+    return _draw(algebra_sampler, batch, n, dtype, device, generator)
 
 
 def random_group(

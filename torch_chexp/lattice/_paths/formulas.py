@@ -145,6 +145,11 @@ def improved_action(graph: Graph, sizes: list[Sizes]) -> list[Output]:
     return [*outputs, Output(layout, sums)]
 
 
+def site_deficits(graph: Graph, sizes: list[Sizes]) -> list[Output]:
+    """The terms of those two sums at each site, which read no further than its neighbours."""
+    return [Output(Layout(Kind.NUMBERS, 2), improved_action(graph, sizes)[0].pieces)]
+
+
 def improved_staples(graph: Graph, sizes: list[Sizes]) -> list[Output]:
     return improved_action(graph, sizes)[1:]
 

@@ -32,6 +32,7 @@ _FORMULAS = {
     "totals": _Formula(formulas.totals, "M", "W", lambda _, groups: [(1, len(groups), 1)]),
     "winding": _Formula(formulas.winding, "M", "W", lambda *_: [(1, 1, 1)]),
     "deficits": _Formula(formulas.improved_action, "M", "W", lambda _: [(1, 2, 1)]),
+    "site_deficits": _Formula(formulas.site_deficits, "M", "N", lambda _: [(2,)]),
     "deficits_and_staples": _Formula(formulas.improved_action, "MW", "WM", lambda s: s[1::-1]),
     "staples": _Formula(formulas.staples, "MW", "M", lambda s: s[:1]),
     "improved_staples": _Formula(formulas.improved_staples, "MW", "M", lambda s: s[:1]),
