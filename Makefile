@@ -40,7 +40,7 @@ format: .venv/ready
 	$(BIN)/clang-format -i $(NATIVE)
 
 benchmark: build
-	set -e; for name in expm limits su second_order linalg lattice couplings paths series; do \
+	set -e; for name in expm limits su second_order linalg lattice couplings paths series ranks files; do \
 		$(BIN)/python benchmarks/$$name.py $(BENCHMARK_FLAGS); done
 
 paper: build

@@ -44,11 +44,19 @@ const Program* program_from(py::handle code) {
   return program;
 }
 
-// (axes, sites, operands in lanes, program), or nothing for a plain batch.
+// (axes, sites, operands in lanes, program, margins), or nothing for a plain batch.
 Lattice lattice_from(const py::tuple& fields) {
   if (fields.empty()) return {};
-  return {fields[0].cast<int>(), Sites(fields[1].cast<int>()), fields[2].cast<unsigned>(),
-          program_from(fields[3])};
+  Lattice lattice{fields[0].cast<int>(),
+                  Sites(fields[1].cast<int>()),
+                  fields[2].cast<unsigned>(),
+                  program_from(fields[3]),
+                  {}};
+  const auto margins = fields[4].cast<py::tuple>();
+  for (size_t k = 0; k < margins.size() && k < 2 * max_lattice_axes; ++k) {
+    lattice.margins[k / 2][k % 2] = margins[k].cast<int>();
+  }
+  return lattice;
 }
 
 // How many sites a field in lanes has room for, which may be more than it has.

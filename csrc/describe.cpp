@@ -56,6 +56,7 @@ Launch describe(const TensorView* tensors, int count, int own_axes, Lattice latt
   launch.n = static_cast<int>(std::min<int64_t>(first.shape[first.axes - 1], INT_MAX));
   launch.option = option, launch.lattice_axes = lattice_axes, launch.operand_count = count;
   launch.sites = lattice.sites, launch.program = lattice.program;
+  for (int mu = 0; mu < lattice_axes; ++mu) std::copy_n(lattice.margins[mu], 2, launch.margins[mu]);
   for (int axis = 0; axis < batch_axes; ++axis) {
     const int64_t extent = first.shape[axis];
     const bool periodic = axis >= batch_axes - lattice_axes;

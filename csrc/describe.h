@@ -21,6 +21,7 @@ struct Lattice {
   Sites sites;
   unsigned in_lanes;  // a bit for each operand
   const Program* program;
+  int margins[max_lattice_axes][2];
 };
 
 // The last axis of the first tensor gives n, and all but its last `own_axes` axes are the batch,

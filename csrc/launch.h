@@ -51,6 +51,8 @@ struct Launch {
   const Program* program;  // for a programmed kernel, in the host's memory
   int operand_count;
   Operand operands[max_operands];
+  // So many sites at the start and end of each lattice axis need no results, and may be left out.
+  int margins[max_lattice_axes][2];
 
   constexpr bool has(int operand) const { return operands[operand].data; }
   constexpr bool has_one_parity() const { return sites == Sites::even || sites == Sites::odd; }

@@ -8,6 +8,8 @@ from pathlib import Path
 import pytest
 import torch
 
+from torch_chexp import io, lattice
+
 ROOT = Path(__file__).resolve().parent.parent
 PAGES = [
     path
@@ -67,6 +69,25 @@ def test_lcnn(tmp_path):
 
 TORCHRUN = "-m torch.distributed.run --nproc-per-node 2 --rdzv-backend c10d"
 TORCHRUN += " --rdzv-endpoint 127.0.0.1:0 --local-addr 127.0.0.1"
+
+
+def test_split_lattice_and_the_flow_of_its_file(tmp_path, monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
+    options = "--extents 10 2 2 4 --sweeps 3 --trajectories 1 --steps 8"
+    run("split_lattice.py", options, tmp_path, TORCHRUN.split())
+    torch.manual_seed(0)
+    U = torch.eye(3, dtype=torch.complex128).expand(10, 2, 2, 4, 4, 3, 3)
+    for _ in range(3):
+        U = lattice.heatbath(U, 5.9, overrelaxation=1)
+    U, accepted, _ = lattice.hmc_step(
+        U, lambda U: lattice.wilson_action(lattice.stout_smear(U, 0.02), 5.9), steps=8
+    )
+    assert accepted and (io.load(tmp_path / "split_lattice.ildg") - U).abs().max() < 1e-12
+
+    output = run("flow_file.py", "split_lattice.ildg --time 0.2 --steps 4", tmp_path)
+    energy = 0.04 * lattice.energy_density(lattice.wilson_flow(U, 0.05, 4)).item()
+    assert numbers(r"t\^2 E = (\S+),", output) == pytest.approx([energy], rel=1e-5)
+    assert (tmp_path / "flow_file.png").exists()
 
 
 @pytest.mark.parametrize("launcher", ["", TORCHRUN], ids=["python", "torchrun"])

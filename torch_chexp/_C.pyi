@@ -25,7 +25,7 @@ def run(
     outputs: tuple[Tensor | None, ...],
     option: int,
     own_axes: int,
-    lattice: tuple[int | bytes | None, ...],
+    lattice: tuple[object, ...],
     placement: tuple[int, ...],
     /,
 ) -> None: ...

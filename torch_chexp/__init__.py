@@ -4,7 +4,7 @@ The method is from T. Rindlisbacher, "Evaluating matrix power series with the Ca
 theorem", arXiv:2404.07704.
 """
 
-from . import _former_modules, lattice, linalg, nn, su
+from . import _former_modules, io, lattice, linalg, nn, su
 from ._functions import self_test as _self_test  # noqa: F401 (it registers itself)
 from ._functions.cayley_hamilton import CayleyHamilton
 from ._functions.exponential import expm, expm_frechet, expm_su
@@ -26,6 +26,7 @@ __all__ = [
     "expm_frechet",
     "expm_su",
     "inv_sqrtm",
+    "io",
     "lattice",
     "linalg",
     "log_one_link",

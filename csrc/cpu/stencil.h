@@ -62,6 +62,7 @@ class Stencil {
     }
     repeats_ = row_repeats_ | places_[last]->repeats;
     if (fills()) fill_windows();
+    if (row_is_margin_ || places_[last]->is_margin) return false;
     return pass_.computes && launch.sites != (is_odd_ ? Sites::even : Sites::odd);
   }
 
@@ -199,11 +200,13 @@ class Stencil {
       tile_ = site.tile, repeated_fields_ = sweep_.find_offsets(tile_, offsets_);
     int64_t index[2] = {site.tile * sweep_.layout.tile_sites,
                         (site.tile - pass_.first_tile) * sweep_.layout.tile_sites};
-    row_repeats_ = repeated_fields_, is_odd_ = false;
+    row_repeats_ = repeated_fields_, is_odd_ = row_is_margin_ = false;
     for (int mu = 0; mu < launch.lattice_axes; ++mu) {
       places_[mu] = sweep_.places[mu] + site.x[mu];
       index[0] += places_[mu]->site[0], index[1] += places_[mu]->site[1];
-      if (mu + 1 < launch.lattice_axes) row_repeats_ |= places_[mu]->repeats;
+      if (mu + 1 < launch.lattice_axes) {
+        row_repeats_ |= places_[mu]->repeats, row_is_margin_ |= places_[mu]->is_margin;
+      }
       is_odd_ ^= site.x[mu] % 2;
       find_steps(mu);
     }
@@ -324,7 +327,7 @@ class Stencil {
 
   int64_t tile_ = -1;
   unsigned repeated_fields_ = 0, row_repeats_ = 0, repeats_ = 0;  // a bit for each lane
-  bool is_odd_ = false;
+  bool is_odd_ = false, row_is_margin_ = false;
   const Place* places_[max_lattice_axes] = {};
   // The bytes to the next site either way, plus one if that crosses the edge of the block. The sum
   // for a hop then shows in its low bits whether any leg does.

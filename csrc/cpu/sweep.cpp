@@ -106,7 +106,7 @@ int64_t Sweep::slot(int64_t slice) const {
 void Sweep::find_places(int mu, Place* table, Crossing* crossings) {
   const LaneLayout::Axis& axis = layout.axes[mu];
   const auto place = [&](int64_t x) {
-    return Place{{x * axis.stride, (mu == 0 ? slot(x) : x) * axis.stride}, nullptr, 0};
+    return Place{{x * axis.stride, (mu == 0 ? slot(x) : x) * axis.stride}, nullptr, 0, false};
   };
   const auto wrapped = [&](int64_t x) { return (x % axis.extent + axis.extent) % axis.extent; };
   const int words = launch.operands[0].item_bytes / 2 / sizeof(int32_t);  // of a lane
@@ -118,6 +118,7 @@ void Sweep::find_places(int mu, Place* table, Crossing* crossings) {
   for (int64_t x = -reach_; x < axis.length + reach_; ++x) {
     if (axis.parts == 1) {
       table[x] = place(wrapped(x));
+      table[x].is_margin = x < launch.margins[mu][0] || x >= axis.extent - launch.margins[mu][1];
     } else if (x >= 0 && x < axis.length) {
       table[x] = place(x);
       for (int lane = 0; lane < layout.width && axis.overlaps(); ++lane) {

@@ -38,6 +38,7 @@ class Sweep {
     int64_t site[2];
     const Crossing* crossing;  // null if the lanes stay as they are
     unsigned repeats;          // a bit for each lane that covers this in another's block
+    bool is_margin;            // for all lanes
   };
 
   // Visits the sites of a pass in blocks that suit the cache.

@@ -6,11 +6,13 @@ import pytest
 import samples
 import torch
 from ranks import Spread, messages, run_on_ranks
+from recording import Recorder
 from torch.distributed.tensor import DTensor, Replicate, Shard
 
 import torch_chexp as ch
 from torch_chexp import lattice
 from torch_chexp._runtime import native
+from torch_chexp._runtime.operators import OPERATORS
 
 pytestmark = pytest.mark.slow
 
@@ -339,9 +341,27 @@ def check_compiled():
         spread.assert_close(*pair, k)
 
 
+def check_operators():
+    U, s, spread = samples.group(10, 2, 2, n=2), torch.tensor(0.1).double(), Spread((2,), (0,))
+    with Recorder() as recorder:
+        lattice.heatbath(spread(U), 1.0)
+        for name in (
+            "wilson_action",
+            "energy_density",
+            "stout_smear",
+            "wilson_flow",
+            "improved_flow",
+        ):
+            derivatives(CALLS[name], spread(U), s, -3, spread, orders=1)
+    calls = dict(recorder.calls)
+    for overload in (x.overloads[0] for x in OPERATORS if x.waits.for_ranks):
+        args = tuple(x.detach() if isinstance(x, torch.Tensor) else x for x in calls[overload])
+        torch.library.opcheck(overload, args, test_utils=("test_schema", "test_faketensor"))
+
+
 def test_two_ranks():
     checks = [check_functions_on_two, check_modules, check_chains_on_two, check_errors]
-    run_on_ranks(2, [*checks, check_views_and_modes, check_compiled])
+    run_on_ranks(2, [*checks, check_views_and_modes, check_operators, check_compiled])
 
 
 def test_four_ranks():

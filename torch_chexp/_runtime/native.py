@@ -99,7 +99,7 @@ def run(
     *,
     option: int = 0,
     own_axes: int = 2,
-    lattice: tuple[int | bytes | None, ...] = (),
+    lattice: tuple[Any, ...] = (),
     slots: int = 1,
 ) -> None:
     """Fills `outputs`. An operand that is None or empty is left out.
@@ -186,14 +186,18 @@ def run_on_lattice(
     sites: Sites = Sites.ALL,
     program: bytes | None = None,
     slots: int = 1,
+    margins: tuple[int, ...] = (),
 ) -> None:
-    """As `run`, for a first input [*batch, *sites, mu, N, N]."""
+    """As `run`, for a first input [*batch, *sites, mu, N, N].
+
+    `margins` say for each direction how many sites at its start and at its end need no results.
+    """
     operands: list[Any] = [*inputs, *outputs]
     in_lanes = 0
     for k, x in enumerate(operands):
         if type(x) is InLanes:
             operands[k], in_lanes = x.memory, in_lanes | 1 << k
-    lattice, count = (d, sites, in_lanes, program), len(inputs)
+    lattice, count = (d, sites, in_lanes, program, margins), len(inputs)
     given, wanted = tuple(operands[:count]), tuple(operands[count:])
     if not is_for_cpu(operands[0]):
         given = tuple(map(_with_whole_matrices, given))

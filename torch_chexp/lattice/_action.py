@@ -36,13 +36,23 @@ def _deficit(U: Tensor, link_dim: int, split: str = "") -> Tensor:
     checks.agree("plaquette_deficit", U)
     if not native.supports(U):
         return _composite_deficit(U, link_dim, split)
-    stencil = Stencil(U, link_dim, split=split)
+    stencil = Stencil.of_block(U, link_dim, split)
     by_site = stencil.real_by_site()
     stencil.run("plaquette_deficit", (stencil.links,), (by_site,))
     return stencil.total(by_site)
 
 
-def _allocate(U: Tensor, link_dim: int) -> Tensor:
+def deficits_by_site(U: Tensor, link_dim: int) -> Tensor:
+    """Those of the plaquettes that start at each site, without derivatives."""
+    if not native.supports(U):
+        return _by_site(U, link_dim)
+    stencil = Stencil(U, link_dim)
+    by_site = stencil.real_by_site()
+    stencil.run("plaquette_deficit", (stencil.links,), (by_site,))
+    return by_site
+
+
+def _allocate(U: Tensor, link_dim: int, split: str = "") -> Tensor:
     return U.new_empty(batch_of(U, link_dim), dtype=U.dtype.to_real())
 
 
@@ -63,7 +73,7 @@ def _value_and_gradient(
     U: Tensor, coupling: float | Tensor, link_dim: int, split: str = ""
 ) -> tuple[Tensor, Tensor]:
     """The gradient keeps its halos."""
-    stencil = Stencil(U, link_dim, split=split)
+    stencil = Stencil.of_block(U, link_dim, split)
     gradient, by_site, d = like_first(stencil.padded), stencil.real_by_site(), stencil.d
     if isinstance(coupling, Tensor):
         weights = stencil.everywhere((-coupling)[..., None, None].expand(*U.shape[: -3 - d], d, d))

@@ -193,7 +193,7 @@ def _derivative(
 
 
 def _allocate(
-    U: Tensor, G: Tensor, time: Tensor, c1: Tensor, directions: Tensor, *_: int
+    U: Tensor, G: Tensor, time: Tensor, c1: Tensor, directions: Tensor, *_: object
 ) -> Tensor:
     return time.new_empty((*time.shape, directions.shape[-1]))
 

@@ -68,7 +68,7 @@ def _strength_shape(U: Tensor, link_dim: int) -> tuple[int, ...]:
     return (*U.shape[:link_dim], d * (d - 1) // 2, *U.shape[link_dim + 1 :])
 
 
-def _allocate(U: Tensor, dual: bool, link_dim: int) -> Tensor:
+def _allocate(U: Tensor, dual: bool, link_dim: int, split: str = "") -> Tensor:
     return U.new_empty(batch_of(U, link_dim), dtype=U.dtype.to_real())
 
 
@@ -84,7 +84,7 @@ def _square(
     _check(U, dual, link_dim)
     if not native.supports(U):
         return _composite_forward(U, dual, link_dim, split)[0]
-    stencil = Stencil(U, link_dim, split=split)
+    stencil = Stencil.of_block(U, link_dim, split)
     by_site = stencil.real_by_site()
     stencil.run("clover", (stencil.links,), (F if F is None else stencil.field(F), by_site), dual)
     return stencil.total(by_site)

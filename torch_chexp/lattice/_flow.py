@@ -46,7 +46,7 @@ def _flow(U: Tensor, step_size: Tensor, steps: int, link_dim: int, split: str = 
         for _ in range(steps):
             U = _composite_step(U, step_size, link_dim, split)
         return U
-    stencil, result = Stencil(U, link_dim, split=split), like_first(U)
+    stencil, result = Stencil.of_block(U, link_dim, split), like_first(U)
     X, stages = stencil.scratch(real=True), []
     for weight, carry in STAGES:
         weights = stencil.everywhere(uniform_weights(U, step_size * weight, link_dim))

@@ -24,39 +24,28 @@ from . import _windows
 Reach = Sequence[Sequence[int]]
 NEIGHBOURS, FORWARDS, TWO_DEEP = ((1, 1),) * 4, ((0, 1),) * 4, ((2, 2),) * 4
 
-# Each step with its transpose, and whether it takes and gives a padded block.
-_STEPS = {
-    "pad": ("fold", False, True),
-    "fold": ("pad", True, False),
-    "embed": ("crop", False, True),
-    "crop": ("embed", True, False),
-    "refresh": ("refold", True, True),
-    "refold": ("refresh", True, True),
-}
+_TRANSPOSES = {"pad": "fold", "fold": "pad", "embed": "crop", "crop": "embed"}
 
 
 def _allocate(x: Tensor, step: str, plan: str, after_sites: int) -> Tensor:
-    return x.new_empty(_windows.read(plan).shape(x, after_sites, padded=_STEPS[step][2]))
+    return x.new_empty(_windows.read(plan).shape(x, after_sites, padded=step in ("pad", "embed")))
 
 
 def _halos(x: Tensor, step: str, plan: str, after_sites: int) -> Tensor:
-    windows, (_, takes_padded, gives_padded) = _windows.read(plan), _STEPS[step]
-    if list(x.shape) != windows.shape(x, after_sites, padded=takes_padded):
+    windows, grows = _windows.read(plan), step in ("pad", "embed")
+    if list(x.shape) != windows.shape(x, after_sites, padded=not grows):
         raise checks.misfit("halos")
     x, result = x.detach(), native.prepare_to_write(_allocate(x, step, plan, after_sites))
+    if grows:
+        windows.inside(result, after_sites).copy_(x)
+        (windows.fill if step == "pad" else windows.clear)(result, after_sites)
+        return result
     if step == "fold" and len(windows.each) > 1:
         x = x.clone()  # corners pass through the halos of other directions
         windows.fold(x, after_sites)
-    source = windows.inside(x, after_sites) if takes_padded > gives_padded else x
-    (windows.inside(result, after_sites) if gives_padded > takes_padded else result).copy_(source)
+    result.copy_(windows.inside(x, after_sites))
     if step == "fold" and len(windows.each) == 1:
         windows.each[0].shift(x, result, after_sites, transposed=True)
-    if step in ("pad", "refresh"):
-        windows.fill(result, after_sites)
-    if step == "refold":
-        windows.fold(result, after_sites)
-    if step in ("embed", "refold"):
-        windows.clear(result, after_sites)
     return result
 
 
@@ -68,7 +57,7 @@ _operator = Operator(
 )
 _operator.differentiate(
     Rules(
-        lambda call, G: (_operator(G, _STEPS[call.step][0], call.plan, call.after_sites),),
+        lambda call, G: (_operator(G, _TRANSPOSES[call.step], call.plan, call.after_sites),),
         lambda call, dx: _operator(dx, call.step, call.plan, call.after_sites),
         saves_inputs=False,
     )
@@ -108,10 +97,6 @@ class Halos:
     def inside(self, x: Tensor, after_sites: int | None = None) -> Tensor:
         return self._apply(x, "crop", after_sites)
 
-    def refreshed(self, x: Tensor) -> Tensor:
-        """padded(inside(x))"""
-        return self._apply(x, "refresh", None)
-
     def around(self, function: Callable[..., Tensor], U: Tensor, *args: Any) -> Tensor:
         """The field function(U, *args)."""
         return self.inside(function(self.padded(U), *args))
@@ -130,6 +115,15 @@ class Halos:
     def refresh(self, x: Tensor, after_sites: int | None = None) -> None:
         if self._plan:
             _windows.read(self._plan).fill(x, self._after(after_sites))
+
+    def clear(self, x: Tensor) -> None:
+        if self._plan:
+            _windows.read(self._plan).clear(x, self._after_sites)
+
+    def margins(self, d: int) -> tuple[int, ...]:
+        """As `native.run_on_lattice` takes them."""
+        depths = {x.axis: (x.before, x.after) for x in _windows.read(self._plan).each}
+        return tuple(depth for axis in range(-d, 0) for depth in depths.get(axis, (0, 0)))
 
     def groups(self) -> str:
         """Of the ranks that share the lattice."""
@@ -171,7 +165,7 @@ class SplitOperator:
         self.on_block = Operator(
             "split_" + schema.replace(") ->", ", str split) ->"),
             kernel,
-            lambda *args: allocate(*args[:-1]),
+            allocate,
             waits=FOR_RANKS,
         )
 

@@ -60,7 +60,7 @@ def _sweeps_in_place(
     """In the layout of U, where halos can be sent and the portable path works."""
     halos = Halos(split, link_dim, even=True)
     work = halos.padded(U) if split else like_first(U).copy_(U)
-    stencil = Stencil(work, link_dim, Sites.PAIRED)
+    stencil = Stencil(work, link_dim, Sites.PAIRED, halos if split else None)
     inputs = (
         stencil.links,
         stencil.everywhere(beta),

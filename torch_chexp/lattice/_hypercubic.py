@@ -61,9 +61,9 @@ def _smear(field: Field, alphas: Sequence[float] | Tensor, steps: int, step: _St
     given = field.split.part(given, (1, None))
     U, by_level = field.links, [given.narrow(given.ndim - 1, k, 1) for k in range(3)]
     halos = field.halos(NEIGHBOURS)  # all three levels stay within the hypercubes at a link
-    for k in range(steps):
-        U = step(field, halos.refreshed(U) if k else halos.padded(U), by_level)
-    return field.result(halos.inside(U) if steps else U.clone())
+    for _ in range(steps):
+        U = halos.inside(step(field, halos.padded(U), by_level))
+    return field.result(U if steps else U.clone())
 
 
 @traceable

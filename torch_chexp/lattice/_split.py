@@ -47,6 +47,10 @@ class Whole:
         """What the first rank holds, or the first of those that share these lattices."""
         return x
 
+    def is_first(self, *, of_copies: bool = False) -> bool:
+        """Of all ranks, or of those that hold the same block."""
+        return True
+
     def blocks_along(self, mu: int) -> int:
         return 1
 
@@ -152,6 +156,10 @@ class Split(Whole):
         pairs = zip(self._lines, self._axes)
         lines = [y for y, axis in pairs if not of_lattice or axis is None or axis >= -self._d]
         return collectives.from_first(x, lines)
+
+    def is_first(self, *, of_copies: bool = False) -> bool:
+        pairs = zip(self._lines, self._axes)
+        return not any(line.place for line, axis in pairs if axis is None or not of_copies)
 
     def start(self, axis: int) -> int:
         return blocks.own_range(self._shape[axis], self._lines_along(axis))[0]

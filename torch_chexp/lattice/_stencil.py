@@ -26,20 +26,28 @@ def batch_of(U: Tensor, link_dim: int) -> tuple[int, ...]:
 class Stencil:
     """The launches on one field. Their operands begin with the axes (*batch, *sites).
 
-    If U is a block of a lattice, as `split` says, they have halos one site deep.
+    If U is a padded block of a lattice, they leave anything in the `halos` of their results.
     """
 
-    def __init__(self, U: Tensor, link_dim: int, sites: Sites = Sites.ALL, split: str = "") -> None:
+    def __init__(
+        self, U: Tensor, link_dim: int, sites: Sites = Sites.ALL, halos: Halos | None = None
+    ) -> None:
         self.d, self._link_dim, self._sites = U.shape[link_dim], link_dim, sites
         if not 2 <= self.d <= 4 or link_dim not in (-3, -3 - self.d):
             raise RuntimeError(
                 f"torch_chexp: shape {tuple(U.shape)} with link_dim={link_dim} is no gauge field; "
                 "call the public function, which prepares it"
             )
-        self._halos = Halos(split, link_dim) if split else None
-        self.padded = self._halos.padded(U) if self._halos else U
-        self.links = self.field(self.padded)
-        self.shape = self.links.shape[:-3]
+        self.padded, self.links, self._halos = U, self.field(U), halos
+        self.shape, self._margins = self.links.shape[:-3], halos.margins(self.d) if halos else ()
+
+    @classmethod
+    def of_block(cls, U: Tensor, link_dim: int, split: str) -> "Stencil":
+        """With halos one site deep, if the lattice is split."""
+        if not split:
+            return cls(U, link_dim)
+        halos = Halos(split, link_dim)
+        return cls(halos.padded(U), link_dim, halos=halos)
 
     def field(self, x: Tensor) -> Tensor:
         """A field in the layout of U, as the kernels take it: [*batch, *sites, mu, N, N]."""
@@ -77,7 +85,13 @@ class Stencil:
         sites: Sites | None = None,
     ) -> None:
         native.run_on_lattice(
-            kernel, inputs, outputs, self.d, option=option, sites=sites or self._sites
+            kernel,
+            inputs,
+            outputs,
+            self.d,
+            option=option,
+            sites=sites or self._sites,
+            margins=self._margins,
         )
 
     def chain(self, steps: int, result: Tensor) -> Iterator[tuple[Operand, Operand]]:

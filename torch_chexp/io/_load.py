@@ -1,0 +1,258 @@
+"""Reads gauge files."""
+
+import os
+import stat
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._runtime import agreement, blocks, checks, native
+from .._runtime.collectives import lines_of
+from ..lattice._field import Field
+from ..lattice._path_arguments import whole_number
+from ._checksums import Checksum
+from ._contents import Contents, Extents, Source, Storage, Unfit, corrupt
+from ._formats import FORMATS, new_checksum, over_ranks
+from ._orders import Array, Block, Chunk, OddSiteChunk
+from ._plaquette import plaquette
+
+Path = str | os.PathLike[str]
+DTYPES = {32: torch.complex64, 64: torch.complex128}
+# How far the plaquettes of two codes may differ by rounding, in each precision.
+_NOISE = {32: 1e-6, 64: 1e-12}
+_IF_PLAQUETTE_DIFFERS = {
+    "openqcd": "it is corrupt, or has DDalphaAMG's layout, or has Schroedinger functional "
+    "boundaries, which need check=False"
+}
+
+
+def path_of(function: str, path: Any) -> str:
+    if not isinstance(path, (str, bytes, os.PathLike)):
+        raise TypeError(f"{function}: path is {type(path).__name__}; pass a str or a pathlib.Path")
+    return os.fsdecode(path)
+
+
+@contextmanager
+def naming(function: str, path: str) -> Iterator[None]:
+    try:
+        yield
+    except Unfit as cause:
+        raise checks.DomainError(f"{function}: {path}: {cause}") from None
+
+
+def _extents(function: str, extents: Any) -> Extents | None:
+    if extents is None:
+        return None
+    if not hasattr(extents, "__len__") or len(extents) != 4:
+        raise checks.DomainError(f"{function}: extents is {extents!r}; pass (x, y, z, t)")
+    return tuple(whole_number(function, "an extent", extent, least=1) for extent in extents)
+
+
+@contextmanager
+def _opened(path: str, extents: Extents | None, check: bool) -> Iterator[tuple[Source, Contents]]:
+    if not stat.S_ISREG(os.stat(path).st_mode):  # opening a pipe might never return
+        raise Unfit("it is no regular file; pass the path of one")
+    with open(path, "rb", buffering=0) as file:
+        source = Source(file, os.fstat(file.fileno()).st_size, extents, check)
+        start = source.read(0, 64)
+        known = (x.module for x in FORMATS.values() if x.module.recognises(start, source.length))
+        if not (module := next(known, None)):
+            raise Unfit(
+                f"its {source.length} bytes are in none of the formats {', '.join(FORMATS)}; "
+                "unpack or convert it"
+            )
+        contents = module.read(source)
+        if extents not in (None, contents.extents):
+            raise Unfit(f"its lattice is {contents.extents}, not {extents}; leave out `extents`")
+        yield source, contents
+
+
+def _with_last_row(rows: Array) -> Array:
+    """That of a matrix in SU(N) is the conjugate of its cofactors."""
+    n, rows = rows.shape[-1], rows.astype(np.complex128)
+    full = np.empty((len(rows), n, n), np.complex128)
+    full[:, :-1] = rows
+    for k in range(n):
+        if n == 3:
+            i, j = (k + 1) % 3, (k + 2) % 3
+            cofactor = rows[:, 0, i] * rows[:, 1, j] - rows[:, 0, j] * rows[:, 1, i]
+        else:
+            minor = np.delete(rows, k, 2)
+            cofactor = (-1) ** (n - 1 + k) * (minor[:, 0, 0] if n == 2 else np.linalg.det(minor))
+        full[:, -1, k] = cofactor.conj()
+    return full
+
+
+def _decoded(data: Array, storage: Storage) -> Array:
+    """A row of real numbers for each link."""
+    numbers = data.view(storage.real).astype(storage.real[1:], copy=False)
+    if storage.rows < storage.n:
+        rows = numbers.view(f"c{storage.precision // 4}").reshape(-1, storage.rows, storage.n)
+        numbers = _with_last_row(rows).view(np.float64)
+    return numbers.reshape(-1, 2 * storage.n**2)
+
+
+def _chunks(contents: Contents, block: Block) -> Iterator[Chunk]:
+    given = contents.extents, block, contents.storage.link_bytes
+    # The links at a block's upper faces may be stored with the next sites.
+    return OddSiteChunk.of(*given, beyond=1) if contents.format == "openqcd" else Chunk.of(*given)
+
+
+def _read_block(
+    source: Source, contents: Contents, block: Block, dtype: torch.dtype, checksum: Checksum
+) -> Tensor:
+    storage, shape = contents.storage, [length for _, length in block]
+    U = torch.empty(*shape, 4, storage.n, storage.n, dtype=dtype, device="cpu")
+    target = torch.view_as_real(native.prepare_to_write(U)).flatten(-3).numpy()
+    for chunk in _chunks(contents, block):
+        record_bytes, filled = chunk.links_per_record * storage.link_bytes, 0
+        data = np.empty((sum(count for _, count in chunk.runs), record_bytes), np.uint8)
+        for first, count in chunk.runs:
+            run, filled = data[filled : filled + count], filled + count
+            source.read_into(contents.offset + first * record_bytes, run.reshape(-1).data)
+            if source.check and contents.checksum:
+                checksum.add(first, run)
+        with np.errstate(all="ignore"):
+            links = _decoded(data, storage)
+            if source.check and not np.isfinite(links).all():
+                raise Unfit("a link is not finite, so it is corrupt; check=False loads it anyway")
+            chunk.place(target, links)
+    return U
+
+
+def _noise(field: Field, precision: int) -> float:
+    """A code that works in single precision may write double."""
+    first = field.links.reshape(-1, field.n, field.n)[:8]
+    defects = (torch.linalg.vector_norm(first, dim=-1) - 1).abs()
+    rough = field.split.summed(((defects > 1e-10) & (defects < 1e-5)).sum())
+    return _NOISE[32 if rough or field.dtype == torch.complex64 else precision]
+
+
+def _verify(field: Field, contents: Contents, checksum: Checksum) -> None:
+    if contents.checksum and (found := over_ranks(checksum, field)) != contents.checksum:
+        ours, stated = (" ".join(f"{x:08x}" for x in xs) for xs in (found, contents.checksum))
+        raise corrupt(f"its checksum is {stated}, but that of its links is {ours}")
+    if contents.plaquette:
+        value, noise = (
+            plaquette(field, field.dtype, field.dtype),
+            _noise(field, contents.storage.precision),
+        )
+        if not abs(value - contents.plaquette.value) <= contents.plaquette.rounding + noise:
+            cause = _IF_PLAQUETTE_DIFFERS.get(
+                contents.format, "it is corrupt, unless its header is, for which pass check=False"
+            )
+            raise Unfit(
+                f"its header gives the plaquette {contents.plaquette.value:.14g}, but its links "
+                f"give {value:.14g}; {cause}"
+            )
+
+
+def _site_axes(function: str, mesh: Any, placements: Any) -> blocks.Axes:
+    if mesh is None and placements is None:
+        return ()
+    if hasattr(mesh, "get_coordinate") and isinstance(placements, (list, tuple)):
+        axes = blocks.axes_of(placements, 7)
+        is_copy = [getattr(x, "is_replicate", bool)() for x in placements]
+        fits = all(copy or (x is not None and x < -3) for x, copy in zip(axes, is_copy))
+        if (
+            fits
+            and len(axes) == mesh.ndim
+            and all(-7 <= getattr(x, "dim", 0) < 7 for x in placements)
+        ):
+            return axes
+    raise checks.DomainError(
+        f"{function}: placements is {placements!r}; pass a DeviceMesh as `mesh`, and for each of "
+        "its dimensions Replicate() or a Shard of the axes 0 to 3"
+    )
+
+
+def load(
+    path: Path,
+    *,
+    extents: Sequence[int] | None = None,
+    dtype: torch.dtype | None = None,
+    device: torch.device | str | int | None = None,
+    check: bool = True,
+    mesh: Any = None,
+    placements: Sequence[Any] | None = None,
+) -> Tensor:
+    """Reads a NERSC, ILDG, SciDAC, MILC or openQCD file, whatever its name.
+
+    The links are as stored: nothing is made unitary again.
+
+    Args:
+        path: The file.
+        extents: (x, y, z, t), for a LIME file that does not state them.
+        dtype: torch.complex64 or torch.complex128; by default the file's precision.
+        device: Where the result goes; by default torch's, or that of `mesh`.
+        check: Whether to verify the checksum and the plaquette, where the file has them, and that
+            the links are finite.
+        mesh: A DeviceMesh, all of whose ranks make this call. Each reads only its part.
+        placements: For each dimension of `mesh`, a Shard of a site axis or Replicate.
+
+    Returns:
+        The field U[x, y, z, t, mu, N, N] with mu = x, y, z, t. With `mesh`, a DTensor.
+
+    Raises:
+        DomainError: If the file is truncated, corrupt or of another kind.
+    """
+    function = "io.load"
+    if hasattr(mesh, "get_coordinate"):
+        if not lines_of(mesh):
+            raise checks.DomainError(f"{function}: this rank is outside `mesh`; skip the call here")
+        given = {"extents": extents, "dtype": dtype, "check": check, "placements": str(placements)}
+        agreement.agree_on_call(function, mesh, given)
+    axes, sizes = _site_axes(function, mesh, placements), _extents(function, extents)
+    if dtype not in (None, *DTYPES.values()):
+        raise TypeError(f"{function}: dtype is {dtype}; pass torch.complex64 or torch.complex128")
+    with agreement.together(function, mesh):
+        path = path_of(function, path)
+        if device is None:
+            device = torch.get_default_device() if mesh is None else mesh.device_type
+        device = torch.device(device)
+        if mesh is not None and device.type != mesh.device_type:
+            raise checks.DomainError(f"{function}: `mesh` is not on {device}; leave out `device`")
+        with naming(function, path), _opened(path, sizes, bool(check)) as (source, contents):
+            shape, checksum = (
+                (*contents.extents, 4, *[contents.storage.n] * 2),
+                new_checksum(contents),
+            )
+            block = blocks.own_block(shape, [] if mesh is None else lines_of(mesh), axes)[:4]
+            dtype = dtype or DTYPES[contents.storage.precision]
+            U = _read_block(source, contents, block, dtype, checksum)
+            U = U if mesh is None else blocks.joined(U.to(device), mesh, axes, shape)
+    with agreement.together(function, mesh), naming(function, path):
+        field = Field(function, U, -3, draws=True, file=repr(contents))
+        if check:
+            _verify(field, contents, checksum)
+    return U.to(device) if mesh is None else U
+
+
+def info(path: Path, *, extents: Sequence[int] | None = None) -> dict[str, Any]:
+    """Describes a gauge file by its header, without loading the links.
+
+    Args:
+        path: The file.
+        extents: (x, y, z, t), for a LIME file that does not state them.
+
+    Returns:
+        A dict of `format` ("nersc", "ildg", "scidac", "milc" or "openqcd"), `extents`
+        (x, y, z, t), `N`, `precision` (32 or 64) and `header`, a dict of texts.
+
+    Raises:
+        DomainError: If the header is corrupt or of another kind, or does not fit the file's length.
+    """
+    function = "io.info"
+    path, sizes = path_of(function, path), _extents(function, extents)
+    with naming(function, path), _opened(path, sizes, check=True) as (_, contents):
+        return {
+            "format": contents.format,
+            "extents": contents.extents,
+            "N": contents.storage.n,
+            "precision": contents.storage.precision,
+            "header": contents.header,
+        }

@@ -1,0 +1,166 @@
+"""Writes gauge files."""
+
+import math
+import os
+import secrets
+import shutil
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._runtime.warning import warn
+from ..lattice._field import Field
+from ._checksums import Checksum
+from ._contents import MAX_TEXT_BYTES, Contents, Storage, Unfit
+from ._formats import FORMATS, new_checksum, over_ranks
+from ._load import DTYPES, Path, naming, path_of
+from ._plaquette import plaquette
+
+_NAME = "io.save"
+_WRITABLE = "nersc", "ildg", "milc", "openqcd"
+
+
+def _contents(field: Field, format: str, header: Mapping[str, Any] | None) -> Contents:
+    if format not in _WRITABLE:
+        raise Unfit(f"format is {format!r}; pass one of {', '.join(_WRITABLE)}")
+    if field.d != 4 or field.batch or field.n < 2:
+        raise Unfit(
+            f"a file cannot hold the batch {field.batch} of lattices {field.extents} with N = "
+            f"{field.n}; pass one field U[x, y, z, t, mu, N, N] with N of 2 or more"
+        )
+    if header is not None and not isinstance(header, Mapping):
+        raise TypeError(f"{_NAME}: header is {type(header).__name__}; pass a dict of texts")
+    texts = {str(key): str(value) for key, value in (header or {}).items()}
+    precision = 64 if field.dtype == torch.complex128 else 32
+    real = FORMATS[format].module.real_for(field.n, field.extents, precision, texts)
+    contents = Contents(format, field.extents, Storage(field.n, field.n, real), 0, texts)
+    if contents.storage.precision < precision:
+        warn(
+            f"{_NAME}: {format} holds single precision, so the links are rounded; pass complex64 "
+            "ones, or use another format"
+        )
+    return contents
+
+
+def _measures(field: Field, contents: Contents) -> tuple[float, float]:
+    """The plaquette and the mean of Re tr U / N, if the format has a use for them."""
+    if not FORMATS[contents.format].has_plaquette:
+        return 0.0, 0.0
+    diagonals = field.links.detach().diagonal(0, -2, -1).real
+    total = sum((x.sum(dtype=torch.float64) for x in diagonals), diagonals.new_zeros(()).double())
+    trace = float(field.split.summed(total)) / (4 * math.prod(field.extents) * field.n)
+    return plaquette(field, DTYPES[contents.storage.precision], torch.complex128), trace
+
+
+@contextmanager
+def _together(path: str, field: Field) -> Iterator[None]:
+    with field.split.together(_NAME, always=True), naming(_NAME, path):
+        yield
+
+
+@contextmanager
+def _replacing(path: str, field: Field) -> Iterator[str]:
+    """A new file beside `path` for all ranks to fill, which then takes its place."""
+    split, target = field.split, os.path.realpath(path)
+    token = split.from_first(torch.tensor(secrets.randbits(62), device=field.links.device))
+    new = os.path.join(os.path.dirname(target), f".torch_chexp-{int(token):x}.tmp")
+    try:
+        with _together(path, field):
+            if os.path.exists(target) and not os.path.isfile(target):
+                raise Unfit("it is no regular file; pass the path of one, or a new path")
+            if split.is_first():
+                open(new, "xb").close()
+        with _together(path, field):
+            yield new
+        with _together(path, field):
+            if split.is_first():
+                with suppress(FileNotFoundError):
+                    shutil.copymode(target, new)
+                os.replace(new, target)
+    except OSError as error:
+        if error.filename == new:
+            error.filename = path
+        raise
+    finally:
+        with suppress(OSError):
+            os.remove(new)
+
+
+def _pieces(field: Field, contents: Contents, checksum: Checksum) -> Iterator[tuple[int, Any]]:
+    """The offset and bytes of each run of this rank's links."""
+    storage, kind, U = contents.storage, FORMATS[contents.format].chunk, field.links.detach()
+    block = [(field.split.start(mu - 4), length) for mu, length in enumerate(field.own_extents)]
+    margins = [0] * 4
+    if kind.reads_behind and field.split.sites:
+        halos = field.halos([(1, 0)] * 4)
+        U, margins = halos.padded(U), list(halos.margins(4)[::2])
+    record_bytes = kind.links_per_record * storage.link_bytes
+    for chunk in kind.of(contents.extents, block, storage.link_bytes):
+        links = chunk.take(U, margins)
+        links = torch.empty(links.shape, dtype=DTYPES[storage.precision], device="cpu").copy_(links)
+        numbers = torch.view_as_real(links).numpy().reshape(-1)
+        if not np.isfinite(numbers).all():
+            raise Unfit("a link is not finite in the file's precision; find where that came from")
+        data = numbers.astype(storage.real, copy=False).view(np.uint8).reshape(-1, record_bytes)
+        for first, count in chunk.runs:
+            run, data = data[:count], data[count:]
+            checksum.add(first, run)
+            yield contents.offset + first * record_bytes, run
+
+
+def save(
+    path: Path,
+    U: Tensor,
+    *,
+    format: str,
+    header: Mapping[str, Any] | None = None,
+    link_dim: int = -3,
+) -> None:
+    """Writes a gauge file with whole matrices. It replaces `path` only once it is complete.
+
+    Args:
+        path: The file.
+        U: A finite field U[x, y, z, t, mu, N, N]. Of a DTensor, all ranks make this call and write
+            their parts, for which they need one file system.
+        format: "nersc" or "ildg", which keep the precision of `U` and take any N. Or for N = 3
+            "milc", which rounds to single precision with a warning, or "openqcd", which has double
+            precision and even extents.
+        header: Entries of your own, for "nersc" and "ildg". `info` returns them as text. Those that
+            describe the links are ignored.
+        link_dim: The axis of the directions, which may also stand first.
+
+    Returns:
+        None.
+
+    Raises:
+        DomainError: If the format cannot hold the field or the header.
+    """
+    given: dict[str, Any] = {"path": str(path), "format": format, "header": repr(header)}
+    field = Field(_NAME, U, link_dim, needs_su=False, draws=True, **given)
+    path = path_of(_NAME, path)
+    if field.link_dim != -3:
+        field = Field(_NAME, U.movedim(link_dim, -3), -3, needs_su=False)
+    with torch.no_grad(), naming(_NAME, path):
+        contents = _contents(field, format, header)
+        frame, measures = FORMATS[format].module.frame, _measures(field, contents)
+        contents.offset, checksum = len(frame(contents, *measures)[0]), new_checksum(contents)
+        if contents.offset > MAX_TEXT_BYTES:
+            raise Unfit(f"the header exceeds {MAX_TEXT_BYTES} bytes; shorten it")
+        end = contents.offset + 4 * math.prod(field.extents) * contents.storage.link_bytes
+        with _replacing(path, field) as new, open(new, "r+b") as file:
+            with _together(path, field):
+                for offset, run in _pieces(field, contents, checksum):
+                    if field.split.is_first(of_copies=True):
+                        file.seek(offset)
+                        file.write(run.data)
+            contents.checksum = over_ranks(checksum, field)
+            if field.split.is_first():
+                for offset, text in zip((0, end), frame(contents, *measures)):
+                    file.seek(offset)
+                    file.write(text)
+            file.flush()
+            os.fsync(file.fileno())
