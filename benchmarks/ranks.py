@@ -71,13 +71,14 @@ def run_rank(rank: int, store: str, args: argparse.Namespace) -> None:
         whole, split = partial(call, U), partial(call, field)
         ratios = [
             timed(split, threads=1) / timed(None if rank else whole, threads=2)
-            for _ in range(2 if args.quick else 12)
+            for _ in range(2 if args.quick else 16)
         ]
         # A block and its halos are this share of the lattice.
         share = (extent / 2 + 2) / extent
         row = {"call": name, "time / two threads": statistics.median(ratios[1:])}
         row["bytes sent / model"] = bytes_sent(split) / (exchanges * 2 * U[0].nbytes)
-        row["memory / model"] = harness.peak_bytes(split) / (share * harness.peak_bytes(whole))
+        row["memory / padded block"] = harness.peak_bytes(split) / (share * U.nbytes)
+        row["one process, memory / field"] = harness.peak_bytes(whole) / U.nbytes
         rows.append(row)
     if rank == 0:
         harness.report("ranks", rows, args)

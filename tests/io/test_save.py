@@ -1,11 +1,11 @@
 import os
 import re
 import stat
+import zlib
 from unittest import mock
 from xml.etree import ElementTree
 
 import gauge_files as files
-import lyncs_io.lime
 import numpy as np
 import pytest
 import samples
@@ -47,17 +47,28 @@ def test_the_bytes_are_those_of_the_descriptions(extents, file):
     assert abs(np.frombuffer(ours[16:24], "<f8")[0] - 3 * files.plaquette(U)) < 1e-15
 
 
-@pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
-def test_another_library_reads_ildg(dtype, file):
-    U = field().to(dtype)
+@pytest.mark.slow
+def test_another_library_reads_them(file):
+    # Importing it changes how numpy reports errors.
+    with np.errstate(**np.geterr()):
+        from latqcdtools.interfaces.confReader import ILDGReader, NERSCReader
+
+        for dtype in torch.complex64, torch.complex128:
+            U = ch.expm_su(field(3, (2, 2, 2, 4))).to(dtype)
+            for format, reader in ("nersc", NERSCReader), ("ildg", ILDGReader):
+                ch.io.save(file, U, format=format, header={"note": "</entry><lx>1</lx> &"})
+                # NERSC's reader checks the plaquette and the trace of the links.
+                theirs = np.asarray(reader(Ns=2, Nt=4, nproc=1).readConf(str(file)).field)
+                assert np.array_equal(theirs.transpose(3, 2, 1, 0, 4, 5, 6), U.numpy())
+
+
+def test_the_xml_of_ildg(file):
+    U = field(3, (6, 4, 14, 8))
     ch.io.save(file, U, format="ildg", header={"note": "</entry><lx>1</lx> &"})
-    theirs = np.asarray(lyncs_io.lime.load(str(file)))
-    assert np.array_equal(theirs.transpose(3, 2, 1, 0, 4, 5, 6), U.numpy())
-    records = {x["lime_type"]: x["data"] for x in lyncs_io.lime.read_records(str(file))}
-    sums = [int(x.text, 16) for x in ElementTree.fromstring(records["scidac-checksum"])[1:]]
-    stated = re.findall(r">(\w+)<", files.scidac_checksum(files.sites(U, f">c{dtype.itemsize}"))[1])
-    assert sums == [int(x, 16) for x in stated]
-    assert ElementTree.fromstring(records["scidac-record-xml"])[0].text == "</entry><lx>1</lx> &"
+    texts = ch.io.info(file)["header"]
+    sums = [int(x.text, 16) for x in ElementTree.fromstring(texts["scidac-checksum"])[1:]]
+    assert sums == files.rotating_sums(map(zlib.crc32, files.sites(U, ">c16")))
+    assert ElementTree.fromstring(texts["scidac-record-xml"])[0].text == "</entry><lx>1</lx> &"
 
 
 @pytest.mark.parametrize("format", FORMATS)

@@ -97,7 +97,10 @@ def _block_vjp(call: Call, g: Tensor) -> tuple[Tensor]:
     halos = Halos(call.split, call.link_dim)
     if torch.is_grad_enabled():
         return (halos.around(uniform_staples, call.U, -g, call.link_dim),)
-    parts = torch.view_as_real(halos.view_inside(call.cache))
+    inside = halos.view_inside(call.cache)
+    if (gradient := handed_over(inside, g)) is not None:
+        return (gradient,)
+    parts = torch.view_as_real(inside)
     return (torch.view_as_complex(parts * g[(..., *[None] * (parts.ndim - g.ndim))]),)
 
 
