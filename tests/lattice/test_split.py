@@ -12,6 +12,7 @@ from torch.distributed.tensor import DTensor, Replicate, Shard
 import torch_chexp as ch
 from torch_chexp import lattice
 from torch_chexp._runtime import native
+from torch_chexp._runtime.agreement import same_graph
 from torch_chexp._runtime.operators import OPERATORS
 
 pytestmark = pytest.mark.slow
@@ -318,6 +319,9 @@ def check_views_and_modes():
         spread.assert_close(torch.autograd.grad(action(field), field)[0], expected, "profiled")
     with messages() as log:
         spread.assert_close(torch.func.grad(action)(field.detach()), expected, "torch.func")
+        pair = torch.stack([U, U.conj()], 1)
+        mapped = torch.vmap(action, in_dims=1)
+        spread.assert_close(mapped(spread(pair)), mapped(pair), "vmap")
     assert {kind for kind, _ in log} == {"all_to_all_single", "all_reduce"}
 
 
@@ -341,6 +345,16 @@ def check_compiled():
         spread.assert_close(*pair, k)
 
 
+def check_a_graph_for_another_lattice():
+    spread, compiled = Spread((2,), (0,)), torch.compile(lattice.plaquette, backend="aot_eager")
+    compiled(spread(samples.group(10, 4, 2, n=2)))
+    U = samples.group(9, 4, 2, n=2)  # the first rank's block is as before
+    try:
+        spread.assert_close(compiled(spread(U)), lattice.plaquette(U), "compiled anew")
+    except ch.DomainError as error:
+        assert "torch.compiler.reset()" in str(error)
+
+
 def check_operators():
     U, s, spread = samples.group(10, 2, 2, n=2), torch.tensor(0.1).double(), Spread((2,), (0,))
     with Recorder() as recorder:
@@ -353,6 +367,7 @@ def check_operators():
             "improved_flow",
         ):
             derivatives(CALLS[name], spread(U), s, -3, spread, orders=1)
+        same_graph(torch.empty(0), "plaquette", "10", "")
     calls = dict(recorder.calls)
     for overload in (x.overloads[0] for x in OPERATORS if x.waits.for_ranks):
         args = tuple(x.detach() if isinstance(x, torch.Tensor) else x for x in calls[overload])
@@ -361,7 +376,16 @@ def check_operators():
 
 def test_two_ranks():
     checks = [check_functions_on_two, check_modules, check_chains_on_two, check_errors]
-    run_on_ranks(2, [*checks, check_views_and_modes, check_operators, check_compiled])
+    run_on_ranks(
+        2,
+        [
+            *checks,
+            check_views_and_modes,
+            check_operators,
+            check_compiled,
+            check_a_graph_for_another_lattice,
+        ],
+    )
 
 
 def test_four_ranks():

@@ -1,21 +1,17 @@
 """DTensor and DistributedDataParallel, on two gloo ranks."""
 
-import sys
-from datetime import timedelta
-
 import pytest
 import samples
 import torch
 from catalogue import FUNCTIONS, close, real_view
+from ranks import run_on_ranks
 
 import torch_chexp as ch
 
 pytestmark = pytest.mark.slow
 
 # See the table of versions in docs/pytorch.md.
-FROM_TORCH_2_9 = "project_group polynomials series CayleyHamilton stout_coupling"
-FROM_TORCH_2_9 += " stout_coupling_inverse transport bilinear gauge_transform gauge_action"
-FROM_TORCH_2_9 += " wilson_loop hex_smear gradient_flow"
+FROM_TORCH_2_9 = "project_group polynomials series CayleyHamilton"
 FROM_TORCH_2_9 += " det_and_inv eigh svd eig spectral_map stout stout_inverse"
 
 
@@ -49,7 +45,8 @@ def check_sharding():
                 close(result.to_local(), expected, 1e-9)
 
 
-def check_data_parallel(rank):
+def check_data_parallel():
+    rank = torch.distributed.get_rank()
     model = ch.nn.special_unitary(torch.nn.Linear(3, 3, bias=False, dtype=torch.complex128))
     x = samples.gaussian(2, 5, 3)
     (expected,) = torch.autograd.grad(real_view(model(x)).sin().mean(), list(model.parameters()))
@@ -62,16 +59,5 @@ def check_data_parallel(rank):
     close(next(model.parameters()).grad, expected)
 
 
-def run_rank(rank, store):
-    torch.manual_seed(0)
-    torch.set_num_threads(1)
-    torch.distributed.init_process_group("gloo", f"file://{store}", timedelta(seconds=120), 2, rank)
-    check_sharding()
-    check_data_parallel(rank)
-    torch.distributed.barrier()
-    torch.distributed.destroy_process_group()
-
-
-def test_two_ranks(tmp_path, monkeypatch):
-    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
-    torch.multiprocessing.spawn(run_rank, (tmp_path / "store",), nprocs=2)
+def test_two_ranks():
+    run_on_ranks(2, [check_sharding, check_data_parallel])

@@ -3,7 +3,6 @@
 import os
 import sys
 import tempfile
-import warnings
 from contextlib import contextmanager
 from datetime import timedelta
 from unittest import mock
@@ -21,8 +20,7 @@ def _run_rank(rank, count, store, checks, args):
     torch.distributed.init_process_group("gloo", store, timedelta(seconds=120), count, rank)
     for check in checks:
         torch.manual_seed(0)
-        with warnings.catch_warnings():
-            check(*args)
+        check(*args)
     torch.distributed.barrier()
     torch.distributed.destroy_process_group()
 

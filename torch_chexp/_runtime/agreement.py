@@ -16,6 +16,8 @@ from . import blocks
 from . import torch_internals as internals
 from .checks import DomainError
 from .collectives import groups_of, lines_of, reduced
+from .operators import Operator
+from .waiting import FOR_RANKS
 
 _TOPICS, _MESSAGE_BYTES = 12, 1024
 _MOST_COMPARED = 1 << 20  # numbers of a plain tensor
@@ -128,3 +130,25 @@ def agree_on_call(function: str, mesh: Any, arguments: dict[str, Any]) -> None:
             "same on all, and give modules the same parameters, as by one seed"
         )
     )
+
+
+def _same_graph(x: Tensor, function: str, extents: str, groups: str) -> Tensor:
+    own = zlib.crc32(f"{function} {extents}".encode())
+    most, least = reduced(torch.tensor([own, -own], device=x.device), groups, "max").tolist()
+    if most != -least:
+        raise _known_to_all(
+            DomainError(
+                f"{function}: the ranks run graphs that were compiled for different calls or "
+                "lattices; call torch.compiler.reset() on all before you change the extents"
+            )
+        )
+    return x.clone()
+
+
+# Torch 2.13 runs a graph for any DTensor whose block fits, whatever the size of the whole.
+same_graph = Operator(
+    "same_graph(Tensor x, str function, str extents, str groups) -> Tensor",
+    _same_graph,
+    lambda x, *_: torch.empty_like(x),
+    waits=FOR_RANKS,
+)

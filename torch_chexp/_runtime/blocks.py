@@ -17,10 +17,17 @@ Axes = tuple[int | None, ...]
 
 
 def as_dtensor(x: Any) -> Any:
-    """The DTensor that `x` is, perhaps under a transform that keeps its shape. Or None."""
-    if not torch.compiler.is_dynamo_compiling() and internals.transforms_are_active():
-        x = internals.without_derivative_wrappers(x)
-    return x if hasattr(x, "placements") and isinstance(x, Tensor) else None
+    """The DTensor that `x` is, or None. Under vmap it has further axes in front."""
+    if not isinstance(x, Tensor):
+        return None
+    if internals.transforms_are_active():
+        if torch.compiler.is_dynamo_compiling():
+            return None  # torch cannot take a block there, and will gather
+        ndim, x = x.ndim, internals.without_wrappers(x)
+        axes = axes_of(x.placements, x.ndim) if hasattr(x, "placements") else ()
+        if any(axis is not None and axis < -ndim for axis in axes):
+            return None  # the operators' own rules keep that axis sharded
+    return x if hasattr(x, "placements") else None
 
 
 def axes_of(placements: Sequence[Any], ndim: int) -> Axes:
@@ -95,8 +102,8 @@ class _Local(torch.autograd.Function):
         return _Joined.apply(gradient, *ctx.place, ctx.shape), None, None
 
     @staticmethod
-    def jvp(ctx: Any, tangent: Tensor, *_: None) -> Tensor:
-        return _Local.apply(tangent, *ctx.place)
+    def vmap(info: Any, in_dims: Any, x: Tensor, mesh: Any, axes: Axes) -> tuple[Tensor, int]:
+        return _Local.apply(x.movedim(in_dims[0], 0), mesh, axes), 0
 
 
 class _Joined(torch.autograd.Function):
@@ -114,8 +121,9 @@ class _Joined(torch.autograd.Function):
         return None if gradient is None else _Local.apply(gradient, *ctx.place), None, None, None
 
     @staticmethod
-    def jvp(ctx: Any, tangent: Tensor, *_: None) -> Tensor:
-        return _Joined.apply(tangent, *ctx.place, ctx.shape)
+    def vmap(info: Any, in_dims: Any, x: Tensor, *args: Any) -> tuple[Tensor, int]:
+        mesh, axes, shape = args
+        return _Joined.apply(x.movedim(in_dims[0], 0), mesh, axes, (info.batch_size, *shape)), 0
 
 
 def local(x: Tensor, mesh: Any, axes: Axes) -> Tensor:

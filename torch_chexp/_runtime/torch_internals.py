@@ -156,10 +156,15 @@ def awaited(x: Any) -> Tensor:
     return x.trigger_wait() if hasattr(x, "trigger_wait") else x
 
 
-def without_derivative_wrappers(x: Any) -> Any:
-    while isinstance(x, Tensor) and _functorch.is_gradtrackingtensor(x):
-        x = _functorch.get_unwrapped(x)
-    return x
+def without_wrappers(x: Tensor) -> Tensor:
+    """What the transforms wrap. A DTensor comes with the axes of vmap in front."""
+    if not _functorch.is_functorch_wrapped_tensor(x):
+        return x
+    axis, inner = _functorch.maybe_get_bdim(x), without_wrappers(_functorch.get_unwrapped(x))
+    if axis <= 0 or not hasattr(inner, "placements"):
+        return inner
+    with outside_transforms():
+        return inner.detach().movedim(axis - x.ndim - 1, -x.ndim - 1)
 
 
 def address(x: Tensor) -> int:

@@ -16,7 +16,7 @@ from ..su._philox import draw_key
 from ..su._random import algebra_sampler
 from ..su._update import kick_and_drift, move
 from ._field import Field, fits, site_sum
-from ._split import BY_BATCH, field_layout
+from ._split import BY_BATCH, distributed, field_layout
 
 Action = Callable[[Tensor], Tensor]
 
@@ -121,6 +121,10 @@ def hmc_step(
         The new field, which chains accepted, and their changes of energy. The last two have shape
         (*batch). A change that is NaN is rejected.
     """
+    if torch.compiler.is_dynamo_compiling() and distributed(U):
+        # Compiled code takes forces by torch.func, under which it cannot make a DTensor.
+        given = {"length": length, "steps": steps, "generator": generator, "link_dim": link_dim}
+        return torch.compiler.disable(hmc_step)(U, action, check=check, **given)
     field = Field(
         "lattice.hmc_step", U, link_dim, draws=True, length=length, steps=steps, check=check
     )

@@ -82,7 +82,7 @@ class Split(Whole):
         self, function: str, fields: Sequence[Any], shape: Sequence[int], d: int, link_dim: int
     ) -> None:
         self.function, self.mesh, self._d = function, fields[0].device_mesh, d
-        self._lines, self._shape = collectives.lines_of(self.mesh), tuple(shape)
+        self._lines = collectives.lines_of(self.mesh)
         layout = field_layout(d, link_dim)
         own = {self._place(axis, layout): axis for axis in range(-len(shape), 0)}
         axes: list[int | None] = [None] * len(self._lines)
@@ -91,10 +91,17 @@ class Split(Whole):
             for k, axis in enumerate(blocks.axes_of(x.placements, x.ndim)):
                 if axis is not None and axis in own and x.shape[axis] == shape[own[axis]]:
                     axes[k] = own[axis]
-        self._axes = tuple(axes)
+        self._axes, sizes = tuple(axes), enumerate(shape, -len(shape))
+        self._shape = tuple([operator.index(x) if k >= -d and k in axes else x for k, x in sizes])
         self._site_lines = [x for axis in range(-d, 0) for x in self._lines_along(axis)]
         directions = [self.describe(mu) for mu in range(d) if self.blocks_along(mu) > 1]
         self.sites = f"[{','.join(directions)}]" if directions else ""
+        if self.sites and torch.compiler.is_compiling():
+            extents = ",".join(
+                [f"{x}" for k, x in enumerate(self._shape, -len(shape)) if k >= -d and k in axes]
+            )
+            nothing = torch.empty(0, device=fields[0].device)
+            agreement.same_graph(nothing, function, extents, groups_of(self._site_lines))
 
     def _check_mesh(self, x: Any) -> None:
         if collectives.lines_of(x.device_mesh) != self._lines:
@@ -112,7 +119,7 @@ class Split(Whole):
         axis = mu - self._d
         # As JSON. The compiler cannot trace json.dumps.
         lines = ",".join([f'["{x.group}",{x.size},{x.place}]' for x in self._lines_along(axis)])
-        return f"[{mu},{axis},{operator.index(extent or self._shape[axis])},[{lines}]]"
+        return f"[{mu},{axis},{extent or self._shape[axis]},[{lines}]]"
 
     def _place(self, axis: int | None, layout: Layout) -> int | None:
         """Where an axis of (*batch, *sites) stands in a tensor."""
@@ -135,6 +142,9 @@ class Split(Whole):
             self._check_mesh(whole)
             lines = [y for y, uses, a in zip(self._lines, users, axes) if uses and a is None]
             block = blocks.local(x, self.mesh, tuple(axes))
+            for axis, place in zip(self._axes, axes):
+                if axis is not None and place is not None and axis >= -self._d:
+                    operator.index(block.shape[place])  # a graph serves one size of block
             block = checks.aligned(block) if block.dtype is torch.complex128 else block
             return collectives.shared(block, groups_of(lines))
         x = collectives.shared(x, groups_of([y for y, uses in zip(self._lines, users) if uses]))
