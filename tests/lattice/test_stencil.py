@@ -8,6 +8,7 @@ from catalogue import close, real_view
 from references import eps
 
 from torch_chexp import lattice
+from torch_chexp._runtime import native
 
 large = pytest.mark.large
 every_shape = pytest.mark.parametrize(
@@ -115,3 +116,14 @@ def test_the_force_of_a_twice_smeared_action_takes_six_fields(kernels):
     events = [e for e in profile.profiler.kineto_results.events() if e.name() == "[memory]"]
     changes = [event.nbytes() for event in sorted(events, key=lambda event: event.start_ns())]
     assert 2 < torch.tensor(changes).cumsum(0).max() / U.nbytes + 1 < 6
+
+
+@every_shape
+def test_margins_leave_the_other_sites_as_they_are(batch, extents, kernels):
+    U, d = sample(batch, extents), len(extents)
+    weights = torch.ones((), dtype=torch.float64).expand(*batch, *extents, d, d)
+    C, margins = torch.zeros_like(U), (0, 1, 1, 1, 1, 0, 0, 0)
+    native.run_on_lattice("staples", (U, weights), (C, None), d, margins=margins[: 2 * d])
+    inside = [slice(margins[2 * mu], extents[mu] - margins[2 * mu + 1]) for mu in range(d)]
+    where = (..., *inside, *[slice(None)] * 3)
+    assert torch.equal(C[where], lattice.staples(U)[where])

@@ -21,6 +21,15 @@ def deficits(U):
     return torch.stack([sums[0], 8 * sums[1]]).reshape(1, 2, 1)
 
 
+def site_deficits(U):
+    """A rectangle belongs to the link across its middle."""
+    planes = [(mu, nu) for mu in range(4) for nu in range(4) if mu != nu]
+    squares = [plain.rectangle(mu, 1, nu, 1) for mu, nu in planes if mu < nu]
+    long = [[(nu, 1), (mu, 1), (nu, -2), (mu, -1), (nu, 1)] for mu, nu in planes]
+    sums = [(2 - 2 * plain.loop_traces(U, loops).real).sum(-1) for loops in (squares, long)]
+    return torch.stack(sums, -1)[..., None, None]
+
+
 def staples(U):
     return torch.func.grad(lambda U: plain.gauge_action(U, -2, 1 / 4))(U)
 
@@ -45,6 +54,7 @@ def cases(U, W, w):
     yield f'["totals",[[{loop}]]]', (U,), total(2 * plain.trace(U, LOOP))
     yield '["winding",3]', (U,), total(2 * plain.trace(U, [(3, 3)]))
     yield '["deficits"]', (U,), deficits(U)
+    yield '["site_deficits"]', (U,), site_deficits(U)
     yield '["deficits_and_staples"]', (U, pair), deficits(U)
     yield '["staples"]', (U, numbers(*[2] * 16)), 2 * plain_lattice.staples(U)
     yield '["improved_staples"]', (U, pair), staples(U)

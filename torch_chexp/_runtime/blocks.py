@@ -32,9 +32,15 @@ def as_dtensor(x: Any) -> Any:
 
 def axes_of(placements: Sequence[Any], ndim: int) -> Axes:
     """Any placement but a plain Shard counts as Replicate."""
+    dims = [_dim_of(x) for x in placements]
+    return tuple([None if dim is None else dim % ndim - ndim for dim in dims])
+
+
+@internals.constant_when_compiled
+def _dim_of(placement: Any) -> int | None:
     from torch.distributed.tensor import Shard
 
-    return tuple([x.dim % ndim - ndim if type(x) is Shard else None for x in placements])
+    return placement.dim if type(placement) is Shard else None
 
 
 def cuts(extent: int, lines: Sequence[Line]) -> list[int]:

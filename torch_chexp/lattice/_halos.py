@@ -132,23 +132,17 @@ class Halos:
 
 def reach_of(paths: Iterable[Iterable[Sequence[int]]], *, with_ends: bool = False) -> Reach:
     """That of the links along `paths`, and perhaps of the sites where they end."""
-    reach = [[0, 0] for _ in range(4)]
-
-    def include(site: list[int]) -> None:
-        for depths, x in zip(reach, site):
-            depths[0], depths[1] = max(depths[0], -x), max(depths[1], x)
-
+    read = [[0] * 4]
     for path in paths:
         site = [0] * 4
         for mu, steps in path:
             # A link belongs to the site at its lower end.
-            ends = min(steps, 0), max(steps, 0) - 1
-            for offset in ends if steps else ():
-                include([x + offset * (nu == mu) for nu, x in enumerate(site)])
+            for offset in (min(steps, 0), max(steps, 0) - 1) if steps else ():
+                read.append([x + offset * (nu == mu) for nu, x in enumerate(site)])
             site[mu] += steps
         if with_ends:
-            include(site)
-    return reach
+            read.append(site)
+    return [(-min([x[mu] for x in read]), max([x[mu] for x in read])) for mu in range(4)]
 
 
 class SplitOperator:

@@ -122,7 +122,11 @@ def bilinear(A: Tensor, B: Tensor, weight: Tensor, link_dim: int = -3) -> Tensor
     """
     function = "lattice.bilinear"
     if spread := distributed(A, B):
-        agree_on_call(function, spread, 4, {"A": A, "B": B, "weight": weight, "link_dim": link_dim})
+        # Where the channels stand last, only two axes are known to be sites.
+        sites = 2 if link_dim in (-3, spread[0].ndim - 3) else 4
+        agree_on_call(
+            function, spread, sites, {"A": A, "B": B, "weight": weight, "link_dim": link_dim}
+        )
     left, right = checks.complex_matrices(function, A), checks.complex_matrices(function, B)
     checks.count(function, "link_dim", link_dim, least=None)
     axis = link_dim - A.ndim if link_dim >= 0 else link_dim
@@ -158,7 +162,8 @@ def gauge_transform(U: Tensor, g: Tensor, link_dim: int = -3) -> Tensor:
     Returns:
         The new field, in the layout of `U`.
     """
-    field = Field("lattice.gauge_transform", U, link_dim, needs_su=False, beside=g, g=g)
+    as_field = g.unsqueeze(g.ndim - 2) if distributed(g) and g.ndim > 1 else g
+    field = Field("lattice.gauge_transform", U, link_dim, needs_su=False, beside=as_field, g=g)
     function, d, axis = field.function, field.d, field.link_dim
     channel = checks.complex_matrices(function, g)
     channel = channel.unsqueeze(max(g.ndim + 1 + axis, 0))
