@@ -1,6 +1,7 @@
 """The speed and peak memory of reading and writing gauge files, through the page cache."""
 
 import argparse
+import ctypes
 import re
 import tempfile
 from collections.abc import Callable
@@ -20,6 +21,7 @@ def resident_peak(call: Callable[[], Any]) -> int:
     def status(name: str) -> int:
         return 1024 * int(re.findall(rf"{name}:\s*(\d+)", Path("/proc/self/status").read_text())[0])
 
+    ctypes.CDLL(None).malloc_trim(0)  # or freed memory would hide the growth
     Path("/proc/self/clear_refs").write_text("5")
     before = status("VmRSS")
     call()

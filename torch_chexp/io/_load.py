@@ -15,9 +15,10 @@ from .._runtime.collectives import lines_of
 from ..lattice._field import Field
 from ..lattice._path_arguments import whole_number
 from ._checksums import Checksum
-from ._contents import Contents, Extents, Source, Storage, Unfit, corrupt
+from ._contents import Contents, Extents, Source, Unfit, corrupt
+from ._decoding import decoded
 from ._formats import FORMATS, new_checksum, over_ranks
-from ._orders import Array, Block, Chunk, OddSiteChunk
+from ._orders import Block, Chunk, OddSiteChunk
 from ._plaquette import plaquette
 
 Path = str | os.PathLike[str]
@@ -71,31 +72,6 @@ def _opened(path: str, extents: Extents | None, check: bool) -> Iterator[tuple[S
         yield source, contents
 
 
-def _with_last_row(rows: Array) -> Array:
-    """That of a matrix in SU(N) is the conjugate of its cofactors."""
-    n, rows = rows.shape[-1], rows.astype(np.complex128)
-    full = np.empty((len(rows), n, n), np.complex128)
-    full[:, :-1] = rows
-    for k in range(n):
-        if n == 3:
-            i, j = (k + 1) % 3, (k + 2) % 3
-            cofactor = rows[:, 0, i] * rows[:, 1, j] - rows[:, 0, j] * rows[:, 1, i]
-        else:
-            minor = np.delete(rows, k, 2)
-            cofactor = (-1) ** (n - 1 + k) * (minor[:, 0, 0] if n == 2 else np.linalg.det(minor))
-        full[:, -1, k] = cofactor.conj()
-    return full
-
-
-def _decoded(data: Array, storage: Storage) -> Array:
-    """A row of real numbers for each link."""
-    numbers = data.view(storage.real).astype(storage.real[1:], copy=False)
-    if storage.rows < storage.n:
-        rows = numbers.view(f"c{storage.precision // 4}").reshape(-1, storage.rows, storage.n)
-        numbers = _with_last_row(rows).view(np.float64)
-    return numbers.reshape(-1, 2 * storage.n**2)
-
-
 def _chunks(contents: Contents, block: Block) -> Iterator[Chunk]:
     given = contents.extents, block, contents.storage.link_bytes
     # The links at a block's upper faces may be stored with the next sites.
@@ -117,7 +93,7 @@ def _read_block(
             if source.check and contents.checksum:
                 checksum.add(first, run)
         with np.errstate(all="ignore"):
-            links = _decoded(data, storage)
+            links = decoded(data, storage, target.dtype)
             if source.check and not np.isfinite(links).all():
                 raise Unfit("a link is not finite, so it is corrupt; check=False loads it anyway")
             chunk.place(target, links)
