@@ -4,6 +4,7 @@ OTHER_TORCH ?= 2.6.0 2.9.1 2.13.0 2.14.1
 PYTEST_FLAGS ?= -n 2 --dist worksteal
 BENCHMARK_FLAGS ?=
 DEVICE_FLAGS ?=
+CUDA_FLAGS ?=
 # The CUDA kernels double the time of a build, so by default only machines with a GPU get them.
 export TORCH_CHEXP_CUDA ?= $(if $(shell command -v nvidia-smi),,0)
 
@@ -51,7 +52,7 @@ sanitize: build
 	$(BIN)/python -m tools.sanitize
 
 check-cuda: build
-	$(BIN)/python -m tools.check_cuda
+	$(BIN)/python -m tools.check_cuda $(CUDA_FLAGS)
 
 check-device: build
 	$(BIN)/python -m tools.check_device $(DEVICE_FLAGS)

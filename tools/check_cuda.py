@@ -1,5 +1,6 @@
 """Compiles every CUDA kernel for several generations of GPU, and enforces what docs/cuda.md says of
-their memory. Architectures given as arguments replace the usual ones."""
+their memory. Architectures given as arguments replace the usual ones, and --fewer takes one for each
+of nvcc's two optimisers."""
 
 import os
 import re
@@ -14,6 +15,7 @@ from buildtools import cuda, module, native, ptx
 # The machine code to check, by the PTX that it is made from. nvcc has a second optimiser for the
 # architectures from 10.0 on.
 ARCHITECTURES = {"compute_75": ["sm_75", "sm_80", "sm_90", "sm_120"], "compute_120": ["sm_120"]}
+FEWER = {"compute_75": ["sm_80"], "compute_120": ["sm_120"]}
 FOLDER = native.ROOT / "build" / "check_cuda"
 MAX_LOCAL_BYTES = 2048
 MAX_SIZE_WITHOUT_SPILLS = 3
@@ -103,6 +105,7 @@ def check(
 def main(wanted: list[str]) -> bool:
     nvcc = cuda.find_nvcc() or sys.exit("nvcc was not found; put it on PATH or set CUDA_HOME")
     groups = {t.replace("sm", "compute"): [t] for t in wanted} or ARCHITECTURES
+    groups = FEWER if wanted == ["--fewer"] else groups
     FOLDER.mkdir(parents=True, exist_ok=True)
     installed = ptx_of_the_install(nvcc)
     jobs = [

@@ -72,15 +72,22 @@ LONG += ("path_products", "gauge_transform", "staples_apart", "bilinear")
 LONG += ("spectral_map", "stout_coupling", "stout", "stout_inverse", "eig", "svd")
 
 
+# For the others, the C++ that Inductor writes around the operators is left to `-m exhaustive`.
+WITH_CODE = ("expm", "expm_su", "logm_su", "update", "det_and_inv", "wilson_action", "stout_smear")
+WITH_CODE += ("transport", "polynomials")
+
+
+def transforms_case(f, backend):
+    is_usual = f.name not in LONG and (backend == "inductor") == (f.name in WITH_CODE)
+    marks = [pytest.mark.exhaustive] * (not is_usual)
+    return pytest.param(f, backend, id=f"{f.name}-{backend}", marks=marks)
+
+
 @pytest.mark.parametrize(
-    "f",
-    [
-        pytest.param(f, id=f.name, marks=[pytest.mark.exhaustive] * (f.name in LONG))
-        for f in FUNCTIONS
-    ],
+    "f, compiler", [transforms_case(f, x) for f in FUNCTIONS for x in ("inductor", "aot_eager")]
 )
-def test_inductor_around_transforms(f):
-    if exceeds_old_inductor(f):
+def test_compiling_around_transforms(f, compiler):
+    if exceeds_old_inductor(f) and compiler == "inductor":
         pytest.skip("the failure would leave torch inside a level of the forward mode")
     x = f.sample(2)
     scalar, t = along_a_plane(f, x[:1]), torch.zeros(2).double()
@@ -89,7 +96,8 @@ def test_inductor_around_transforms(f):
         loss = grad(lambda x: real_view(f.call(x)).square().sum() + real_view(f.call(x)).sum())
         return vmap(f.call)(x), loss(x), jvp(scalar, (t,), (t + 1,))[1], hessian(scalar)(t)
 
-    for result, expected in zip(torch.compile(transforms, fullgraph=True)(x, t), transforms(x, t)):
+    compiled = torch.compile(transforms, fullgraph=True, backend=compiler)
+    for result, expected in zip(compiled(x, t), transforms(x, t)):
         close(result, expected, 1e-9)
 
 

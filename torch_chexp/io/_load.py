@@ -114,7 +114,7 @@ def _verify(field: Field, contents: Contents, checksum: Checksum) -> None:
         raise corrupt(f"its checksum is {stated}, but that of its links is {ours}")
     if contents.plaquette:
         value, noise = (
-            plaquette(field, field.dtype, field.dtype),
+            plaquette(field, field.dtype),
             _noise(field, contents.storage.precision),
         )
         if not abs(value - contents.plaquette.value) <= contents.plaquette.rounding + noise:

@@ -10,7 +10,7 @@ from ..lattice._action import deficits_by_site
 from ..lattice._field import Field
 from ..lattice._halos import FORWARDS
 
-_SMALL_BYTES, _CUTS = 1 << 20, 5
+_SMALL_BYTES, _CUTS = 1 << 20, 7
 
 
 def _pieces(U: Tensor, axes: Sequence[int]) -> Iterator[Tensor]:
@@ -25,14 +25,16 @@ def _pieces(U: Tensor, axes: Sequence[int]) -> Iterator[Tensor]:
     yield from _pieces(torch.cat([U.narrow(axis, last, 1), U.narrow(axis, 0, 1)], axis), axes[1:])
 
 
-def plaquette(field: Field, stored: torch.dtype, working: torch.dtype) -> float:
-    """Of the links as they are in the `stored` precision."""
+def plaquette(field: Field, working: torch.dtype) -> float:
     whole = [mu for mu in range(4) if field.split.blocks_along(mu) == 1]
     is_small = math.prod(field.extents) * 4 * field.n**2 * working.itemsize < _SMALL_BYTES
     axes = [] if is_small else sorted(whole, key=lambda mu: -field.extents[mu])[:2]
     halos, total = field.halos(FORWARDS), field.links.new_zeros((), dtype=torch.float64)
+    room = field.links.new_empty(0, dtype=working)  # new memory for each would litter the heap
     for piece in _pieces(field.links.detach(), axes):
-        by_site = deficits_by_site(halos.padded(piece.to(stored).to(working)), link_dim=-3)
+        if piece.dtype != working:
+            piece = room.resize_(piece.shape).copy_(piece)
+        by_site = deficits_by_site(halos.padded(piece), link_dim=-3)
         by_site = halos.view_inside(by_site, after_sites=0)
         for axis in axes:
             by_site = by_site.narrow(axis, 0, by_site.shape[axis] - 1)

@@ -53,7 +53,7 @@ def _measures(field: Field, contents: Contents) -> tuple[float, float]:
     diagonals = field.links.detach().diagonal(0, -2, -1).real
     total = sum((x.sum(dtype=torch.float64) for x in diagonals), diagonals.new_zeros(()).double())
     trace = float(field.split.summed(total)) / (4 * math.prod(field.extents) * field.n)
-    return plaquette(field, DTYPES[contents.storage.precision], torch.complex128), trace
+    return plaquette(field, torch.complex128), trace
 
 
 @contextmanager
@@ -99,9 +99,10 @@ def _pieces(field: Field, contents: Contents, checksum: Checksum) -> Iterator[tu
         halos = field.halos([(1, 0)] * 4)
         U, margins = halos.padded(U), list(halos.margins(4)[::2])
     record_bytes = kind.links_per_record * storage.link_bytes
+    room = torch.empty(0, dtype=DTYPES[storage.precision], device="cpu")
     for chunk in kind.of(contents.extents, block, storage.link_bytes):
         links = chunk.take(U, margins)
-        links = torch.empty(links.shape, dtype=DTYPES[storage.precision], device="cpu").copy_(links)
+        links = room.resize_(links.shape).copy_(links)
         numbers = torch.view_as_real(links).numpy().reshape(-1)
         if not np.isfinite(numbers).all():
             raise Unfit("a link is not finite in the file's precision; find where that came from")

@@ -51,7 +51,7 @@ class ActiveLinks:
         first = -2 - field.d - (field.link_dim == -3)
         counts = [self._along(extent, first + mu) for mu, extent in enumerate(field.own_extents)]
         origin = sum([field.split.start(axis) for axis in range(-field.d, 0)])
-        return sum(counts[1:], counts[0] + origin) % self.period == self.parity
+        return sum(counts[1:], counts[0]) % self.period == (self.parity - origin) % self.period
 
     def zeroed(self) -> Tensor:
         """The field with zeros for them."""

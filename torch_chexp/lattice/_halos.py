@@ -130,8 +130,10 @@ class Halos:
         return groups_of([x for window in _windows.read(self._plan).each for x in window.lines])
 
 
-def reach_of(paths: Iterable[Iterable[Sequence[int]]], *, with_ends: bool = False) -> Reach:
+def reach_of(paths: Sequence[Iterable[Sequence[int]]], *, with_ends: bool = False) -> Reach:
     """That of the links along `paths`, and perhaps of the sites where they end."""
+    if not paths:
+        return ((0, 0),) * 4
     read = [[0] * 4]
     for path in paths:
         site = [0] * 4

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._runtime import agreement, blocks, checks, collectives
+from .._runtime import torch_internals as internals
 from .._runtime.collectives import Line, groups_of
 from ..su._philox import numbering
 
@@ -195,8 +196,13 @@ def _can_vote(mesh: Any) -> bool:
 
 def distributed(*fields: Any) -> list[Any]:
     """The DTensors among `fields` of which this rank holds a block."""
-    found = [blocks.as_dtensor(x) for x in fields if x is not None]
-    return [x for x in found if x is not None and collectives.lines_of(x.device_mesh)]
+    found = []
+    for x in fields:
+        if x is None or (type(x) is Tensor and not internals.transforms_are_active()):
+            continue  # small calls would notice the time of a closer look
+        if (whole := blocks.as_dtensor(x)) is not None and collectives.lines_of(whole.device_mesh):
+            found.append(whole)
+    return found
 
 
 def agree_on_call(
