@@ -1,6 +1,6 @@
 """Compiles every CUDA kernel for several generations of GPU, and enforces what docs/cuda.md says of
-their memory. Architectures given as arguments replace the usual ones, and --fewer takes one for each
-of nvcc's two optimisers."""
+their memory. Architectures given as arguments replace the usual ones, and --fewer takes one for
+each of nvcc's two optimisers."""
 
 import os
 import re
