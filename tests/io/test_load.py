@@ -161,6 +161,13 @@ def test_a_changed_bit_fails_the_checksum(name, written):
     assert ch.io.load(written(data), check=False).shape == (2, 4, 6, 2, 4, 3, 3)
 
 
+def test_a_changed_first_link_does_not_widen_the_tolerance(written):
+    data = files.openqcd(field())
+    for factor in 1 + 1e-6, 1e100:
+        changed = struct.pack("<d", factor * struct.unpack_from("<d", data, 24)[0])
+        refused(written(data[:24] + changed + data[32:]), "plaquette")
+
+
 def test_other_refusals(written, tmp_path):
     U, huge = field(), 999_999_998
     format, links, _ = files.ildg_records(U)

@@ -76,7 +76,7 @@ def test_views_signs_and_zeros_come_back(format, file, path):
     U = field().cfloat()
     U[:, :, :, -1, 3], U[0] = 0, -U[0]
     cold = torch.eye(3, dtype=U.dtype).expand(U.shape)
-    for view in U.mH, U.transpose(0, 2), U.clone().requires_grad_(), cold, 3 * U:
+    for view in U.mH, U.transpose(0, 2), U.clone().requires_grad_(), cold, 3 * U, 10.1 * cold:
         ch.io.save(file, view, format=format)
         assert torch.equal(ch.io.load(file, dtype=U.dtype), view)
     ch.io.save(file, U.movedim(4, 0), format=format, link_dim=0)

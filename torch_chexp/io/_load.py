@@ -1,5 +1,6 @@
 """Reads gauge files."""
 
+import math
 import os
 import stat
 from collections.abc import Iterator, Sequence
@@ -101,11 +102,13 @@ def _read_block(
 
 
 def _noise(field: Field, precision: int) -> float:
-    """A code that works in single precision may write double."""
-    first = field.links.reshape(-1, field.n, field.n)[:8]
-    defects = (torch.linalg.vector_norm(first, dim=-1) - 1).abs()
-    rough = field.split.summed(((defects > 1e-10) & (defects < 1e-5)).sum())
-    return _NOISE[32 if rough or field.dtype == torch.complex64 else precision]
+    """A code that works in single precision may write double, and links need not be unitary."""
+    norms = torch.linalg.vector_norm(field.links.reshape(-1, field.n)[:128], dim=-1).double()
+    defects = (norms - 1).abs()
+    most_are_rough = ((defects > 1e-10) & (defects < 1e-5)).sum() > len(norms) // 2
+    rough = field.split.summed(most_are_rough.long())
+    typical = float(norms.median().clamp(min=1) ** 4) if len(norms) else math.inf
+    return typical * _NOISE[32 if rough or field.dtype == torch.complex64 else precision]
 
 
 def _verify(field: Field, contents: Contents, checksum: Checksum) -> None:
@@ -113,10 +116,7 @@ def _verify(field: Field, contents: Contents, checksum: Checksum) -> None:
         ours, stated = (" ".join(f"{x:08x}" for x in xs) for xs in (found, contents.checksum))
         raise corrupt(f"its checksum is {stated}, but that of its links is {ours}")
     if contents.plaquette:
-        value, noise = (
-            plaquette(field, field.dtype),
-            _noise(field, contents.storage.precision),
-        )
+        value, noise = plaquette(field, field.dtype), _noise(field, contents.storage.precision)
         if not abs(value - contents.plaquette.value) <= contents.plaquette.rounding + noise:
             cause = _IF_PLAQUETTE_DIFFERS.get(
                 contents.format, "it is corrupt, unless its header is, for which pass check=False"
@@ -193,10 +193,8 @@ def load(
         if mesh is not None and device.type != mesh.device_type:
             raise checks.DomainError(f"{function}: `mesh` is not on {device}; leave out `device`")
         with naming(function, path), _opened(path, sizes, bool(check)) as (source, contents):
-            shape, checksum = (
-                (*contents.extents, 4, *[contents.storage.n] * 2),
-                new_checksum(contents),
-            )
+            n, checksum = contents.storage.n, new_checksum(contents)
+            shape = *contents.extents, 4, n, n
             block = blocks.own_block(shape, [] if mesh is None else lines_of(mesh), axes)[:4]
             dtype = dtype or DTYPES[contents.storage.precision]
             U = _read_block(source, contents, block, dtype, checksum)

@@ -38,5 +38,5 @@ def plaquette(field: Field, working: torch.dtype) -> float:
         by_site = halos.view_inside(by_site, after_sites=0)
         for axis in axes:
             by_site = by_site.narrow(axis, 0, by_site.shape[axis] - 1)
-        total += by_site.sum(dtype=torch.float64)
-    return 1 - float(field.split.summed(total)) / (6 * math.prod(field.extents) * field.n)
+        total += (6 * field.n - by_site).sum(dtype=torch.float64)
+    return float(field.split.summed(total)) / (6 * math.prod(field.extents) * field.n)
