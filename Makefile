@@ -51,8 +51,9 @@ paper: build
 sanitize: build
 	$(BIN)/python -m tools.sanitize
 
+# Beside `sanitize` it yields, so that it can fill the core that those tests leave idle.
 check-cuda: build
-	$(BIN)/python -m tools.check_cuda $(CUDA_FLAGS)
+	nice $(BIN)/python -m tools.check_cuda $(CUDA_FLAGS)
 
 check-device: build
 	$(BIN)/python -m tools.check_device $(DEVICE_FLAGS)
