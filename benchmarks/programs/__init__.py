@@ -1,0 +1,14 @@
+"""Four whole programs for SU(3), each written in plain torch and with torch_chexp."""
+
+import sys
+from pathlib import Path
+
+# The plain formulas are those that the tests use as references.
+sys.path.append(str(Path(__file__).resolve().parents[2] / "tests" / "support"))
+
+from . import hmc, lcnn, spectral_flow, stout_flow
+from .common import CHEXP_RANDOM, TORCH_RANDOM, Setting
+
+PROGRAMS = {"hmc": hmc, "stout_flow": stout_flow, "lcnn": lcnn, "spectral_flow": spectral_flow}
+
+__all__ = ["CHEXP_RANDOM", "PROGRAMS", "TORCH_RANDOM", "Setting"]

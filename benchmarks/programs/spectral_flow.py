@@ -1,0 +1,92 @@
+"""A training step of a spectral flow (Boyda et al., arXiv:2008.05456) of eight layers.
+
+A layer moves the angles of one plaquette for each link of one direction and parity, by changing that
+link. A small network chooses the map, from the traces of the three frozen plaquettes at the site.
+"""
+
+from itertools import combinations
+
+import plain_lattice
+import plain_paths
+import torch
+from torch import Tensor
+
+import torch_chexp as ch
+
+from .common import D, Flow, Setting, Step, training
+
+
+def move(angles: Tensor, harmonics: Tensor) -> tuple[Tensor, Tensor]:
+    """New angles with the same sum, and the log-determinant of that map."""
+    a, b = harmonics.split(1, -1)
+    shift = a * angles.sin() + b / 2 * (2 * angles).sin()
+    slopes = 1 - a * angles.cos() - b * (2 * angles).cos()
+    log_det = slopes.log().sum(-1) + slopes.reciprocal().mean(-1).log()
+    return angles - shift + shift.mean(-1, keepdim=True), log_det
+
+
+class _Layer(torch.nn.Module):
+    def __init__(self, mu: int, parity: int, setting: Setting) -> None:
+        super().__init__()
+        self.mu, self.active = mu, setting.sites_of_parity(parity)
+        self.plaquette = plain_paths.rectangle(mu, 1, (mu + 1 + parity) % D, 1)
+        others = [nu for nu in range(D) if nu != mu]
+        self.frozen = [plain_paths.rectangle(a, 1, b, 1) for a, b in combinations(others, 2)]
+        real = setting.dtype.to_real()
+        self.network = torch.nn.Sequential(
+            torch.nn.Linear(6, 16, dtype=real), torch.nn.Tanh(), torch.nn.Linear(16, 2, dtype=real)
+        )
+
+    def take(self, field: Tensor) -> Tensor:
+        return field.flatten(1, D).index_select(1, self.active)
+
+    def harmonics(self, traces: Tensor) -> Tensor:
+        """Their absolute values sum to less than 1, which keeps the map invertible."""
+        return self.network(torch.view_as_real(self.take(traces)).flatten(-2)).tanh() / 2
+
+    def replaced(self, U: Tensor, new: Tensor) -> Tensor:
+        links = list(U.unbind(-3))
+        links[self.mu] = links[self.mu].flatten(1, D).index_copy(1, self.active, new).view_as(links[0])
+        return torch.stack(links, -3)
+
+
+def _haar_log_density(angles: Tensor) -> Tensor:
+    return (2 * ((angles - angles.roll(1, -1)) / 2).sin()).square().log().sum(-1)
+
+
+class PlainLayer(_Layer):
+    """The map is periodic and commutes with permutations, so the angles need no canonical form."""
+
+    def forward(self, U: Tensor) -> tuple[Tensor, Tensor]:
+        harmonics = self.harmonics(plain_paths.loop_traces(U, self.frozen))
+        P = self.take(plain_paths.product(U, self.plaquette))
+        spectrum, V = torch.linalg.eig(P)
+        angles = spectrum.angle()
+        new_angles, log_det = move(angles, harmonics)
+        log_det = log_det + _haar_log_density(new_angles) - _haar_log_density(angles)
+        turn = V * torch.exp(1j * (new_angles - angles))[..., None, :] @ V.mH
+        return self.replaced(U, turn @ self.take(U[..., self.mu, :, :])), log_det.sum(1)
+
+
+class OurLayer(_Layer):
+    def forward(self, U: Tensor) -> tuple[Tensor, Tensor]:
+        harmonics = self.harmonics(ch.lattice.loop_traces(U, self.frozen))
+        P = self.take(ch.lattice.path_products(U, [self.plaquette])[..., 0, :, :])
+        turn = ch.su.spectral_map(P, lambda angles: move(angles, harmonics)[0] - angles)
+        angles = ch.su.eig(P)[0]
+        new_angles, log_det = move(angles, harmonics)
+        log_det = log_det + ch.su.haar_log_density(new_angles) - ch.su.haar_log_density(angles)
+        new = ch.linalg.matmul(turn, self.take(U[..., self.mu, :, :]))
+        return self.replaced(U, new), log_det.sum(1)
+
+
+def plain(setting: Setting) -> Step:
+    layers = [PlainLayer(k % D, k // D, setting) for k in range(2 * D)]
+    model = Flow(layers, plain_lattice.wilson_action)
+    return training(model, lambda: setting.draw(setting.random.group), setting)
+
+
+def ours(setting: Setting) -> Step:
+    layers = [OurLayer(k % D, k // D, setting) for k in range(2 * D)]
+    model = Flow(layers, ch.lattice.wilson_action)
+    return training(model, lambda: setting.draw(ch.su.random_group), setting)
