@@ -89,7 +89,7 @@ struct StoutAdjoint : StoutTraits {
     {
       Matrix<V, decltype(n.adjoint())> b(n.adjoint());
       stout_jacobian(b, h, gaps);
-      eliminate<Scaled<V>>(b, Goal::inverse);
+      eliminate<V>(b, Goal::inverse);
       stout_jacobian_gradient(lambda, b, h, gaps);
     }
     // A singular Jacobian does not matter to a loss that ignores it.

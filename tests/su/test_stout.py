@@ -74,6 +74,23 @@ def test_against_the_jacobian_by_autograd(n, dtype, backend):
         assert (sizes(result - expected) < allowed * (1 + sizes(expected)))[condition < 1e3].all()
 
 
+@pytest.mark.parametrize("dtype", samples.COMPLEX)
+def test_three_colours_at_every_gap_and_in_every_basis(dtype, kernels):
+    """Their eigenvectors come from a formula, which starts with the eigenvalue that lies apart."""
+    gaps = torch.tensor([0, 1e-15, 1e-11, 1e-7, 1e-3, 1, 1.5, 3], dtype=torch.float64)[:, None]
+    spectra = torch.tensor([-1.0, -1, 2]) + gaps * torch.tensor([-1.0, 1, 0])
+    spectra = torch.cat([spectra * size for size in (0.3, -0.3, 1e-12, 1e-30)])
+    cycles = [torch.eye(3, dtype=torch.complex128).roll(k, 0) for k in range(3)]
+    tilts = [plain_exp(size * samples.algebra(n=3)) for size in (0, 1e-20, 1e-8, 1)]
+    bases = torch.stack([tilt @ cycle for tilt in tilts for cycle in cycles])[:, None]
+    C = (bases * 1j * spectra[:, None] @ bases.mH).flatten(0, 1).to(dtype)
+    U = torch.eye(3, dtype=dtype).expand_as(C)
+    links, log_det = ch.su.stout(U, C)
+    expected = plain_stout(U.to(torch.complex128), C.to(torch.complex128))
+    assert (links - expected[0]).abs().max() < 8 * eps(dtype)
+    assert ((log_det - expected[1]).abs() < 60 * eps(dtype) * expected[2]).all()
+
+
 @pytest.mark.parametrize("n", [1, 2, 3, 10])
 def test_a_cold_link(n, backend):
     U = torch.eye(n, dtype=torch.complex128)

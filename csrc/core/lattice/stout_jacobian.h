@@ -12,7 +12,7 @@
 
 #include "core/matrices/algebra.h"
 #include "core/matrices/elimination.h"
-#include "core/matrices/jacobi.h"
+#include "core/matrices/small_eigenvectors.h"
 
 namespace chexp::CHEXP_TARGET {
 
@@ -27,12 +27,17 @@ class Gaps {
   // v gets the eigenvectors. Overwrites q.
   CHEXP_INLINE Gaps(Matrix<T, S>& q, Matrix<T, S>& v) : values(q.n), turns_(q.n), ratios_(q.n) {
     const V power = normalize(q);
-    diagonalize_hermitian(q, v, 1);
-    fill(values, [&](int j) { return denormalized(q(j, j).re, power); });
+    if constexpr (S::fixed && S::capacity == 3) {
+      diagonalize_three(values, v, q);
+    } else {
+      diagonalize_hermitian(q, v, 1);
+      fill(values, [&](int j) { return q(j, j).re; });
+    }
+    fill(values, [&](int j) { return denormalized(values[j], power); });
     share_indices(q.n, [&](int j) { turns_(j, j) = constant<T>(1), ratios_(j, j) = V(1); });
     share_pairs(q.n, [&](int j, int k) {
       const V half = t(j, k) * V(0.5);
-      turns_(j, k) = unit_phase(half);
+      turns_(j, k) = called_phase<V>(half);
       turns_(k, j) = conj(turns_(j, k));
       ratios_(j, k) = select(abs(half) > V(epsilon<V>), turns_(j, k).im / half, V(1));
     });
@@ -49,7 +54,7 @@ class Gaps {
 
   // exp(i q_j) - 1
   CHEXP_INLINE T change(int j) const {
-    const T half = unit_phase(values[j] * V(0.5));
+    const T half = called_phase<V>(values[j] * V(0.5));
     return times_i(half) * (half.im * V(2));
   }
 
@@ -75,8 +80,6 @@ class Gaps {
   }
 
  private:
-  static CHEXP_CALLED T unit_phase(Argument<V> x) { return phase(x); }
-
   Matrix<T, S> turns_;      // exp(i t / 2)
   Symmetric<V, S> ratios_;  // sinc(t / 2)
 };

@@ -39,6 +39,11 @@ CHEXP_INLINE D eliminate(Matrix<T, S>& a, Goal goal, Real<T>& sign, const F& exc
     // Below a pivot of zero there are only zeros.
     const Divisor<T> over(
         goal == Goal::inverse ? pivot : select(magnitude(pivot) > V(0), pivot, constant<T>(1)));
+    // A copy stays in the CPU's registers, which a row of the matrix being written cannot.
+    constexpr bool copies = S::fixed && !on_gpu;
+    [[maybe_unused]] T copied[copies ? S::capacity : 1];
+    if constexpr (copies) for_index(n, [&](int j) { copied[j] = (&a(k, 0))[j]; });
+    const auto in_pivot_row = [&](int j) -> T { return copies ? copied[j] : a(k, j); };
     const auto clear = [&](int i) {
       if (i == k || (i < k && !whole)) return;
       T ratio = a(i, k);
@@ -46,8 +51,9 @@ CHEXP_INLINE D eliminate(Matrix<T, S>& a, Goal goal, Real<T>& sign, const F& exc
         for_index(n, [&](int j) { a(i, j) = a(i, j) * pivot; });
       else
         ratio = over(ratio);
-      const auto subtract = [&](int j) { a(i, j) = mul_sub(ratio, a(k, j), a(i, j)); };
-      if (whole)
+      T* const row = &a(i, 0);
+      const auto subtract = [&](int j) { row[j] = mul_sub(ratio, in_pivot_row(j), row[j]); };
+      if (whole || copies)
         for_index(n, subtract);
       else
         for_later(outer, k, n, subtract);

@@ -128,6 +128,12 @@ CHEXP_INLINE Complex<V> phase(const V& x) {
   return z;
 }
 
+// For kernels that take it in many places.
+template <class V>
+CHEXP_CALLED Complex<V> called_phase(Argument<V> x) {
+  return phase(x);
+}
+
 template <class T>
 CHEXP_OUTLINE T entry_exp(T a) {
   if constexpr (is_complex<T>)
