@@ -60,6 +60,9 @@ struct alignas(Instruction) Program {
   // A bit for each operand that has one set of numbers per lattice. As an output it takes partial
   // sums over sites, and has the stride zero along the axes that it sums.
   uint32_t by_lattice;
+  // On the CPU, the odd sites may have a program of their own. It then takes so many instructions
+  // and neighbours from the end, and leaves the others to the even sites.
+  int32_t odd_length, odd_neighbours;
 
   Instructions instructions() const {
     const auto* first = reinterpret_cast<const Instruction*>(this + 1);
@@ -68,10 +71,16 @@ struct alignas(Instruction) Program {
   const Neighbour* first_neighbour() const {
     return reinterpret_cast<const Neighbour*>(instructions().end);
   }
+  // A bit for each operand that is read at other sites.
+  unsigned read_nearby() const {
+    unsigned operands = 0;
+    for (int k = 0; k < neighbours; ++k) operands |= 1u << first_neighbour()[k].operand;
+    return operands;
+  }
   uint64_t bytes() const {
     return sizeof(Program) + length * sizeof(Instruction) + neighbours * sizeof(Neighbour);
   }
 };
-static_assert(sizeof(Program) == 24);
+static_assert(sizeof(Program) == 32);
 
 }  // namespace chexp

@@ -159,8 +159,7 @@ struct CpuKernel {
     const int64_t grain = 1 + 12000 / (cost * launch.n * launch.n * (launch.n + 2));
     if constexpr (K::programmed) {
       const Program& program = *launch.program;
-      const unsigned fields = ((1u << program.first_output) - 1) & ~program.by_lattice;
-      Sweep(launch, width, fields, std::max(program.reach, 1))
+      Sweep(launch, width, program.read_nearby(), std::max(program.reach, 1))
           .run(run_sites, grain, placement.interrupt);
     } else if constexpr (K::on_lattice) {
       Sweep(launch, width, K::neighbours, /*reach=*/1).run(run_sites, grain, placement.interrupt);

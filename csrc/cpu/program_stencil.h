@@ -25,7 +25,12 @@ class ProgramStencil : public Stencil<R> {
     for (int k = 0; k < launch.operand_count; ++k) {
       block_bytes_[k] = sweep.site_bytes[k] / launch.operands[k].blocks;
     }
-    for_each_by_lattice(0, launch.operand_count, [&](int k) { bytes += sweep.site_bytes[k]; });
+    for (int k = 0; k < program_.first_output; ++k) {
+      if (!(launch.operands[k].in_lanes || sweep.windows[k] || this->is_by_lattice(k)))
+        only_here_ |= 1u << k;
+    }
+    const unsigned own_room = only_here_ | program_.by_lattice;
+    for_each_of(own_room, [&](int k) { bytes += sweep.site_bytes[k]; });
     const Neighbour* const neighbours = program_.first_neighbour();
     for (int k = 0; k < program_.neighbours; ++k) {
       bytes += bytes_of(neighbours[k]);
@@ -35,8 +40,7 @@ class ProgramStencil : public Stencil<R> {
     crossing_ = reinterpret_cast<int*>(rows_ + views);
     views_[launch.operand_count] = next + table_bytes;
     next += table_bytes + slot_bytes;
-    for_each_by_lattice(0, launch.operand_count,
-                        [&](int k) { lanes_[k] = next, next += sweep.site_bytes[k]; });
+    for_each_of(own_room, [&](int k) { lanes_[k] = next, next += sweep.site_bytes[k]; });
     crossed_ = next;
   }
   CHEXP_INLINE ~ProgramStencil() { this->scratch_.pop(); }
@@ -45,19 +49,18 @@ class ProgramStencil : public Stencil<R> {
   CHEXP_OUTLINE void prepare(bool along_row) {
     std::copy_n(lanes_, launch.operand_count, views_);
     find_neighbours(along_row);
-    for_each_by_lattice(0, program_.first_output, [&](int k) {
-      if (loaded_tile_ >= 0 && (loaded_tile_ == this->tile_ || launch.operands[k].shared)) return;
+    for_each_of(only_here_ | (program_.by_lattice & ~sums_), [&](int k) {
+      const bool same_lattices = loaded_tile_ == this->tile_ && this->is_by_lattice(k);
+      if (same_lattices || (loaded_tile_ >= 0 && launch.operands[k].shared)) return;
       this->for_runs(k, [&](int64_t shift, int64_t first, Bounded<0> count) {
         Moves<R>::read(launch.operands[k], bases_[k] + shift, offsets_[k],
                        reinterpret_cast<V*>(lanes_[k]) + first, count);
       });
     });
     loaded_tile_ = this->tile_;
-    if (!(program_.by_lattice >> program_.first_output)) return;
-    if (sites_summed_ == 0) {
-      for_each_by_lattice(program_.first_output, launch.operand_count,
-                          [&](int k) { std::memset(lanes_[k], 0, sweep_.site_bytes[k]); });
-    }
+    if (!sums_) return;
+    if (sites_summed_ == 0)
+      for_each_of(sums_, [&](int k) { std::memset(lanes_[k], 0, sweep_.site_bytes[k]); });
     typename V::Raw repeated{};
     for (int lane = 0; lane < width && repeats_; ++lane) repeated[lane] = repeats_ >> lane & 1;
     counts_ = V(repeated) == V(0), lanes_summed_ |= ~repeats_;
@@ -67,7 +70,7 @@ class ProgramStencil : public Stencil<R> {
   CHEXP_OUTLINE void finish() {
     Base::finish();
     if (++sites_summed_ < sweep_.summed_sites) return;
-    for_each_by_lattice(program_.first_output, launch.operand_count, [&](int k) {
+    for_each_of(sums_, [&](int k) {
       const Operand& to = launch.operands[k];
       const V* const sums = reinterpret_cast<V*>(lanes_[k]);
       for (int lane = 0; lane < width; ++lane) {
@@ -81,7 +84,11 @@ class ProgramStencil : public Stencil<R> {
     sites_summed_ = 0, lanes_summed_ = 0;
   }
 
-  CHEXP_INLINE Instructions instructions() const { return program_.instructions(); }
+  CHEXP_INLINE Instructions instructions() const {
+    const Instruction* const first = program_.instructions().begin;
+    const Range mine = for_this_parity(program_.length, program_.odd_length);
+    return {first + mine.begin, first + mine.end};
+  }
 
   template <class T, class S>
   CHEXP_INLINE void read(Borrowed<T, S>& link, const Source& source, int k, bool adjoint) const {
@@ -124,11 +131,18 @@ class ProgramStencil : public Stencil<R> {
     bool crosses;
   };
 
+  struct Range {
+    int begin, end;
+  };
+
+  CHEXP_INLINE Range for_this_parity(int count, int for_odd_sites) const {
+    if (program_.odd_length && this->is_odd_) return {count - for_odd_sites, count};
+    return {0, count - for_odd_sites};
+  }
+
   template <class F>
-  CHEXP_INLINE void for_each_by_lattice(int begin, int end, const F& body) const {
-    for (int k = begin; k < end; ++k) {
-      if (program_.by_lattice >> k & 1) body(k);
-    }
+  static CHEXP_INLINE void for_each_of(unsigned operands, const F& body) {
+    for (; operands; operands &= operands - 1) body(__builtin_ctz(operands));
   }
 
   template <class T>
@@ -157,7 +171,8 @@ class ProgramStencil : public Stencil<R> {
     const Sweep::Place* const place = places_[last];
     const int64_t own = place->site[0], *const site_bytes = sweep_.site_bytes;
     int crossings = 0;
-    for (int k = 0; k < count; ++k) {
+    const Range mine = for_this_parity(count, program_.odd_neighbours);
+    for (int k = mine.begin; k < mine.end; ++k) {
       const Sweep::Place& there = place[neighbours[k].steps[last]];
       const int operand = neighbours[k].operand;
       const bool crosses = rows[k].crosses | (there.crossing != nullptr);
@@ -198,6 +213,8 @@ class ProgramStencil : public Stencil<R> {
   }
 
   const Program& program_;
+  const unsigned sums_ = program_.by_lattice >> program_.first_output << program_.first_output;
+  unsigned only_here_ = 0;  // the inputs that no neighbour reads, and that so need no window
   const bool prefetches_ = sweep_.prefetches;
   char** views_;   // where each has its block zero
   char* crossed_;  // room for the neighbours that lie in other lanes

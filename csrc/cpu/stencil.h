@@ -309,6 +309,7 @@ class Stencil {
   }
 
   CHEXP_INLINE void find_steps(int mu) {
+    if (launch.program || !pass_.computes) return;
     for (int k = 0; sweep_.neighbours >> k; ++k) {
       const int in_window = !launch.operands[k].in_lanes;
       for (const int forward : {0, 1}) {

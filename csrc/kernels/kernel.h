@@ -32,9 +32,10 @@ struct Room {
 
 // Defaults, which a kernel may override.
 struct KernelTraits {
-  static constexpr bool takes_real = false;  // has versions for real matrices too
-  static constexpr bool single = true;       // has single-precision versions
-  static constexpr int max_fixed = 4;        // sizes from 2 up to this are unrolled
+  static constexpr bool takes_real = false;  // has versions for real entries
+  static constexpr bool takes_complex = true;
+  static constexpr bool single = true;  // has single-precision versions
+  static constexpr int max_fixed = 4;   // sizes from 2 up to this are unrolled
   static constexpr int max_fixed_on_gpu = 4;
   static constexpr int max_fixed_if_real = 4;     // a further limit on the CPU
   static constexpr int more_fixed_if_single = 0;  // on the GPU, where those take half the registers
@@ -72,8 +73,9 @@ struct KernelList {};
 template <template <class, class> class Backend, class K>
 constexpr Kernel table_entry() {
   Kernel kernel{K::name, {}};
-  kernel.versions[int(Dtype::complex128)] = Backend<K, Complex<double>>::version();
-  if constexpr (K::single)
+  if constexpr (K::takes_complex)
+    kernel.versions[int(Dtype::complex128)] = Backend<K, Complex<double>>::version();
+  if constexpr (K::takes_complex && K::single)
     kernel.versions[int(Dtype::complex64)] = Backend<K, Complex<float>>::version();
   if constexpr (K::takes_real) {
     kernel.versions[int(Dtype::float32)] = Backend<K, float>::version();

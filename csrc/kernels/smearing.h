@@ -5,9 +5,9 @@
 
 namespace chexp::CHEXP_TARGET {
 
-// (U, w, Z, carry) -> (exp(Y) U, Y if wanted), for Y = P(C U^H) + carry Z and the staples C with
-// weights w. Without Z that is a stout step, and with it a stage of the flow. Z and Y are folded,
-// and may be one operand. With `option`, single precision removes the drift.
+// (U, w, Z, carry) -> (exp(Y) U, Y and C if wanted), for Y = P(C U^H) + carry Z and the staples C
+// with weights w. Without Z that is a stout step, and with it a stage of the flow. Z and Y are
+// folded, and may be one operand. With `option`, single precision removes the drift.
 struct SmearingStep : LatticeTraits {
   static constexpr const char* name = "smearing_step";
   static constexpr Room room{9.5, 4.5};
@@ -19,6 +19,7 @@ struct SmearingStep : LatticeTraits {
     in_carry,
     out_links,
     out_exponent,
+    out_staples,
     first_output = out_links
   };
 
@@ -27,6 +28,7 @@ struct SmearingStep : LatticeTraits {
     using V = Real<T>;
     const Field links(io, in_links);
     const auto step = [&](int mu, Matrix<T, S>& c) {
+      if (io.launch.has(out_staples)) io.store(out_staples, c, mu);
       Link<T, S> u(n);
       const auto link = [&]() -> const Link<T, S>& { return links.fetch(u, mu, same_site()); };
       Matrix<T, S> h(n);

@@ -4,6 +4,7 @@
 #include "core/functions/logarithm.h"
 #include "core/functions/square_root.h"
 #include "core/matrices/small_polar.h"
+#include "kernels/angles.h"
 #include "kernels/decompositions.h"
 #include "kernels/stout.h"
 
@@ -128,6 +129,7 @@ struct Lyapunov : SpectralTraits {
 };
 
 using Kernels = KernelList<LogmSU, ExpmDerivativeInverse, ProjectGroup, SquareRoot, Lyapunov, Eigh,
-                           Svd, EigSU, DecompositionAdjoint, Stout, StoutAdjoint, StoutExponent>;
+                           Svd, EigSU, DecompositionAdjoint, HaarLogDensity, SpectralMap, Stout,
+                           StoutAdjoint, StoutExponent>;
 
 }  // namespace chexp::CHEXP_TARGET

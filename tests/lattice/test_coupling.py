@@ -142,6 +142,17 @@ def test_a_weight_for_each_direction(extents, n, direction, parity, inverse, dty
         close(*pair, 200 * torch.finfo(dtype).eps)
 
 
+def test_the_gradient_operator_of_stored_programs(path):
+    U, G = samples.group(2, 4, 2, n=3).requires_grad_(), samples.gaussian(2, 4, 2, 3, 3)
+    weights = torch.full((2, 4, 1, 1, 1), 0.1, dtype=U.dtype)
+    plan = '["weighted_sums",[[[[1,1],[0,1],[1,-1]],[[1,-1],[0,1],[1,1]]]]]'
+    given = U, weights, G, torch.zeros(()).double(), False, plan, 0, 1, False, "name", -3
+    expected = torch.autograd.grad(
+        plain_coupling(U, torch.tensor(0.1, dtype=torch.float64), 0, 1), U, G
+    )[0]
+    close(torch.ops.torch_chexp.coupling_gradient(*given)[0], expected, 1e-10)
+
+
 def test_every_form_of_a_weight_for_each_direction():
     U, rho = samples.group(2, 2, 2, 2, 3, n=2), torch.tensor([0.1, math.nan, -0.2]).double()
     expected = lattice.stout_coupling(U, rho.expand(2, 2, 2, 2, 3), 1, 0, by_direction=True)

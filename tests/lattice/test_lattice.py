@@ -233,3 +233,15 @@ def test_shapes_that_do_not_fit(shape, link_dim):
 def test_bad_arguments(call, message):
     with pytest.raises((TypeError, RuntimeError), match=message):
         call(field(4, 4))
+
+
+@pytest.mark.parametrize("steps", [1, 3])
+def test_smearing_has_one_gradient_in_every_backward_pass(steps, path):
+    """The last pass overwrites the staples that forward has kept."""
+    U = samples.group(2, 3, 2, n=3).requires_grad_()
+    rho, G = torch.tensor(0.1, dtype=torch.float64, requires_grad=True), torch.randn_like(U)
+    expected = torch.autograd.grad(plain_lattice.stout_smear(U, rho, steps), (U, rho), G)
+    V = lattice.stout_smear(U, rho, steps)
+    for options in {"retain_graph": True}, {"create_graph": True}, {}:
+        for pair in zip(torch.autograd.grad(V, (U, rho), G, **options), expected):
+            close(*pair, 1e-10)

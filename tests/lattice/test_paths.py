@@ -140,7 +140,7 @@ def test_the_work_of_a_gradient_is_linear_in_the_length():
     def instructions(legs):
         path = [list(leg) for leg in random_path(random.Random(0), 4, legs)]
         plan = f'["sums", [[{path}]], 1]|["gradient", 0, [0]]'
-        programs, _ = launch._programs(plan, ((4,), (1,)), (8, 8, 8, 8), 3)
+        programs, _ = launch.programs(plan, ((4,), (1,)), (8, 8, 8, 8), 3)
         return sum(len(program.code) for program in programs)
 
     assert instructions(400) < 10 * instructions(50)

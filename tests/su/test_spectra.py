@@ -139,6 +139,43 @@ def test_maps_of_every_kind():
     assert references.error(coarse[1], along_the_group(as_matrices, cold, G)[1]) < 2e-4
 
 
+def with_a_further_result(U, s=0.3):
+    def f(angles):
+        return angle_map(angles, s), (angles.cos().sum(-1), s * angles.sin().sum(-1))
+
+    value, (real, imaginary) = ch.su.spectral_map(U, f, has_aux=True)
+    return value * torch.complex(real, imaginary)[..., None, None]
+
+
+@pytest.mark.parametrize(
+    "mode", ["eager", *(pytest.param(x, marks=pytest.mark.slow) for x in ("compile", "export"))]
+)
+def test_a_further_result_of_the_map_has_derivatives(mode):
+    class Layer(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.s = torch.nn.Parameter(torch.tensor(0.3, dtype=torch.float64))
+
+        def forward(self, U):
+            return with_a_further_result(U, self.s)
+
+    U = torch.cat([clustered(3)[:1], samples.group(3, n=3)])
+    G, layer = torch.randn_like(U), Layer()
+    if mode == "compile":
+        layer = torch.compile(layer, fullgraph=True, backend="aot_eager")
+    elif mode == "export":
+        layer = torch.export.export(layer, (U,), strict=False).module()
+    (s,) = layer.parameters()
+
+    def plainly(U):
+        trace = U.diagonal(0, -2, -1).sum(-1)[..., None, None]
+        return as_matrices(U, s) * torch.complex(trace.real, s * trace.imag)
+
+    for found, expected in zip(along_the_group(layer, U, G), along_the_group(plainly, U, G)):
+        close(found, expected, 1e-10)
+    close(*(torch.autograd.grad(f(U), s, G)[0] for f in (layer, plainly)))
+
+
 def test_a_map_that_splits_repeated_angles_has_no_gradient():
     U = torch.eye(2, dtype=torch.complex128).requires_grad_()
     result = ch.su.spectral_map(U, lambda a: a + torch.tensor([-0.1, 0.1]))
@@ -155,6 +192,7 @@ def test_a_map_that_splits_repeated_angles_has_no_gradient():
         (lambda U: ch.su.spectral_map(U, lambda a: (a, a)), TypeError, "map: f returned"),
         (lambda U: ch.su.spectral_map(U, lambda a: a[0]), RuntimeError, "map: f returned"),
         (lambda U: ch.su.spectral_map(U, lambda a: 1j * a), RuntimeError, "map: f returned"),
+        (lambda U: ch.su.spectral_map(U[:2], abs, has_aux=True), TypeError, "map: .* no pair"),
         (ch.su.haar_log_density, RuntimeError, "su.haar_log_density: .*real"),
     ],
 )
@@ -178,7 +216,25 @@ def test_the_haar_density_integrates_to_the_order_of_the_weyl_group(n):
     )
 
 
-def test_the_haar_density_of_close_angles():
+@pytest.mark.parametrize("dtype", samples.REAL)
+@pytest.mark.parametrize("n", [2, 3, 4, 16])
+def test_the_haar_density_against_the_vandermonde_determinant(n, dtype, backend):
+    spread = (torch.arange(n) + torch.rand(9, n) / 2) * (2 * math.pi / n)
+    angles = (spread + 2 * math.pi * torch.randint(-1, 2, (9, n))).to(dtype).mT.contiguous().mT
+    wide, g = angles.double().clone().requires_grad_(), torch.randn(9, dtype=dtype)
+    expected = 2 * torch.linalg.slogdet(torch.exp(1j * wide[..., None] * torch.arange(n)))[1]
+    result = ch.su.haar_log_density(angles.requires_grad_())
+    assert (result - expected).abs().max() < 20 * n * n * eps(dtype)
+    gradients = torch.autograd.grad(result, angles, g)[0], torch.autograd.grad(expected, wide, g)[0]
+    assert (gradients[0] - gradients[1]).abs().max() < 100 * n * n * eps(dtype)
+
+
+def test_the_haar_density_of_angles_that_are_not_finite(backend):
+    angles = torch.tensor([[0, 0, math.nan], [math.inf, 1, 2], [0, 1, 2]])
+    assert ch.su.haar_log_density(angles).isnan().tolist() == [True, True, False]
+
+
+def test_the_haar_density_of_close_angles(backend):
     angles = torch.tensor([[0, 1e-200], [1, 1]], dtype=torch.float64)
     assert ch.su.haar_log_density(angles).tolist() == pytest.approx(
         [2 * math.log(1e-200), -math.inf]

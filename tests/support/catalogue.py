@@ -111,7 +111,8 @@ def staple_of(U):
 
 
 def angle_map(angles):
-    return angles + 0.3 * angles.sin() * angles.cos().sum(-1, keepdim=True)
+    total = angles.cos().sum(-1, keepdim=True)
+    return angles + 0.3 * angles.sin() * total, 0.1 * total.squeeze(-1)
 
 
 TERMS = torch.tensor(
@@ -165,11 +166,10 @@ FUNCTIONS = [
     Function("eig", by_angles, near_links, on_group=True, bitwise=False),
     Function(
         "spectral_map",
-        lambda U: ch.su.spectral_map(U, angle_map),
+        lambda U: in_one(*ch.su.spectral_map(U, angle_map, has_aux=True)),
         near_links,
         on_group=True,
         bitwise=False,
-        composite=True,
     ),
     Function(
         "stout", lambda U: in_one(*ch.su.stout(U, staple_of(U))), links, bitwise=False, costly=True

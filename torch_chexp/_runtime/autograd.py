@@ -71,7 +71,7 @@ class Rules:
     jvp: Callable[..., Any] | None = None
     saves_inputs: bool = True
     saves_result: bool = False
-    # Whether there is a second result that only saves work. It is saved, and carries no derivative.
+    # Whether there is a last result that only saves work. It is saved, and carries no derivative.
     has_cache: bool = False
     # The same function in other differentiable operators, for the forward mode.
     composite: Callable[..., Any] | None = None
@@ -117,7 +117,7 @@ def rules_from(composite: Callable[..., Any]) -> Rules:
 def node(signature: Signature, rules: Rules, *, hide_cache: bool = False) -> Callable[..., Any]:
     """record(compute, *args), which makes compute(*args) a step of the autograd graph.
 
-    With `hide_cache` it returns the first result alone, which spares autograd the work on a second.
+    With `hide_cache` it leaves out the cache, which spares autograd the work on that.
     """
     tensors, parameters = signature.tensors, signature.parameters
     saved_inputs = tensors if rules.saves_inputs else 0
@@ -134,15 +134,18 @@ def node(signature: Signature, rules: Rules, *, hide_cache: bool = False) -> Cal
         if rules.saves_result:
             saved += tuple(output) if several else (output[0] if rules.has_cache else output,)
         if rules.has_cache:
-            saved += (output[1],)
+            saved += (output[-1],)
         ctx.save_for_backward(*saved)
         if has_constants:
             ctx.constants = args[tensors:]
         if hide_cache:
-            return output[0]
+            if signature.results == 2:
+                return output[0]
+            ctx.set_materialize_grads(False)
+            return output[:-1]
         ctx.save_for_forward(*saved)
         if shows_cache:
-            ctx.mark_non_differentiable(output[1])
+            ctx.mark_non_differentiable(output[-1])
         if signature.results > 1:
             # Zeros for an unused result's gradient would cost memory, and never be a DTensor.
             ctx.set_materialize_grads(False)
@@ -150,7 +153,7 @@ def node(signature: Signature, rules: Rules, *, hide_cache: bool = False) -> Cal
 
     def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
         if shows_cache:
-            gradients = gradients[:1]
+            gradients = gradients[:-1]
         if gradients[0] is None and all(g is None for g in gradients):
             return None, *no_gradients
         leading = rules.vjp(make_call((*ctx.saved_tensors, ctx)), *gradients)

@@ -97,9 +97,10 @@ class Operator:
             _library.impl(overload, kernel, "Autograd", with_keyset=True)
 
     def differentiate_through(self, caching: "Operator") -> None:
-        """For derivatives, defers to an operator that returns the same result and a cache."""
+        """For derivatives, defers to an operator that returns the same results and a cache."""
         assert isinstance(caching._rules, Rules)
-        self.differentiate(lambda *args: caching(*args)[0])
+        wanted = 0 if self.signature.results == 1 else slice(-1)
+        self.differentiate(lambda *args: caching(*args)[wanted])
         record = node(caching.signature, caching._rules, hide_cache=True)
         self._recorded = partial(record, caching.kernel)
 

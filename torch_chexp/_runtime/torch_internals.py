@@ -198,20 +198,32 @@ def primal(x: Tensor) -> Tensor:
     return _unpack_dual(x, 0).primal
 
 
-def can_skip_dispatcher(tensors: Sequence[Any]) -> bool:
-    """Whether the dispatcher would do nothing with `tensors` but record them for the reverse mode
-    and reach the kernel."""
+def _are_plain(tensors: Sequence[Any]) -> bool:
     if (
         _included_keys().raw_repr() & ~_ORDINARY_THREAD
         or _forward_ad._current_level >= 0
         or _function_modes()
-        or _profiling()
     ):
         return False
     for x in tensors:
         if type(x) not in _ORDINARY_TYPES or _dispatch_keys(x).raw_repr() & ~_ORDINARY_TENSOR:
             return False
     return True
+
+
+def can_skip_dispatcher(tensors: Sequence[Any]) -> bool:
+    """Whether the dispatcher would do nothing with `tensors` but record them for the reverse mode
+    and reach the kernel."""
+    return not _profiling() and _are_plain(tensors)
+
+
+def may_overwrite(*tensors: Tensor) -> bool:
+    """Whether this is the last backward pass that reads what was saved, on plain `tensors`."""
+    return (
+        not (torch.compiler.is_compiling() or torch.is_grad_enabled())
+        and _are_plain(tensors)
+        and not graph_is_kept()
+    )
 
 
 def can_read_back(x: Tensor) -> bool:

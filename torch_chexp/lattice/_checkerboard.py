@@ -1,5 +1,7 @@
 """Even and odd sites."""
 
+import functools
+
 import torch
 from torch import Tensor
 
@@ -45,31 +47,40 @@ class Checkerboard:
         return joined.movedim(self._gathered_axes, self._corner_axes).reshape(x.shape)
 
 
-def views_of_parity(x: Tensor, first: int, d: int, parity: int) -> list[Tensor]:
-    """One or two views of those sites, in a plain tensor whose lattice starts at axis `first`.
+_View = tuple[tuple[int, ...], tuple[int, ...], int]  # sizes, strides and a further offset
 
-    Two corners of a square have one parity and a fixed distance, so each pair of lattice axes
+
+@functools.lru_cache(maxsize=256)
+def _views(shape: torch.Size, strides: tuple[int, ...], d: int, parity: int) -> list[_View] | None:
+    """Two corners of a square have one parity and a fixed distance, so each pair of lattice axes
     becomes three: the squares along either, and those corners. Strides must not grow along the
-    lattice axes, or the corners would swap.
-    """
-    shape, strides = x.shape, x.stride()
+    lattice axes, or the corners would swap."""
+    first, last = len(shape) - 2 - d, len(shape) - 3
+    if any(strides[axis] < strides[axis + 1] for axis in range(first, last, 2)):
+        return None
 
-    def view(parities: tuple[int, ...]) -> Tensor:
-        sizes, steps, offset = list(shape[:first]), list(strides[:first]), x.storage_offset()
+    def view(*parities: int) -> _View:
+        sizes, steps, offset = list(shape[:first]), list(strides[:first]), 0
         for axis, odd in zip(range(first, first + d, 2), parities):
             sizes, steps = [*sizes, shape[axis] // 2], [*steps, 2 * strides[axis]]
-            if axis + 1 == first + d:
+            if axis == last:
                 offset += odd * strides[axis]
                 continue
             outer, inner = strides[axis : axis + 2]
             sizes += 2, shape[axis + 1] // 2
             steps += outer - inner if odd else outer + inner, 2 * inner
             offset += odd * inner
-        return x.as_strided((*sizes, *shape[first + d :]), (*steps, *strides[first + d :]), offset)
+        return (*sizes, *shape[-2:]), (*steps, *strides[-2:]), offset
 
-    return [view((parity,))] if d == 2 else [view((0, parity)), view((1, 1 - parity))]
+    return [view(parity)] if d == 2 else [view(0, parity), view(1, 1 - parity)]
 
 
-def with_falling_strides(x: Tensor, first: int, d: int) -> Tensor:
-    strides = x.stride()[first : first + d]
-    return x if all(a >= b for a, b in zip(strides[::2], strides[1::2])) else x.contiguous()
+def views_of_parity(x: Tensor, d: int, parity: int) -> list[Tensor]:
+    """One or two views of those sites, in a plain tensor [*batch, *sites, N, N].
+
+    They are views of a copy if the strides of x grow along the lattice.
+    """
+    if (views := _views(x.shape, x.stride(), d, parity)) is None:
+        return views_of_parity(x.contiguous(), d, parity)
+    start = x.storage_offset()
+    return [x.as_strided(sizes, strides, start + offset) for sizes, strides, offset in views]

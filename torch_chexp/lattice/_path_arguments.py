@@ -1,9 +1,12 @@
 """Checks the paths that users pass, and writes them as the JSON of a plan."""
 
+import json
 import operator
 from collections.abc import Sequence
 from itertools import islice
 from typing import Any
+
+import torch
 
 from .._runtime import checks
 from ._field import Field
@@ -59,8 +62,10 @@ def read_paths(function: str, paths: Any, d: int) -> list[CheckedPath]:
             pair = _as_list(function, leg)
             if len(pair) != 2:
                 raise _malformed(function, leg)
-            mu = whole_number(function, "a direction of a path", pair[0])
-            steps = whole_number(function, "a number of steps of a path", pair[1])
+            mu, steps = pair
+            if type(mu) is not int or type(steps) is not int or torch.compiler.is_compiling():
+                mu = whole_number(function, "a direction of a path", mu)
+                steps = whole_number(function, "a number of steps of a path", steps)
             if not 0 <= mu < d:
                 raise checks.DomainError(
                     f"{function}: path {len(result)} has the direction {mu}; use 0 to {d - 1}, and "
@@ -100,8 +105,13 @@ def limit(function: str, what: str, count: int, most: int) -> None:
         )
 
 
+_JSON = json.JSONEncoder(separators=(",", ":"), check_circular=False)
+
+
 def as_json(items: Any) -> str:
-    """For nested lists of ints. Unlike json.dumps, the compiler can trace it."""
+    """For nested lists of ints. The compiler cannot trace the module json."""
+    if not torch.compiler.is_compiling():
+        return _JSON.encode(items)
     if isinstance(items, int):
         return f"{items}"
     return "[" + ",".join([as_json(x) for x in items]) + "]"

@@ -35,8 +35,10 @@ def _composite_adjoint(
 def _composite_steps(
     U: Tensor, weights: Tensor, steps: int, link_dim: int, split: str = ""
 ) -> Tensor:
-    for _ in range(steps):
-        U = step(Halos(split, link_dim).padded(U), weights, link_dim, split=split)
+    for left in reversed(range(steps)):
+        given = Halos(split, link_dim).padded(U), weights, link_dim
+        # Only the last step keeps its staples: backward begins by needing their room anyway.
+        U = step(*given, split=split) if left else _forward(*given, split=split)[0]
     return U
 
 
@@ -54,55 +56,94 @@ def _steps(U: Tensor, weights: Tensor, steps: int, link_dim: int, split: str = "
     return result
 
 
-def _step(U: Tensor, weights: Tensor, link_dim: int, split: str = "") -> Tensor:
-    if not split:
-        return _steps(U, weights, 1, link_dim)
+def _step(
+    U: Tensor, weights: Tensor, link_dim: int, split: str = "", C: Tensor | None = None
+) -> Tensor:
+    """Also fills C with the staples, where there are kernels."""
     check_weights("stout_step", U, weights, link_dim)
     if not native.supports(U):
         return _composite_step(U, weights, link_dim, split)
     halos, result = Halos(split, link_dim), like_first(U)
-    stencil = Stencil(U, link_dim, halos=halos)
+    stencil = Stencil(U, link_dim, halos=halos if split else None)
     inputs = stencil.links, stencil.everywhere(weights), None, None
-    stencil.run("smearing_step", inputs, (stencil.field(result), None), REMOVE_DRIFT)
+    outputs = stencil.field(result), None, None if C is None else stencil.field(C)
+    stencil.run("smearing_step", inputs, outputs, REMOVE_DRIFT)
     return halos.inside(result)
+
+
+def _step_with_staples(
+    U: Tensor, weights: Tensor, link_dim: int, split: str = ""
+) -> tuple[Tensor, Tensor]:
+    C = like_first(U) if native.supports(U) else like_first(U).zero_()
+    result = _step(U, weights, link_dim, split, C)
+    Halos(split, link_dim).clear(C)
+    return result, C
+
+
+def _through_staples(
+    U: Tensor,
+    weights: Tensor,
+    C: Tensor,
+    G: Tensor,
+    link_dim: int,
+    split: str = "",
+    *,
+    overwrite: bool = False,
+) -> tuple[Tensor, Tensor]:
+    """With `overwrite`, the gradient in the staples C takes their place."""
+    halos = Halos(split, link_dim)
+    check_weights("stout_step_adjoint", U, weights, link_dim)
+    checks.agree("stout_step_adjoint", U, (G, halos.view_inside(U).shape), (C, U.shape))
+    if not native.supports(U):
+        return _composite_adjoint(U, weights, G, link_dim, split)
+    stencil, grad_U, grad_C = Stencil(U, link_dim), like_first(U), C if overwrite else like_first(U)
+    links, given, *wanted = map(halos.view_inside, (U, C, grad_U, grad_C))
+    native.run("link_update_adjoint", (links, given, G), (*wanted,), option=_stout_link.HAS_STAPLES)
+    halos.clear(grad_C)
+    halos.clear(grad_U)
+    total = stencil.field(grad_U)
+    inputs = stencil.links, stencil.everywhere(weights), stencil.field(grad_C), total
+    stencil.run("staples_adjoint", inputs, (total,))
+    return grad_U, grad_C
 
 
 def _adjoint(
     U: Tensor, weights: Tensor, G: Tensor, link_dim: int, split: str = ""
 ) -> tuple[Tensor, Tensor]:
-    halos = Halos(split, link_dim)
     check_weights("stout_step_adjoint", U, weights, link_dim)
-    checks.agree("stout_step_adjoint", U, (G, halos.view_inside(U).shape))
-    if not native.supports(U):
-        return _composite_adjoint(U, weights, G, link_dim, split)
-    # The staples cost less to compute again than to keep. Their gradient takes their place.
-    stencil, C, grad_U = Stencil(U, link_dim), like_first(U), like_first(U)
-    weights, by_site, total = stencil.everywhere(weights), stencil.field(C), stencil.field(grad_U)
-    inside = Stencil(U, link_dim, halos=halos) if split else stencil
-    inside.run("staples", (stencil.links, weights), (by_site, None))
-    links, grad_C, direct = map(halos.view_inside, (U, C, grad_U))
-    option = _stout_link.HAS_STAPLES
-    native.run("link_update_adjoint", (links, grad_C, G), (direct, grad_C), option=option)
-    halos.clear(C)
-    halos.clear(grad_U)
-    stencil.run("staples_adjoint", (stencil.links, weights, by_site, total), (total,))
-    return grad_U, C
+    C = like_first(U)
+    if native.supports(U):
+        stencil = Stencil(U, link_dim, halos=Halos(split, link_dim) if split else None)
+        stencil.run(
+            "staples", (stencil.links, stencil.everywhere(weights)), (stencil.field(C), None)
+        )
+    return _through_staples(U, weights, C, G, link_dim, split, overwrite=True)
 
 
 def _step_vjp(call: Call, G: Tensor) -> tuple[Tensor, Tensor | None]:
-    U, link_dim = call.U, call.link_dim
-    # For a second derivative, the staples cost less to keep than to compute again.
-    is_recorded = torch.is_grad_enabled() and not internals.transforms_are_active()
-    given, split = (U, call.weights, G, link_dim), getattr(call, "split", "")
-    grad_U, grad_C = (_composite_adjoint if is_recorded else adjoint)(*given, split=split)
+    U, weights, link_dim = call.U, call.weights, call.link_dim
+    C, split = getattr(call, "cache", None), getattr(call, "split", "")
+    if torch.is_grad_enabled() and not internals.transforms_are_active():
+        # A second derivative keeps the staples that it makes, which then have derivatives.
+        grad_U, grad_C = _composite_adjoint(U, weights, G, link_dim, split)
+    elif C is None:
+        grad_U, grad_C = adjoint(U, weights, G, link_dim, split=split)
+    elif internals.may_overwrite(C, U, weights, G):
+        grad_U, grad_C = _through_staples(U, weights, C, G, link_dim, split, overwrite=True)
+    else:
+        grad_U, grad_C = _backward(U, weights, C, G, link_dim, split=split)
     return grad_U, staple_overlaps(U, grad_C, link_dim) if call.needs_grad("weights") else None
+
+
+def _allocate_step(U: Tensor, _weights: Tensor, link_dim: int, split: str = "") -> Tensor:
+    return like_first(Halos(split, link_dim).view_inside(U))
 
 
 # Of a split lattice, this takes a padded block and returns its inside.
 step = SplitOperator(
     "stout_step(Tensor U, Tensor weights, int link_dim) -> Tensor",
     _step,
-    lambda U, _, link_dim, split="": like_first(Halos(split, link_dim).view_inside(U)),
+    _allocate_step,
     own_axes=field_axes,
     waits=IF_PORTABLE,
 )
@@ -110,6 +151,22 @@ step = SplitOperator(
 adjoint = SplitOperator(
     "stout_step_adjoint(Tensor U, Tensor weights, Tensor G, int link_dim) -> (Tensor, Tensor)",
     _adjoint,
+    lambda U, *_: (like_first(U), like_first(U)),
+    own_axes=field_axes,
+    waits=IF_PORTABLE,
+)
+# The same two, with the staples as a cache for the kernels.
+_forward = SplitOperator(
+    "stout_step_forward(Tensor U, Tensor weights, int link_dim) -> (Tensor, Tensor)",
+    _step_with_staples,
+    lambda U, *args: (_allocate_step(U, *args), like_first(U)),
+    own_axes=field_axes,
+    waits=IF_PORTABLE,
+)
+_backward = SplitOperator(
+    "stout_step_backward(Tensor U, Tensor weights, Tensor C, Tensor G, int link_dim) "
+    "-> (Tensor, Tensor)",
+    _through_staples,
     lambda U, *_: (like_first(U), like_first(U)),
     own_axes=field_axes,
     waits=IF_PORTABLE,
@@ -122,6 +179,16 @@ several_steps = SplitOperator(
 )
 step.differentiate(Rules(_step_vjp, composite=_composite_step))
 adjoint.differentiate(rules_from(_composite_adjoint))
+_forward.differentiate(
+    Rules(
+        _step_vjp,
+        has_cache=True,
+        composite=lambda U, *args: (_composite_step(U, *args), U.detach()),
+    )
+)
+_backward.differentiate(
+    rules_from(lambda U, weights, _C, *args: _composite_adjoint(U, weights, *args))
+)
 several_steps.differentiate(_composite_steps)
 
 

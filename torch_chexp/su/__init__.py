@@ -2,7 +2,8 @@
 
 from .._runtime.publishing import publish
 from ._coordinates import generators, to_matrix, to_vector
-from ._eig import eig, haar_log_density
+from ._eig import eig
+from ._haar_density import haar_log_density
 from ._projections import project_algebra, project_group
 from ._random import random_algebra, random_group
 from ._spectral_map import spectral_map

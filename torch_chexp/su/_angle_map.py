@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,7 +10,10 @@ from torch import Tensor
 from .._runtime import torch_internals as internals
 from ..linalg._products import identity_like
 
-Map = Callable[[Tensor], Tensor]
+# It returns the new angles, and whatever else the user wants of it.
+Map = Callable[[Tensor], tuple[Tensor, Any]]
+# Those two, and the rows or columns of the Jacobian.
+_Evaluated = tuple[Tensor, Any, list[Tensor]]
 
 
 def near(precision: torch.dtype) -> float:
@@ -17,11 +21,18 @@ def near(precision: torch.dtype) -> float:
     return torch.finfo(precision).eps ** (1 / 3)
 
 
-def _checked(f: Map, angles: Tensor) -> Tensor:
-    images = f(angles.clone())  # f may work in place
+def _checked(f: Callable[[Tensor], Any], angles: Tensor, has_aux: bool) -> tuple[Tensor, Any]:
+    result = f(angles.clone())  # f may work in place
+    if has_aux and not (isinstance(result, (tuple, list)) and len(result) == 2):
+        raise TypeError(
+            f"su.spectral_map: f returned a {type(result).__name__} that is no pair; with "
+            "has_aux=True, return the new angles and one further result"
+        )
+    images, aux = result if has_aux else (result, ())
     if not isinstance(images, Tensor):
         raise TypeError(
-            f"su.spectral_map: f returned a {type(images).__name__}; return the new angles"
+            f"su.spectral_map: f returned a {type(images).__name__}; return the new angles, or "
+            "with has_aux=True those and one further result"
         )
     if images.shape != angles.shape or not images.is_floating_point():
         raise RuntimeError(
@@ -29,7 +40,7 @@ def _checked(f: Map, angles: Tensor) -> Tensor:
             f"real angles of the shape that it gets, {tuple(angles.shape)}"
         )
     is_coarser = torch.finfo(images.dtype).eps > torch.finfo(angles.dtype).eps
-    return images if is_coarser else images.to(angles.dtype)
+    return images if is_coarser else images.to(angles.dtype), aux
 
 
 def _any_are_near(angles: Tensor, precision: torch.dtype) -> bool:
@@ -42,50 +53,55 @@ def _axes(x: Tensor) -> list[Tensor]:
     return [torch.ones_like(x) * identity.narrow(0, j, 1).squeeze(0) for j in range(x.shape[-1])]
 
 
-def _by_differences(f: Map, angles: Tensor) -> tuple[Tensor, list[Tensor]]:
+def _by_differences(f: Map, angles: Tensor) -> _Evaluated:
     """A stored program cannot hold a transform."""
-    images = f(angles)
+    images, aux = f(angles)
     step = near(images.dtype) / 2
-    columns = [(f(angles + step * e) - f(angles - step * e)) / (2 * step) for e in _axes(angles)]
-    return images, columns
+    columns = [
+        (f(angles + step * e)[0] - f(angles - step * e)[0]) / (2 * step) for e in _axes(angles)
+    ]
+    return images, aux, columns
 
 
-def _by_transform(f: Map, angles: Tensor) -> tuple[Tensor, list[Tensor]]:
-    images, pull_back = torch.func.vjp(f, angles)[:2]
-    return images, [pull_back(e)[0] for e in _axes(images)]
+def _by_transform(f: Map, angles: Tensor) -> _Evaluated:
+    images, pull_back, aux = torch.func.vjp(f, angles, has_aux=True)  # type: ignore[misc]
+    return images, aux, [pull_back(e)[0] for e in _axes(images)]
 
 
-def _by_autograd(f: Map, angles: Tensor) -> tuple[Tensor, list[Tensor]]:
+def _by_autograd(f: Map, angles: Tensor) -> _Evaluated:
     """This takes any f. The CPU can see at no cost whether any angles are close."""
-    images = f(angles)
+    images, aux = f(angles)
     if not (angles.requires_grad and images.requires_grad):
-        return images, []
+        return images, aux, []
     if (
         internals.can_read_back(angles)
         and angles.is_cpu
         and not _any_are_near(angles, images.dtype)
     ):
-        return images, []
+        return images, aux, []
     grad = partial(torch.autograd.grad, create_graph=True, materialize_grads=True)
-    return images, [grad(images, angles, e)[0] for e in _axes(images)]
+    return images, aux, [grad(images, angles, e)[0] for e in _axes(images)]
 
 
-def with_jacobian(f: Map, angles: Tensor) -> tuple[Tensor, Tensor]:
-    """f(angles), and its Jacobian in the precision of f, or zeros where nothing will read it."""
+def with_jacobian(
+    f: Callable[[Tensor], Any], angles: Tensor, has_aux: bool
+) -> tuple[Tensor, Tensor, Any]:
+    """The new angles, their Jacobian in the precision of f or zeros where nothing will read it, and
+    the further result of f."""
     axis = angles.ndim - 1
 
-    def call(angles: Tensor) -> Tensor:
-        return _checked(f, angles)
+    def call(angles: Tensor) -> Any:
+        return _checked(f, angles, has_aux)
 
     if internals.is_exporting() or torch.jit.is_tracing():
-        (images, parts), axis = _by_differences(call, angles), axis + 1
+        (images, aux, parts), axis = _by_differences(call, angles), axis + 1
     elif not internals.may_be_differentiated(angles):
-        images, parts = call(angles), []
+        (images, aux), parts = call(angles), []
     elif torch.compiler.is_compiling() or internals.is_transformed():
-        images, parts = _by_transform(call, angles)
+        images, aux, parts = _by_transform(call, angles)
     else:
-        images, parts = _by_autograd(call, angles)
+        images, aux, parts = _by_autograd(call, angles)
     if not parts:
         zeros = torch.zeros_like(angles).unsqueeze(-1).expand(*angles.shape, angles.shape[-1])
-        return images.to(angles.dtype), zeros
-    return images.to(angles.dtype), torch.stack(parts, axis).to(images.dtype)
+        return images.to(angles.dtype), zeros, aux
+    return images.to(angles.dtype), torch.stack(parts, axis).to(images.dtype), aux

@@ -1,6 +1,5 @@
 """The angles and eigenvectors of SU(N) matrices."""
 
-import torch
 from torch import Tensor
 
 from .._functions.logarithm import off_the_group, portable_angles
@@ -84,29 +83,3 @@ def eig(U: Tensor, *, check: bool = True) -> tuple[Tensor, Tensor]:
     """
     angles, V = angles_and_vectors(checks.complex_matrices("su.eig", U), bool(check), "su.eig")
     return checks.narrowed_real(angles, U.dtype), checks.narrowed(V, U.dtype)
-
-
-@traceable
-def haar_log_density(angles: Tensor) -> Tensor:
-    """The log-density of the angles under the Haar measure, up to a constant.
-
-    Args:
-        angles: Real values, of shape (..., N), in any order.
-
-    Returns:
-        The sum over j < k of log |exp(i a_j) - exp(i a_k)|^2, of shape (...). It is -inf where two
-        angles are equal.
-    """
-    checks.dense("su.haar_log_density", angles)
-    if angles.ndim == 0 or angles.is_complex():
-        raise RuntimeError(
-            f"su.haar_log_density: got {angles.dtype} of shape {tuple(angles.shape)}; pass real "
-            "angles of shape (..., N), as su.eig returns them"
-        )
-    wide = checks.floating("su.haar_log_density", angles)
-    n, axis = int(wide.shape[-1]), wide.ndim - 1
-    gaps = [wide.narrow(axis, k, n - k) - wide.narrow(axis, 0, n - k) for k in range(1, n)]
-    if not gaps:
-        return (angles * 0).sum(axis)
-    chords = (torch.cat(gaps, axis) * 0.5).sin().abs() * 2
-    return checks.narrowed(chords.log().sum(axis) * 2, angles.dtype)

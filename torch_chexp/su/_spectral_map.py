@@ -7,17 +7,18 @@ J_jj - J_jk and J_kk - J_kj (Lewis and Sendov, SIAM J. Matrix Anal. Appl. 23 (20
 """
 
 from collections.abc import Callable
+from typing import Any, Literal, overload
 
 import torch
 from torch import Tensor
 
 from .._functions.polar import near_polar_derivative
-from .._runtime import checks
-from .._runtime.autograd import Call, Rules
+from .._runtime import checks, native
+from .._runtime.autograd import Call, Rules, rules_from
 from .._runtime.operators import Operator, like_first
 from .._runtime.tracing import traceable
 from ..linalg._parts import conjugated, imaginary_part, phases, times_i
-from ..linalg._perturbation import diagonal_of, from_spectrum, gaps_of
+from ..linalg._perturbation import diagonal_of, from_spectrum, gaps_of, values_like
 from ..linalg._products import adjoint_times, identity_like, times, times_adjoint
 from ._angle_map import near, with_jacobian
 from ._eig import angles_and_vectors, change_in_eigenbasis
@@ -25,41 +26,75 @@ from ._eig import angles_and_vectors, change_in_eigenbasis
 _NAME = "su.spectral_map"
 
 
-def _divided_differences(call: Call) -> Tensor:
+def _divided_differences(angles: Tensor, images: Tensor, jacobian: Tensor) -> Tensor:
     """With zeros on the diagonal."""
     # Half the gaps, whose sines are those of the eigenvalues up to a phase.
-    before, after = gaps_of(call.angles) * 0.5, gaps_of(call.images) * 0.5
-    below, above, precision = before.sin(), after.sin(), call.jacobian.dtype
-    J = call.jacobian.to(below.dtype)
+    before, after = gaps_of(angles) * 0.5, gaps_of(images) * 0.5
+    below, above, precision = before.sin(), after.sin(), jacobian.dtype
+    J = jacobian.to(below.dtype)
     slopes = diagonal_of(J)[..., None] - J
     # The cosines are -1 between angles that are a whole turn apart.
     limit = (slopes + slopes.mT) * 0.5 * (before.cos() * after.cos()).sign()
     agrees = (above - limit * below).abs() < torch.finfo(precision).eps ** 0.5
     is_near = (below.abs() < near(precision) / 2) & agrees
     quotients = torch.where(is_near, limit, above / torch.where(is_near, 1, below))
-    turns = phases((call.images - call.angles) * 0.5)
+    turns = phases((images - angles) * 0.5)
     return turns[..., :, None] * turns[..., None, :] * (quotients * (1 - identity_like(J)))
 
 
 def _rebuild(U: Tensor, V: Tensor, angles: Tensor, images: Tensor, jacobian: Tensor) -> Tensor:
     checks.agree("spectral_map", U, (V, U.shape))
     checks.agree("spectral_map", U, (images, U.shape[:-1]), real=True)
-    return like_first(U).copy_(from_spectrum(V, phases(images)))
+    result = like_first(U)
+    if not native.supports(U):
+        return result.copy_(from_spectrum(V, phases(images)))
+    native.run("spectral_map", (V, images, None, None, None), (result,))
+    return result
+
+
+def _composite_adjoint(
+    V: Tensor, angles: Tensor, images: Tensor, jacobian: Tensor, G: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    K = adjoint_times(V, times(G, V))
+    scaled = K * conjugated(_divided_differences(angles, images, jacobian))
+    return (
+        from_spectrum(V, phases(angles)),
+        times_adjoint(times(V, scaled), V),
+        imaginary_part(diagonal_of(K) * phases(-images)),
+    )
+
+
+def _allocate_adjoint(V: Tensor, *_: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    return like_first(V), like_first(V), values_like(V)
+
+
+def _adjoint(
+    V: Tensor, angles: Tensor, images: Tensor, jacobian: Tensor, G: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    name, results = "spectral_map_adjoint", _allocate_adjoint(V)
+    checks.agree(name, V, (G, V.shape))
+    checks.agree(name, V, (angles, V.shape[:-1]), (images, V.shape[:-1]), real=True)
+    # A coarser map sets the gap from which its Jacobian serves.
+    if native.supports(V) and jacobian.dtype == angles.dtype:
+        checks.agree(name, V, (jacobian, V.shape), real=True)
+        native.run("spectral_map", (V, angles, images, native.resolved(jacobian), G), results)
+    else:
+        for result, value in zip(results, _composite_adjoint(V, angles, images, jacobian, G)):
+            result.copy_(value)
+    return results
 
 
 def _vjp(call: Call, G: Tensor) -> tuple[Tensor | None, ...]:
-    V, grad_U = call.V, None
-    K = adjoint_times(V, times(G, V))
-    if call.needs_grad("U"):
-        grad_W = times_adjoint(times(V, K * conjugated(_divided_differences(call))), V)
-        W = from_spectrum(V, phases(call.angles))
-        grad_U = near_polar_derivative(call.U, W, grad_W, adjoint=True)
-    return grad_U, None, None, imaginary_part(diagonal_of(K) * phases(-call.images))
+    W, grad_W, grad_images = _pulled_back(call.V, call.angles, call.images, call.jacobian, G)
+    if not call.needs_grad("U"):
+        return None, None, None, grad_images
+    return near_polar_derivative(call.U, W, grad_W, adjoint=True), None, None, grad_images
 
 
 def _jvp(call: Call, dU: Tensor, _V: Tensor, _angles: Tensor, change: Tensor, _: Tensor) -> Tensor:
     V = call.V
-    K = change_in_eigenbasis(call.U, V, phases(call.angles), dU) * _divided_differences(call)
+    K = change_in_eigenbasis(call.U, V, phases(call.angles), dU)
+    K = K * _divided_differences(call.angles, call.images, call.jacobian)
     K = K + identity_like(V) * (times_i(change) * phases(call.images))[..., None, :]
     return times_adjoint(times(V, K), V)
 
@@ -70,11 +105,37 @@ _rebuilt = Operator(
     "spectral_map(Tensor U, Tensor V, Tensor angles, Tensor images, Tensor jacobian) -> Tensor",
     _rebuild,
 )
+# The element W of SU(N) that has those angles, and the gradients in W and in the images.
+_pulled_back = Operator(
+    "spectral_map_adjoint(Tensor V, Tensor angles, Tensor images, Tensor jacobian, Tensor G) "
+    "-> (Tensor, Tensor, Tensor)",
+    _adjoint,
+    _allocate_adjoint,
+)
 _rebuilt.differentiate(Rules(_vjp, _jvp))
+_pulled_back.differentiate(rules_from(_composite_adjoint))
+
+
+@overload
+def spectral_map(
+    U: Tensor, f: Callable[[Tensor], Tensor], *, check: bool = True, has_aux: Literal[False] = False
+) -> Tensor: ...
+
+
+@overload
+def spectral_map(
+    U: Tensor,
+    f: Callable[[Tensor], tuple[Tensor, Any]],
+    *,
+    check: bool = True,
+    has_aux: Literal[True],
+) -> tuple[Tensor, Any]: ...
 
 
 @traceable
-def spectral_map(U: Tensor, f: Callable[[Tensor], Tensor], *, check: bool = True) -> Tensor:
+def spectral_map(
+    U: Tensor, f: Callable[[Tensor], Any], *, check: bool = True, has_aux: bool = False
+) -> Any:
     """V diag(exp(i f(angles))) V^H, for the angles and V of `eig`.
 
     If `f` commutes with permutations of the angles, the gradient is accurate at repeated and nearly
@@ -87,12 +148,17 @@ def spectral_map(U: Tensor, f: Callable[[Tensor], Tensor], *, check: bool = True
             program that is exported or traced.
         check: Whether a matrix off the group raises `DomainError`, for which the call waits for
             the device. Otherwise it gives NaN.
+        has_aux: Whether `f` returns a pair: the new angles, and a further tensor or tuple of
+            tensors, such as its log-determinant. That spares a second decomposition by `eig`.
 
     Returns:
         Unitary matrices like `U`. They are in SU(N) if the new angles sum to a multiple of 2 pi.
+        With `has_aux`, a pair of these and the further result of `f`, which has derivatives too.
     """
     wide = checks.complex_matrices(_NAME, U)
     if not callable(f):
         raise TypeError(f"{_NAME}: f is a {type(f).__name__}; pass a function of the angles")
     angles, V = angles_and_vectors(wide, bool(check), _NAME)
-    return checks.narrowed(_rebuilt(wide, V, angles, *with_jacobian(f, angles)), U.dtype)
+    images, jacobian, aux = with_jacobian(f, angles, bool(has_aux))
+    result = checks.narrowed(_rebuilt(wide, V, angles, images, jacobian), U.dtype)
+    return (result, aux) if has_aux else result

@@ -3,13 +3,14 @@
 import enum
 import struct
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from itertools import chain
 from typing import NamedTuple
 
 from .graph import HERE, Offset, Operation
 from .schedule import FIRST_OUTPUT, SLOTS, Pass, Place, Task
 
-_HEADER = struct.Struct("=5iI")
+_HEADER = struct.Struct("=5iI2i")
 _NEIGHBOUR = struct.Struct("=4hiI2i")
 _GROUPS = 32  # of a neighbour
 _SOURCE = struct.Struct("=4h2iB2?x")
@@ -97,7 +98,11 @@ class _Sources:
     """Packs the sources of a pass, and the neighbours that they lie in."""
 
     def __init__(
-        self, sources: list[_Source], numbers: dict[int, int], extents: tuple[int, ...]
+        self,
+        sources: list[_Source],
+        numbers: dict[int, int],
+        extents: tuple[int, ...],
+        first_view: int,
     ) -> None:
         self._numbers, self._last, periods = numbers, len(extents) - 1, (*extents, 1, 1)
         self._steps = {
@@ -113,7 +118,7 @@ class _Sources:
                 self._groups[neighbour] |= 1 << source.place.block // source.width % _GROUPS
                 row, along = self._row(source), neighbour.steps[self._last]
                 self._furthest[row] = max(along, self._furthest.get(row, along))
-        self._views = {x: view for view, x in enumerate(self._groups, len(numbers))}
+        self._views = {x: view for view, x in enumerate(self._groups, first_view)}
 
     def _neighbour(self, source: _Source) -> _Neighbour | None:
         (operand, block, offset), width = source.place, source.width
@@ -142,22 +147,37 @@ class _Sources:
         ]
 
 
-def encode(work: Pass, extents: tuple[int, ...], by_lattice: set[int]) -> Program:
-    """`by_lattice` has the operands that are weights."""
-    steps = [(task, x) for task in work.tasks for x in _instructions(task)]
-    read = [source for _, x in steps for source in (x.left, x.right)]
-    # The first operand, which gives the kernel N, is always the first input.
-    inputs = sorted({0} | {x.place.operand for x in read if x.place.operand < FIRST_OUTPUT})
-    outputs = sorted({task.target.operand for task in work.tasks} - {SLOTS})
-    numbers = {operand: k for k, operand in enumerate([*inputs, *outputs, SLOTS])}
-    sources, code, before = _Sources(read, numbers, extents), list[bytes](), None
+def _packed(
+    steps: list[tuple[Task, _Instruction]], sources: _Sources, numbers: dict[int, int]
+) -> Iterator[bytes]:
+    before = None
     for task, x in steps:
         target = (task.target.operand, x.block) if x.code < _Code.OVERLAPS else None
         continues, before = x.accumulates and target is not None and target == before, target
         where = x.length, x.stride, x.block, numbers[task.target.operand]
         rest = _REST.pack(task.term.scale, *where, x.code, x.accumulates, continues)
-        code += sources.pack(x.left), sources.pack(x.right), rest
-    neighbours = sources.neighbours()
+        yield sources.pack(x.left) + sources.pack(x.right) + rest
+
+
+def encode(passes: Sequence[Pass], extents: tuple[int, ...], by_lattice: set[int]) -> Program:
+    """One pass, or those of the even and the odd sites. `by_lattice` has the weights' operands."""
+    steps = [[(task, x) for task in work.tasks for x in _instructions(task)] for work in passes]
+    read = [[source for _, x in each for source in (x.left, x.right)] for each in steps]
+    # The first operand, which gives the kernel N, is always the first input.
+    inputs = sorted({0} | {x.place.operand for x in chain(*read) if x.place.operand < FIRST_OUTPUT})
+    outputs = sorted({task.target.operand for task, _ in chain(*steps)} - {SLOTS})
+    numbers = {operand: k for k, operand in enumerate([*inputs, *outputs, SLOTS])}
+    code, neighbours, reach, of_odd_sites = list[bytes](), list[bytes](), 0, (0, 0)
+    for odd, (each, its_sources) in enumerate(zip(steps, read)):
+        sources = _Sources(its_sources, numbers, extents, len(numbers) + len(neighbours))
+        code += _packed(each, sources, numbers)
+        neighbours += (its_neighbours := sources.neighbours())
+        reach = max(reach, sources.reach)
+        if odd:
+            of_odd_sites = len(each), len(its_neighbours)
+    slots = max(work.slots for work in passes)
     mask = sum(1 << numbers[k] for k in by_lattice if k in numbers)
-    header = _HEADER.pack(len(steps), len(neighbours), work.slots, sources.reach, len(inputs), mask)
-    return Program(b"".join([header, *code, *neighbours]), inputs, outputs, work.slots)
+    header = _HEADER.pack(
+        len(code), len(neighbours), slots, reach, len(inputs), mask, *of_odd_sites
+    )
+    return Program(b"".join([header, *code, *neighbours]), inputs, outputs, slots)

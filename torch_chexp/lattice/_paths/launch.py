@@ -13,7 +13,6 @@ from . import plans
 from .encoding import Program, encode
 from .formulas import Sizes
 from .graph import Kind
-from .parity import for_one_parity
 from .schedule import FIRST_OUTPUT, STORED, TO_STORE, schedule
 
 # Partial sums may take this many numbers for each site, or on a GPU, which needs many threads, in
@@ -23,21 +22,15 @@ _LEAST_SUMS = 16  # each is the work of one thread
 
 
 @functools.lru_cache(maxsize=256)
-def _programs(
-    text: str,
-    sizes: tuple[Sizes, ...],
-    extents: tuple[int, ...],
-    n: int,
-    distance: int | None = None,
+def programs(
+    text: str, sizes: tuple[Sizes, ...], extents: tuple[int, ...], n: int
 ) -> tuple[list[Program], int]:
+    """Those of a plan's passes, and the matrices at each site that they store for each other."""
     plan = plans.read(text)
-    graph, outputs = plan.build(list(sizes), extents, n)
-    if distance is not None:
-        outputs = for_one_parity(graph, outputs, distance)
-    passes, stored = schedule(graph, outputs)
+    passes, stored = schedule(*plan.build(list(sizes), extents, n))
     kinds = *enumerate(plan.inputs), *enumerate(plan.outputs, FIRST_OUTPUT)
     by_lattice = {k for k, kind in kinds if kind is Kind.WEIGHTS}
-    return [encode(each, extents, by_lattice) for each in passes], stored
+    return [encode([each], extents, by_lattice) for each in passes], stored
 
 
 def _partial_sums(field: Tensor, d: int, count: int, most: int) -> tuple[Tensor, Tensor]:
@@ -61,8 +54,8 @@ def _partial_sums(field: Tensor, d: int, count: int, most: int) -> tuple[Tensor,
     return sums, sums.expand(*field.shape[:-3], count)[..., None, None]
 
 
-def _run_passes(
-    programs: list[Program], stored: int, operands: dict[int, Any], d: int, sites: Sites
+def run_passes(
+    passes: list[Program], stored: int, operands: dict[int, Any], d: int, sites: Sites
 ) -> None:
     """The last makes the results at `sites`, from what the others have stored at all sites."""
     first, everywhere = operands[0], Sites.ALL if sites is Sites.ALL else Sites.PAIRED
@@ -70,27 +63,16 @@ def _run_passes(
         like = first[..., :1, :, :].expand(*first.shape[:-3], stored, -1, -1)
         field = native.scratch_field(like, d, first.dtype, everywhere)
         operands = operands | {STORED: field, TO_STORE: field}
-    for program in programs:
+    for program in passes:
         given, wanted = (tuple(operands[k] for k in x) for x in (program.inputs, program.outputs))
-        where = sites if program is programs[-1] else everywhere
+        where = sites if program is passes[-1] else everywhere
         native.run_on_lattice(
             "path_sums", given, wanted, d, sites=where, program=program.code, slots=program.slots
         )
 
 
-def run(
-    text: str,
-    inputs: list[Tensor],
-    sizes: list[Sizes],
-    results: list[Tensor],
-    d: int,
-    parity: int | None = None,
-) -> None:
-    """Fills `results`.
-
-    With `parity`, a formula's are filled only at the sites of that parity, and its gradient takes
-    the incoming one to be zero at the others. That is for plans without sums over sites.
-    """
+def run(text: str, inputs: list[Tensor], sizes: list[Sizes], results: list[Tensor], d: int) -> None:
+    """Fills `results`."""
     plan, batch_axes = plans.read(text), inputs[0].ndim - 3 - d
     *extents, _, _, n = inputs[0].shape[batch_axes:]
     if batch_axes > 1:
@@ -109,13 +91,7 @@ def run(
         if k in totals:
             partial[k], x = _partial_sums(first, d, counts[k], max(counts.values()))
         operands[FIRST_OUTPUT + k] = x
-    problem = text, tuple(sizes), tuple(extents), n
-    if parity is None:
-        _run_passes(*_programs(*problem), operands, d, Sites.ALL)
-    else:
-        for distance in (0, 1) if plan.is_gradient else (None,):
-            sites = Sites.ODD if parity != (distance or 0) else Sites.EVEN
-            _run_passes(*_programs(*problem, distance), operands, d, sites)
+    run_passes(*programs(text, tuple(sizes), tuple(extents), n), operands, d, Sites.ALL)
     for k, total in totals.items():
         sums = torch.view_as_real(partial[k]).sum(tuple(range(-2 - d, -2)), dtype=torch.float64)
         torch.view_as_real(total).copy_(sums.view(*total.shape, 2))

@@ -61,7 +61,7 @@ def _by_other_operators(
     return _moved(results, plan.outputs, -3, link_dim)
 
 
-def _path_sums(*args: Any, parity: int | None = None) -> tuple[Tensor, ...]:
+def _path_sums(*args: Any) -> tuple[Tensor, ...]:
     first, (text, d, link_dim) = args[0], args[-3:]
     plan = plans.read(text)
     inputs, sizes = args[: len(plan.inputs)], _sizes(plan, args, link_dim)
@@ -82,7 +82,7 @@ def _path_sums(*args: Any, parity: int | None = None) -> tuple[Tensor, ...]:
             result.copy_(value)
     else:
         fields = _moved(inputs, plan.inputs, link_dim, -3)
-        launch.run(text, fields, sizes, _moved(results, plan.outputs, link_dim, -3), d, parity)
+        launch.run(text, fields, sizes, _moved(results, plan.outputs, link_dim, -3), d)
     return results
 
 
@@ -100,13 +100,6 @@ def path_sums(plan: str, inputs: tuple[Tensor, ...], d: int, link_dim: int) -> A
     if len(inputs) > len(_INPUTS):
         return _by_other_operators(plans.read(plan), inputs, d, link_dim)
     return _operator(*inputs, *inputs[:1] * (len(_INPUTS) - len(inputs)), plan, d, link_dim)
-
-
-def run_on_one_parity(
-    plan: str, inputs: tuple[Tensor, ...], d: int, link_dim: int, parity: int
-) -> tuple[Tensor, ...]:
-    """The same inside another operator's kernel, where there are kernels; see launch.run."""
-    return _path_sums(*inputs, plan, d, link_dim, parity=parity)
 
 
 def _derivative(call: Call, which: str, x: Tensor) -> Any:

@@ -1,10 +1,26 @@
-"""Drops the terms of a graph that vanish because its last input is zero at every other site."""
+"""Runs the paths of a coupling, which needs them only at the sites of one parity.
 
-from .graph import Graph, Node, Output, Terms, Value
+Fields are [*batch, *sites, channel, N, N] here, and the plan is one of "weighted_sums".
+"""
+
+import functools
+
+from torch import Tensor
+
+from ..._runtime import native
+from ..._runtime.native import Sites
+from . import launch, plans
+from .encoding import Program, encode
+from .formulas import Sizes
+from .graph import Graph, Node, Output, Terms, Value, linear
+from .schedule import FIRST_OUTPUT, schedule
+
+_SITES = Sites.EVEN, Sites.ODD
 
 
-def for_one_parity(graph: Graph, outputs: list[Output], distance: int) -> list[Output]:
-    """`outputs` at the sites whose parity differs by `distance` from those where it is not zero."""
+def _for_one_parity(graph: Graph, outputs: list[Output], distance: int) -> list[Output]:
+    """`outputs` at the sites whose parity differs by `distance` from those where the graph's last
+    input is not zero."""
     operand = len(graph.inputs) - 1
     # What is left of each node at the sites that are an even or odd distance from there.
     left: dict[tuple[Node, int], Value | None] = {}
@@ -29,3 +45,69 @@ def for_one_parity(graph: Graph, outputs: list[Output], distance: int) -> list[O
         Output(layout, [remaining(terms, distance) or [graph.zero(layout)] for terms in pieces])
         for layout, pieces in outputs
     ]
+
+
+def _with_frozen_links(graph: Graph, outputs: list[Output], active: int | None) -> list[Output]:
+    """Adds a further input to the first output, in all directions but the `active` one."""
+    (layout, pieces), *others = outputs
+    passed_on = graph.add_matrices(len(pieces))
+    sums = [
+        terms if mu == active else [*terms, linear(passed_on[mu])]
+        for mu, terms in enumerate(pieces)
+    ]
+    return [Output(layout, sums), *others]
+
+
+@functools.lru_cache(maxsize=256)
+def _gradient_launches(
+    text: str,
+    sizes: tuple[Sizes, ...],
+    extents: tuple[int, ...],
+    n: int,
+    direction: int,
+    parity: int,
+    on_cpu: bool,
+) -> list[tuple[list[Program], int, Sites]]:
+    schedules = []
+    for distance in parity, 1 - parity:  # of the even and the odd sites
+        graph, outputs = plans.read(text).build(list(sizes), extents, n)
+        outputs = _for_one_parity(graph, outputs, distance)
+        outputs = _with_frozen_links(graph, outputs, None if distance else direction)
+        schedules.append(schedule(graph, outputs))
+    # One launch moves the links into lanes only once. On a GPU its threads would diverge.
+    if on_cpu and not any(stored for _, stored in schedules):
+        return [([encode([passes[0] for passes, _ in schedules], extents, set())], 0, Sites.PAIRED)]
+    return [
+        ([encode([each], extents, set()) for each in passes], stored, sites)
+        for (passes, stored), sites in zip(schedules, _SITES)
+    ]
+
+
+def _problem(inputs: list[Tensor], d: int) -> tuple[tuple[Sizes, ...], tuple[int, ...], int]:
+    shape = inputs[0].shape
+    return tuple((x.shape[-3],) for x in inputs), tuple(shape[-3 - d : -3]), shape[-1]
+
+
+def _operands(inputs: list[Tensor], results: list[Tensor], d: int) -> dict[int, Tensor]:
+    numbered = *enumerate(inputs), *enumerate(results, FIRST_OUTPUT)
+    return {k: x.flatten(0, -4 - d) if x.ndim > 4 + d else x for k, x in numbered}
+
+
+def fill_sums(plan: str, inputs: list[Tensor], C: Tensor, parity: int) -> None:
+    """Fills C at the sites of that parity."""
+    d = inputs[0].shape[-3]
+    passes = launch.programs(plan, *_problem(inputs, d))
+    launch.run_passes(*passes, _operands(inputs, [C], d), d, _SITES[parity])
+
+
+def fill_gradients(
+    plan: str, inputs: list[Tensor], G: Tensor, results: list[Tensor], direction: int, parity: int
+) -> None:
+    """For a gradient's plan, whose last input counts as zero at the other parity. The gradient in
+    the links also gets G, except at the active ones."""
+    d, on_cpu = G.shape[-3], native.is_for_cpu(G)
+    operands = _operands([*inputs, G], results, d)
+    for passes, stored, sites in _gradient_launches(
+        plan, *_problem(inputs, d), direction, parity, on_cpu
+    ):
+        launch.run_passes(passes, stored, operands, d, sites)

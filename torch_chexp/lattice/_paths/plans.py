@@ -62,10 +62,6 @@ class Plan:
                 self.inputs.append(self.outputs[operand])
                 self._like, self.outputs = wanted[0], [self.inputs[k] for k in wanted[0]]
 
-    @property
-    def is_gradient(self) -> bool:
-        return self._like is not None
-
     def output_sizes(self, sizes: list[Sizes]) -> list[Sizes]:
         if self._like is None:
             return self._formula.sizes(sizes, *self._arguments)
