@@ -27,16 +27,24 @@ from matplotlib import pyplot
 Row = dict[str, Any]
 
 
-def options(description: str | None) -> argparse.Namespace:
+def parser(description: str | None) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--device", default="cpu", type=torch.device)
     parser.add_argument("--quick", action="store_true", help="small sizes and few rounds")
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--output", type=Path, default=Path("results"), help="for JSON and plots")
+    return parser
+
+
+def parsed(parser: argparse.ArgumentParser) -> argparse.Namespace:
     args = parser.parse_args()
     torch.set_num_threads(args.threads)
     torch.manual_seed(0)
     return args
+
+
+def options(description: str | None) -> argparse.Namespace:
+    return parsed(parser(description))
 
 
 def seconds(

@@ -7,8 +7,8 @@ from pathlib import Path
 sys.path.append(str(Path(__file__).resolve().parents[2] / "tests" / "support"))
 
 from . import hmc, lcnn, spectral_flow, stout_flow
-from .common import CHEXP_RANDOM, TORCH_RANDOM, Setting
+from .common import Setting, check_agreement
 
 PROGRAMS = {"hmc": hmc, "stout_flow": stout_flow, "lcnn": lcnn, "spectral_flow": spectral_flow}
 
-__all__ = ["CHEXP_RANDOM", "PROGRAMS", "TORCH_RANDOM", "Setting"]
+__all__ = ["PROGRAMS", "Setting", "check_agreement"]

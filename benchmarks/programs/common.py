@@ -1,7 +1,8 @@
 """What the programs share: the setting, random matrices and the training step."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import torch
@@ -59,6 +60,20 @@ class Setting:
         """Their places among the flattened sites."""
         x = torch.cartesian_prod(*[torch.arange(self.extent, device=self.device)] * D)
         return (x.sum(-1) % 2 == parity).nonzero()[:, 0]
+
+
+def check_agreement(program: ModuleType, setting: Setting) -> None:
+    """Raises an error unless one step of the two versions gives the same numbers."""
+    results = []
+    for version in program.plain, program.ours:
+        torch.manual_seed(0)
+        results.append(version(replace(setting, random=CHEXP_RANDOM))())
+    # The error of torch's matrix_exp reaches 1e-10 in double precision.
+    tolerance = 1e-9 if setting.dtype == torch.complex128 else 2e-4
+    for plain, ours in zip(*results, strict=True):
+        difference = (plain.to(setting.dtype) - ours.to(setting.dtype)).norm()
+        if not difference <= tolerance * plain.to(setting.dtype).norm():
+            raise AssertionError(f"{program.__name__}: the versions differ by {difference:.1e}")
 
 
 def training(model: torch.nn.Module, data: Callable[[], Tensor], setting: Setting) -> Step:

@@ -5,7 +5,7 @@ them over the nearest sites. The last four channels are the exponents of the fou
 """
 
 from collections.abc import Callable
-from itertools import combinations
+from itertools import combinations, pairwise
 from types import ModuleType
 
 import plain_lattice
@@ -36,12 +36,14 @@ class Network(torch.nn.Module):
         super().__init__()
         self.paths, self.update, self.action = paths, update, action
         self.convolutions, self.products = torch.nn.ParameterList(), torch.nn.ParameterList()
-        for given, made in zip(CHANNELS, CHANNELS[1:]):
+        for given, made in pairwise(CHANNELS):
             for weights, sizes in (
                 (self.convolutions, (len(STEPS), given)),
                 (self.products, (given, made)),
             ):
-                weights.append(torch.randn(made, *sizes, dtype=dtype) / (sizes[0] * sizes[1]) ** 0.5)
+                weights.append(
+                    torch.randn(made, *sizes, dtype=dtype) / (sizes[0] * sizes[1]) ** 0.5
+                )
 
     def forward(self, U: Tensor) -> Tensor:
         W = self.paths.path_products(U, PLAQUETTES)

@@ -1,7 +1,7 @@
 """A training step of a spectral flow (Boyda et al., arXiv:2008.05456) of eight layers.
 
-A layer moves the angles of one plaquette for each link of one direction and parity, by changing that
-link. A small network chooses the map, from the traces of the three frozen plaquettes at the site.
+A layer moves the angles of one plaquette for each link of one direction and parity, by changing
+that link. A small network chooses the map, from the traces of the site's three frozen plaquettes.
 """
 
 from itertools import combinations
@@ -17,18 +17,19 @@ from .common import D, Flow, Setting, Step, training
 
 
 def move(angles: Tensor, harmonics: Tensor) -> tuple[Tensor, Tensor]:
-    """New angles with the same sum, and the log-determinant of that map."""
+    """A change of the angles that keeps their sum, and the log-determinant of that map."""
     a, b = harmonics.split(1, -1)
     shift = a * angles.sin() + b / 2 * (2 * angles).sin()
     slopes = 1 - a * angles.cos() - b * (2 * angles).cos()
     log_det = slopes.log().sum(-1) + slopes.reciprocal().mean(-1).log()
-    return angles - shift + shift.mean(-1, keepdim=True), log_det
+    return shift.mean(-1, keepdim=True) - shift, log_det
 
 
 class _Layer(torch.nn.Module):
     def __init__(self, mu: int, parity: int, setting: Setting) -> None:
         super().__init__()
-        self.mu, self.active = mu, setting.sites_of_parity(parity)
+        self.active = setting.sites_of_parity(parity)
+        self.links = self.active * D + mu
         self.plaquette = plain_paths.rectangle(mu, 1, (mu + 1 + parity) % D, 1)
         others = [nu for nu in range(D) if nu != mu]
         self.frozen = [plain_paths.rectangle(a, 1, b, 1) for a, b in combinations(others, 2)]
@@ -44,10 +45,11 @@ class _Layer(torch.nn.Module):
         """Their absolute values sum to less than 1, which keeps the map invertible."""
         return self.network(torch.view_as_real(self.take(traces)).flatten(-2)).tanh() / 2
 
+    def active_links(self, U: Tensor) -> Tensor:
+        return U.flatten(1, D + 1).index_select(1, self.links)
+
     def replaced(self, U: Tensor, new: Tensor) -> Tensor:
-        links = list(U.unbind(-3))
-        links[self.mu] = links[self.mu].flatten(1, D).index_copy(1, self.active, new).view_as(links[0])
-        return torch.stack(links, -3)
+        return U.flatten(1, D + 1).index_copy(1, self.links, new).view_as(U)
 
 
 def _haar_log_density(angles: Tensor) -> Tensor:
@@ -62,22 +64,24 @@ class PlainLayer(_Layer):
         P = self.take(plain_paths.product(U, self.plaquette))
         spectrum, V = torch.linalg.eig(P)
         angles = spectrum.angle()
-        new_angles, log_det = move(angles, harmonics)
-        log_det = log_det + _haar_log_density(new_angles) - _haar_log_density(angles)
-        turn = V * torch.exp(1j * (new_angles - angles))[..., None, :] @ V.mH
-        return self.replaced(U, turn @ self.take(U[..., self.mu, :, :])), log_det.sum(1)
+        change, log_det = move(angles, harmonics)
+        log_det = log_det + _haar_log_density(angles + change) - _haar_log_density(angles)
+        turn = V * torch.exp(1j * change)[..., None, :] @ V.mH
+        return self.replaced(U, turn @ self.active_links(U)), log_det.sum(1)
 
 
 class OurLayer(_Layer):
     def forward(self, U: Tensor) -> tuple[Tensor, Tensor]:
         harmonics = self.harmonics(ch.lattice.loop_traces(U, self.frozen))
-        P = self.take(ch.lattice.path_products(U, [self.plaquette])[..., 0, :, :])
-        turn = ch.su.spectral_map(P, lambda angles: move(angles, harmonics)[0] - angles)
-        angles = ch.su.eig(P)[0]
-        new_angles, log_det = move(angles, harmonics)
-        log_det = log_det + ch.su.haar_log_density(new_angles) - ch.su.haar_log_density(angles)
-        new = ch.linalg.matmul(turn, self.take(U[..., self.mu, :, :]))
-        return self.replaced(U, new), log_det.sum(1)
+        P = self.take(ch.lattice.path_products(U, [self.plaquette]).squeeze(-3))
+
+        def turned(angles: Tensor) -> tuple[Tensor, Tensor]:
+            change, log_det = move(angles, harmonics)
+            density = ch.su.haar_log_density
+            return change, log_det + density(angles + change) - density(angles)
+
+        turn, log_det = ch.su.spectral_map(P, turned, has_aux=True)
+        return self.replaced(U, ch.linalg.matmul(turn, self.active_links(U))), log_det.sum(1)
 
 
 def plain(setting: Setting) -> Step:
