@@ -1,5 +1,6 @@
 """Writes and runs the ninja file for the native module."""
 
+import functools
 import os
 import platform
 import shlex
@@ -24,6 +25,11 @@ KERNEL_FILES = sorted(f for f in SOURCES.glob("kernels/*.h") if "using Kernels =
 # Contraction is off so that a formula rounds alike wherever it is inlined; see core/numbers/lane.h.
 FLAGS = ["-std=c++17", "-O2", "-fPIC", "-fvisibility=hidden", "-ffp-contract=off"]
 FLAGS += ["-fno-math-errno", "-fno-strict-aliasing", "-fno-tree-vectorize", "-Wall", "-Wextra"]
+# These passes of GCC take a quarter of the build, and gain the unrolled kernels about 1%.
+_SPARED_PASSES = """code-hoisting crossjumping expensive-optimizations gcse ipa-bit-cp ipa-icf
+    ipa-modref ipa-vrp optimize-strlen rerun-cse-after-loop schedule-insns2 store-merging
+    thread-jumps tree-bit-ccp tree-loop-distribute-patterns tree-reassoc tree-tail-merge tree-vrp"""
+_QUICKER = [f"-fno-{name}" for name in _SPARED_PASSES.split()] + ["--param=ggc-min-heapsize=500000"]
 TARGET_FLAGS = {
     "baseline": [],
     "avx2": ["-mavx2", "-mfma"],
@@ -37,6 +43,12 @@ def warnings_are_errors() -> bool:
 
 def default_compiler() -> list[str]:
     return shlex.split(os.environ.get("CXX", "c++"))
+
+
+@functools.cache
+def _quicker_flags(*compiler: str) -> list[str]:
+    trial = [*compiler, *_QUICKER, "-Werror", "-fsyntax-only", "-x", "c++", os.devnull]
+    return [] if subprocess.run(trial, capture_output=True).returncode else _QUICKER
 
 
 def default_targets() -> list[str]:
@@ -70,7 +82,8 @@ class Build:
         if not compiler:
             strict = ["-Werror"] if warnings_are_errors() else []
             user = shlex.split(os.environ.get("CXXFLAGS", ""))
-            compiler = [*self.compiler, *FLAGS, *strict, *user, *self.flags]
+            quicker = _quicker_flags(*self.compiler)
+            compiler = [*self.compiler, *FLAGS, *quicker, *strict, *user, *self.flags]
         output = f"{name}.o"
         files = ["-MD", "-MF", f"{output}.d", "-c", str(source), "-o", output]
         self.commands[output] = [*compiler, f"-I{self.sources}", *flags, *files]

@@ -90,6 +90,10 @@ class Operator:
         self._recorded = partial(wiring.record, self.kernel) if wiring.record else derivative
 
         def kernel(keyset: Any, *args: Any) -> Any:
+            # As from a compiled graph, which is then spared a second trip into Python.
+            tensors = args[: self.signature.tensors]
+            if not torch.is_grad_enabled() and internals.can_skip_dispatcher(tensors):
+                return self._dispatched(*args)
             _register_shardings()
             return wiring.dispatched(self._overload_for(args), keyset, args)
 

@@ -43,7 +43,12 @@ CHEXP_INLINE D eliminate(Matrix<T, S>& a, Goal goal, Real<T>& sign, const F& exc
     constexpr bool copies = S::fixed && !on_gpu;
     [[maybe_unused]] T copied[copies ? S::capacity : 1];
     if constexpr (copies) for_index(n, [&](int j) { copied[j] = (&a(k, 0))[j]; });
-    const auto in_pivot_row = [&](int j) -> T { return copies ? copied[j] : a(k, j); };
+    const auto in_pivot_row = [&](int j) -> T {
+      if constexpr (copies)
+        return copied[j];
+      else
+        return a(k, j);
+    };
     const auto clear = [&](int i) {
       if (i == k || (i < k && !whole)) return;
       T ratio = a(i, k);
