@@ -8,6 +8,8 @@ import threading
 from pathlib import Path
 from unittest import mock
 
+import numpy as np
+
 COUNTS = "arithmetic memory integer_or_control folded global_bytes shared_bytes local_bytes"
 COUNTS += " threads"
 
@@ -27,7 +29,7 @@ class Executor:
 
     def allow(self, inputs, outputs, begun=()):
         """Only these (address, bytes) may be touched. Outputs that are not written will show,
-        unless an earlier launch has `begun` them."""
+        unless an earlier launch has `begun` them, or the caller sees to that."""
         self.runtime.executor_forget_memory()
         for address, size in inputs:
             self.runtime.executor_allow_memory(address, size, False)
@@ -74,6 +76,13 @@ def extent(x):
     return x.data_ptr(), x.element_size() * (last + 1) if x.numel() else 0
 
 
+def spoil(x):
+    """Leaves what lies between the entries of a view as it is."""
+    memory = np.ctypeslib.as_array((ctypes.c_uint8 * extent(x)[1]).from_address(x.data_ptr()))
+    strides = [x.element_size() * stride for stride in x.stride()]
+    np.lib.stride_tricks.as_strided(memory, (*x.shape, x.element_size()), (*strides, 1))[...] = 0xFF
+
+
 @contextlib.contextmanager
 def sending_cpu_tensors_to_cuda():
     """Replaces the few questions that the package asks torch about a GPU."""
@@ -108,8 +117,11 @@ def install():
         _target, _kernel, _dtype, inputs, outputs, *_, lattice, (_, _stream, *workspace) = call
         written, sites = [*map(extent, outputs)], lattice[1] if lattice else None
         with one_at_a_time:
-            begun = halves.pop(sites, ())
-            executor.allow([*map(extent, inputs)], [*written, tuple(workspace)], begun)
+            read, begun = [*map(extent, inputs)], halves.pop(sites, ())
+            executor.allow(read, [*written, tuple(workspace)], begun=written)
+            for x, span in zip(outputs, written):
+                if span[1] and span not in (*read, *begun):
+                    spoil(x)
             if sites in other:
                 halves[other[sites]] = written
             run(*call)
