@@ -47,27 +47,27 @@ def options(description: str | None) -> argparse.Namespace:
     return parsed(parser(description))
 
 
+def timed(call: Callable[[], Any], args: argparse.Namespace) -> float:
+    start = time.perf_counter()
+    call()
+    if args.device.type == "cuda":
+        torch.cuda.synchronize(args.device)
+    return time.perf_counter() - start
+
+
 def seconds(
     calls: Mapping[str, Callable[[], Any]], args: argparse.Namespace, rounds: int = 0
 ) -> dict[str, float]:
     """The median time of each call. They take turns, so a noisy machine affects all alike."""
-
-    def timed(call: Callable[[], Any]) -> float:
-        start = time.perf_counter()
-        call()
-        if args.device.type == "cuda":
-            torch.cuda.synchronize(args.device)
-        return time.perf_counter() - start
-
     span, rounds = (0.002, rounds or 1) if args.quick else (0.02, rounds or 9)
-    once = {name: timed(call) for name, call in calls.items()}
-    once.update({name: timed(calls[name]) for name in calls if once[name] < 2})  # now warm
+    once = {name: timed(call, args) for name, call in calls.items()}
+    once.update({name: timed(calls[name], args) for name in calls if once[name] < 2})  # now warm
     if sum(once.values()) > 1:
         rounds = min(rounds, 3)
     samples: dict[str, list[float]] = {name: [] for name in calls}
     for _ in range(rounds):
         for name, call in calls.items():
-            samples[name] += [timed(call) for _ in range(math.ceil(span / once[name]))]
+            samples[name] += [timed(call, args) for _ in range(math.ceil(span / once[name]))]
     return {name: statistics.median(values) for name, values in samples.items()}
 
 

@@ -49,6 +49,14 @@ def ratios(args: argparse.Namespace) -> None:
         ),
         "one 3 x 3 matrix: expm / torch": (expm(one), partial(torch.linalg.matrix_exp, one)),
     }
+    for n, count in (2, 4096), (4, 4096), (32, 16):
+        rates = torch.rand(count, n, n, dtype=torch.float64, device=args.device)
+        rates -= torch.diag_embed(rates.sum(-1))
+        rates /= torch.linalg.matrix_norm(rates, keepdim=True)
+        pairs[f"Markov generators of norm 8000 / 300, N = {n}"] = (
+            expm(8e3 * rates),
+            expm(300 * rates),
+        )
     if args.device.type == "cpu":
         pairs["one thread / two"] = partial(on_threads, 1, A), partial(on_threads, 2, A)
         if "avx512" in ch.build_info()["cpu_targets"]:

@@ -65,19 +65,17 @@ class SpectralLayer(torch.nn.Module):
         self.harmonics = torch.nn.Parameter(torch.zeros(2))
 
     def move(self, angles: Tensor) -> tuple[Tensor, Tensor]:
-        """New angles with the same sum, and the log-determinant of that map."""
+        """New angles with the same sum, and the log-determinant for the Haar measure."""
         a, b = self.harmonics.tanh() / 2
         shift = a * angles.sin() + b * (2 * angles).sin() / 2
         slopes = 1 - a * angles.cos() - b * (2 * angles).cos()
         log_det = slopes.log().sum(-1) + slopes.reciprocal().mean(-1).log()
-        return angles - shift + shift.mean(-1, keepdim=True), log_det
+        moved = angles - shift + shift.mean(-1, keepdim=True)
+        return moved, log_det + ch.su.haar_log_density(moved) - ch.su.haar_log_density(angles)
 
     def forward(self, U: Tensor) -> tuple[Tensor, Tensor]:
         P = ch.lattice.path_products(U, [self.plaquette])
-        moved = ch.su.spectral_map(P, lambda angles: self.move(angles)[0])
-        angles = ch.su.eig(P)[0]
-        new_angles, log_det = self.move(angles)
-        log_det = log_det + ch.su.haar_log_density(new_angles) - ch.su.haar_log_density(angles)
+        moved, log_det = ch.su.spectral_map(P, self.move, has_aux=True)
         links = ch.linalg.matmul(moved, ch.linalg.matmul(P.mH, U))
         U = torch.where(self.active[..., None, None], links, U)
         return U, torch.where(self.active, log_det, 0).sum((-3, -2, -1))

@@ -7,8 +7,8 @@ from pathlib import Path
 sys.path.append(str(Path(__file__).resolve().parents[2] / "tests" / "support"))
 
 from . import hmc, lcnn, spectral_flow, stout_flow
-from .common import Setting, check_agreement
+from .common import Setting, Step, check_agreement
 
 PROGRAMS = {"hmc": hmc, "stout_flow": stout_flow, "lcnn": lcnn, "spectral_flow": spectral_flow}
 
-__all__ = ["PROGRAMS", "Setting", "check_agreement"]
+__all__ = ["PROGRAMS", "Setting", "Step", "check_agreement"]

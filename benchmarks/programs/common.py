@@ -63,7 +63,7 @@ class Setting:
 
 
 def check_agreement(program: ModuleType, setting: Setting) -> None:
-    """Raises an error unless one step of the two versions gives the same numbers."""
+    """Raises an error unless one step of the two versions gives the same numbers, not all zero."""
     results = []
     for version in program.plain, program.ours:
         torch.manual_seed(0)
@@ -72,7 +72,7 @@ def check_agreement(program: ModuleType, setting: Setting) -> None:
     tolerance = 1e-9 if setting.dtype == torch.complex128 else 2e-4
     for plain, ours in zip(*results, strict=True):
         difference = (plain.to(setting.dtype) - ours.to(setting.dtype)).norm()
-        if not difference <= tolerance * plain.to(setting.dtype).norm():
+        if not difference < tolerance * plain.to(setting.dtype).norm():
             raise AssertionError(f"{program.__name__}: the versions differ by {difference:.1e}")
 
 

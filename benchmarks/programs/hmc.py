@@ -11,6 +11,7 @@ from torch_chexp import lattice
 
 from .common import BETA, D, Setting, Step
 
+TITLE = "HMC, smeared action"
 RHO, LENGTH, STEPS = 0.15, 0.1, 3
 LAMBDA = 0.1931833275037836  # of the minimum-norm scheme
 Action = Callable[[Tensor], Tensor]

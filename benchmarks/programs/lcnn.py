@@ -18,6 +18,7 @@ import torch_chexp as ch
 
 from .common import BETA, D, Setting, Step, training
 
+TITLE = "L-CNN"
 CHANNELS = [6, 4, 4, D]
 STEPS = [[], *([(mu, steps)] for mu in range(D) for steps in (1, -1))]
 PLAQUETTES = [plain_paths.rectangle(mu, 1, nu, 1) for mu, nu in combinations(range(D), 2)]

@@ -15,6 +15,8 @@ import torch_chexp as ch
 
 from .common import D, Flow, Setting, Step, training
 
+TITLE = "Spectral flow"
+
 
 def move(angles: Tensor, harmonics: Tensor) -> tuple[Tensor, Tensor]:
     """A change of the angles that keeps their sum, and the log-determinant of that map."""

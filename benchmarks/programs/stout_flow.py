@@ -10,6 +10,7 @@ import torch_chexp as ch
 
 from .common import D, Flow, N, Setting, Step, training
 
+TITLE = "Stout flow"
 RHO = 0.05
 # Of the series in `log_det`. With these weights ad Q stays below 0.8.
 TERMS = {torch.complex64: 8, torch.complex128: 16}
