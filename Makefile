@@ -9,6 +9,8 @@ CUDA_FLAGS ?=
 export TORCH_CHEXP_CUDA ?= $(if $(shell command -v nvidia-smi),,0)
 
 BIN := .venv/bin
+BUILD_TIME := a first build takes about $(if $(filter 0,$(TORCH_CHEXP_CUDA)),4,8) minutes on two cores, \
+	and less on more.
 NATIVE := $(shell find csrc tests tools benchmarks -name '*.h' -o -name '*.cpp' -o -name '*.cu' -o -name '*.cuh')
 
 .PHONY: demo test build lint format benchmark paper sanitize check-cuda check-device check-clang \
@@ -21,12 +23,13 @@ test: build
 	$(BIN)/pytest -q $(PYTEST_FLAGS)
 
 .venv/ready: requirements-dev.txt
+	@echo "Installing torch and the tools into .venv. After that, $(BUILD_TIME)"
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install -q torch==$(TORCH) -r requirements-dev.txt
 	touch $@
 
 build: .venv/ready
-	@echo "Building the kernels: a few minutes the first time, then only what has changed."
+	@echo "Building what has changed; $(BUILD_TIME)"
 	$(BIN)/pip install -q --no-build-isolation --no-deps -e .
 
 lint: .venv/ready
@@ -41,7 +44,7 @@ format: .venv/ready
 	$(BIN)/clang-format -i $(NATIVE)
 
 benchmark: build
-	set -e; for name in expm limits su second_order linalg lattice couplings paths series ranks files; do \
+	set -e; for name in workloads expm limits su second_order linalg lattice couplings paths series ranks files; do \
 		$(BIN)/python benchmarks/$$name.py $(BENCHMARK_FLAGS); done
 
 paper: build

@@ -33,6 +33,17 @@ def test_snippets(page, tmp_path, monkeypatch):
         exec(snippet, names)
 
 
+def test_the_kernel_of_the_guide_compiles(tmp_path):
+    (kernel,) = re.findall(r"```cpp\n(.*?)```", (ROOT / "docs/contributing.md").read_text(), re.S)
+    (file := tmp_path / "square.h").write_text(
+        '#include "core/matrices/product.h"\n'
+        f"namespace chexp::baseline {{ {kernel} using Kernels = KernelList<Square>; }}"
+    )
+    command = ["c++", "-std=c++17", "-fsyntax-only", f"-I{ROOT}/csrc", ROOT / "csrc/cpu/driver.cpp"]
+    command += ["-DCHEXP_TARGET=baseline", '-DCHEXP_TARGET_NAME="baseline"']
+    subprocess.run([*command, f'-DCHEXP_KERNELS="{file}"'], check=True)
+
+
 def run(script, arguments, folder, launcher=()):
     command = [sys.executable, *launcher, ROOT / "examples" / script, *arguments.split()]
     result = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=1200)
