@@ -198,7 +198,8 @@ def primal(x: Tensor) -> Tensor:
     return _unpack_dual(x, 0).primal
 
 
-def _are_plain(tensors: Sequence[Any]) -> bool:
+def are_plain(tensors: Sequence[Any]) -> bool:
+    """Whether no transform, mode or subclass has a part in calls on `tensors`."""
     if (
         _included_keys().raw_repr() & ~_ORDINARY_THREAD
         or _forward_ad._current_level >= 0
@@ -214,14 +215,14 @@ def _are_plain(tensors: Sequence[Any]) -> bool:
 def can_skip_dispatcher(tensors: Sequence[Any]) -> bool:
     """Whether the dispatcher would do nothing with `tensors` but record them for the reverse mode
     and reach the kernel."""
-    return not _profiling() and _are_plain(tensors)
+    return not _profiling() and are_plain(tensors)
 
 
 def may_overwrite(*tensors: Tensor) -> bool:
     """Whether this is the last backward pass that reads what was saved, on plain `tensors`."""
     return (
         not (torch.compiler.is_compiling() or torch.is_grad_enabled())
-        and _are_plain(tensors)
+        and are_plain(tensors)
         and not graph_is_kept()
     )
 

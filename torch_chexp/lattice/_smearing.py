@@ -1,11 +1,13 @@
 """Stout smearing of a whole field. The operators take the weights of `staples`."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
 from .._runtime import checks, native
 from .._runtime import torch_internals as internals
-from .._runtime.autograd import Call, Rules, rules_from
+from .._runtime.autograd import Call, Rules, Signature, node, rules_from
 from .._runtime.operators import like_first
 from .._runtime.tracing import traceable
 from .._runtime.waiting import IF_PORTABLE
@@ -38,7 +40,12 @@ def _composite_steps(
     for left in reversed(range(steps)):
         given = Halos(split, link_dim).padded(U), weights, link_dim
         # Only the last step keeps its staples: backward begins by needing their room anyway.
-        U = step(*given, split=split) if left else _forward(*given, split=split)[0]
+        if left:
+            U = step(*given, split=split)
+        elif native.supports(U) and internals.are_plain(given[:2]):
+            U = _with_hidden_staples(_step_with_staples, *given, split)
+        else:
+            U = _forward(*given, split=split)[0]
     return U
 
 
@@ -120,7 +127,7 @@ def _adjoint(
     return _through_staples(U, weights, C, G, link_dim, split, overwrite=True)
 
 
-def _step_vjp(call: Call, G: Tensor) -> tuple[Tensor, Tensor | None]:
+def _step_vjp(call: Call, G: Tensor, *, owns_cache: bool = False) -> tuple[Tensor, Tensor | None]:
     U, weights, link_dim = call.U, call.weights, call.link_dim
     C, split = getattr(call, "cache", None), getattr(call, "split", "")
     if torch.is_grad_enabled() and not internals.transforms_are_active():
@@ -128,7 +135,7 @@ def _step_vjp(call: Call, G: Tensor) -> tuple[Tensor, Tensor | None]:
         grad_U, grad_C = _composite_adjoint(U, weights, G, link_dim, split)
     elif C is None:
         grad_U, grad_C = adjoint(U, weights, G, link_dim, split=split)
-    elif internals.may_overwrite(C, U, weights, G):
+    elif owns_cache and internals.may_overwrite(C, U, weights, G):
         grad_U, grad_C = _through_staples(U, weights, C, G, link_dim, split, overwrite=True)
     else:
         grad_U, grad_C = _backward(U, weights, C, G, link_dim, split=split)
@@ -190,6 +197,12 @@ _backward.differentiate(
     rules_from(lambda U, weights, _C, *args: _composite_adjoint(U, weights, *args))
 )
 several_steps.differentiate(_composite_steps)
+# In plain autograd nobody else sees the staples, so their gradient may take their place.
+_with_hidden_staples = node(
+    Signature("stout_step", ("U", "weights", "link_dim", "split"), tensors=2, results=2),
+    Rules(partial(_step_vjp, owns_cache=True), has_cache=True),
+    hide_cache=True,
+)
 
 
 @traceable
