@@ -2,6 +2,7 @@ PYTHON ?= python3
 TORCH ?= 2.13.0
 OTHER_TORCH ?= 2.6.0 2.9.1 2.13.0 2.14.1
 PYTEST_FLAGS ?= -n 2 --dist worksteal
+THOROUGH ?= 0
 BENCHMARK_FLAGS ?=
 DEVICE_FLAGS ?=
 CUDA_FLAGS ?=
@@ -20,7 +21,7 @@ demo: build
 	$(BIN)/python examples/demo.py
 
 test: build
-	$(BIN)/pytest -q $(PYTEST_FLAGS)
+	$(BIN)/pytest -q $(if $(filter 1,$(THOROUGH)),-m "not exhaustive") $(PYTEST_FLAGS)
 
 .venv/ready: requirements-dev.txt
 	@echo "Installing torch and the tools into .venv. After that, $(BUILD_TIME)"
@@ -80,7 +81,7 @@ check-torch: wheel
 	set -e; env="$(CURDIR)/build/other-torch"; for version in $(OTHER_TORCH); do \
 		$(PYTHON) -m venv --clear "$$env"; \
 		"$$env/bin/pip" install -q torch==$$version -r requirements-dev.txt dist/*.whl; \
-		(cd tests && "$$env/bin/pytest" -q $(PYTEST_FLAGS)); done; \
+		(cd tests && "$$env/bin/pytest" -q -m "not exhaustive" $(PYTEST_FLAGS)); done; \
 	rm -rf "$$env"
 
 clean:

@@ -101,7 +101,9 @@ def test_split_lattice_and_the_flow_of_its_file(tmp_path, monkeypatch):
     assert (tmp_path / "flow_file.png").exists()
 
 
-@pytest.mark.parametrize("launcher", ["", TORCHRUN], ids=["python", "torchrun"])
+@pytest.mark.parametrize(
+    "launcher", [pytest.param("", marks=pytest.mark.thorough), TORCHRUN], ids=["python", "torchrun"]
+)
 def test_flow(launcher, tmp_path, monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
     options = "--extent 2 --layers 2 --iterations 25" + " --backend aot_eager" * bool(launcher)

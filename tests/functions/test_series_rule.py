@@ -150,6 +150,7 @@ def compiled(function):
 @pytest.mark.parametrize(
     "name, terms", [("far overflow", 48), ("huge integers", 96), ("zero scale", 96)]
 )
+@pytest.mark.thorough
 def test_compiled_derivatives(name, terms):
     x, s, coefficient, value, slope = PARAMETRISED[name]
     s = torch.tensor(float(s), requires_grad=True)
@@ -158,6 +159,7 @@ def test_compiled_derivatives(name, terms):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_compiled_code_does_not_guess_silently():
     assert compiled(lambda x: at(x, lambda n: x if n in (0, 200) else 0))(double(1)) == 2
     with pytest.raises(ch.DomainError, match="max_terms"):

@@ -388,6 +388,7 @@ def test_two_ranks():
     )
 
 
+@pytest.mark.thorough
 def test_four_ranks():
     checks = [check_functions_on_four, check_parameters_of_every_shape, check_chains_on_four]
     run_on_ranks(4, [*checks, check_bytes_sent])

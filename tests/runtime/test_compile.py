@@ -34,7 +34,18 @@ def exceeds_old_inductor(f):
     return f.name == "expm_frechet" and torch.__version__ < "2.10"
 
 
-@every_function
+# One function of each kind, around whose operators Inductor's C++ is compiled more often.
+WITH_CODE = ("expm", "expm_su", "logm_su", "update", "det_and_inv", "wilson_action", "stout_smear")
+WITH_CODE += ("transport", "polynomials")
+
+
+@pytest.mark.parametrize(
+    "f",
+    [
+        pytest.param(f, id=f.name, marks=[pytest.mark.thorough] * (f.name not in WITH_CODE))
+        for f in FUNCTIONS
+    ],
+)
 def test_inductor_forward_and_backward(f, request):
     if exceeds_old_inductor(f):
         request.applymarker(pytest.mark.xfail(raises=BackendCompilerFailed, strict=True))
@@ -72,14 +83,9 @@ LONG += ("path_products", "gauge_transform", "staples_apart", "bilinear")
 LONG += ("spectral_map", "stout_coupling", "stout", "stout_inverse", "eig", "svd")
 
 
-# For the others, the C++ that Inductor writes around the operators is left to `-m exhaustive`.
-WITH_CODE = ("expm", "expm_su", "logm_su", "update", "det_and_inv", "wilson_action", "stout_smear")
-WITH_CODE += ("transport", "polynomials")
-
-
 def transforms_case(f, backend):
     is_usual = f.name not in LONG and (backend == "inductor") == (f.name in WITH_CODE)
-    marks = [pytest.mark.exhaustive] * (not is_usual)
+    marks = [pytest.mark.thorough if is_usual else pytest.mark.exhaustive]
     return pytest.param(f, backend, id=f"{f.name}-{backend}", marks=marks)
 
 
@@ -111,7 +117,10 @@ def reach_the_operators_outside_the_catalogue():
     ch.lattice.wilson_flow(U.to(torch.complex64), s, 1)
     ch.lattice.hmc_step(U, ch.lattice.plaquette, steps=1)
     ch.lattice.heatbath(ch.su.random_group(U.shape[:-2], n=3), 2.0)
-    ch.lattice.stout_smear(U, s).abs().sum().backward()
+    ch.lattice.stout_smear(U, s, steps=2).abs().sum().backward()
+    plan = '["weighted_sums",[[[[1,1],[0,1],[1,-1]]]]]'
+    weights, g = torch.full_like(U[..., :1, :1, :1], 0.1), torch.ones(2).double()
+    torch.ops.torch_chexp.coupling_gradient(U, weights, U, g, True, plan, 0, 1, False, "name", -3)
     torch.ops.torch_chexp.remove_drift(U)
     torch.ops.torch_chexp.typical_size(U)
     torch.ops.torch_chexp.log_abs_det(U.real)
@@ -120,6 +129,7 @@ def reach_the_operators_outside_the_catalogue():
     torch.ops.torch_chexp.stout_link_adjoint(U, U, cache, U)
 
 
+@pytest.mark.thorough
 def test_opcheck_of_every_operator(monkeypatch):
     # Its loss sums the entries of eigenvectors, and so depends on their phases.
     monkeypatch.setattr("torch_chexp.linalg._perturbation._MAX_PHASE_DEPENDENCE", torch.inf)

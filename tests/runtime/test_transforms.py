@@ -24,7 +24,7 @@ def difference_quotient(function, t, h=2e-4):
 
 
 @every_function
-@pytest.mark.parametrize("order", [1, 2, 3])
+@pytest.mark.parametrize("order", [1, 2, pytest.param(3, marks=pytest.mark.thorough)])
 def test_every_mix_of_modes(f, order):
     scalar, t = along_a_plane(f, f.sample(1)), torch.zeros(2).double()
 
