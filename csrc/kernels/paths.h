@@ -109,11 +109,23 @@ struct PathSums : LatticeTraits {
   static CHEXP_INLINE void put_overlaps(L& left, L& right, const Instruction& step, IO& io) {
     const auto n = left.n;
     io.read(left, step.left, 0, step.left.adjoint);
-    for_index(Bounded<0>{step.count}, [&](int k) {
+    const Real<T> factor(step.factor);
+    int done = 0;
+    if constexpr (!on_gpu) {
+      constexpr Fixed<4> together{};
+      const bool as_stored = step.operation == Operation::overlaps && !step.right.adjoint;
+      for (; as_stored && done + together <= step.count; done += together) {
+        T values[together.capacity];
+        io.read(right, step.right, done, /*adjoint=*/false);
+        overlaps(values, n, right.data, left.data);
+        for_index(together, [&](int k) { io.put_number(step, done + k, values[k] * factor); });
+      }
+    }
+    for_range(Bounded<0>{step.count}, done, step.count, [&](int k) {
       io.read(right, step.right, k, step.right.adjoint);
       T value = overlap<T>(right, left);
       if (step.operation == Operation::deficits) value = -value + Real<T>(static_cast<int>(n));
-      io.put_number(step, k, value * Real<T>(step.factor));
+      io.put_number(step, k, value * factor);
     });
   }
 };

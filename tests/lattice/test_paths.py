@@ -306,6 +306,16 @@ def test_a_long_axis_among_those_of_a_partial_sum(extents, kernels, monkeypatch)
     assert is_summed == sorted(is_summed, reverse=not native.is_for_cpu(A))
 
 
+@pytest.mark.parametrize(
+    ("n", "channels", "outputs"), [(1, 4, 9), (2, 9, 4), (3, 6, 5), (3, 3, 8), (7, 4, 5)]
+)
+def test_weights_of_many_channels(n, channels, outputs, kernels):
+    U, W = sample(3, 2, 2, n=n), sample(3, 2, channels, n=n)
+    weight = samples.gaussian(outputs, 3, channels)
+    compare(lambda m, U, W, w: m.transport(U, W, PATHS[:3], w), U, W, weight)
+    compare(lambda m, A, B, w: m.bilinear(A, B, w), U, W, weight[:, :2])
+
+
 @large
 def test_weighted_transport_stores_no_transported_fields(kernels):
     U, W = sample(6, 6, 6, 6, 4, n=3), sample(6, 6, 6, 6, 8, n=3)

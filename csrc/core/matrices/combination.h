@@ -61,4 +61,17 @@ CHEXP_INLINE T overlap(const M& a, const M& b) {
   }
 }
 
+// results[k] = tr(a[k]^H b) for matrices that lie side by side in lanes. Each entry of b is loaded
+// once, and the sums of different matrices do not wait for each other.
+template <int Count, class T, class S>
+CHEXP_INLINE void overlaps(T (&results)[Count], S n, const T* a, const T* b) {
+  const Index entries = n * n;
+  const auto each = [](const auto& body) { for_index(Fixed<Count>(), body); };
+  each([&](int k) { results[k] = conj_mul(loaded_once(a[k * entries]), b[0]); });
+  for_range(FlatLoop<S>(), 1, entries, [&](int e) {
+    const T y = loaded_once(b[e]);
+    each([&](int k) { results[k] = conj_mul_add(loaded_once(a[k * entries + e]), y, results[k]); });
+  });
+}
+
 }  // namespace chexp::CHEXP_TARGET
