@@ -17,10 +17,8 @@ LAMBDA = 0.1931833275037836  # of the minimum-norm scheme
 Action = Callable[[Tensor], Tensor]
 
 
-def _action(module: ModuleType, setting: Setting) -> Action:
-    return setting.maybe_compiled(
-        lambda U: module.wilson_action(module.stout_smear(U, RHO, steps=2), BETA)
-    )
+def _action(module: ModuleType) -> Action:
+    return lambda U: module.wilson_action(module.stout_smear(U, RHO, steps=2), BETA)
 
 
 def _force(action: Action, U: Tensor) -> Tensor:
@@ -52,10 +50,12 @@ def _numbers(U: Tensor, accepted: Tensor, delta_h: Tensor) -> list[Tensor]:
 
 
 def plain(setting: Setting) -> Step:
-    U, action = setting.warm_field(), _action(plain_lattice, setting)
+    # The compiler cannot trace the calls of autograd in the trajectory.
+    U, action = setting.warm_field(), setting.maybe_compiled(_action(plain_lattice))
     return lambda: _numbers(*_trajectory(U, setting.draw(setting.random.algebra), action))
 
 
 def ours(setting: Setting) -> Step:
-    U, action = setting.warm_field(), _action(lattice, setting)
-    return lambda: _numbers(*lattice.hmc_step(U, action, length=LENGTH, steps=STEPS))
+    U, action = setting.warm_field(), _action(lattice)
+    step = setting.maybe_compiled(lattice.hmc_step)
+    return lambda: _numbers(*step(U, action, length=LENGTH, steps=STEPS))
