@@ -55,7 +55,8 @@ def transport(U, W, paths, weight=None):
 
 def bilinear(A, B, weight):
     products = A[..., :, None, :, :] @ B[..., None, :, :, :]
-    return torch.einsum("...ojk,...jkab->...oab", weight.to(A.dtype), products)
+    # Without the copy, Inductor gets the strides wrong when it rolls a single field of these.
+    return torch.einsum("...ojk,...jkab->...oab", weight.to(A.dtype), products).contiguous()
 
 
 def gauge_transform(U, g):
