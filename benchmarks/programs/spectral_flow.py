@@ -9,7 +9,7 @@ from itertools import combinations
 import plain_lattice
 import plain_paths
 import torch
-from torch import Tensor
+from torch import Tensor, view_as_complex, view_as_real
 
 import torch_chexp as ch
 
@@ -32,7 +32,8 @@ class _Layer(torch.nn.Module):
         super().__init__()
         self.active = setting.sites_of_parity(parity)
         self.links = self.active * D + mu
-        self.plaquette = plain_paths.rectangle(mu, 1, (mu + 1 + parity) % D, 1)
+        plaquette = plain_paths.rectangle(mu, 1, (mu + 1 + parity) % D, 1)
+        self.plaquette_and_link = [plaquette, [(mu, 1)]]
         others = [nu for nu in range(D) if nu != mu]
         self.frozen = [plain_paths.rectangle(a, 1, b, 1) for a, b in combinations(others, 2)]
         real = setting.dtype.to_real()
@@ -41,17 +42,17 @@ class _Layer(torch.nn.Module):
         )
 
     def take(self, field: Tensor) -> Tensor:
-        return field.flatten(1, D).index_select(1, self.active)
+        return view_as_complex(view_as_real(field).flatten(1, D).index_select(1, self.active))
 
     def harmonics(self, traces: Tensor) -> Tensor:
         """Their absolute values sum to less than 1, which keeps the map invertible."""
-        return self.network(torch.view_as_real(self.take(traces)).flatten(-2)).tanh() / 2
+        return self.network(view_as_real(self.take(traces)).flatten(-2)).tanh() / 2
 
-    def active_links(self, U: Tensor) -> Tensor:
-        return U.flatten(1, D + 1).index_select(1, self.links)
-
-    def replaced(self, U: Tensor, new: Tensor) -> Tensor:
-        return U.flatten(1, D + 1).index_copy(1, self.links, new).view_as(U)
+    def moved(self, parts: Tensor, old: Tensor, new: Tensor) -> Tensor:
+        """Adding the change lets the gradient pass without a copy."""
+        change = view_as_real(new) - view_as_real(old)
+        total = parts.flatten(1, D + 1).index_add(1, self.links, change)
+        return view_as_complex(total.view_as(parts))
 
 
 def _haar_log_density(angles: Tensor) -> Tensor:
@@ -63,19 +64,22 @@ class PlainLayer(_Layer):
 
     def forward(self, U: Tensor) -> tuple[Tensor, Tensor]:
         harmonics = self.harmonics(plain_paths.loop_traces(U, self.frozen))
-        P = self.take(plain_paths.product(U, self.plaquette))
+        P, links = (self.take(plain_paths.product(U, path)) for path in self.plaquette_and_link)
         spectrum, V = torch.linalg.eig(P)
         angles = spectrum.angle()
         change, log_det = move(angles, harmonics)
         log_det = log_det + _haar_log_density(angles + change) - _haar_log_density(angles)
         turn = V * torch.exp(1j * change)[..., None, :] @ V.mH
-        return self.replaced(U, turn @ self.active_links(U)), log_det.sum(1)
+        return self.moved(view_as_real(U), links, turn @ links), log_det.sum(1)
 
 
 class OurLayer(_Layer):
     def forward(self, U: Tensor) -> tuple[Tensor, Tensor]:
-        harmonics = self.harmonics(ch.lattice.loop_traces(U, self.frozen))
-        P = self.take(ch.lattice.path_products(U, [self.plaquette]).squeeze(-3))
+        # The gradients meet in a real view, since Inductor copies complex ones to add them.
+        parts = view_as_real(U)
+        harmonics = self.harmonics(ch.lattice.loop_traces(view_as_complex(parts), self.frozen))
+        products = ch.lattice.path_products(view_as_complex(parts), self.plaquette_and_link)
+        P, links = self.take(products).unbind(-3)
 
         def turned(angles: Tensor) -> tuple[Tensor, Tensor]:
             change, log_det = move(angles, harmonics)
@@ -83,7 +87,7 @@ class OurLayer(_Layer):
             return change, log_det + density(angles + change) - density(angles)
 
         turn, log_det = ch.su.spectral_map(P, turned, has_aux=True)
-        return self.replaced(U, ch.linalg.matmul(turn, self.active_links(U))), log_det.sum(1)
+        return self.moved(parts, links, ch.linalg.matmul(turn, links)), log_det.sum(1)
 
 
 def plain(setting: Setting) -> Step:
