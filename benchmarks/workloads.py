@@ -57,7 +57,7 @@ def plot(rows: list[harness.Row], args: argparse.Namespace) -> None:
     axes.set_xticks(range(len(args.programs)), [PROGRAMS[name].TITLE for name in args.programs])
     axes.set(ylabel="times faster than plain torch")
     axes.spines[["top", "right"]].set_visible(False)
-    figure.legend(frameon=False, loc="outside upper center", ncols=kinds, fontsize="small")
+    figure.legend(frameon=False, loc="outside upper center", ncols=kinds, fontsize=7.5)
     figure.savefig(args.output / "workloads.png", dpi=110)
 
 
