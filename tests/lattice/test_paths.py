@@ -316,6 +316,17 @@ def test_weights_of_many_channels(n, channels, outputs, kernels):
     compare(lambda m, A, B, w: m.bilinear(A, B, w), U, W, weight[:, :2])
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.complex64])
+def test_weights_cut_from_a_flat_parameter(dtype):
+    U, W = sample(3, 2, 2, n=3), sample(3, 2, 2, n=3)
+    weight = torch.randn(9, dtype=dtype)[1:].view(2, 2, 2)
+    assert weight.data_ptr() % 16
+    close(
+        lattice.transport(U, W, PATHS[:2], weight), plain_paths.transport(U, W, PATHS[:2], weight)
+    )
+    close(lattice.bilinear(U, W, weight), plain_paths.bilinear(U, W, weight))
+
+
 @large
 def test_weighted_transport_stores_no_transported_fields(kernels):
     U, W = sample(6, 6, 6, 6, 4, n=3), sample(6, 6, 6, 6, 8, n=3)

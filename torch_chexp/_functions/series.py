@@ -29,8 +29,7 @@ def as_tensor(function: str, coefficients: Any, A: Tensor) -> Tensor:
         raise checks.DomainError(
             f"{function}: the coefficients have no axes; pass a tensor (..., K)"
         )
-    if coefficients.dtype == torch.complex128:
-        coefficients = checks.aligned(coefficients)
+    coefficients = checks.aligned(coefficients)
     single = A.dtype in (torch.float32, torch.complex64)
     if coefficients.is_complex():
         dtype = torch.complex64 if single else torch.complex128

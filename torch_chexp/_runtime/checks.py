@@ -39,7 +39,7 @@ def dense(function: str, x: Any) -> None:
 
 def aligned(x: Tensor) -> Tensor:
     """Torch's loops crash on complex128 data at an odd multiple of 8 bytes, as in a file."""
-    if is_dynamo_compiling() or internals.address(x) % 16 == 0:
+    if x.dtype is not torch.complex128 or is_dynamo_compiling() or internals.address(x) % 16 == 0:
         return x
     if x.is_conj():
         return aligned(x.conj()).conj()
@@ -48,9 +48,8 @@ def aligned(x: Tensor) -> Tensor:
 
 def floating(function: str, x: Tensor) -> Tensor:
     """`x` in the precision that it is computed in."""
-    dtype = x.dtype
-    if dtype in _NATIVE:
-        return aligned(x) if dtype is torch.complex128 else x
+    if x.dtype in _NATIVE:
+        return aligned(x)
     if x.dtype not in _WIDER:
         raise RuntimeError(
             f"{function}: expected a floating-point or complex tensor, got {x.dtype}; "

@@ -146,7 +146,7 @@ class Split(Whole):
             for axis, place in zip(self._axes, axes):
                 if axis is not None and place is not None and axis >= -self._d:
                     operator.index(block.shape[place])  # a graph serves one size of block
-            block = checks.aligned(block) if block.dtype is torch.complex128 else block
+            block = checks.aligned(block)
             return collectives.shared(block, groups_of(lines))
         x = collectives.shared(x, groups_of([y for y, uses in zip(self._lines, users) if uses]))
         for k, (start, length) in enumerate(blocks.own_block(x.shape, self._lines, tuple(axes))):
