@@ -65,19 +65,18 @@ class SpectralLayer(torch.nn.Module):
         self.harmonics = torch.nn.Parameter(torch.zeros(2))
 
     def move(self, angles: Tensor) -> tuple[Tensor, Tensor]:
-        """New angles with the same sum, and the log-determinant for the Haar measure."""
+        """A change that keeps the angles' sum, and the log-determinant for the Haar measure."""
         a, b = self.harmonics.tanh() / 2
         shift = a * angles.sin() + b * (2 * angles).sin() / 2
         slopes = 1 - a * angles.cos() - b * (2 * angles).cos()
         log_det = slopes.log().sum(-1) + slopes.reciprocal().mean(-1).log()
-        moved = angles - shift + shift.mean(-1, keepdim=True)
-        return moved, log_det + ch.su.haar_log_density(moved) - ch.su.haar_log_density(angles)
+        change, density = shift.mean(-1, keepdim=True) - shift, ch.su.haar_log_density
+        return change, log_det + density(angles + change) - density(angles)
 
     def forward(self, U: Tensor) -> tuple[Tensor, Tensor]:
         P = ch.lattice.path_products(U, [self.plaquette])
-        moved, log_det = ch.su.spectral_map(P, self.move, has_aux=True)
-        links = ch.linalg.matmul(moved, ch.linalg.matmul(P.mH, U))
-        U = torch.where(self.active[..., None, None], links, U)
+        turn, log_det = ch.su.spectral_map(P, self.move, has_aux=True)
+        U = torch.where(self.active[..., None, None], ch.linalg.matmul(turn, U), U)
         return U, torch.where(self.active, log_det, 0).sum((-3, -2, -1))
 
 

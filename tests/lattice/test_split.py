@@ -170,7 +170,7 @@ def check_parameters_of_every_shape():
         (lambda U, g, _: lattice.gauge_transform(U, g), samples.gaussian(3, 10, 4, 2, 2)),
     ]:
         expected = derivatives(call, U, parameter, -3)
-        sharded = spread(parameter, [Shard(0), Shard(parameter.ndim > 1)])
+        sharded = spread(parameter, [Shard(0), Shard(int(parameter.ndim > 1))])
         for given in parameter, spread.replicated(parameter), sharded:
             for k, pair in enumerate(
                 zip(derivatives(call, spread(U), given, -3, spread), expected)

@@ -14,10 +14,12 @@ from torch_chexp._runtime import native
 
 def plain_exp(A):
     """Unlike torch's own, it is accurate to rounding at small norms, and has every derivative."""
-    identity = result = torch.eye(A.shape[-1], dtype=A.dtype)
+    change = torch.zeros_like(A)  # from the identity, whose rounding each squaring would double
     for k in range(24, 0, -1):
-        result = identity + A @ result / (8 * k)
-    return torch.linalg.matrix_power(result, 8)
+        change = (A + A @ change) / (8 * k)
+    for _ in range(3):
+        change = 2 * change + change @ change
+    return torch.eye(A.shape[-1], dtype=A.dtype) + change
 
 
 def plain_stout(U, C):

@@ -22,7 +22,9 @@ def _run_rank(rank, count, store, checks, args):
         torch.manual_seed(0)
         check(*args)
     torch.distributed.barrier()
-    torch.distributed.destroy_process_group()
+    # In torch 2.6 the end of a gloo group can deadlock with its own worker, which needs the GIL.
+    sys.stdout.flush()
+    os._exit(0)
 
 
 def run_on_ranks(count, checks, *args):

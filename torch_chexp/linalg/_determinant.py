@@ -13,7 +13,7 @@ from .._runtime.waiting import IF_PORTABLE
 from ._inverse import any_inverse
 from ._parts import conjugated, from_parts, imaginary_part, real_part, times_i
 from ._portable import decompose, matmul
-from ._products import adjoint, identity_like, times, trace
+from ._products import adjoint, identity_like, off_diagonal_like, times, trace
 
 _COFACTORS = 1  # an option of the kernel
 _Pair: TypeAlias = torch.return_types.linalg_slogdet  # type: ignore[attr-defined,name-defined]
@@ -64,9 +64,9 @@ def _cofactors(A: Tensor) -> Tensor:
 
 def _change_of_cofactors(A: Tensor, E: Tensor) -> Tensor:
     """The cofactors of a row are linear in each other row. This map is its own adjoint."""
-    row = identity_like(A)[..., None]
-    changed = A.unsqueeze(-3) * (1 - row) + E.unsqueeze(-3) * row
-    return (cofactors(changed) * (1 - row)).sum(-3)
+    row, others = identity_like(A)[..., None], off_diagonal_like(A)[..., None]
+    changed = A.unsqueeze(-3) * others + E.unsqueeze(-3) * row
+    return (cofactors(changed) * others).sum(-3)
 
 
 def _slogdet_vjp(call: Call, G: Tensor | None, g: Tensor | None) -> tuple[Tensor]:

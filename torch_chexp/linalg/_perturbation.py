@@ -13,7 +13,14 @@ from .._runtime import torch_internals as internals
 from .._runtime.autograd import rules_from
 from .._runtime.operators import Operator, like_first
 from ._parts import conjugated, phases, times_i
-from ._products import adjoint, adjoint_times, identity_like, times, times_adjoint
+from ._products import (
+    adjoint,
+    adjoint_times,
+    identity_like,
+    off_diagonal_like,
+    times,
+    times_adjoint,
+)
 
 HERMITIAN, UNITARY, SINGULAR = range(3)
 _MAX_PHASE_DEPENDENCE = 1e-2  # as in torch
@@ -38,8 +45,7 @@ def gaps_of(spectrum: Tensor) -> Tensor:
 
 def over_gaps(K: Tensor, gaps: Tensor) -> Tensor:
     """K / gaps, with zeros on the diagonal."""
-    identity = identity_like(gaps)
-    return K * ((1 - identity) / (gaps + identity))
+    return K * (off_diagonal_like(gaps) / (gaps + identity_like(gaps)))
 
 
 def over_sums(K: Tensor, values: Tensor, shift: Tensor | float = 0) -> Tensor:

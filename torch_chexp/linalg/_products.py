@@ -84,6 +84,12 @@ def identity_like(A: Tensor) -> Tensor:
     return constant_for(A, torch.eye(A.shape[-1], dtype=A.dtype, device=A.device))
 
 
+def off_diagonal_like(A: Tensor) -> Tensor:
+    """1 - identity. Inductor in torch 2.6 cannot subtract a complex tensor from a number."""
+    identity = identity_like(A)
+    return torch.ones_like(identity) - identity
+
+
 def inner(A: Tensor, B: Tensor) -> Tensor:
     """Re tr(A^H B)"""
     return (torch.view_as_real(A.resolve_conj()) * torch.view_as_real(B.resolve_conj())).sum(
@@ -104,9 +110,12 @@ adjoint.differentiate(
 )
 
 
-hermitian_part = Operator(
-    "hermitian_part(Tensor A) -> Tensor", lambda A: like_first(A).copy_(A.mH).add_(A).mul_(0.5)
-)
+def _hermitian_part(A: Tensor) -> Tensor:
+    A = checks.aligned(A)
+    return like_first(A).copy_(A.mH).add_(A).mul_(0.5)
+
+
+hermitian_part = Operator("hermitian_part(Tensor A) -> Tensor", _hermitian_part)
 hermitian_part.differentiate(
     Rules(lambda _, G: (hermitian_part(G),), lambda _, dA: hermitian_part(dA), saves_inputs=False)
 )
