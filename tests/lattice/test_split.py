@@ -171,7 +171,9 @@ def check_parameters_of_every_shape():
     ]:
         expected = derivatives(call, U, parameter, -3)
         sharded = spread(parameter, [Shard(0), Shard(int(parameter.ndim > 1))])
-        for given in parameter, spread.replicated(parameter), sharded:
+        # In torch 2.6 gloo cannot gather complex tensors.
+        can_gather = torch.__version__ >= "2.7" or not parameter.is_complex()
+        for given in parameter, spread.replicated(parameter), *[sharded] * can_gather:
             for k, pair in enumerate(
                 zip(derivatives(call, spread(U), given, -3, spread), expected)
             ):
@@ -263,7 +265,7 @@ def check_bytes_sent():
         lattice.polyakov_loop(field, 0)
     assert [size for kind, size in log if kind != "all_reduce"] == [6 * site // 2]
     with messages() as log:
-        field.full_tensor()
+        spread(U.real).full_tensor()
     assert log[0][0] == "all_gather_into_tensor"  # so the log would show one
 
 
