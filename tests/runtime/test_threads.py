@@ -117,6 +117,77 @@ def test_as_many_threads_as_torch_is_set_to(scene, hidden):
     assert result.returncode == 0, result.stderr
 
 
+FORKS = """
+import os, signal, sys, threading
+signal.alarm(240)
+
+def in_a_child(work):
+    if (child := os.fork()) == 0:
+        signal.alarm(60)
+        work()
+        os._exit(0)
+    assert os.waitpid(child, 0)[1] == 0
+
+def start_the_pool():
+    import torch
+    torch.set_num_threads(2)
+    torch.ones(1 << 20).exp()
+
+def check(threads, every_function=False):
+    import torch, torch_chexp as ch
+    assert torch.get_num_threads() == threads
+    U = ch.su.random_group(16, 16, 16, 16, 4, n=2).requires_grad_()
+    assert torch.autograd.grad(ch.lattice.plaquette(U), U)[0].abs().sum() > 0
+    if every_function:
+        from catalogue import FUNCTIONS
+        for f in FUNCTIONS:
+            # So many numbers that torch's own operations take several threads.
+            x = f.sample(1)
+            x = x.repeat(40_000 // x.numel(), *[1] * (x.ndim - 1)).requires_grad_()
+            y = f.call(x)
+            assert torch.autograd.grad(y, x, y.detach())[0].isfinite().all(), f.name
+
+def usual():
+    import torch_chexp
+    from torch_chexp._runtime import threads
+    start_the_pool()
+    kept = 2 if threads._address("omp_pause_resource_all") else 1
+    in_a_child(lambda: (check(kept, every_function=True), in_a_child(lambda: check(kept))))
+    check(2)
+    done = []
+    work = lambda: (start_the_pool(), in_a_child(lambda: check(kept)), done.append(True))
+    thread = threading.Thread(target=work)
+    thread.start(), thread.join()
+    assert done
+
+def old_openmp():
+    from torch_chexp._runtime import threads
+    address = threads._address
+    threads._address = lambda name: 0 if name == "omp_pause_resource_all" else address(name)
+    start_the_pool()
+    in_a_child(lambda: (check(1), in_a_child(lambda: check(1))))
+    check(2)
+
+def late_import():
+    start_the_pool()
+    in_a_child(lambda: (check(1), in_a_child(lambda: check(1))))
+
+def fork_server():
+    in_a_child(lambda: (start_the_pool(), check(2)))
+
+globals()[sys.argv[1]]()
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="GNU OpenMP is what hangs")
+@pytest.mark.parametrize("scene", ["usual", "old_openmp", "late_import", "fork_server"])
+def test_torch_operations_between_the_kernels_survive_a_fork(scene):
+    support = Path(samples.__file__).parent
+    program = f"import sys; sys.path.append({str(support)!r})" + FORKS
+    result = subprocess.run([sys.executable, "-c", program, scene], capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+
+
 def test_the_module_brings_no_openmp_or_torch_of_its_own():
     binary = Path(ch._C.__file__).read_bytes()
     assert b"PyInit__C" in binary

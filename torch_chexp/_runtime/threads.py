@@ -1,6 +1,14 @@
-"""Finds torch's threads for the CPU kernels; see csrc/cpu/threads.h."""
+"""Finds torch's threads for the CPU kernels (see csrc/cpu/threads.h), and sees them through a fork.
+
+A fork copies GNU OpenMP's record of its workers, but not the workers, so the child's first parallel
+operation of torch would wait for ever. The forking thread therefore ends its workers beforehand,
+and both processes start new ones when they need them. Where that was not done, the child has a
+stale pool, and torch is set to one thread.
+"""
 
 import ctypes
+import os
+import threading
 import warnings
 from pathlib import Path
 
@@ -9,6 +17,8 @@ import torch
 from .. import _C
 
 _FORKED_WITHOUT_EXEC = 0x40  # in the flags of a Linux process
+# GNU's runtime ends its workers for either kind. The hard one would reset the settings of LLVM's.
+_OMP_PAUSE_SOFT = 1
 
 
 def _address(symbol: str) -> int:
@@ -20,7 +30,6 @@ def _address(symbol: str) -> int:
 
 
 def _was_forked() -> bool:
-    """Then torch's pool may have stayed behind in the parent, before we could notice the fork."""
     try:
         status = Path("/proc/self/stat").read_bytes()
     except OSError:
@@ -29,17 +38,52 @@ def _was_forked() -> bool:
     return bool(int(flags) & _FORKED_WITHOUT_EXEC)
 
 
+def _parent_lacks_openmp() -> bool:
+    """As a fork server does. False if that cannot be told."""
+    try:
+        own, parents = (Path(f"/proc/{x}/maps").read_bytes() for x in ("self", os.getppid()))
+    except OSError:
+        return False
+    # An orphan's new parent has another program, or has it at another address.
+    is_origin = own.partition(b"\n")[0] == parents.partition(b"\n")[0]
+    return is_origin and b"libgomp.so" not in parents and b"libtorch" not in parents
+
+
+# The process in which the pool's workers exist. A fork before this import may have lost them.
+_pool_owner = None if _was_forked() and not _parent_lacks_openmp() else os.getpid()
+_forking = threading.local()
+
+
 def borrow() -> None:
-    count, has_pool = _address("_ZN2at15get_num_threadsEv"), not _was_forked()
+    count, has_pool = _address("_ZN2at15get_num_threadsEv"), _pool_owner == os.getpid()
     if not count:
         warnings.warn(
             "torch_chexp: this torch does not export at::get_num_threads, so the CPU kernels run "
             "on one thread; install a torch from PyPI",
             stacklevel=2,
         )
-    has_openmp = has_pool and torch.backends.openmp.is_available()
+    has_openmp = torch.backends.openmp.is_available()
+    if has_openmp and not has_pool:
+        torch.set_num_threads(1)
     _C.use_threads(
         count=count,
         parallel_for=_address("torch_parallel_for") if has_pool else 0,
-        openmp_team=_address("GOMP_parallel") if has_openmp else 0,
+        openmp_team=_address("GOMP_parallel") if has_pool and has_openmp else 0,
     )
+
+
+def _before_fork() -> None:
+    # Ending the workers of a stale pool would wait for them too.
+    pause = _address("omp_pause_resource_all") if _pool_owner == os.getpid() else 0
+    function = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_int)
+    _forking.has_ended_workers = bool(pause) and function(pause)(_OMP_PAUSE_SOFT) == 0
+
+
+def _in_child() -> None:
+    global _pool_owner
+    _pool_owner = os.getpid() if getattr(_forking, "has_ended_workers", False) else None
+    borrow()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_before_fork, after_in_child=_in_child)
