@@ -139,13 +139,31 @@ def test_direction_before_the_sites(link_dim, path):
         close(*(torch.autograd.grad(y, U, G, retain_graph=True)[0] for y in (result, expected)))
 
 
-def test_sums_are_accumulated_in_double_precision():
-    cell = field(2, 2, n=2).to(torch.complex64)
-    close(
-        lattice.wilson_action(cell.repeat(300, 300, 1, 1, 1), 1.0),
-        90000 * lattice.wilson_action(cell, 1.0),
-        2e-7,
-    )
+@pytest.mark.parametrize(
+    "observable, norm",
+    [
+        (lambda U: lattice.wilson_action(U, 1.0), 1),
+        (lambda U: lattice.wilson_action(U.requires_grad_(), 1.0), 1),
+        (lambda U: 1 - lattice.plaquette(U), 16),
+    ],
+    ids=["action", "action and force", "plaquette"],
+)
+def test_sums_are_accumulated_in_double_precision(observable, norm, path):
+    """Plaquettes near 2^24 and -2^24 cancel, but in single precision they first swallow the others.
+
+    Each site's term is exact in single precision, and so is the sum.
+    """
+    count = 64
+    U = torch.ones(count, 4, 4, 2, 1, 1, dtype=torch.complex64)
+    # Where the links across are 1, a plaquette is the product of two neighbours in a row.
+    rows = U[..., 0, 0, 0]
+    rows[:, :, ::2] = 0.75
+    rows[:, :2] = torch.tensor([[2.0**12] * 4, [2.0**12, -(2.0**12)] * 2])
+    rows[:, :2] *= 1 - 2.0**-12
+    for lattice_rows in rows:
+        lattice_rows.copy_(lattice_rows[torch.randperm(4)])
+    # The other two rows have four plaquettes of 0.75 each.
+    assert observable(U).tolist() == [(16 - 8 * 0.75) / norm] * count
 
 
 def test_flow_is_of_third_order():
