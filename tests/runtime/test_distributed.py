@@ -1,10 +1,12 @@
 """DTensor and DistributedDataParallel, on two gloo ranks."""
 
+import re
+
 import pytest
 import samples
 import torch
 from catalogue import FUNCTIONS, close, real_view
-from ranks import run_on_ranks
+from ranks import Spread, run_on_ranks
 
 import torch_chexp as ch
 
@@ -62,5 +64,55 @@ def check_data_parallel():
     close(next(model.parameters()).grad, expected)
 
 
+CHECKED = [
+    ch.logm_su,
+    ch.nn.LogmSU(),
+    ch.sqrtm,
+    ch.inv_sqrtm,
+    ch.su.project_group,
+    torch.inference_mode()(ch.logm_su),
+    lambda A: ch.logm_su(U=A.requires_grad_()),
+]
+if torch.__version__ >= "2.9":
+    CHECKED += [
+        ch.su.eig,
+        ch.linalg.inv,
+        lambda A: ch.su.spectral_map(A, torch.sin),
+        lambda A: ch.power_series(A, [1.0], lowest_power=-1),
+        lambda A: ch.CayleyHamilton(A).power(-1),
+        torch.vmap(ch.logm_su),
+    ]
+
+
+def check_the_index_of_an_error():
+    good = torch.eye(3, dtype=torch.complex128).repeat(3, 5, 1, 1)
+    singular, large = good.clone(), good.clone()
+    singular[2, 4, 0, 0], singular[2, 4, 1, 1] = -1, 0
+    large[2, 4] = 1e6 * samples.gaussian(3, 3)
+    exact = re.escape("index (2, 4)") + "(,| is) "
+    for function, A in [*((f, singular) for f in CHECKED), (ch.log_one_link, large)]:
+        for axis in 0, 1, None:
+            given = Spread((2,), (axis,))(A)
+            if axis is not None and torch.distributed.get_rank() == 0:
+                function(given)
+                continue
+            with pytest.raises(RuntimeError, match=exact):
+                function(given)
+        with pytest.raises(RuntimeError, match=exact):
+            function(A.clone())
+
+
+def check_an_index_that_cannot_be_known():
+    A = torch.eye(3, dtype=torch.complex128).repeat(4, 1, 1)
+    A[1::2] *= 2
+    spread, compiled = Spread((2,), (0,)), torch.compile(ch.logm_su, backend="aot_eager")
+    with pytest.raises(ch.DomainError, match=r"index \(1,\) .*this rank's block"):
+        compiled(spread(A))
+    # Torch chooses how to make the matrices whole.
+    with pytest.raises(ch.DomainError, match=r"index \(1,\) (is|of this rank's block)"):
+        ch.logm_su(Spread((2,), (1,))(A.real.contiguous()) + 0j)
+
+
 def test_two_ranks():
-    run_on_ranks(2, [check_sharding, check_data_parallel])
+    checks = [check_the_index_of_an_error, check_an_index_that_cannot_be_known]
+    run_on_ranks(2, [check_sharding, check_data_parallel, *checks])

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._runtime import checks, native
 from .._runtime.autograd import rules_from
+from .._runtime.indices import locate
 from .._runtime.operators import Operator, constant_for
 from ..linalg._inverse import inverse
 from ..linalg._products import times, trace
@@ -146,8 +147,12 @@ class CayleyHamilton:
         if n >= 0:
             base = _times_x(result, c, 0 * one)
         else:
-            # Zero, unless the check on it raises.
-            regular = 0 * inverse(self._A.detach(), check=True)[..., 0, :1]
+            try:
+                # Zero, unless the check on it raises.
+                regular = 0 * inverse(self._A.detach(), check=True)[..., 0, :1]
+            except checks.DomainError as error:
+                locate(error, [self._A])
+                raise
             base = torch.cat([c[..., 1:], one], -1) / (regular - c[..., :1])
         for position, bit in enumerate(f"{abs(n):b}"):
             result = self._multiply(result, result) if position else result
@@ -164,9 +169,9 @@ class CayleyHamilton:
         Returns:
             The coefficients of the product, of the broadcast shape (..., N).
         """
-        return self._result(
-            self._multiply(self._vector("multiply", r), self._vector("multiply", s)), r, s
-        )
+        left, right = (as_tensor("CayleyHamilton.multiply", x, self._A) for x in (r, s))
+        product = self._multiply(self._vector("multiply", left), self._vector("multiply", right))
+        return self._result(product, left, right)
 
     def matrix(self, r: Tensor) -> Tensor:
         """The matrix that a vector stands for.
@@ -177,6 +182,7 @@ class CayleyHamilton:
         Returns:
             sum_i r_i A^i, of shape (..., N, N).
         """
+        r = as_tensor("CayleyHamilton.matrix", r, self._A)
         vector = torch.broadcast_tensors(self._vector("matrix", r), self._c)[0]
         A = self._A.expand(*vector.shape, vector.shape[-1])
         return self._result(polynomials(A, vector.unsqueeze(-2), series=False).squeeze(-3), r)
@@ -185,7 +191,7 @@ class CayleyHamilton:
         return checks.narrowed(x, result_dtype(self._given, *inputs))
 
     def _vector(self, method: str, r: Tensor) -> Tensor:
-        r = checks.as_complex(as_tensor(f"CayleyHamilton.{method}", r, self._A))
+        r = checks.as_complex(r)
         sizes = zip(reversed(r.shape), reversed(self._c.shape))
         if r.shape[-1] != self._c.shape[-1] or any(a != b and a != 1 and b != 1 for a, b in sizes):
             raise checks.DomainError(

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._runtime import checks
-from .._runtime.lists import from_list
+from .._runtime.lists import LISTS, from_list, without_numpy
 from .._runtime.operators import constant_for
 from .._runtime.tracing import traceable
 from ..linalg._inverse import inverse
@@ -22,7 +22,7 @@ Coefficients = Tensor | Sequence[Any] | Callable[[int], Any]
 
 def as_tensor(function: str, coefficients: Any, A: Tensor) -> Tensor:
     """Given coefficients, in the precision and on the device of A; complex only if they were."""
-    if isinstance(coefficients, (list, tuple)):
+    if isinstance(coefficients, LISTS):
         coefficients = from_list(function, coefficients, A.device)
     checks.dense(function, coefficients)
     if coefficients.ndim == 0:
@@ -96,7 +96,11 @@ def power_series(
             power of a singular matrix.
     """
     X = checks.as_complex(checks.matrices("power_series", A))
+    if not torch.compiler.is_dynamo_compiling():
+        center, lowest_power, max_terms = without_numpy((center, lowest_power, max_terms))
     checks.count("power_series", "lowest_power", lowest_power, least=-MAX_TERMS, most=MAX_TERMS)
+    if isinstance(center, LISTS):  # the compiler makes an array of a NumPy scalar
+        center = from_list("power_series", center, X.device)
     if not (center.ndim == 0 if isinstance(center, Tensor) else isinstance(center, Complex)):
         raise TypeError(
             "power_series: center must be one number; pass a float, complex or 0-d tensor"

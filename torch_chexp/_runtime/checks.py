@@ -2,6 +2,7 @@
 
 import math
 from numbers import Integral
+from operator import index
 from typing import Any
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 from torch.compiler import is_dynamo_compiling
 
 from . import torch_internals as internals
+from .indices import Index
 
 # Half precision is computed in single precision and rounded back.
 _WIDER = {
@@ -227,6 +229,14 @@ def count(function: str, name: str, value: Any, least: int | None, most: int | N
         raise DomainError(f"{function}: {name} is {value}; it must be at most {most}")
 
 
+def whole_number(function: str, name: str, value: Any, least: int | None = None) -> int:
+    """A plain int, also of a tensor or of a size that the compiler keeps symbolic."""
+    if type(value) is not int and hasattr(value, "tolist"):
+        value = value.tolist()
+    count(function, name, value, least)
+    return index(value)
+
+
 def finite(x: Tensor) -> Tensor:
     """Whether each matrix is finite, of shape (..., 1, 1)."""
     return x.isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
@@ -247,7 +257,7 @@ def unitarity_defect(U: Tensor) -> float:
     return float((U.mH @ U - torch.eye(len(U), device="cpu")).abs().max())
 
 
-def first_failure(given: Tensor, result: Tensor) -> tuple[int, ...] | None:
+def first_failure(given: Tensor, result: Tensor) -> Index | None:
     """The index of the first finite matrix whose result a kernel filled with NaN."""
     if result.numel() == 0:
         return None
@@ -255,4 +265,4 @@ def first_failure(given: Tensor, result: Tensor) -> tuple[int, ...] | None:
     if not corner.sum().isnan():
         return None
     failures = (corner.isnan() & finite(given)[..., 0, 0]).nonzero()
-    return tuple(failures[0].tolist()) if len(failures) else None
+    return Index(failures[0].tolist(), corner.shape) if len(failures) else None

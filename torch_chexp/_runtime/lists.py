@@ -1,12 +1,16 @@
-"""Lists of numbers and tensors, where a tensor is expected."""
+"""Lists of numbers and tensors, and NumPy's arrays, where a tensor is expected."""
 
-from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.compiler import is_dynamo_compiling
 
 from .checks import DomainError, widened
+
+# What `from_list` takes.
+LISTS = (list, tuple, np.ndarray)
 
 
 def _leaves(items: Any) -> list[Any]:
@@ -15,8 +19,50 @@ def _leaves(items: Any) -> list[Any]:
     return [leaf for item in items for leaf in _leaves(item)]
 
 
-def from_list(function: str, items: Sequence[Any], device: torch.device) -> Tensor:
+def without_numpy(items: Any) -> Any:
+    """With Python's lists and numbers in place of NumPy's."""
+    if isinstance(items, np.ndarray):
+        return without_numpy(items.tolist())
+    if isinstance(items, np.generic):
+        return _as_number(items)
+    if type(items) in (list, tuple):
+        return type(items)([without_numpy(x) for x in items])
+    return items
+
+
+def _as_number(x: Any) -> Any:
+    """`item` would leave a long double as it is."""
+    if isinstance(x, np.inexact):
+        return complex(x) if isinstance(x, np.complexfloating) else float(x)
+    return x.item()
+
+
+def _arrays_as_tensors(items: Any) -> Any:
+    if isinstance(items, (list, tuple)):
+        return [_arrays_as_tensors(x) for x in items]
+    if not isinstance(items, np.ndarray):
+        return _as_number(items) if isinstance(items, np.generic) else items
+    if is_dynamo_compiling():
+        return torch.as_tensor(items)  # the compiler holds it as one already
+    if items.dtype.kind == "O":
+        return _arrays_as_tensors(items.tolist())
+    # Torch takes no array that is read-only, byte-swapped or reversed, so this is always a copy.
+    wide = np.complex128 if items.dtype.kind == "c" else np.float64
+    return torch.from_numpy(np.asarray(items).astype(wide, order="C", casting="same_kind"))
+
+
+def from_list(function: str, items: Any, device: torch.device) -> Tensor:
     """Nested lists as one tensor, complex only if an item is. Tensors keep their gradients."""
+    try:
+        return _joined(_arrays_as_tensors(items), device)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise DomainError(
+            f"{function}: a list does not make a tensor ({error}); pass numbers, arrays or "
+            "tensors, in rows of one length"
+        ) from error
+
+
+def _joined(items: Any, device: torch.device) -> Tensor:
     leaves = _leaves(items)
     has_tensors = any(isinstance(x, Tensor) for x in leaves)
     has_imaginary_part = any(
@@ -28,7 +74,7 @@ def from_list(function: str, items: Sequence[Any], device: torch.device) -> Tens
 
     def converted(item: Any) -> Tensor:
         if isinstance(item, Tensor):
-            return widened(item.to(device), wide if has_imaginary_part else real)
+            return widened(item, wide if has_imaginary_part else real).to(device)
         if has_tensors and isinstance(item, (list, tuple)) and item:
             return torch.stack([converted(x) for x in item])
         if not has_imaginary_part and all(isinstance(x, (int, float)) for x in _leaves(item)):
@@ -37,13 +83,7 @@ def from_list(function: str, items: Sequence[Any], device: torch.device) -> Tens
         numbers = torch.tensor(item, dtype=wide, device=device)
         return numbers if has_imaginary_part else numbers.real
 
-    try:
-        return converted(items)
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise DomainError(
-            f"{function}: a list does not make a tensor ({error}); pass numbers or tensors, in "
-            "rows of one length"
-        ) from error
+    return converted(items)
 
 
 def _imaginary(x: Any) -> bool:

@@ -1,28 +1,45 @@
 """A stout step on half the links of one direction: a layer of a normalising flow."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from .._runtime import checks
+from .._runtime import checks, size_checks
+from .._runtime import torch_internals as internals
 from .._runtime.tracing import traceable
 from .._runtime.warning import warn, warn_if
-from ._active_links import ActiveLinks
-from ._field import fits
+from ._active_links import ActiveLinks, beyond_the_bound
+from ._field import fits, is_number
 from ._loops import staple_paths
 from ._split import field_layout
 
 _AMBIGUOUS = (
-    ": rho is read as one value per batch entry and site, but its shape also fits one per link; to "
-    "say which, give it an axis for each of U's but the last two, of length 1 where it is constant"
+    ": rho is read as one value per {}, but its shape also fits one per {}; to say which, give it "
+    "an axis for each of U's but the last two, of length 1 where it is constant"
 )
+_BY_SITE = _AMBIGUOUS.format("batch entry and site", "link")
+_BY_LINK = _AMBIGUOUS.format("link", "batch entry and site")
 
 
-def _by_site(active: ActiveLinks, rho: Tensor) -> Tensor:
+def _warn_if_both_fit(sizes: tuple[int, ...], function: str, ndim: int, by_link: int) -> None:
+    """`sizes` are the `ndim` of rho, and then those of the reading that was not recorded."""
+    if fits(sizes[:ndim], sizes[ndim:]) and any(size > 1 for size in sizes[:ndim]):
+        warn(function + (_BY_LINK if by_link else _BY_SITE))
+
+
+size_checks.register("reading_of_rho", _warn_if_both_fit)
+
+
+def _by_site(active: ActiveLinks, rho: Tensor, check: bool) -> Tensor:
     field = active.field
     sites, links = active.sites, (*field.batch, *field.extents, field.d)
     if field.link_dim != -3:
         links = (*field.batch, field.d, *field.extents)
     as_sites, as_links = fits(rho.shape, sites), fits(rho.shape, links) and rho.ndim > field.d
+    if check and as_sites != as_links and field.d < rho.ndim <= len(sites):
+        sizes, reading = (*rho.shape, *(sites if as_links else links)), (rho.ndim, int(as_links))
+        rho = size_checks.repeated(rho, "reading_of_rho", sizes, field.function, *reading)
 
     def of_active_links() -> Tensor:
         own = field.split.part(rho, field_layout(field.d, field.link_dim, own_axes=0))
@@ -37,22 +54,44 @@ def _by_site(active: ActiveLinks, rho: Tensor) -> Tensor:
             "needs by_direction=True"
         )
     by_site = field.split.part(rho, (field.d, 0))
-    if not as_links:
+    if not (as_links and check):
         return by_site
     by_site = by_site.expand(active.own_sites)
-    return warn_if(by_site, (by_site - of_active_links()).abs() > 0, field.function + _AMBIGUOUS)
+    differ = field.split.anywhere((by_site - of_active_links()).abs() > 0)
+    return warn_if(by_site, differ, field.function + _BY_SITE)
+
+
+def _bounded(active: ActiveLinks, rho: Any, weights: Tensor, staples: int) -> Tensor:
+    """For one weight of all `staples`. The check of a number need not wait for the device."""
+    message = beyond_the_bound(active.field.function, f"|rho| is not below 1 / {staples}")
+    if not is_number(rho):
+        return active.bounded(weights, staples, message)
+    if not abs(rho) * staples >= 1:
+        return weights
+    # A graph repeats the warning at each call. Nothing runs while one is exported, so warn now too.
+    in_graph = torch.compiler.is_compiling() or internals.jit_is_tracing()
+    if not in_graph or internals.is_exporting():
+        warn(message)
+    return active.bounded(weights, staples, message) if in_graph else weights
 
 
 def _coupled(
-    active: ActiveLinks, rho: float | Tensor, *, by_direction: bool, inverse: bool
+    active: ActiveLinks, rho: float | Tensor, *, by_direction: bool, inverse: bool, check: bool
 ) -> tuple[Tensor, Tensor]:
     field, mu = active.field, active.direction
     staples, weights = staple_paths(mu, field.d), field.real("rho", rho)
+    checks_bound = check and not inverse  # the inverse tests the staples themselves
     if not by_direction:
-        return active.coupled([staples], _by_site(active, weights)[..., None], inverse=inverse)
+        weights = _by_site(active, weights, check)[..., None]
+        if checks_bound:
+            weights = _bounded(active, rho, weights, len(staples))
+        return active.coupled([staples], weights, inverse=inverse)
     weights = active.channels_last("rho", weights, "direction", field.d, field.d - 1)
     if weights.shape[-1] == field.d:
         weights = torch.cat([weights[..., :mu], weights[..., mu + 1 :]], weights.ndim - 1)
+    if checks_bound:
+        cause = "the sum of |rho| over the directions is not below 1 / 2"
+        weights = active.bounded(weights, 2, beyond_the_bound(field.function, cause))
     pairs = [staples[2 * k : 2 * k + 2] for k in range(field.d - 1)]
     return active.coupled(pairs, weights, inverse=inverse)
 
@@ -66,6 +105,7 @@ def stout_coupling(
     link_dim: int = -3,
     *,
     by_direction: bool = False,
+    check: bool = True,
 ) -> tuple[Tensor, Tensor]:
     """A stout step on half the links of one direction. All extents must be even.
 
@@ -79,23 +119,18 @@ def stout_coupling(
         by_direction: Whether `rho` instead weighs the two staples in each direction nu: d values,
             of which that for `direction` is unused, or only the other d - 1. To vary by site, they
             take the layout of the links. The absolute values in use must sum to less than 1 / 2.
+        check: Whether to warn of a `rho` beyond that bound on a link that changes, or of an
+            ambiguous shape. Unless `rho` is a number, the call then waits for the device.
 
     Returns:
         A new field like `U`, and the log-determinant of the map for the Haar measure, of shape
         (*batch).
     """
-    options = {"rho": rho, "by_direction": by_direction}
+    options = {"rho": rho, "by_direction": by_direction, "check": check}
     active = ActiveLinks(
         "lattice.stout_coupling", U, link_dim, direction, parity, arguments=options
     )
-    result = _coupled(active, rho, by_direction=by_direction, inverse=False)
-    staples = 2 * (active.field.d - 1)
-    if not isinstance(rho, (Tensor, list, tuple)) and abs(rho) * staples >= 1:
-        warn(
-            f"lattice.stout_coupling: |rho| is not below 1 / {staples}, so the map need not be "
-            "invertible, nor its log-determinant a change of density; use a smaller rho"
-        )
-    return result
+    return _coupled(active, rho, by_direction=by_direction, inverse=False, check=check)
 
 
 @traceable
@@ -129,4 +164,4 @@ def stout_coupling_inverse(
     """
     function, options = "lattice.stout_coupling_inverse", {"rho": rho, "by_direction": by_direction}
     active = ActiveLinks(function, U, link_dim, direction, parity, arguments=options)
-    return _coupled(active, rho, by_direction=by_direction, inverse=True)
+    return _coupled(active, rho, by_direction=by_direction, inverse=True, check=True)

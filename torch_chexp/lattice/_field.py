@@ -7,9 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._runtime import checks
-from .._runtime.lists import from_list
+from .._runtime import checks, size_checks
+from .._runtime.indices import locate
+from .._runtime.lists import LISTS, from_list, without_numpy
 from .._runtime.operators import constant_for
+from ..su._drift import make_unitary
 from ._halos import Halos, Reach
 from ._split import BY_BATCH, WHOLE, Layout, Split, agree_on_call, distributed, field_layout
 
@@ -40,7 +42,8 @@ class Field:
             agree_on_call(function, spread, d, {"U": U, "link_dim": link_dim, **arguments})
         self.links = checks.complex_matrices(function, U)
         self.dtype = U.dtype
-        checks.count(function, "link_dim", link_dim, least=None)
+        if type(link_dim) is not int:
+            link_dim = checks.whole_number(function, "link_dim", link_dim)
         shape, ndim = tuple(U.shape), U.ndim
         self.link_dim = link_dim - ndim if link_dim >= 0 else link_dim
         directions = shape[self.link_dim] if -ndim <= self.link_dim <= -3 else 0
@@ -58,15 +61,11 @@ class Field:
         self.batch = shape[: self.batch_axes]
         first_site_axis = self.batch_axes if self.link_dim == -3 else self.batch_axes + 1
         self.extents = shape[first_site_axis : first_site_axis + self.d]
-        if self.n == 0 or any(extent == 0 for extent in self.extents):
-            raise checks.DomainError(
-                f"{function}: shape {tuple(U.shape)} has no links; extents and N must be at least 1"
-            )
-        if needs_su and self.n == 1:
-            raise checks.DomainError(
-                f"{function}: N = 1 means SU(1), whose only element is 1, and not U(1); for a U(1) "
-                "field work with the angles of the links instead"
-            )
+        _require_links(shape, function, self.link_dim, self.d, needs_su)
+        # An exported program fixes d, and mostly N.
+        if type(self.n) is not int:
+            kind = self.link_dim, self.d, int(needs_su)
+            self.links = size_checks.repeated(self.links, "field", shape, function, *kind)
         self.real_dtype = torch.float64 if U.dtype == torch.complex128 else torch.float32
         self.layout, self.split = field_layout(self.d, self.link_dim), WHOLE
         self.own_batch, self.own_extents = self.batch, self.extents
@@ -81,11 +80,16 @@ class Field:
         return Halos(self.split.sites, self.link_dim, reach, even=even)
 
     def require_even_extents(self) -> None:
-        if any(extent % 2 for extent in self.extents):
-            raise checks.DomainError(
-                f"{self.function}: the lattice {self.extents} has an odd extent, so sites of one "
-                "parity would be neighbours; use even extents"
-            )
+        require_even_extents(self.extents, self.function)
+
+    def unitary_links(self, check: bool) -> Tensor:
+        """Those that a Markov chain starts from. An error is raised on all ranks."""
+        with self.split.together(self.function, always=True):
+            try:
+                return make_unitary(self.links.detach(), bool(check), self.function)
+            except checks.DomainError as error:
+                locate(error, [self.split.joined(self.links, self.layout)])
+                raise
 
     def direction(self, U: Tensor, mu: int) -> Tensor:
         # With a negative axis, DTensor gives the gradient of select the wrong sharding.
@@ -102,13 +106,12 @@ class Field:
     def real(self, name: str, value: Any) -> Tensor:
         """A real parameter as a tensor that can meet the links, after `split.part`."""
         options: dict[str, Any] = {"dtype": self.real_dtype, "device": self.links.device}
-        is_number = isinstance(value, (float, torch.SymFloat, Real))
-        if is_number:
+        if is_number(value):
             # The compiler keeps a number variable in a product, but not in a tensor's constructor.
             if torch.compiler.is_compiling():
                 return constant_for(self.links, torch.ones((), **options) * value)
             return constant_for(self.links, torch.scalar_tensor(float(value), **options))
-        if isinstance(value, (list, tuple)):
+        if isinstance(value, LISTS):
             value = from_list(self.function, value, self.links.device)
         if not isinstance(value, Tensor) or value.is_complex():
             raise TypeError(f"{self.function}: {name} must be real; pass a float or a real tensor")
@@ -125,8 +128,43 @@ class Field:
         return self.split.part(tensor.reshape(()) if tensor.shape == (1,) else tensor, BY_BATCH)
 
 
+def is_number(value: Any) -> bool:
+    return isinstance(value, (float, torch.SymFloat, Real))
+
+
+def _require_links(
+    shape: tuple[int, ...], function: str, link_dim: int, d: int, needs_su: bool
+) -> None:
+    if shape[link_dim] != d:
+        raise checks.DomainError(
+            f"{function}: shape {shape} does not have the d = {d} directions that were traced; "
+            "trace again with a field of this dimension"
+        )
+    if any(size == 0 for size in shape[-3 - d :]):
+        raise checks.DomainError(
+            f"{function}: shape {shape} has no links; extents and N must be at least 1"
+        )
+    if needs_su and shape[-1] == 1:
+        raise checks.DomainError(
+            f"{function}: N = 1 means SU(1), whose only element is 1, and not U(1); for a U(1) "
+            "field work with the angles of the links instead"
+        )
+
+
+size_checks.register("field", _require_links)
+
+
+def require_even_extents(extents: tuple[int, ...], function: str) -> None:
+    if any(extent % 2 for extent in extents):
+        raise checks.DomainError(
+            f"{function}: the lattice {extents} has an odd extent, so sites of one parity would "
+            "be neighbours; use even extents"
+        )
+
+
 def _most_dimensions(U: Any, link_dim: Any) -> int:
     """d, before the arguments have been checked."""
+    link_dim = without_numpy(link_dim)
     is_valid = isinstance(U, Tensor) and type(link_dim) is int and -U.ndim <= link_dim < U.ndim
     return U.shape[link_dim] if is_valid and 2 <= U.shape[link_dim] <= 4 else 4
 

@@ -11,10 +11,10 @@ from .._runtime.native import InLanes, Sites
 from .._runtime.operators import constant_for, like_first
 from .._runtime.waiting import IF_PORTABLE
 from ..linalg._products import times_adjoint
-from ..su._drift import make_unitary, without_drift
+from ..su._drift import without_drift
 from ..su._philox import Draws, draw_key
 from ..su._subgroups import update_subgroups
-from ._field import Field
+from ._field import Field, require_even_extents
 from ._halos import Halos, SplitOperator
 from ._staples import staple_pair
 from ._stencil import Stencil, batch_of, field_axes
@@ -97,6 +97,8 @@ def _sweeps(
     stencil, batch = Stencil(U, link_dim, Sites.PAIRED), batch_of(U, link_dim)
     checks.agree("heatbath", U, (beta, batch), real=True)
     checks.integers("heatbath", U, (key, batch), (index, stencil.shape))
+    if not split:  # a stored program may meet other extents
+        require_even_extents(tuple(stencil.shape[len(batch) :]), "lattice.heatbath")
     if split or not native.supports(U):
         return _sweeps_in_place(U, beta, key, index, overrelaxation, link_dim, split)
     if len(batch) > 1:  # a field with more axes than a launch has could not be in lanes
@@ -157,8 +159,8 @@ def heatbath(
     checks.count(field.function, "overrelaxation", overrelaxation, least=0)
     field.require_even_extents()
     beta, split = field.number("beta", beta).detach().expand(field.own_batch), field.split
+    V = field.unitary_links(check)
     with split.together(field.function, always=True):
-        V = make_unitary(field.links.detach(), bool(check), field.function)
         key = draw_key(field.function, V.device, generator)
     key = constant_for(V, split.from_first(key).expand(field.own_batch))
     index = constant_for(V, split.numbering((*field.batch, *field.extents), (field.d, 0), V.device))

@@ -66,9 +66,9 @@ def _no_action(field: Field, value: Any) -> checks.DomainError:
 
 def _length(field: Field, links: Sequence[int], length: float | Tensor) -> Tensor:
     """In a shape that multiplies the momenta."""
-    by_link = (*links, 1, 1)
-    if isinstance(length, Tensor) and length.ndim == len(by_link) and fits(length.shape, by_link):
-        return field.split.part(field.real("length", length), field.layout)
+    by_link, length = (*links, 1, 1), field.real("length", length)
+    if length.ndim == len(by_link) and fits(length.shape, by_link):
+        return field.split.part(length, field.layout)
     return field.number("length", length)[(..., *[None] * (field.d + 3))]
 
 
@@ -131,8 +131,7 @@ def hmc_step(
     checks.count(field.function, "steps", steps, least=1)
     links, split, action = U.shape[:-2], field.split, _on_blocks(field, action)
     U, length = field.links.detach(), _length(field, links, length)
-    with split.together(field.function, always=True):
-        start = make_unitary(U, bool(check), field.function)
+    start = field.unitary_links(check)
     before = action(start)
     with split.together(field.function, always=True):
         key = draw_key(field.function, U.device, generator)

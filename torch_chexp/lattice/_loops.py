@@ -7,6 +7,7 @@ from itertools import combinations
 import torch
 from torch import Tensor
 
+from .._runtime.checks import whole_number
 from .._runtime.tracing import traceable
 from ..linalg._products import identity_like, times
 from ..linalg._projection import project
@@ -21,7 +22,6 @@ from ._path_arguments import (
     limit,
     read_loops,
     read_paths,
-    whole_number,
 )
 from ._paths.operator import path_sums
 from ._split import BY_BATCH, field_layout

@@ -1,7 +1,6 @@
 """Checks the paths that users pass, and writes them as the JSON of a plan."""
 
 import json
-import operator
 from collections.abc import Sequence
 from itertools import islice
 from typing import Any
@@ -9,6 +8,7 @@ from typing import Any
 import torch
 
 from .._runtime import checks
+from .._runtime.checks import whole_number
 from ._field import Field
 
 Path = Sequence[Sequence[int]]
@@ -17,14 +17,6 @@ CheckedPath = list[tuple[int, int]]
 # Planning takes some seconds at these limits.
 MAX_STEPS = MAX_MATRICES = 16384
 MAX_WEIGHTS = 1 << 20
-
-
-def whole_number(function: str, name: str, value: Any, least: int | None = None) -> int:
-    """A plain int, also of a tensor or of a size that the compiler keeps symbolic."""
-    if type(value) is not int and hasattr(value, "tolist"):
-        value = value.tolist()
-    checks.count(function, name, value, least)
-    return operator.index(value)
 
 
 def direction_of(field: Field, direction: Any) -> int:

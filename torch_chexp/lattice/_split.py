@@ -44,6 +44,10 @@ class Whole:
         """Adds the shares of the ranks in a value for each lattice."""
         return x
 
+    def anywhere(self, condition: Tensor) -> Tensor:
+        """For a warning. If ranks share lattices, it is true on all if it is true on one."""
+        return condition
+
     def from_first(self, x: Tensor, *, of_lattice: bool = False) -> Tensor:
         """What the first rank holds, or the first of those that share these lattices."""
         return x
@@ -162,6 +166,11 @@ class Split(Whole):
 
     def summed(self, x: Tensor) -> Tensor:
         return collectives.summed(x, groups_of(self._site_lines))
+
+    def anywhere(self, condition: Tensor) -> Tensor:
+        if not self.sites:
+            return condition
+        return collectives.summed(condition.sum(), groups_of(self._lines)) > 0
 
     def from_first(self, x: Tensor, *, of_lattice: bool = False) -> Tensor:
         pairs = zip(self._lines, self._axes)

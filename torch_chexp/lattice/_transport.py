@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._runtime import checks
-from .._runtime.lists import from_list
+from .._runtime.lists import LISTS, from_list
 from .._runtime.operators import constant_for
 from .._runtime.tracing import traceable
 from ._field import Field
@@ -52,7 +52,7 @@ def _weights(
     function: str, weight: Any, field: Tensor, split: Whole, d: int, sizes: tuple[int, int]
 ) -> Tensor:
     """weight[out, *sizes] for each lattice of `field`, in its dtype."""
-    if isinstance(weight, (list, tuple)):
+    if isinstance(weight, LISTS):
         weight = from_list(function, weight, field.device)
     checks.dense(function, weight)
     if weight.ndim != 3 or weight.shape[0] == 0 or tuple(weight.shape[1:]) != sizes:
@@ -128,7 +128,7 @@ def bilinear(A: Tensor, B: Tensor, weight: Tensor, link_dim: int = -3) -> Tensor
             function, spread, sites, {"A": A, "B": B, "weight": weight, "link_dim": link_dim}
         )
     left, right = checks.complex_matrices(function, A), checks.complex_matrices(function, B)
-    checks.count(function, "link_dim", link_dim, least=None)
+    link_dim = checks.whole_number(function, "link_dim", link_dim)
     axis = link_dim - A.ndim if link_dim >= 0 else link_dim
     # Channels do not tell d. Where they stand last, any two axes before them serve as the sites.
     d = 2 if axis == -3 else -3 - axis

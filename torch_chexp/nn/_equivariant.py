@@ -6,14 +6,9 @@ import torch
 from torch import Tensor
 
 from .. import lattice
-from .._runtime.checks import DomainError
-from ..lattice._path_arguments import (
-    MAX_WEIGHTS,
-    Path,
-    limit,
-    read_paths,
-    whole_number,
-)
+from .._runtime.checks import DomainError, whole_number
+from .._runtime.lists import without_numpy
+from ..lattice._path_arguments import MAX_WEIGHTS, Path, limit, read_paths
 
 _Device = torch.device | str | int | None
 
@@ -31,7 +26,7 @@ class _Layer(torch.nn.Module):
         if not (dtype.is_complex or dtype.is_floating_point):
             raise DomainError(f"{name}: dtype is {dtype}; pass a complex or floating-point one")
         self.weight = torch.nn.Parameter(torch.empty(shape, dtype=dtype, device=device))
-        self.link_dim = link_dim
+        self.link_dim = without_numpy(link_dim)
         self.reset_parameters()
 
     def reset_parameters(self) -> None:

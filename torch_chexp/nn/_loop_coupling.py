@@ -6,12 +6,15 @@ import torch
 from torch import Tensor
 
 from .._runtime import checks
+from .._runtime.checks import whole_number
+from .._runtime.lists import without_numpy
 from .._runtime.tracing import traceable
-from ..lattice._active_links import ActiveLinks
-from ..lattice._path_arguments import CheckedPath, Path, read_paths, whole_number
-from ._stout import as_parameter
+from ..lattice._active_links import ActiveLinks, beyond_the_bound
+from ..lattice._path_arguments import CheckedPath, Path, read_paths
+from ._stout import first_value
 
 _NAME = "nn.LoopCoupling"
+_TOO_LARGE = beyond_the_bound(_NAME, "the sum of a link's absolute weights is not below 1")
 
 
 def _check_is_frozen(k: int, path: CheckedPath, direction: int, period: int) -> None:
@@ -44,13 +47,20 @@ def _frozen_links(U: Tensor, where: Sequence[int]) -> Tensor:
 
 @traceable
 def _coupled(
-    U: Tensor, weight: Tensor, paths: Sequence[Path], where: Sequence[int], inverse: bool
+    U: Tensor,
+    weight: Tensor,
+    paths: Sequence[Path],
+    where: Sequence[int],
+    inverse: bool,
+    check: bool = True,
 ) -> tuple[Tensor, Tensor]:
-    active = _active(U, where, weight=weight, paths=paths, inverse=inverse)
+    active = _active(U, where, weight=weight, paths=paths, inverse=inverse, check=check)
     groups = [[path] for path in read_paths(_NAME, paths, active.field.d)]
     weight = active.channels_last(
         "weight", active.field.real("weight", weight), "path", len(groups)
     )
+    if check and not inverse:  # the inverse tests the paths themselves
+        weight = active.bounded(weight, 1, _TOO_LARGE)
     return active.coupled(groups, weight, inverse=inverse)
 
 
@@ -70,7 +80,11 @@ class LoopCoupling(torch.nn.Module):
             `lattice.loop_traces`. It sees the field with the active links set to zero.
         period: An even number that divides the extents. With 4, rectangles are frozen too.
         link_dim: The axis of the d directions, which may also stand just before the sites.
+        check: Whether `forward` warns of weights that are too large for the layer to be invertible,
+            for which it waits for the device.
     """
+
+    check = True  # for pickles that lack it
 
     def __init__(
         self,
@@ -81,13 +95,15 @@ class LoopCoupling(torch.nn.Module):
         *,
         period: int = 2,
         link_dim: int = -3,
+        check: bool = True,
     ) -> None:
         super().__init__()
         self.period = whole_number(_NAME, "period", period, least=2)
         if self.period % 2:
             raise checks.DomainError(f"{_NAME}: period is {period}; pass an even number")
         self.direction = whole_number(_NAME, "direction", direction)
-        self.parity, self.link_dim = whole_number(_NAME, "parity", parity), link_dim
+        self.parity = whole_number(_NAME, "parity", parity)
+        self.link_dim, self.check = without_numpy(link_dim), check
         checks.count(_NAME, "direction", self.direction, least=0, most=3)
         checks.count(_NAME, "parity", self.parity, least=0, most=self.period - 1)
         checked = read_paths(_NAME, paths, d=4)
@@ -97,13 +113,12 @@ class LoopCoupling(torch.nn.Module):
         self.weight = weight if isinstance(weight, torch.nn.Module) else self._parameter(weight)
 
     def _parameter(self, weight: float | Sequence[float] | Tensor) -> torch.nn.Parameter:
-        count, value = len(self.paths), as_parameter(weight, learnable=False).data
+        count, value = len(self.paths), first_value(_NAME, weight)
         if value.is_complex() or value.shape not in ((), (count,)):
             raise checks.DomainError(
                 f"{_NAME}: weight is {value.dtype} of shape {tuple(value.shape)}; pass a real "
                 f"number, one for each of the {count} paths, or a module"
             )
-        value = value if value.is_floating_point() else value.double()
         return torch.nn.Parameter(value.expand(count).clone())
 
     def _apply_to(self, U: Tensor, *, inverse: bool) -> tuple[Tensor, Tensor]:
@@ -112,7 +127,7 @@ class LoopCoupling(torch.nn.Module):
             weight = self.weight(_frozen_links(U, where))
         else:
             weight = self.weight.real  # Module.to(a complex dtype) makes it complex too
-        return _coupled(U, weight, self.paths, where, inverse)
+        return _coupled(U, weight, self.paths, where, inverse, self.check)
 
     def forward(self, U: Tensor) -> tuple[Tensor, Tensor]:
         return self._apply_to(U, inverse=False)

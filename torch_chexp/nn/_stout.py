@@ -1,27 +1,37 @@
 """Stout smearing and couplings as layers."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from .. import lattice
+from .._runtime.lists import from_list, without_numpy
 from .._runtime.tracing import traceable
 from ..lattice._active_links import ActiveLinks
 
+_NAME = "nn.StoutCoupling"
 
-def as_parameter(rho: float | Sequence[float] | Tensor, learnable: bool) -> torch.nn.Parameter:
-    # Numbers are kept in double precision, so that they are the ones that were given.
-    value = (
-        rho.detach().clone() if isinstance(rho, Tensor) else torch.tensor(rho, dtype=torch.float64)
-    )
+
+def first_value(function: str, given: float | Sequence[float] | Tensor) -> Tensor:
+    """Of a parameter. Numbers are kept in double precision, so that they are the ones given."""
+    if not isinstance(given, Tensor):
+        items = list(given) if isinstance(given, Sequence) else given
+        given = from_list(function, items, torch.get_default_device())
+    value = given.detach().clone()
+    return value if value.is_floating_point() or value.is_complex() else value.double()
+
+
+def _parameter(function: str, rho: float | Tensor, learnable: bool) -> torch.nn.Parameter:
+    value = first_value(function, rho)
+    if value.is_complex() and not value.is_meta and value.imag.any():
+        raise TypeError(f"{function}: rho must be real; pass a float or a real tensor")
     return torch.nn.Parameter(value, requires_grad=learnable)
 
 
 @traceable
 def _frozen_links(U: Tensor, direction: int, parity: int, link_dim: int) -> Tensor:
-    return ActiveLinks("nn.StoutCoupling", U, link_dim, direction, parity).zeroed()
+    return ActiveLinks(_NAME, U, link_dim, direction, parity).zeroed()
 
 
 class StoutSmear(torch.nn.Module):
@@ -43,8 +53,8 @@ class StoutSmear(torch.nn.Module):
         link_dim: int = -3,
     ) -> None:
         super().__init__()
-        self.rho = as_parameter(rho, learnable)
-        self.steps, self.link_dim = steps, link_dim
+        self.rho = _parameter("nn.StoutSmear", rho, learnable)
+        self.steps, self.link_dim = without_numpy((steps, link_dim))
 
     def forward(self, U: Tensor) -> Tensor:
         # Module.to(a complex dtype) makes real parameters complex too.
@@ -66,9 +76,11 @@ class StoutCoupling(torch.nn.Module):
         learnable: Whether the parameter gets a gradient. A module is left as it is.
         link_dim: The axis of the d directions, which may also stand just before the sites.
         by_direction: Whether `rho` has one value for each direction of the staples.
+        check: Whether `forward` warns of a `rho` that is too large for the layer to be invertible,
+            for which it waits for the device.
     """
 
-    by_direction = False  # for pickles that lack it
+    by_direction, check = False, True  # for pickles that lack them
 
     def __init__(
         self,
@@ -79,23 +91,21 @@ class StoutCoupling(torch.nn.Module):
         learnable: bool = True,
         link_dim: int = -3,
         by_direction: bool = False,
+        check: bool = True,
     ) -> None:
         super().__init__()
-        self.by_direction = by_direction
-        self.rho = rho if isinstance(rho, torch.nn.Module) else as_parameter(rho, learnable)
-        self.direction, self.parity, self.link_dim = direction, parity, link_dim
+        self.by_direction, self.check = by_direction, check
+        self.rho = rho if isinstance(rho, torch.nn.Module) else _parameter(_NAME, rho, learnable)
+        self.direction, self.parity, self.link_dim = without_numpy((direction, parity, link_dim))
 
     def _rho(self, U: Tensor) -> Tensor:
         if not isinstance(self.rho, torch.nn.Module):
             return self.rho.real
         return self.rho(_frozen_links(U, self.direction, self.parity, self.link_dim))
 
-    def _apply_to(self, U: Tensor, coupling: Callable[..., Any]) -> tuple[Tensor, Tensor]:
-        where = self.direction, self.parity, self.link_dim
-        return coupling(U, self._rho(U), *where, by_direction=self.by_direction)
-
     def forward(self, U: Tensor) -> tuple[Tensor, Tensor]:
-        return self._apply_to(U, lattice.stout_coupling)
+        given = U, self._rho(U), self.direction, self.parity, self.link_dim
+        return lattice.stout_coupling(*given, by_direction=self.by_direction, check=self.check)
 
     def inverse(self, U: Tensor) -> tuple[Tensor, Tensor]:
         """Undoes `forward`.
@@ -106,7 +116,8 @@ class StoutCoupling(torch.nn.Module):
         Returns:
             The field that `forward` maps there, and the log-determinant of this inverse map.
         """
-        return self._apply_to(U, lattice.stout_coupling_inverse)
+        given = U, self._rho(U), self.direction, self.parity, self.link_dim
+        return lattice.stout_coupling_inverse(*given, by_direction=self.by_direction)
 
     def extra_repr(self) -> str:
         return f"direction={self.direction}, parity={self.parity}, link_dim={self.link_dim}"
