@@ -5,8 +5,8 @@ from pathlib import Path
 
 import gauge_files as files
 import pytest
-import samples
 import torch
+from loading import field, refused
 
 import torch_chexp as ch
 
@@ -35,10 +35,6 @@ def written(tmp_path):
         return tmp_path / "field"
 
     return write
-
-
-def field(n=3, extents=(2, 4, 6, 2)):
-    return samples.group(*extents, 4, n=n).contiguous()
 
 
 @pytest.mark.skipif(not SHARED.is_dir(), reason="../shared/data is absent")
@@ -120,12 +116,6 @@ def test_many_chunks_with_signs_and_zero_links(name, written):
     assert torch.equal(found, U.to(found.dtype))
 
 
-def refused(path, cause, **options):
-    with pytest.raises(ch.DomainError, match=cause) as caught:
-        ch.io.load(path, **options)
-    assert str(caught.value).startswith(f"io.load: {path}: ")
-
-
 def test_links_alone_need_their_extents(written):
     U = field(4)
     for number in ">c8", ">c16":
@@ -180,7 +170,7 @@ def test_other_refusals(written, tmp_path):
         (files.nersc(U, DIMENSION_4=None), "DIMENSION_4 is missing"),
         (files.nersc(U, DATATYPE="4D_WILSON_FERMION"), "WILSON_FERMION"),
         (files.nersc(U, NOTE="\nDIMENSION_1 = 4"), "two values"),
-        (files.nersc(U) + b"\0", "needs"),
+        (files.nersc(U) + b"x", "needs"),
         (
             files.nersc(U, CHECKSUM=None, PLAQUETTE=None)[: -U.nbytes * 5 // 9],
             "truncated",

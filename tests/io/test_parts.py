@@ -1,9 +1,11 @@
 """Each rank reads and writes its own part of a file."""
 
+import gzip
 import os
 from unittest import mock
 
 import gauge_files as files
+import numpy as np
 import pytest
 import samples
 import torch
@@ -15,12 +17,7 @@ from torch_chexp.io._contents import Source
 
 pytestmark = pytest.mark.slow
 
-WRITERS = {
-    "nersc": files.nersc,
-    "ildg": lambda U: files.lime(*files.ildg_records(U)),
-    "milc": files.milc,
-    "openqcd": files.openqcd,
-}
+WRITERS = {name: files.WRITERS[name] for name in ("nersc", "ildg", "milc", "openqcd")}
 
 
 def check_parts(folder, U):
@@ -41,6 +38,16 @@ def check_parts(folder, U):
             assert read <= found.to_local().nbytes * (2 if format == "openqcd" else 1), format
             ch.io.save(folder / "saved", found, format=format)
             assert torch.equal(ch.io.load(folder / "saved"), U.to(found.dtype)), (spread, format)
+
+
+def check_gzip(folder, U):
+    spread = Spread((2, 2), (0, 2))
+    where = {"mesh": spread.mesh, "placements": np.array(spread.placements)}
+    for format in WRITERS:
+        found = ch.io.load(folder / f"{format}.gz", extents=np.array(U.shape[:4]), **where)
+        spread.assert_close(found, U.to(found.dtype), format, tolerance=0)
+    ch.io.save(folder / "saved.gz", found, format="openqcd")
+    assert gzip.decompress((folder / "saved.gz").read_bytes())[24:] == files.openqcd(U)[24:]
 
 
 def check_errors(folder, U):
@@ -76,9 +83,11 @@ def check_errors(folder, U):
 def test_four_ranks(tmp_path):
     U = samples.group(6, 4, 6, 10, 4, n=3).contiguous()
     for format, write in WRITERS.items():
-        (tmp_path / format).write_bytes(write(U))
+        (tmp_path / format).write_bytes(data := write(U))
+        (tmp_path / f"{format}.gz").write_bytes(gzip.compress(data + b"\n"))
     changed = bytearray(files.milc(U))
     changed[-4] ^= 1
     (tmp_path / "changed").write_bytes(changed)
-    run_on_ranks(4, [check_parts, check_errors], tmp_path, U)
-    assert sorted(os.listdir(tmp_path)) == sorted([*WRITERS, "changed", "saved"])
+    run_on_ranks(4, [check_parts, check_gzip, check_errors], tmp_path, U)
+    packed = [f"{name}.gz" for name in (*WRITERS, "saved")]
+    assert sorted(os.listdir(tmp_path)) == sorted([*WRITERS, *packed, "changed", "saved"])

@@ -8,16 +8,12 @@ from xml.etree import ElementTree
 import gauge_files as files
 import numpy as np
 import pytest
-import samples
 import torch
+from loading import field
 
 import torch_chexp as ch
 
-FORMATS = ["nersc", "ildg", "milc", "openqcd"]
-
-
-def field(n=3, extents=(2, 4, 6, 2)):
-    return samples.group(*extents, 4, n=n).contiguous()
+FORMATS = ["nersc", "ildg", "scidac", "milc", "openqcd"]
 
 
 @pytest.fixture

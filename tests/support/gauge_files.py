@@ -57,6 +57,17 @@ def milc(U, order="<"):
     return struct.pack(order + "5i64si2I", 20103, *U.shape[:4], b"today", 0, *sums) + data
 
 
+def old_milc(U, order="<", integer="i"):
+    """Of the versions 1 to 4."""
+    header = struct.pack(f"{order}5{integer}2f", 59354, *U.shape[:4], 6.0, 0.0125)
+    return header + b"".join(sites(U, order + "c8"))
+
+
+def milc_of_1996(U, order="<"):
+    header = struct.pack(order + "8i200si2f", 53546, *U.shape[:4], 244, 0, 7, b"Wilson", 2, 6, 0)
+    return header + b"junk" + b"".join(sites(U, order + "c8"))
+
+
 def openqcd(U):
     X, Y, Z, T = extents = U.shape[:4]
     links, parts = U.numpy().astype("<c16"), [struct.pack("<4id", T, X, Y, Z, 3 * plaquette(U))]
@@ -67,13 +78,21 @@ def openqcd(U):
     return b"".join(parts)
 
 
-def lime(*records):
-    def record(name, data):
+def lime(*records, padded=True):
+    """Each record is a type, data, and perhaps flags."""
+
+    def record(name, data, flags=0):
         data = data.encode() if isinstance(data, str) else data
-        header = struct.pack(">IHHQ128s", 0x456789AB, 1, 0, len(data), name.encode())
-        return header + data + bytes(-len(data) % 8)
+        header = struct.pack(">IHHQ128s", 0x456789AB, 1, flags, len(data), name.encode())
+        return header + data + bytes(-len(data) % 8 * padded)
 
     return b"".join(record(*each) for each in records)
+
+
+def message(*records):
+    """With the flags that mark its first and last record."""
+    last = len(records) - 1
+    return [(*x, 0x8000 * (k == 0) + 0x4000 * (k == last)) for k, x in enumerate(records)]
 
 
 def scidac_checksum(data):
@@ -93,14 +112,22 @@ def ildg_records(U, number=">c16", rows=None):
     return [("ildg-format", xml), ("ildg-binary-data", b"".join(data)), scidac_checksum(data)]
 
 
-def scidac_records(U, number=">c16"):
+def scidac_records(U, number=">c16", **elements):
     data, dims = sites(U, number), " ".join(map(str, U.shape[:4]))
-    record = (
-        f"<precision>{'D' if number == '>c16' else 'F'}</precision><colors>{U.shape[-1]}</colors>"
-    )
+    elements = {"precision": "D" if "16" in number else "F", "colors": U.shape[-1]} | elements
+    record = "".join(f"<{name}>{x}</{name}>" for name, x in elements.items() if x is not None)
     return [
         ("scidac-private-file-xml", f"<scidacFile><dims>{dims} </dims></scidacFile>\0"),
         ("scidac-private-record-xml", f"<scidacRecord>{record}</scidacRecord>\0"),
         ("scidac-binary-data", b"".join(data)),
         scidac_checksum(data),
     ]
+
+
+WRITERS = {
+    "nersc": nersc,
+    "ildg": lambda U: lime(*ildg_records(U)),
+    "scidac": lambda U: lime(*scidac_records(U)),
+    "milc": milc,
+    "openqcd": openqcd,
+}

@@ -3,7 +3,7 @@
 import math
 import os
 import stat
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence, Set
 from contextlib import contextmanager
 from typing import Any
 
@@ -13,12 +13,14 @@ from torch import Tensor
 
 from .._runtime import agreement, blocks, checks, native
 from .._runtime.collectives import lines_of
+from .._runtime.warning import warn
 from ..lattice._field import Field
 from ..lattice._path_arguments import whole_number
+from . import _gzip
 from ._checksums import Checksum
-from ._contents import Contents, Extents, Source, Unfit, corrupt
+from ._contents import Contents, Extents, Readable, Source, Unfit, corrupt
 from ._decoding import decoded
-from ._formats import FORMATS, new_checksum, over_ranks
+from ._formats import new_checksum, over_ranks, read_header
 from ._orders import Block, Chunk, OddSiteChunk
 from ._plaquette import plaquette
 
@@ -26,16 +28,12 @@ Path = str | os.PathLike[str]
 DTYPES = {32: torch.complex64, 64: torch.complex128}
 # How far the plaquettes of two codes may differ by rounding, in each precision.
 _NOISE = {32: 1e-6, 64: 1e-12}
-_IF_PLAQUETTE_DIFFERS = {
-    "openqcd": "it is corrupt, or has DDalphaAMG's layout, or has Schroedinger functional "
-    "boundaries, which need check=False"
-}
 
 
 def path_of(function: str, path: Any) -> str:
     if not isinstance(path, (str, bytes, os.PathLike)):
         raise TypeError(f"{function}: path is {type(path).__name__}; pass a str or a pathlib.Path")
-    return os.fsdecode(path)
+    return os.path.expanduser(os.fsdecode(path))
 
 
 @contextmanager
@@ -46,28 +44,33 @@ def naming(function: str, path: str) -> Iterator[None]:
         raise checks.DomainError(f"{function}: {path}: {cause}") from None
 
 
+def _listed(items: Any) -> Any:
+    return items.tolist() if hasattr(items, "tolist") else items
+
+
 def _extents(function: str, extents: Any) -> Extents | None:
     if extents is None:
         return None
-    if not hasattr(extents, "__len__") or len(extents) != 4:
+    extents = _listed(extents)
+    if isinstance(extents, (Set, Mapping)) or not hasattr(extents, "__len__") or len(extents) != 4:
         raise checks.DomainError(f"{function}: extents is {extents!r}; pass (x, y, z, t)")
     return tuple(whole_number(function, "an extent", extent, least=1) for extent in extents)
 
 
 @contextmanager
-def _opened(path: str, extents: Extents | None, check: bool) -> Iterator[tuple[Source, Contents]]:
+def _opened(
+    path: str, extents: Extents | None, *, check: bool, verify: bool
+) -> Iterator[tuple[Source, Contents]]:
     if not stat.S_ISREG(os.stat(path).st_mode):  # opening a pipe might never return
         raise Unfit("it is no regular file; pass the path of one")
     with open(path, "rb", buffering=0) as file:
-        source = Source(file, os.fstat(file.fileno()).st_size, extents, check)
-        start = source.read(0, 64)
-        known = (x.module for x in FORMATS.values() if x.module.recognises(start, source.length))
-        if not (module := next(known, None)):
-            raise Unfit(
-                f"its {source.length} bytes are in none of the formats {', '.join(FORMATS)}; "
-                "unpack or convert it"
-            )
-        contents = module.read(source)
+        readable: Readable = file
+        length = os.fstat(file.fileno()).st_size
+        if file.read(len(_gzip.MAGIC)) == _gzip.MAGIC:
+            readable = unpacked = _gzip.Unpacked(file)
+            length = unpacked.length
+        source = Source(readable, length, extents, check, verify)
+        contents = read_header(source)
         if extents not in (None, contents.extents):
             raise Unfit(f"its lattice is {contents.extents}, not {extents}; leave out `extents`")
         yield source, contents
@@ -91,12 +94,12 @@ def _read_block(
         for first, count in chunk.runs:
             run, filled = data[filled : filled + count], filled + count
             source.read_into(contents.offset + first * record_bytes, run.reshape(-1).data)
-            if source.check and contents.checksum:
+            if source.verify and contents.checksums:
                 checksum.add(first, run)
         with np.errstate(all="ignore"):
             links = decoded(data, storage, target.dtype)
             if source.check and not np.isfinite(links).all():
-                raise Unfit("a link is not finite, so it is corrupt; check=False loads it anyway")
+                raise Unfit("a link is not finite; get a new copy, or pass check=False to load it")
             chunk.place(target, links)
     return U
 
@@ -111,19 +114,35 @@ def _noise(field: Field, precision: int) -> float:
     return typical * _NOISE[32 if rough or field.dtype == torch.complex64 else precision]
 
 
-def _verify(field: Field, contents: Contents, checksum: Checksum) -> None:
-    if contents.checksum and (found := over_ranks(checksum, field)) != contents.checksum:
-        ours, stated = (" ".join(f"{x:08x}" for x in xs) for xs in (found, contents.checksum))
-        raise corrupt(f"its checksum is {stated}, but that of its links is {ours}")
+def _why_plaquettes_differ(contents: Contents) -> str:
+    if contents.format == "openqcd":
+        return (
+            "it has Schroedinger functional boundaries, which need check=False, or DDalphaAMG's "
+            "layout, which cannot be read, or else it is damaged"
+        )
+    if contents.checksums:
+        return (
+            "the checksum holds, so check the extents and the plaquette in the header, or pass "
+            "check=False"
+        )
+    return "the links are damaged, or the header is wrong, for which pass check=False"
+
+
+def _verify(path: str, field: Field, contents: Contents, checksum: Checksum) -> None:
+    if contents.checksums and (found := over_ranks(checksum, field)) not in contents.checksums:
+        ours, stated = (" ".join(f"{x:08x}" for x in xs) for xs in (found, contents.checksums[0]))
+        if contents.owns_checksum:
+            raise corrupt(f"its checksum is {stated}, but that of its links is {ours}")
+        warn(
+            f"{field.function}: {path}: the checksum {stated} seems to be another field's, but "
+            "fits none in the file, so the links are not verified; get a new copy"
+        )
     if contents.plaquette:
         value, noise = plaquette(field, field.dtype), _noise(field, contents.storage.precision)
         if not abs(value - contents.plaquette.value) <= contents.plaquette.rounding + noise:
-            cause = _IF_PLAQUETTE_DIFFERS.get(
-                contents.format, "it is corrupt, unless its header is, for which pass check=False"
-            )
             raise Unfit(
                 f"its header gives the plaquette {contents.plaquette.value:.14g}, but its links "
-                f"give {value:.14g}; {cause}"
+                f"give {value:.14g}; {_why_plaquettes_differ(contents)}"
             )
 
 
@@ -156,13 +175,13 @@ def load(
     mesh: Any = None,
     placements: Sequence[Any] | None = None,
 ) -> Tensor:
-    """Reads a NERSC, ILDG, SciDAC, MILC or openQCD file, whatever its name.
+    """Reads a NERSC, ILDG, SciDAC, MILC or openQCD file, whatever its name, also from gzip.
 
     The links are as stored: nothing is made unitary again.
 
     Args:
-        path: The file.
-        extents: (x, y, z, t), for a LIME file that does not state them.
+        path: The file; `~` is the home folder.
+        extents: (x, y, z, t), for a file that does not state them.
         dtype: torch.complex64 or torch.complex128; by default the file's precision.
         device: Where the result goes; by default torch's, or that of `mesh`.
         check: Whether to verify the checksum and the plaquette, where the file has them, and that
@@ -176,7 +195,7 @@ def load(
     Raises:
         DomainError: If the file is truncated, corrupt or of another kind.
     """
-    function = "io.load"
+    function, placements, check = "io.load", _listed(placements), bool(check)
     if hasattr(mesh, "get_coordinate"):
         if not lines_of(mesh):
             raise checks.DomainError(f"{function}: this rank is outside `mesh`; skip the call here")
@@ -192,7 +211,8 @@ def load(
         device = torch.device(device)
         if mesh is not None and device.type != mesh.device_type:
             raise checks.DomainError(f"{function}: `mesh` is not on {device}; leave out `device`")
-        with naming(function, path), _opened(path, sizes, bool(check)) as (source, contents):
+        opened = _opened(path, sizes, check=check, verify=check)
+        with naming(function, path), opened as (source, contents):
             n, checksum = contents.storage.n, new_checksum(contents)
             shape = *contents.extents, 4, n, n
             block = blocks.own_block(shape, [] if mesh is None else lines_of(mesh), axes)[:4]
@@ -202,16 +222,18 @@ def load(
     with agreement.together(function, mesh), naming(function, path):
         field = Field(function, U, -3, draws=True, file=repr(contents))
         if check:
-            _verify(field, contents, checksum)
+            _verify(path, field, contents, checksum)
     return U.to(device) if mesh is None else U
 
 
 def info(path: Path, *, extents: Sequence[int] | None = None) -> dict[str, Any]:
-    """Describes a gauge file by its header, without loading the links.
+    """Describes a gauge file by its header, without loading or verifying the links.
+
+    A gzip file is read to its end, since nothing else tells its length.
 
     Args:
-        path: The file.
-        extents: (x, y, z, t), for a LIME file that does not state them.
+        path: The file; `~` is the home folder.
+        extents: (x, y, z, t), for a file that does not state them.
 
     Returns:
         A dict of `format` ("nersc", "ildg", "scidac", "milc" or "openqcd"), `extents`
@@ -222,7 +244,7 @@ def info(path: Path, *, extents: Sequence[int] | None = None) -> dict[str, Any]:
     """
     function = "io.info"
     path, sizes = path_of(function, path), _extents(function, extents)
-    with naming(function, path), _opened(path, sizes, check=True) as (_, contents):
+    with naming(function, path), _opened(path, sizes, check=True, verify=False) as (_, contents):
         return {
             "format": contents.format,
             "extents": contents.extents,

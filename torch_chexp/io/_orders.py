@@ -72,8 +72,9 @@ class OddSiteChunk(Chunk):
     def of(
         cls, extents: Extents, block: Block, link_bytes: int, *, beyond: int = 0
     ) -> Iterator[Chunk]:
+        # In the file's order, since going back in a gzip file is slow.
         axes = [
-            np.arange(start, start + min(length + beyond, extent)) % extent
+            np.sort(np.arange(start, start + min(length + beyond, extent)) % extent)
             for (start, length), extent in zip(block, extents)
         ]
         boxes = _boxes([axes[3], *axes[:3]], block, 4 * link_bytes)

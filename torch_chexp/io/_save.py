@@ -14,19 +14,21 @@ from torch import Tensor
 
 from .._runtime.warning import warn
 from ..lattice._field import Field
+from . import _gzip
 from ._checksums import Checksum
 from ._contents import MAX_TEXT_BYTES, Contents, Storage, Unfit
 from ._formats import FORMATS, new_checksum, over_ranks
 from ._load import DTYPES, Path, naming, path_of
+from ._metadata import as_texts
 from ._plaquette import plaquette
 
 _NAME = "io.save"
-_WRITABLE = "nersc", "ildg", "milc", "openqcd"
 
 
 def _contents(field: Field, format: str, header: Mapping[str, Any] | None) -> Contents:
-    if format not in _WRITABLE:
-        raise Unfit(f"format is {format!r}; pass one of {', '.join(_WRITABLE)}")
+    if not isinstance(format, str) or format.lower() not in FORMATS:
+        raise Unfit(f"format is {format!r}; pass one of {', '.join(FORMATS)}")
+    format = format.lower()
     if field.d != 4 or field.batch or field.n < 2:
         raise Unfit(
             f"a file cannot hold the batch {field.batch} of lattices {field.extents} with N = "
@@ -34,9 +36,9 @@ def _contents(field: Field, format: str, header: Mapping[str, Any] | None) -> Co
         )
     if header is not None and not isinstance(header, Mapping):
         raise TypeError(f"{_NAME}: header is {type(header).__name__}; pass a dict of texts")
-    texts = {str(key): str(value) for key, value in (header or {}).items()}
-    precision = 64 if field.dtype == torch.complex128 else 32
-    real = FORMATS[format].module.real_for(field.n, field.extents, precision, texts)
+    module, precision = FORMATS[format].module, 64 if field.dtype == torch.complex128 else 32
+    real = module.real_for(field.n, field.extents, precision)
+    texts = module.entries(as_texts(header or {}))
     contents = Contents(format, field.extents, Storage(field.n, field.n, real), 0, texts)
     if contents.storage.precision < precision:
         warn(
@@ -78,11 +80,13 @@ def _replacing(path: str, field: Field) -> Iterator[str]:
             yield new
         with _together(path, field):
             if split.is_first():
+                if path.lower().endswith(".gz"):
+                    _gzip.pack_in_place(new)
                 with suppress(FileNotFoundError):
                     shutil.copymode(target, new)
                 os.replace(new, target)
     except OSError as error:
-        if error.filename == new:
+        if str(error.filename).startswith(new):
             error.filename = path
         raise
     finally:
@@ -124,14 +128,15 @@ def save(
     """Writes a gauge file with whole matrices. It replaces `path` only once it is complete.
 
     Args:
-        path: The file.
+        path: The file; `~` is the home folder. A name that ends in ".gz" is compressed by gzip.
         U: A finite field U[x, y, z, t, mu, N, N]. Of a DTensor, all ranks make this call and write
             their parts, for which they need one file system.
-        format: "nersc" or "ildg", which keep the precision of `U` and take any N. Or for N = 3
-            "milc", which rounds to single precision with a warning, or "openqcd", which has double
-            precision and even extents.
-        header: Entries of your own, for "nersc" and "ildg". `info` returns them as text. Those that
-            describe the links are ignored.
+        format: "nersc", "ildg" or "scidac", which keep the precision of `U` and take any N. Or for
+            N = 3 "milc", which rounds to single precision with a warning, or "openqcd", which has
+            double precision and even extents.
+        header: Entries of your own, or those from `info`, which returns them as text. Those that
+            the format needs to describe the links are replaced. "milc" holds only "time_stamp",
+            and "openqcd" none.
         link_dim: The axis of the directions, which may also stand first.
 
     Returns:
@@ -147,9 +152,10 @@ def save(
         field = Field(_NAME, U.movedim(link_dim, -3), -3, needs_su=False)
     with torch.no_grad(), naming(_NAME, path):
         contents = _contents(field, format, header)
-        frame, measures = FORMATS[format].module.frame, _measures(field, contents)
-        contents.offset, checksum = len(frame(contents, *measures)[0]), new_checksum(contents)
-        if contents.offset > MAX_TEXT_BYTES:
+        frame, measures = FORMATS[contents.format].module.frame, _measures(field, contents)
+        before, after = frame(contents, *measures)
+        contents.offset, checksum = len(before), new_checksum(contents)
+        if max(len(before), len(after)) > MAX_TEXT_BYTES:
             raise Unfit(f"the header exceeds {MAX_TEXT_BYTES} bytes; shorten it")
         end = contents.offset + 4 * math.prod(field.extents) * contents.storage.link_bytes
         with _replacing(path, field) as new, open(new, "r+b") as file:
@@ -158,7 +164,7 @@ def save(
                     if field.split.is_first(of_copies=True):
                         file.seek(offset)
                         file.write(run.data)
-            contents.checksum = over_ranks(checksum, field)
+            contents.checksums = [over_ranks(checksum, field)]
             if field.split.is_first():
                 for offset, text in zip((0, end), frame(contents, *measures)):
                     file.seek(offset)
