@@ -5,6 +5,7 @@ with a jvp breaks compilation, and custom_op.register_autograd has no forward mo
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from operator import itemgetter
 from typing import TYPE_CHECKING, Any
@@ -77,6 +78,11 @@ class Rules:
     composite: Callable[..., Any] | None = None
 
 
+def _recording() -> AbstractContextManager[Any]:
+    """As enable_grad, which alone records nothing if backward is called in inference mode."""
+    return torch.inference_mode(False) if torch.is_inference_mode_enabled() else torch.enable_grad()
+
+
 def _pull_back(
     function: Callable[..., tuple[Tensor, ...]], inputs: list[Tensor], gradients: tuple[Tensor, ...]
 ) -> Sequence[Tensor]:
@@ -84,14 +90,15 @@ def _pull_back(
     # inside a checkpoint.
     differentiable = torch.is_grad_enabled()
     if not internals.transforms_are_active():
-        with torch.enable_grad():
+        with _recording():
             views = [x.view_as(x) for x in inputs]
-            if all(x.requires_grad for x in views):
-                pairs = [(y, g) for y, g in zip(function(*views), gradients) if y.requires_grad]
-                outputs, incoming = zip(*pairs)
-                return torch.autograd.grad(
-                    outputs, views, incoming, create_graph=differentiable, materialize_grads=True
-                )
+            results = function(*views) if all(x.requires_grad for x in views) else None
+        if results is not None:
+            pairs = [(y, g) for y, g in zip(results, gradients) if y.requires_grad]
+            outputs, incoming = zip(*pairs)
+            return torch.autograd.grad(
+                outputs, views, incoming, create_graph=differentiable, materialize_grads=True
+            )
     return torch.func.vjp(function, *inputs)[1](gradients)
 
 
@@ -187,6 +194,8 @@ class Derivative:
         tangents = forward and any(map(internals.has_tangent, tensors))
         if not tangents and not (reverse and any(x.requires_grad for x in tensors)):
             return internals.below_autograd(overload, keyset, args)
+        if tangents:
+            args = *map(internals.with_matching_tangent, tensors), *args[self._tensors :]
         if not self.record or (tangents and self._composite):
             return self._composite(*args)
 

@@ -45,6 +45,15 @@ def constant_for(x: Tensor, constant: Tensor) -> Tensor:
     return DTensor.from_local(constant, x.device_mesh)  # type: ignore[attr-defined]
 
 
+def number_for(x: Tensor, number: Any) -> Any:
+    """`number` in a form for arithmetic with `x`. Under torch.func, a Python float would give an
+    `x` without axes a tangent in double precision."""
+    if x.ndim or isinstance(number, Tensor) or not internals.transforms_are_active():
+        return number
+    # The compiler keeps a number variable in a product, but not in a tensor's constructor.
+    return constant_for(x, torch.ones((), dtype=x.dtype, device=x.device) * number)
+
+
 def _signature(schema: str) -> Signature:
     name, parameters, results = re.split(r"\(|\) -> ", schema, maxsplit=2)
     types, names = zip(*(parameter.split() for parameter in parameters.split(",")))

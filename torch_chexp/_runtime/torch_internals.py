@@ -24,7 +24,7 @@ try:
     _BelowAutograd = torch._C._AutoDispatchBelowAutograd
     _AFTER_AUTOGRAD = torch._C._after_autograd_keyset
     _Exclude = torch._C._SetExcludeDispatchKeyGuard
-    _unpack_dual = torch._unpack_dual
+    _make_dual, _unpack_dual = torch._make_dual, torch._unpack_dual
     _dispatch_keys = torch._C._dispatch_keys
     _included_keys = torch._C._dispatch_tls_local_include_set
     _function_modes = torch._C._is_torch_function_mode_enabled
@@ -79,6 +79,7 @@ __all__ = [
     "set_forward_grad_enabled",
     "shard_by_all_arguments",
     "transforms_are_active",
+    "with_matching_tangent",
 ]
 
 
@@ -182,6 +183,16 @@ def has_tangent(x: Tensor) -> bool:
         return False
     # A compiled graph enters a dual level without telling forward_ad, so ask the tensor.
     return _unpack_dual(x, 0).tangent is not None
+
+
+def with_matching_tangent(x: Tensor) -> Tensor:
+    """Under torch.func, arithmetic of a tensor without axes and a Python float gives a tangent in
+    double precision, whatever that of the value. The kernels need both alike."""
+    value, tangent = _unpack_dual(x, 0)
+    if tangent is None or tangent.dtype == x.dtype:
+        return x
+    # A tangent is copied into the layout of its value, which fails if that is expanded.
+    return _make_dual(value.contiguous(), tangent.to(x.dtype), 0)
 
 
 def is_transformed() -> bool:

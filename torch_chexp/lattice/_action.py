@@ -7,7 +7,7 @@ from torch.compiler import is_dynamo_compiling
 from .._runtime import checks, native
 from .._runtime import torch_internals as internals
 from .._runtime.autograd import Call, Rules, Signature, node
-from .._runtime.operators import Operator, like_first
+from .._runtime.operators import Operator, like_first, number_for
 from .._runtime.waiting import FOR_RANKS
 from ..linalg._products import inner, times
 from ._field import shifted, site_sum
@@ -168,4 +168,5 @@ def action(U: Tensor, coupling: float | Tensor, link_dim: int, split: str) -> Te
         # The node keeps it as a constant, out of reach of autograd's check for later changes.
         constant = coupling.clone() if isinstance(coupling, Tensor) else coupling
         return _record(_value_and_gradient, U, constant, link_dim)
-    return plaquette_deficit(U, link_dim, split=split) * coupling
+    deficit = plaquette_deficit(U, link_dim, split=split)
+    return deficit * number_for(deficit, coupling)

@@ -4,7 +4,7 @@ from torch import Tensor
 
 from .._runtime import checks, native
 from .._runtime.autograd import rules_from
-from .._runtime.operators import like_first
+from .._runtime.operators import like_first, number_for
 from .._runtime.tracing import traceable
 from .._runtime.waiting import IF_PORTABLE
 from .._runtime.warning import warn, warn_if
@@ -25,7 +25,8 @@ STABILITY_LIMIT = 2.5127
 def _composite_step(U: Tensor, step_size: Tensor, link_dim: int, split: str = "") -> Tensor:
     X, halos = U, Halos(split, link_dim)
     for weight, carry in STAGES:
-        loops = times_adjoint(halos.around(uniform_staples, U, step_size * weight, link_dim), U)
+        size = step_size * number_for(step_size, weight)
+        loops = times_adjoint(halos.around(uniform_staples, U, size, link_dim), U)
         X = loops + X * carry if carry else loops
         U = move(U, X)
     return U

@@ -5,6 +5,7 @@ import math
 from torch import Tensor
 
 from .._runtime import checks
+from .._runtime.operators import number_for
 from .._runtime.tracing import traceable
 from . import _action, _clover, _improved_action, _staples
 from ._field import Field
@@ -112,7 +113,7 @@ def gauge_action(
 
 def _clover_square(field: Field, *, dual: bool, over: float) -> Tensor:
     square = _clover.square(field.links, dual, field.link_dim, split=field.split.sites)
-    return field.total(square / over)
+    return field.total(square / number_for(square, over))
 
 
 @traceable
