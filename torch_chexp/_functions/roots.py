@@ -95,7 +95,8 @@ def _root_derivative(call: Call, dH: Tensor) -> Tensor:
     if not call.inverse:
         return lyapunov(R, change)
     # Products with R commute with solving. In this order no step leaves the range of floats early.
-    return -times(R, times(times(lyapunov(R, times(R, change)), R), R))
+    # In the vectorised Hessians of torch.autograd, the tangent of a complex -x has no real view.
+    return times(R, times(times(lyapunov(R, times(R, change * -1)), R), R))
 
 
 square_root = Operator(

@@ -152,7 +152,9 @@ def _flow(
 # All derivatives are those of one function, Re <G, flow(U, time, c1)>, of these four. Packed into a
 # real vector for each lattice, any number of directions fits into one operand.
 def _packed(U: Tensor, G: Tensor, time: Tensor, c1: Tensor) -> Tensor:
-    fields = [torch.view_as_real(x.resolve_conj()).flatten(time.ndim) for x in (U, G)]
+    # Not flatten, which the vectorised Jacobians of torch.autograd lack.
+    shape = *time.shape, 2 * math.prod(U.shape[time.ndim :])
+    fields = [torch.view_as_real(x.resolve_conj()).reshape(shape) for x in (U, G)]
     return torch.cat([*fields, time[..., None], c1[..., None]], time.ndim)
 
 

@@ -20,9 +20,11 @@ from ._staples import above_and_below, by_direction
 from ._stencil import Stencil, batch_of, field_axes
 
 
+# Complex fields are never negated here, nor by the gradient of a subtraction. In torch.autograd's
+# vectorised forward mode, the tangent of the result would have no real view.
 def _difference(near: Tensor, across: Tensor, mu: int, nu: int, d: int) -> Tensor:
     above, below = above_and_below(near, across, near, mu, nu, d)
-    return above - below
+    return above.add(below, alpha=-1)
 
 
 def _strengths(U: Tensor, link_dim: int) -> list[Tensor]:
@@ -35,7 +37,7 @@ def _strengths(U: Tensor, link_dim: int) -> list[Tensor]:
 
 
 def _partners(F: list[Tensor], dual: bool) -> list[Tensor]:
-    return [F[5], -F[4], F[3], F[2], -F[1], F[0]] if dual else F
+    return [F[5], F[4] * -1, F[3], F[2], F[1] * -1, F[0]] if dual else F
 
 
 def _composite_forward(

@@ -13,7 +13,7 @@ from ._stencil import batch_of
 
 
 def _weights(U: Tensor, factor: Tensor, c1: Tensor, link_dim: int) -> Tensor:
-    pair = torch.broadcast_tensors(factor * (1 - 8 * c1), factor * c1)
+    pair = factor * (1 - 8 * c1), factor * c1
     weights = checks.as_complex(torch.stack(pair, pair[0].ndim))
     return weights[..., None, :, None].expand(*batch_of(U, link_dim), 1, 2, 1)
 

@@ -17,8 +17,10 @@ from ._paths.operator import path_sums
 from ._stencil import Stencil, batch_of, field_axes
 
 
-def _weight(weights: Tensor, mu: int, nu: int) -> Tensor:
-    return weights[(..., mu, nu, *[None] * (weights.shape[-1] + 2))]
+def _weighted(links: Tensor, weights: Tensor, mu: int, nu: int) -> Tensor:
+    # The gradient of a complex product fails in torch.autograd's vectorised forward mode.
+    weight = weights[(..., mu, nu, *[None] * (weights.shape[-1] + 3))]
+    return torch.view_as_complex(torch.view_as_real(links.resolve_conj()) * weight)
 
 
 def above_and_below(
@@ -47,7 +49,7 @@ def by_direction(plane: Callable[[int, int], Tensor], d: int, link_dim: int) -> 
 def _composite_staples(U: Tensor, weights: Tensor, link_dim: int) -> Tensor:
     u, d = U.unbind(link_dim), U.shape[link_dim]
     return by_direction(
-        lambda mu, nu: staple_pair(u[nu], u[mu], u[nu], mu, nu, d) * _weight(weights, mu, nu),
+        lambda mu, nu: _weighted(staple_pair(u[nu], u[mu], u[nu], mu, nu, d), weights, mu, nu),
         d,
         link_dim,
     )
@@ -57,7 +59,7 @@ def _composite_adjoint(U: Tensor, weights: Tensor, G: Tensor, link_dim: int) -> 
     u, g, d = U.unbind(link_dim), G.unbind(link_dim), U.shape[link_dim]
 
     def plane(mu: int, nu: int) -> Tensor:
-        across, sideways = g[mu] * _weight(weights, mu, nu), g[nu] * _weight(weights, nu, mu)
+        across, sideways = _weighted(g[mu], weights, mu, nu), _weighted(g[nu], weights, nu, mu)
         return (
             staple_pair(sideways, u[mu], u[nu], mu, nu, d)
             + staple_pair(u[nu], across, u[nu], mu, nu, d)

@@ -52,7 +52,10 @@ class _Evaluation:
         if term.operation is Operation.IDENTITY:
             return self.zero(1) + identity_like(self.inputs[0])
         if term.operation is Operation.PRODUCT:
-            result = times(*torch.broadcast_tensors(*factors))
+            # Not broadcast_tensors, which the vectorised Jacobians of torch.autograd lack.
+            a, b = factors
+            shape = b.shape if a.shape[axis] == 1 else a.shape
+            result = times(a.expand(shape), b.expand(shape))
             return result if result.shape[axis] == term.width else result.sum(axis, keepdim=True)
         if term.weights:
             w, (a,) = self.numbers(term.weights), factors
