@@ -11,6 +11,7 @@ import samples
 import torch
 
 import torch_chexp as ch
+from torch_chexp._runtime import threads
 
 pytestmark = pytest.mark.slow
 
@@ -179,7 +180,7 @@ globals()[sys.argv[1]]()
 """
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="GNU OpenMP is what hangs")
+@pytest.mark.skipif(not threads._has_gnu_openmp(), reason="only GNU OpenMP hangs")
 @pytest.mark.parametrize("scene", ["usual", "old_openmp", "late_import", "fork_server"])
 def test_torch_operations_between_the_kernels_survive_a_fork(scene):
     support = Path(samples.__file__).parent

@@ -17,8 +17,7 @@ import torch
 from .. import _C
 
 _FORKED_WITHOUT_EXEC = 0x40  # in the flags of a Linux process
-# GNU's runtime ends its workers for either kind. The hard one would reset the settings of LLVM's.
-_OMP_PAUSE_SOFT = 1
+_OMP_PAUSE_HARD = 2
 
 
 def _address(symbol: str) -> int:
@@ -27,6 +26,11 @@ def _address(symbol: str) -> int:
         return ctypes.cast(ctypes.CDLL(torch._C.__file__)[symbol], ctypes.c_void_p).value or 0
     except (OSError, AttributeError):
         return 0
+
+
+def _has_gnu_openmp() -> bool:
+    """The runtimes of LLVM and Intel start anew in a child by themselves."""
+    return torch.backends.openmp.is_available() and not _address("__kmpc_fork_call")
 
 
 def _was_forked() -> bool:
@@ -62,21 +66,22 @@ def borrow() -> None:
             "on one thread; install a torch from PyPI",
             stacklevel=2,
         )
-    has_openmp = torch.backends.openmp.is_available()
-    if has_openmp and not has_pool:
+    if not has_pool and _has_gnu_openmp():
         torch.set_num_threads(1)
+    has_openmp = has_pool and torch.backends.openmp.is_available()
     _C.use_threads(
         count=count,
         parallel_for=_address("torch_parallel_for") if has_pool else 0,
-        openmp_team=_address("GOMP_parallel") if has_pool and has_openmp else 0,
+        openmp_team=_address("GOMP_parallel") if has_openmp else 0,
     )
 
 
 def _before_fork() -> None:
     # Ending the workers of a stale pool would wait for them too.
-    pause = _address("omp_pause_resource_all") if _pool_owner == os.getpid() else 0
+    can_pause = _pool_owner == os.getpid() and _has_gnu_openmp()
+    pause = _address("omp_pause_resource_all") if can_pause else 0
     function = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_int)
-    _forking.has_ended_workers = bool(pause) and function(pause)(_OMP_PAUSE_SOFT) == 0
+    _forking.has_ended_workers = bool(pause) and function(pause)(_OMP_PAUSE_HARD) == 0
 
 
 def _in_child() -> None:
