@@ -108,9 +108,11 @@ def check_an_index_that_cannot_be_known():
     spread, compiled = Spread((2,), (0,)), torch.compile(ch.logm_su, backend="aot_eager")
     with pytest.raises(ch.DomainError, match=r"index \(1,\) .*this rank's block"):
         compiled(spread(A))
+    if torch.__version__ < "2.7":
+        return  # its gloo gathers no complex tensors
     # Torch chooses how to make the matrices whole.
     with pytest.raises(ch.DomainError, match=r"index \(1,\) (is|of this rank's block)"):
-        ch.logm_su(Spread((2,), (1,))(A.real.contiguous()) + 0j)
+        ch.logm_su(Spread((2,), (1,))(A))
 
 
 def test_two_ranks():

@@ -12,6 +12,7 @@ from torch_chexp import lattice
 pytestmark = [
     pytest.mark.filterwarnings("error::UserWarning"),
     pytest.mark.filterwarnings("ignore:.*torch.jit.* is deprecated"),
+    pytest.mark.filterwarnings("ignore:.*(get_attr|does not reference)"),  # export in torch 2.6
 ]
 
 STAPLES = [[(1, s), (0, 1), (1, -s)] for s in (1, -1)]
