@@ -56,6 +56,16 @@ def test_open_storage_of_links_that_are_not_all_unitary(number):
     for links in 3 * U, 0.01 * U, opened:
         assert_loads(files.nersc(links, number, FLOATING_POINT=None, **UNCHECKED), links)
     assert_verified(files.nersc(U, number, FLOATING_POINT=None), U)
+    # Two rows in single precision have the length of one in double.
+    assert_loads(files.nersc(3 * U, number, FLOATING_POINT=None, DATATYPE="4D_SU2_GAUGE"), 3 * U)
+
+
+@pytest.mark.parametrize("format", ["nersc", "ildg", "openqcd"])
+def test_saved_numbers_of_any_size_come_back(format, tmp_path):
+    for scale in 0, 1e-30, 1e-15, 1e5, 1e20:
+        ch.io.save(tmp_path / "field", links := scale * cold(3), format=format)
+        for padding in b"", b"\n":
+            assert_loads((tmp_path / "field").read_bytes() + padding, links)
 
 
 @pytest.mark.parametrize("n", [2, 3, 5])
@@ -64,6 +74,7 @@ def test_lime_with_an_open_byte_order_or_precision(n):
     for number in ">c16", "<c16", ">c8", "<c8":
         for left_out in {}, {"precision": None}, {"colors": None}, {"precision": "", "colors": 0}:
             assert_verified(files.lime(*files.scidac_records(U, number, **left_out)), U)
+        assert_verified(files.lime(*files.ildg_records(3 * U, number)), 3 * U)
         assert_loads(files.lime(files.ildg_records(U, number)[1]), U, extents=SMALL)
 
 
@@ -93,6 +104,7 @@ def test_garbage_without_a_checksum_is_refused():
     # The zero that this pushes past the end looks like padding.
     data = files.nersc(U.cfloat(), **UNCHECKED)
     assert_refused(data[:-3000] + b"\r" + data[-3000:], "too large or small")
+    assert_refused(data[: -U.nbytes] + data[1 - U.nbytes :], "truncated")
     with file_of(header + noise) as path:
         assert ch.io.load(path, check=False).shape == U.shape
 

@@ -63,7 +63,8 @@ def read(source: Source) -> Contents:
     if has_site_list:
         raise Unfit("its sites are in the order of MILC's nodes; save it anew with save_serial")
     extents = checked_extents(sizes)
-    claim = Claim(3, [f"{kind.order}f4", f"{kind.order}f8"], is_verified=bool(checksums))
+    single, double = [f"{kind.order}f4"], [f"{kind.order}f8"]
+    claim = Claim(3, single, rare_reals=double, is_verified=bool(checksums))
     offset, storage = find_links(source, [offset], source.length, extents, claim)
     return Contents("milc", extents, storage, offset, header, checksums)
 

@@ -18,7 +18,7 @@ from ._storage import Claim, find_links
 
 _FIRST_READ, _MOST_BLANKS = 4096, 80
 _BEGIN = re.compile(rb"(?:\xef\xbb\xbf)?(?:[^\0]*?[\r\n])??[ \t]{0,80}BEGIN_HEADER", re.I)
-_END = rb"[\r\n][ \t]{0,80}(END_HEADER)"
+_END = rb"[\r\n][ \t]{0,80}END_HEADER"
 _DATATYPE = re.compile(r"4D_SU([0-9]{1,3}|NC?)_GAUGE(?:_([0-9]{1,3}|NC?)X([0-9]{1,3}|NC?))?")
 _NUMBERS = re.compile(r"(?:IEEE)?(32|64)?(?:(BIG|BE)|(LITTLE|SMALL|LE))?(?:ENDIAN)?")
 _DIMENSIONS = [f"DIMENSION_{k}" for k in (1, 2, 3, 4)]
@@ -28,8 +28,8 @@ def recognises(start: bytes, length: int) -> bool:
     return bool(_BEGIN.match(start))
 
 
-def _header_text(source: Source) -> tuple[str, list[int]]:
-    """Also where the links may begin, since they can begin with a byte that looks like a blank."""
+def _header_text(source: Source) -> tuple[str, range]:
+    """Also where the links may begin, since blanks after it may be their first bytes."""
     for size, line_end in (
         (_FIRST_READ, rb"[ \t]{0,80}(?:\r?\n|\r(?=.))"),
         (MAX_TEXT_BYTES, rb"[ \t]{0,80}(?:\r?\n|\r)"),
@@ -42,11 +42,12 @@ def _header_text(source: Source) -> tuple[str, list[int]]:
         if len(text) == source.length:
             raise corrupt(f"its {len(text)} bytes have no END_HEADER")
         raise Unfit(f"its first {len(text)} bytes, the limit, have no END_HEADER; check the header")
-    after = source.read(end.end(), _MOST_BLANKS)
-    last = end.end() + len(after) - len(after.lstrip())
     begin = _BEGIN.match(text)
     lines = text[begin.end() if begin else 0 : end.start()]
-    return decoded_text(lines), [end.end(), *range(end.end(1), last + 1)]
+    # Where lines end in CR alone, a final LF is the first byte of the links.
+    offset = end.end() - (b"\n" not in lines and end[0].endswith(b"\r\n"))
+    after = source.read(offset, _MOST_BLANKS)
+    return decoded_text(lines), range(offset, offset + len(after) - len(after.lstrip()) + 1)
 
 
 def _lines(text: str) -> list[tuple[str, str]]:

@@ -19,8 +19,11 @@ def recognises(start: bytes, length: int) -> bool:
     *extents, trace = _HEADER.unpack_from(start)
     if any(extent < 2 or extent % 2 for extent in extents):
         return False
-    is_whole = (length - _HEADER.size) / math.prod(extents) in (4 * _SU3.link_bytes, _SPINOR_BYTES)
-    return is_whole or (max(extents) <= _LIKELY_EXTENT and abs(trace) < _LIKELY_EXTENT)
+    site_bytes = (length - _HEADER.size) / math.prod(extents)
+    if site_bytes in (4 * _SU3.link_bytes, _SPINOR_BYTES):
+        return True
+    has_room = site_bytes > 4 * _SU3.link_bytes
+    return max(extents) <= _LIKELY_EXTENT and (has_room or abs(trace) < _LIKELY_EXTENT)
 
 
 def read(source: Source) -> Contents:

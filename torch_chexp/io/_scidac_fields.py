@@ -79,7 +79,7 @@ def _claim(ildg: str, scidac: str) -> tuple[Claim, str]:
         or "1" in (_xml.value(scidac, "globaldata"), _xml.value(scidac, "recordtype"))
     )
     # The standards want big-endian numbers, but no record says so.
-    reals = [f"{order}f{size}" for size in sizes or (8, 4) for order in "><"]
+    reals = [f"{order}f{size}" for order in "><" for size in sizes or (8, 4)]
     claim = Claim(n, reals, left_out, says_links=bool(n) and not is_in_doubt)
     return claim, what if is_in_doubt else ""
 

@@ -18,7 +18,9 @@ from ._contents import Extents, Source, Storage, Unfit, has_shrunk
 REALS = ">f4", "<f4", ">f8", "<f8"
 _USUAL_N = range(2, 17)
 _SAMPLE_LINKS, _SAMPLE_ROWS, _SAMPLE_BYTES = 16, 8, 1 << 16  # at each of three places
-_UNITARY_WITHIN, _MODERATE_UP_TO = 1e-3, 1e12
+_UNITARY_WITHIN = 1e-3
+# For a link's largest number. Misread bytes have any exponent, or are denormal.
+_MODERATE = {32: (1e-30, 1e12), 64: (1e-100, 1e60)}
 
 
 class Claim(NamedTuple):
@@ -27,6 +29,7 @@ class Claim(NamedTuple):
     n: int | None
     reals: Sequence[str]
     rows_left_out: Sequence[int] = (0,)
+    rare_reals: Sequence[str] = ()  # against the format's rules, so only for unitary links
     says_links: bool = True  # if not, only unitary matrices count as links
     is_verified: bool = False  # whether a checksum or a plaquette would expose a wrong choice
 
@@ -34,7 +37,7 @@ class Claim(NamedTuple):
         is_any_n = self.n in (None, 3)  # some codes call every group SU(3)
         return (
             (is_any_n or storage.n == self.n)
-            and storage.real in self.reals
+            and storage.real in (*self.reals, *self.rare_reals)
             and storage.n - storage.rows in self.rows_left_out
         )
 
@@ -68,7 +71,8 @@ def _look_of(data: bytes, storage: Storage) -> _Look | None:
         largest = abs(rows).max((1, 2))
     if 2 * (defects < _UNITARY_WITHIN).sum() > len(rows):
         return _Look.UNITARY
-    is_moderate = (largest > 1 / _MODERATE_UP_TO) & (largest < _MODERATE_UP_TO)
+    least, most = _MODERATE[storage.precision]
+    is_moderate = (largest > least) & (largest < most)
     return _Look.MODERATE if 4 * is_moderate.sum() >= 3 * len(rows) else _Look.WILD
 
 
@@ -134,12 +138,12 @@ def _misfit(
 def find_links(
     source: Source, offsets: Sequence[int], end: int, extents: Extents, claim: Claim
 ) -> tuple[int, Storage]:
-    """Which of the `offsets` the links begin at, and their storage. The first is the usual one."""
-    links, used = 4 * math.prod(extents), source.padding_start(min(offsets), end)
+    """Which of the rising `offsets` the links begin at, and their storage."""
+    links, used = 4 * math.prod(extents), source.padding_start(offsets[0], end)
     # A later one comes first, since links hardly begin with several blanks.
     candidates = [
         (offset, storage)
-        for offset in sorted(set(offsets), reverse=True)
+        for offset in reversed(offsets)
         for storage in _fitting(claim, links, used - offset, end - offset)
     ]
     look = cache(lambda offset, storage: _look(source, offset, links, storage))
@@ -154,8 +158,10 @@ def find_links(
                     f"as {storage}; correct the header, unless the file is truncated"
                 )
     stated = [x for x in allowed if x[1] in claim.stated()]
+    stated.sort(key=lambda x: -x[1].rows)  # as only unitary links can do without a row
     if not source.check and not claim.says_links:
-        stated += [x for x in allowed if x[0] + links * x[1].link_bytes == end]
+        exact = (x for x in allowed if x[0] + links * x[1].link_bytes == end)
+        stated += [x for x in exact if x[1].real in claim.reals]
     if claim.says_links or not source.check:
         moderate = [x for x in stated if look(*x) is _Look.MODERATE]
         unchecked = [x for x in stated if x[0] == offsets[0]]
