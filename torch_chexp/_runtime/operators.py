@@ -46,9 +46,9 @@ def constant_for(x: Tensor, constant: Tensor) -> Tensor:
 
 
 def number_for(x: Tensor, number: Any) -> Any:
-    """`number` in a form for arithmetic with `x`. Under torch.func, a Python float would give an
+    """`number` in a form for arithmetic with `x`. In forward mode, a Python float could give an
     `x` without axes a tangent in double precision."""
-    if x.ndim or isinstance(number, Tensor) or not internals.transforms_are_active():
+    if x.ndim or isinstance(number, Tensor) or not internals.is_transformed():
         return number
     # The compiler keeps a number variable in a product, but not in a tensor's constructor.
     return constant_for(x, torch.ones((), dtype=x.dtype, device=x.device) * number)

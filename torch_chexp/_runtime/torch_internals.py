@@ -186,8 +186,8 @@ def has_tangent(x: Tensor) -> bool:
 
 
 def with_matching_tangent(x: Tensor) -> Tensor:
-    """Under torch.func, arithmetic of a tensor without axes and a Python float gives a tangent in
-    double precision, whatever that of the value. The kernels need both alike."""
+    """Arithmetic of a tensor without axes and a Python float can give a tangent in double
+    precision, whatever that of the value. The kernels need both alike."""
     value, tangent = _unpack_dual(x, 0)
     if tangent is None or tangent.dtype == x.dtype:
         return x
