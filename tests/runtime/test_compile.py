@@ -6,6 +6,7 @@ import sys
 import pytest
 import torch
 from catalogue import FUNCTIONS, along_a_plane, close, every_function, fields, real_view
+from parameter_catalogue import every_parameter, single
 from recording import Recorder
 from torch._dynamo.exc import BackendCompilerFailed
 from torch.func import grad, hessian, jvp, vmap
@@ -76,15 +77,9 @@ def test_with_every_size_symbolic(f):
         close(*(torch.autograd.grad(y, x, expected)[0] for y in (result, expected)))
 
 
-# Long chains of operators that other functions cover. Their Hessians are slow to compile.
-LONG = ("topological_charge", "CayleyHamilton", "wilson_flow", "stout_coupling_inverse")
-LONG += ("hex_smear", "nhyp_smear", "field_strength", "wilson_loop", "polyakov_loop")
-LONG += ("path_products", "gauge_transform", "staples_apart", "bilinear")
-LONG += ("spectral_map", "stout_coupling", "stout", "stout_inverse", "eig", "svd")
-
-
 def transforms_case(f, backend):
-    is_usual = f.name not in LONG and (backend == "inductor") == (f.name in WITH_CODE)
+    """CI compiles each function with one of the back ends."""
+    is_usual = (backend == "inductor") == (f.name in WITH_CODE)
     marks = [pytest.mark.thorough if is_usual else pytest.mark.exhaustive]
     return pytest.param(f, backend, id=f"{f.name}-{backend}", marks=marks)
 
@@ -105,6 +100,31 @@ def test_compiling_around_transforms(f, compiler):
     compiled = torch.compile(transforms, fullgraph=True, backend=compiler)
     for result, expected in zip(compiled(x, t), transforms(x, t)):
         close(result, expected, 1e-9)
+
+
+def check_compiled_transforms_in_single_precision(function, x):
+    def transforms(x):
+        loss = grad(lambda x: real_view(function(x)).square().sum())
+        return jvp(function, (x,), (x * x,))[1], loss(x)
+
+    compiled = torch.compile(transforms, fullgraph=True, backend="aot_eager")
+    for result, expected in zip(compiled(x), transforms(x)):
+        assert result.dtype.to_real() == torch.float32
+        close(result, expected, 1e-5)
+
+
+@pytest.mark.thorough
+@every_parameter
+def test_compiling_around_transforms_in_a_parameter(f):
+    U = single(f.sample(1)[0])
+    check_compiled_transforms_in_single_precision(lambda x: f.call(U, x), torch.tensor(f.value))
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("name", ["wilson_action", "topological_charge"])
+def test_compiling_around_transforms_of_a_result_without_axes(name):
+    f = next(f for f in FUNCTIONS if f.name == name)
+    check_compiled_transforms_in_single_precision(f.call, single(f.sample(1)[0]))
 
 
 WITHOUT_DERIVATIVE = ("one_link_third", "series_length", "make_unitary", "random_", "heatbath")
