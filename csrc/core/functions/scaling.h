@@ -121,25 +121,29 @@ CHEXP_INLINE Mask<Real<T>> is_lopsided(const Matrix<T, S>& x, const Real<T>& nor
   return shared * V(16) < norm_squared;
 }
 
-// +1 or -1 if the spectrum of X is nearly real and led by one eigenvalue of that sign, or else 0.
+// If the spectrum of X lies near a line and is led by one eigenvalue: the sign of that one's real
+// part. Otherwise 0. The eigenvalue points along tr X^3 / tr X^2.
 template <class T, class S>
 CHEXP_INLINE Real<T> leading_sign(const Matrix<T, S>& x, const Real<T>& norm_squared) {
   using V = Real<T>;
-  V half_squares(0);  // Re tr X^2 / 2
-  for_index(x.n, [&](int i) { half_squares = dot_add(conj(x(i, i)), x(i, i), half_squares); });
-  half_squares = half_squares * V(0.5);
-  for_pairs(x.n,
-            [&](int i, int j) { half_squares = dot_add(conj(x(i, j)), x(j, i), half_squares); });
-  const auto nearly_real = half_squares * V(4) > norm_squared;
-  if (!any(nearly_real)) return V(0);
-  const V unit = V(1) / sqrt(norm_squared);
-  const T cubes = sum_entries<T>(x.n, [&](int i, int j, const T& sum) {
-    T square = constant<T>(0);
-    for_index(x.n, [&](int k) { square = mul_add(x(i, k), x(k, j), square); });
-    return mul_add(square, x(j, i) * unit, sum);
-  });
-  const V skew = select(nearly_real, real(cubes) * V(5), V(0));
-  return select(skew > norm_squared, V(1), select(skew < -norm_squared, V(-1), V(0)));
+  T squares = constant<T>(0);
+  for_pairs(x.n, [&](int i, int j) { squares = mul_add(x(i, j), x(j, i), squares); });
+  squares = squares + squares;
+  for_index(x.n, [&](int i) { squares = mul_add(x(i, i), x(i, i), squares); });
+  const V unit_squared = V(1) / norm_squared;
+  squares = squares * unit_squared;
+  // Within a degree of the imaginary axis, as in su(N), there is no sign to find.
+  const auto imaginary = magnitude(squares) < real(squares) * V(-33.0 / 32);
+  const auto on_a_line = abs_squared(squares) > V(0.25) && !imaginary;
+  if (!any(on_a_line)) return V(0);
+  const V unit = sqrt(unit_squared);
+  const T cubes = unit_squared * sum_entries<T>(x.n, [&](int i, int j, const T& sum) {
+                    T square = constant<T>(0);
+                    for_index(x.n, [&](int k) { square = mul_add(x(i, k), x(k, j), square); });
+                    return mul_add(square, x(j, i) * unit, sum);
+                  });
+  const V sign = select(dot_add(squares, cubes, V(0)) > V(0), V(1), V(-1));
+  return select(on_a_line && abs_squared(cubes) > V(0.04), sign, V(0));
 }
 
 // Whether stiff.h can take shift + X: it must be real, and not too large.
@@ -158,7 +162,8 @@ CHEXP_INLINE Mask<Real<T>> fits_wide_lanes(const Matrix<T, S>& x, const T& shift
 
 }  // namespace detail
 
-// Turns A into X in place. `coefficient_limit` is the most squarings that coefficients may take.
+// Turns A into X in place. `coefficient_limit` is the most squarings that coefficients may take, so
+// every later rule may only raise the number of matrix squarings.
 template <Exponent Kind, class T, class S>
 CHEXP_OUTLINE Scaling<T> scale_exponent(Matrix<T, S>& x, int coefficient_limit) {
   using V = Real<T>;
@@ -210,8 +215,8 @@ CHEXP_OUTLINE Scaling<T> scale_exponent(Matrix<T, S>& x, int coefficient_limit) 
       if ((x.n == 3 || x.n == 4) && any(squarings > V(1))) {
         const V sign = select(unusual, V(0), detail::leading_sign(x, plan.norm_squared));
         // Squared coefficients cancel where the leading mode decays.
-        plan.matrix_squarings =
-            select(sign < V(0), max(squarings - V(1), V(0)), plan.matrix_squarings);
+        const V least = select(sign < V(0), squarings - V(1), V(0));
+        plan.matrix_squarings = max(plan.matrix_squarings, least);
         // Where it grows, the result takes the whole error of its eigenvalue.
         if (is_single<V>)
           least_stiff = select(sign > V(0) && real(shift) > V(0), V(3), least_stiff);
