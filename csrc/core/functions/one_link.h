@@ -126,11 +126,12 @@ CHEXP_OUTLINE W bessel_determinant(Vector<W, S>& slopes, V& condition, const Bes
 }
 
 // The last l that matters. det R_l falls with l, so the weights |det S|^l / l!^N can decide.
+// A derivative of order k keeps the terms up to l = k even where det S is zero.
 template <class V>
 CHEXP_INLINE int last_order(const V& determinant_size, int n, double precision) {
   V weight(1), peak(1);
   int l = 0;
-  while (l < 2 || any(weight > peak * V(precision))) {
+  while (l < 3 || any(weight > peak * V(precision))) {
     ++l;
     weight = weight * determinant_size * V(std::pow(double(l), double(-n)));
     peak = max(peak, weight);
