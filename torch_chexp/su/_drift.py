@@ -1,4 +1,4 @@
-"""Keeps rounding errors from carrying links off the group, and their signs and zeros intact."""
+"""Keeps rounding errors from carrying links off the group, and their phases and zeros intact."""
 
 import math
 
@@ -11,25 +11,32 @@ from .._runtime.operators import Operator, like_first
 from .._runtime.waiting import IF_CHECKED_OR_PORTABLE
 from ..linalg._portable import decompose, matmul
 
-_MAX_DRIFT, _MAX_DEFECT = 256, 1e-3  # as in csrc/core/matrices/group.h
+# As in csrc/core/matrices/group.h.
+_MAX_DRIFT, _MAX_DEFECT = 256, 1e-3
+_MAX_PHASE_BY_DEFECT, _MAX_PHASE_BY_ROUNDING = 8, 32
 
 
-def _newton_step(U: Tensor, limit: float) -> tuple[Tensor, Tensor]:
-    """Squares each defect that is below `limit`, and says which were."""
+def _square_defect(
+    U: Tensor, limit: float, has_real_determinant: Tensor | bool = False
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The new links, which were within `limit`, and which have a real determinant."""
     n = U.shape[-1]
     identity = torch.eye(n, dtype=U.dtype, device=U.device)
     defect = matmul(U.mH, U) - identity
-    near = torch.linalg.matrix_norm(defect, keepdim=True) <= limit * math.sqrt(n)
+    size = torch.linalg.matrix_norm(defect, keepdim=True)
+    near = size <= limit * math.sqrt(n)
     det = decompose(torch.linalg.det, torch.where(near, U, identity))[..., None, None]
-    angle = torch.where(det.imag.abs() <= limit, det.imag * det.real * (2 / max(n, 1)), 0)
-    return torch.where(near, U - matmul(U, defect + 1j * angle * identity) / 2, U), near
+    error = _MAX_PHASE_BY_DEFECT * size + _MAX_PHASE_BY_ROUNDING * torch.finfo(U.dtype).eps
+    is_real = (det.imag.abs() <= error.clamp(max=limit)) | has_real_determinant
+    angle = torch.where(is_real, det.imag * det.real * (2 / max(n, 1)), 0)
+    return torch.where(near, U - matmul(U, defect + 1j * angle * identity) / 2, U), near, is_real
 
 
 def _remove_drift(U: Tensor) -> Tensor:
     checks.agree("remove_drift", U)
     result = like_first(U)
     if not native.supports(U):
-        return result.copy_(_newton_step(U, _MAX_DRIFT * torch.finfo(U.dtype).eps)[0])
+        return result.copy_(_square_defect(U, _MAX_DRIFT * torch.finfo(U.dtype).eps)[0])
     native.run("remove_drift", (U,), (result,))
     return result
 
@@ -51,8 +58,9 @@ def _make_unitary(U: Tensor, check: bool, function: str) -> Tensor:
         native.run("remove_drift", (U,), (result,), option=True)
     else:
         V, valid = U, checks.is_zero(U)
+        has_real_determinant = torch.zeros_like(valid)
         for _ in range(3):
-            V, near = _newton_step(V, 2 * _MAX_DEFECT)
+            V, near, has_real_determinant = _square_defect(V, 2 * _MAX_DEFECT, has_real_determinant)
             valid = valid | near
         result.copy_(checks.nan_unless(valid, V))
     if check and (index := checks.first_failure(U, result)) is not None:

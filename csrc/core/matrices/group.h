@@ -44,13 +44,16 @@ CHEXP_OUTLINE Mask<Real<T>> polish_unitary(Matrix<T, S>& u, double tolerance) {
 // How far from unitary a link may be for the defect to count as rounding, in units of epsilon.
 constexpr double max_drift = 256;
 
-// Takes the rounding errors out of a link that would otherwise add up over many steps: it becomes
-// unitary, and its determinant real if that nearly is. Signs are kept. The defect is squared if it
-// is below `tolerance`; says in which lanes it was. Other matrices, zero included, stay as they
-// are.
+// Errors that turn the determinant spoil the unitarity about as much. So a phase is an error up to
+// this multiple of |U^H U - 1|, plus so many epsilon, and beyond that a boundary condition.
+constexpr double max_phase_by_defect = 8, max_phase_by_rounding = 32;
+
+// Squares a link's defect from unitary if that is below `tolerance`, and says in which lanes it
+// was. Other matrices, zero included, stay as they are. `has_real_determinant` gains the lanes
+// whose determinant is real but for errors, and in all its lanes those errors are squared too.
 template <class T, class S>
-CHEXP_OUTLINE Mask<Real<T>> remove_drift(Matrix<T, S>& u,
-                                         double tolerance = max_drift * epsilon<Real<T>>) {
+CHEXP_OUTLINE Mask<Real<T>> square_defect(Matrix<T, S>& u, double tolerance,
+                                          Mask<Real<T>>& has_real_determinant) {
   using V = Real<T>;
   const S n = u.n;
   const V limit(tolerance);
@@ -58,9 +61,13 @@ CHEXP_OUTLINE Mask<Real<T>> remove_drift(Matrix<T, S>& u,
   Matrix<T, S> defect(n), step(n);
   multiply<adjoint_left>(defect, u, u);
   add_to_diagonal(defect, V(-1));
-  const auto near = norm_squared(defect) <= limit * limit * V(static_cast<int>(n));
+  const V size = norm_squared(defect), phase = abs(det.im);
+  const auto near = size <= limit * limit * V(static_cast<int>(n));
+  const V excess = max(phase - V(max_phase_by_rounding * epsilon<V>), V(0));
+  const auto is_error = excess * excess <= size * V(max_phase_by_defect * max_phase_by_defect);
+  has_real_determinant = has_real_determinant || (phase <= limit && is_error);
   const V angle =
-      select(abs(det.im) <= limit, det.im * det.re * (V(2) / V(static_cast<int>(n))), V(0));
+      select(has_real_determinant, det.im * det.re * (V(2) / V(static_cast<int>(n))), V(0));
   add_to_diagonal(defect, T(V(0), angle));
   multiply(step, u, defect);
   fill_flat(
@@ -68,15 +75,24 @@ CHEXP_OUTLINE Mask<Real<T>> remove_drift(Matrix<T, S>& u,
   return near;
 }
 
+// Takes the rounding errors out of a link that would otherwise add up over many steps. Signs and
+// phases are kept.
+template <class T, class S>
+CHEXP_INLINE void remove_drift(Matrix<T, S>& u) {
+  using V = Real<T>;
+  auto has_real_determinant = V(0) > V(0);
+  square_defect(u, max_drift * epsilon<V>, has_real_determinant);
+}
+
 // The same for links that are up to max_group_defect from unitary ones. Zero stays zero, and
 // anything else becomes NaN.
 template <class T, class S>
 CHEXP_INLINE void make_unitary(Matrix<T, S>& u) {
   using V = Real<T>;
-  auto valid = largest_part(u) + nan_unless_finite(u) == V(0);
+  auto valid = largest_part(u) + nan_unless_finite(u) == V(0), has_real_determinant = V(0) > V(0);
   CHEXP_ROLLED
   for (int round = 0; round < (is_single<V> ? 2 : 3); ++round) {
-    valid = remove_drift(u, 2 * max_group_defect) || valid;
+    valid = square_defect(u, 2 * max_group_defect, has_real_determinant) || valid;
   }
   fill_where(!valid, u, not_a_number);
 }
