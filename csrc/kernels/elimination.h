@@ -1,6 +1,8 @@
 #pragma once
 
 #include "core/matrices/elimination.h"
+#include "core/matrices/equilibration.h"
+#include "core/matrices/regularity.h"
 #include "kernels/kernel.h"
 
 namespace chexp::CHEXP_TARGET {
@@ -9,12 +11,12 @@ namespace chexp::CHEXP_TARGET {
 // two. With the logarithm, the determinant is only its sign. An inverse that overflows is NaN.
 struct Elimination : KernelTraits {
   static constexpr const char* name = "elimination";
-  static constexpr Room room{2, 1};
+  static constexpr Room room{2, 3};
   static constexpr bool takes_real = true;
   static constexpr int max_fixed = 3, max_fixed_on_gpu = 3, cost = 3;
   enum Operands { in_a, out_matrix, out_determinant, out_logarithm };
   enum Options {
-    inverse,           // NaN if the rounding of each entry could make the matrix singular
+    inverse,           // NaN if rounding could make the matrix singular
     cofactors,         // the adjoint of the adjugate
     accurate_inverse,  // NaN if the rounding of the largest entry could
   };
@@ -78,15 +80,18 @@ struct Elimination : KernelTraits {
     // Working on the adjoint makes A X - 1 the smaller residual, as it is in torch.
     copy(x, a);
     if (goal != Goal::determinant) take_adjoint(x);
-    const auto det = eliminate<Scaled<T>>(x, goal);
-    V condition(0);
+    const Equilibration<T, S> scales(x);
+    V power;
+    auto det = eliminate<Scaled<T>>(x, goal, power);
+    det.power = det.power + scales.total;
+    if (goal != Goal::determinant)
+      scales.restore_inverse(x, goal == Goal::adjugate ? power + scales.total : power);
+    auto valid = poison == V(0);
     if (goal == Goal::inverse) {
-      condition = sum_entries<V>(a.n, [&](int i, int j, const V& sum) {
-        return sum + magnitude(conj_mul(x(i, j), a(i, j)));
-      });
       take_adjoint(x);
+      valid = valid && is_regular(a, x);
     }
-    fill_where(!(condition + poison < V(2 / epsilon<V>)), x, not_a_number);
+    fill_where(!valid, x, not_a_number);
     if (!logarithmic) return {det.value() + both_parts<T>(poison), poison};
     return {det.sign() + both_parts<T>(poison), det.log_abs() + poison};
   }

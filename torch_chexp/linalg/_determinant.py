@@ -1,5 +1,6 @@
 """Determinants. Their derivatives are made of cofactors, and so exist at singular matrices too."""
 
+import math
 from typing import TypeAlias
 
 import torch
@@ -10,9 +11,10 @@ from .._runtime.autograd import Call, Rules
 from .._runtime.operators import Operator, like_first
 from .._runtime.tracing import traceable
 from .._runtime.waiting import IF_PORTABLE
+from ._equilibration import times_power_of_two
 from ._inverse import any_inverse
 from ._parts import conjugated, from_parts, imaginary_part, real_part, times_i
-from ._portable import decompose, matmul
+from ._portable_determinant import portable_cofactors, portable_det
 from ._products import adjoint, identity_like, off_diagonal_like, times, trace
 
 _COFACTORS = 1  # an option of the kernel
@@ -31,8 +33,7 @@ def _det(A: Tensor) -> Tensor:
     checks.agree("det", A)
     result = _numbers_like(A)
     if not native.supports(A):
-        finite = checks.finite(A)[..., 0, 0]
-        return result.copy_(checks.nan_unless(finite, decompose(torch.linalg.det, A)))
+        return result.copy_(times_power_of_two(*portable_det(A)))
     native.run("elimination", (A,), (None, result, None))
     return result
 
@@ -43,8 +44,9 @@ def _slogdet(A: Tensor) -> tuple[Tensor, Tensor]:
     if native.supports(A):
         native.run("elimination", (A,), (None, *results))
         return results
-    for result, value in zip(results, decompose(torch.linalg.slogdet, A)):
-        result.copy_(checks.nan_unless(checks.finite(A)[..., 0, 0], value))
+    mantissa, power = portable_det(A)
+    results[0].copy_(checks.nan_unless(mantissa.isfinite(), mantissa.sgn()))
+    results[1].copy_(mantissa.abs().log() + power * math.log(2))
     return results
 
 
@@ -54,11 +56,7 @@ def _cofactors(A: Tensor) -> Tensor:
     if native.supports(A):
         native.run("elimination", (A,), (result, None, None), option=_COFACTORS)
     elif A.numel():
-        U, S, Vh = decompose(torch.linalg.svd, torch.where(checks.finite(A), A, 0))
-        diagonal = torch.eye(A.shape[-1], dtype=torch.bool, device=A.device)
-        others = torch.where(diagonal, 1, S[..., None]).prod(-2, keepdim=True)
-        phase = decompose(torch.linalg.det, matmul(U, Vh)).conj()[..., None, None]
-        result.copy_(checks.nan_unless(checks.finite(A), matmul(U * others, Vh) * phase))
+        result.copy_(portable_cofactors(A))
     return result
 
 

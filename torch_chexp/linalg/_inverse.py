@@ -8,21 +8,30 @@ from .._runtime.autograd import Rules
 from .._runtime.operators import Operator, like_first
 from .._runtime.tracing import traceable
 from .._runtime.waiting import Waits
-from ._portable import decompose
+from ._equilibration import equilibrated, times_power_of_two
+from ._portable import decompose, matmul
 from ._products import adjoint_times, times, times_adjoint
 
 _ACCURATE_INVERSE = 2  # an option of the kernel
 
 
+def _is_regular(A: Tensor, X: Tensor) -> Tensor:
+    """As in csrc/core/matrices/regularity.h."""
+    residual = (matmul(A, X) - torch.eye(A.shape[-1], dtype=A.dtype, device=A.device)).abs()
+    bears_rounding = (A * X.mT).abs().sum((-2, -1)) < 2 / torch.finfo(A.dtype).eps
+    return bears_rounding & ((residual * residual.mT).sum((-2, -1)) < 0.25)
+
+
 def _portable_inverse(A: Tensor, well_conditioned: bool) -> Tensor:
-    size = A.abs().amax((-2, -1), keepdim=True) if well_conditioned else 1
-    scaled, info = decompose(torch.linalg.inv_ex, torch.where(checks.finite(A), A / size, 0))
+    B, rows, columns = equilibrated(A)
+    scaled, info = decompose(torch.linalg.inv_ex, B)
+    result, eps = times_power_of_two(scaled, -(rows + columns).mT), torch.finfo(A.dtype).eps
     if well_conditioned:
-        condition = 4 * torch.linalg.matrix_norm(A / size) * torch.linalg.matrix_norm(scaled)
+        size, norm = A.abs().amax((-2, -1), keepdim=True), torch.linalg.matrix_norm
+        regular = norm(A / size) * norm(result * size) < 0.5 / eps
     else:
-        condition = (A * scaled.mT).abs().sum((-2, -1))
-    regular = (info == 0) & (condition < 2 / torch.finfo(A.dtype).eps)
-    return checks.nan_unless(regular[..., None, None], scaled / size)
+        regular = _is_regular(B, scaled)
+    return checks.nan_unless((regular & (info == 0))[..., None, None] & checks.finite(result), result)
 
 
 def _inverse_or_nan(A: Tensor, *, well_conditioned: bool) -> Tensor:
@@ -78,7 +87,8 @@ any_inverse.differentiate(_RULES)
 def inv(A: Tensor, *, check: bool = True) -> Tensor:
     """The inverse of each matrix. Replaces `torch.linalg.inv`.
 
-    A matrix counts as singular if the rounding errors of its entries could make it so.
+    A matrix counts as singular if the rounding errors of its entries, or those of the elimination,
+    could make it so.
 
     Args:
         A: Real or complex matrices, of shape (..., N, N).

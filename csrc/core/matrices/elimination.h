@@ -14,17 +14,34 @@ enum class Goal { determinant, inverse, adjugate };
 
 namespace detail {
 
+// The rows of an adjugate that are done grow with the product of their pivots, `minor`. This takes
+// a common power of two out of both, and adds it to `power`.
+template <class T, class S>
+CHEXP_INLINE void keep_in_range(Matrix<T, S>& a, int rows_done, T& minor, Real<T>& power) {
+  using V = Real<T>;
+  constexpr double range = is_single<V> ? 0x1p16 : 0x1p128;
+  V size = larger_part(minor);
+  const auto far = size > V(range) || size < V(1 / range);
+  if (!any(far)) return;
+  const int entries = rows_done * a.n;
+  for_range(FlatLoop<S>(), 0, entries, [&](int k) { size = max(size, larger_part(a.data[k])); });
+  const V shift = select(far, scale_of(size), V(0)), factor = normal_power_of_two(-shift);
+  share_flat(a.n, [&](int k) { a.data[k] = a.data[k] * (k < entries ? factor : V(1)); });
+  minor = minor * factor, power = power + shift;
+}
+
 // Returns the product of the pivots as a D, and in `sign` that of the exchanges of rows, each of
 // which it reports. A column that is done with makes room for one of the result.
 template <class D, class T, class S, class F>
-CHEXP_INLINE D eliminate(Matrix<T, S>& a, Goal goal, Real<T>& sign, const F& exchanged) {
+CHEXP_INLINE D eliminate(Matrix<T, S>& a, Goal goal, Real<T>& sign, [[maybe_unused]] Real<T>& power,
+                         const F& exchanged) {
   using V = Real<T>;
   const S n = a.n;
   const OuterLoop<S> outer{};
   const bool whole = goal != Goal::determinant;
   D product(constant<T>(1));
   T leading_minor = constant<T>(1);
-  sign = V(1);
+  sign = V(1), power = V(0);
   for_range(outer, 0, n, [&](int k) {
     for_later(outer, k, n, [&](int i) {
       const auto larger = magnitude(a(i, k)) > magnitude(a(k, k));
@@ -73,23 +90,27 @@ CHEXP_INLINE D eliminate(Matrix<T, S>& a, Goal goal, Real<T>& sign, const F& exc
     share_indices(n, [&](int j) { a(k, j) = a(k, j) * factor; });
     alone(n, [&] { a(k, k) = factor; });
     leading_minor = leading_minor * pivot;
+    if constexpr (!std::is_same_v<D, T>) {
+      if (goal == Goal::adjugate) keep_in_range(a, k + 1, leading_minor, power);
+    }
   });
   return product;
 }
 
 }  // namespace detail
 
-// a <- its inverse or adjugate, or anything if only the determinant is wanted. Returns that as a D,
-// which is T or Scaled<T>.
+// a <- its inverse, its adjugate over 2^power, or anything if only the determinant is wanted.
+// Returns that as a D, which is T or Scaled<T>. Only with the second is any power taken out.
 template <class D, class T, class S>
-CHEXP_OUTLINE D eliminate(Matrix<T, S>& a, Goal goal) {
+CHEXP_OUTLINE D eliminate(Matrix<T, S>& a, Goal goal, Real<T>& power) {
   using V = Real<T>;
   Vector<V, S> origins(a.n);
   fill(origins, [](int i) { return V(i); });
   V sign;
-  const D product = detail::eliminate<D>(a, goal, sign, [&](const Mask<V>& mask, int k, int i) {
+  const auto exchanged = [&](const Mask<V>& mask, int k, int i) {
     alone(a.n, [&] { swap_where(mask, origins[k], origins[i]); });
-  });
+  };
+  const D product = detail::eliminate<D>(a, goal, sign, power, exchanged);
   if (goal != Goal::determinant) sort_columns(origins, a);
   if (goal == Goal::adjugate) {
     share_indices(a.n, [&](int i) { for_index(a.n, [&](int j) { a(i, j) = a(i, j) * sign; }); });
@@ -97,12 +118,20 @@ CHEXP_OUTLINE D eliminate(Matrix<T, S>& a, Goal goal) {
   return product * sign;
 }
 
+// The same for a determinant or an inverse.
+template <class D, class T, class S>
+CHEXP_INLINE D eliminate(Matrix<T, S>& a, Goal goal) {
+  Real<T> power;
+  return eliminate<D>(a, goal, power);
+}
+
 template <class T, class S>
 CHEXP_OUTLINE T determinant_by_elimination(const Matrix<T, S>& a) {
   Matrix<T, S> work(a.n);
   copy(work, a);
-  Real<T> sign;
-  const T product = detail::eliminate<T>(work, Goal::determinant, sign, [](auto, int, int) {});
+  Real<T> sign, power;
+  const T product =
+      detail::eliminate<T>(work, Goal::determinant, sign, power, [](auto, int, int) {});
   return product * sign;
 }
 

@@ -1,7 +1,7 @@
 // First-order perturbation theory for decompositions A = L diag(values) R with unitary L and R.
 //
 // The factors turn by the off-diagonal entries of L^H dA R^H over the gaps between values. Where a
-// gap is zero they have no derivative, and a loss that depends on them gets inf or NaN.
+// gap is zero they have no derivative; linalg/_ties.py warns of that.
 #pragma once
 
 #include "core/matrices/matrix.h"

@@ -1,0 +1,58 @@
+"""Determinants and cofactors in plain torch. No step leaves the range before the result does."""
+
+import torch
+from torch import Tensor
+
+from .._runtime import checks
+from ._equilibration import equilibrated, scaled_product, times_power_of_two
+from ._portable import decompose, matmul
+
+
+def _from_factors(factors: Tensor, pivots: Tensor) -> tuple[Tensor, Tensor]:
+    is_exchanged = pivots != torch.arange(1, factors.shape[-1] + 1, device=factors.device)
+    diagonal = factors.diagonal(0, -2, -1)
+    return scaled_product(torch.where(is_exchanged, -diagonal, diagonal))
+
+
+def portable_det(A: Tensor) -> tuple[Tensor, Tensor]:
+    """As a number near one or zero, and a power of two."""
+    if not A.numel():
+        return A.new_ones(A.shape[:-2]), A.real.new_zeros(A.shape[:-2])
+    B, rows, columns = equilibrated(A)
+    mantissa, power = _from_factors(*decompose(torch.linalg.lu_factor_ex, B)[:2])
+    power = power + rows.sum((-2, -1)) + columns.sum((-2, -1))
+    return checks.nan_unless(checks.finite(A)[..., 0, 0], mantissa), power
+
+
+def _by_elimination(A: Tensor) -> tuple[Tensor, Tensor]:
+    """Determinant and inverse share their factors, so that the error of a tiny pivot cancels."""
+    factors, pivots, _ = torch.linalg.lu_factor_ex(A)
+    identity = torch.eye(A.shape[-1], dtype=A.dtype, device=A.device).expand(A.shape)
+    mantissa, power = _from_factors(factors, pivots)
+    return (torch.linalg.lu_solve(factors, pivots, identity) * mantissa[..., None, None]).mH, power
+
+
+def _by_singular_values(A: Tensor) -> tuple[Tensor, Tensor]:
+    U, S, Vh = decompose(torch.linalg.svd, A)
+    diagonal = torch.eye(A.shape[-1], dtype=torch.bool, device=A.device)
+    others, powers = scaled_product(torch.where(diagonal, 1, S[..., None, :]))
+    others = times_power_of_two(others, powers - powers[..., -1:])  # the last is the largest
+    phase = decompose(torch.linalg.det, matmul(U, Vh)).conj()[..., None, None]
+    return matmul(U * others[..., None, :], Vh) * phase, powers[..., -1]
+
+
+def portable_cofactors(A: Tensor) -> Tensor:
+    """Their conjugates, of a batch that is not empty."""
+    B, rows, columns = equilibrated(A.reshape(-1, *A.shape[-2:]))
+    result, power = (x.resolve_conj() for x in decompose(_by_elimination, B))
+    singular = ~checks.finite(result)[:, 0, 0]
+    if bool(singular.any()):
+        found, power[singular] = _by_singular_values(B[singular])
+        # A cofactor that keeps a line of zeros is zero, and scales must not magnify its error.
+        is_zero = B[singular] == 0
+        for empty in is_zero.all(-1, keepdim=True), is_zero.all(-2, keepdim=True):
+            found = found * (empty.sum((1, 2), keepdim=True) == empty)
+        result[singular] = found
+    power = power[:, None, None] + rows.sum(1, keepdim=True) + columns.sum(2, keepdim=True)
+    result = times_power_of_two(result, power - rows - columns)
+    return checks.nan_unless(checks.finite(A), result.reshape(A.shape))
