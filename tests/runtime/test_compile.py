@@ -128,6 +128,7 @@ def test_compiling_around_transforms_of_a_result_without_axes(name):
 
 
 WITHOUT_DERIVATIVE = ("one_link_third", "series_length", "make_unitary", "random_", "heatbath")
+WITHOUT_DERIVATIVE += ("check_sizes",)
 
 
 def reach_the_operators_outside_the_catalogue():
@@ -141,6 +142,7 @@ def reach_the_operators_outside_the_catalogue():
     plan = '["weighted_sums",[[[[1,1],[0,1],[1,-1]]]]]'
     weights, g = torch.full_like(U[..., :1, :1, :1], 0.1), torch.ones(2).double()
     torch.ops.torch_chexp.coupling_gradient(U, weights, U, g, True, plan, 0, 1, False, "name", -3)
+    torch.ops.torch_chexp.check_sizes(torch.empty(0, 4, 4), "period", "name", "[4]")
     torch.ops.torch_chexp.remove_drift(U)
     torch.ops.torch_chexp.typical_size(U)
     torch.ops.torch_chexp.log_abs_det(U.real)

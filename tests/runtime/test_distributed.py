@@ -1,5 +1,6 @@
 """DTensor and DistributedDataParallel, on two gloo ranks."""
 
+import math
 import re
 
 import pytest
@@ -89,8 +90,12 @@ def check_the_index_of_an_error():
     singular, large = good.clone(), good.clone()
     singular[2, 4, 0, 0], singular[2, 4, 1, 1] = -1, 0
     large[2, 4] = 1e6 * samples.gaussian(3, 3)
-    exact = re.escape("index (2, 4)") + "(,| is) "
-    for function, A in [*((f, singular) for f in CHECKED), (ch.log_one_link, large)]:
+    exact = re.escape("index (2, 4)") + "(,| is| the) "
+    cases = [*((f, singular) for f in CHECKED), (ch.log_one_link, large)]
+    if torch.__version__ >= "2.9":
+        cancelling = torch.where(large == good, good, -25 * good)
+        cases.append((lambda A: ch.power_series(A, lambda n: 1 / math.factorial(n)), cancelling))
+    for function, A in cases:
         for axis in 0, 1, None:
             given = Spread((2,), (axis,))(A)
             if axis is not None and torch.distributed.get_rank() == 0:

@@ -127,6 +127,13 @@ def test_a_parameter_of_the_other_precision(f, precisions):
     agree(found[0], torch.autograd.grad(*exact.recorded(), exact.G)[0], p.x.dtype)
 
 
+@every_parameter
+def test_a_parameter_whose_tangent_torch_has_widened(f):
+    p, exact = problems(f)
+    found = jvp(lambda x: p.call(x * 1.0), (p.x,), (p.directions[0],))[1]
+    close(double(found), functional.jvp(exact.call, exact.x, exact.directions[0])[1], 1e-3)
+
+
 @every_case
 def test_backward_modes(f, path):
     p, exact = problems(f)

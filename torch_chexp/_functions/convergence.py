@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from .._runtime import checks
+from .._runtime.indices import Index
 from ..linalg._products import times
 
 DOUBLE_EPSILON = 2.0**-52
@@ -205,7 +206,7 @@ def check_cancellation(
         total = torch.logaddexp(total, sizes[..., n] + log_norm[:, None])
     lost = (total > limit[suspect]).any(-1)
     if lost.any():
-        index = tuple(suspect.nonzero()[lost][0].tolist())
+        index = Index(suspect.nonzero()[lost][0].tolist(), suspect.shape)
         wider = "compute the coefficients in double precision, " * (epsilon > DOUBLE_EPSILON)
         raise checks.DomainError(
             f"power_series: at the matrix at index {index} the series loses over half its digits "

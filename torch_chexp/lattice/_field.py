@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._runtime import checks, size_checks
+from .._runtime import torch_internals as internals
 from .._runtime.indices import locate
 from .._runtime.lists import LISTS, from_list, without_numpy
 from .._runtime.operators import constant_for
@@ -115,7 +116,8 @@ class Field:
             value = from_list(self.function, value, self.links.device)
         if not isinstance(value, Tensor) or value.is_complex():
             raise TypeError(f"{self.function}: {name} must be real; pass a float or a real tensor")
-        return constant_for(self.links, value.to(**options))
+        # A tangent may be wider than its value, and only a copy casts it then.
+        return constant_for(self.links, value.to(**options, copy=internals.is_transformed()))
 
     def number(self, name: str, value: Any) -> Tensor:
         """One real number, or one for each of this rank's batch entries."""

@@ -10,7 +10,7 @@ from .._runtime.waiting import IF_PORTABLE
 from .._runtime.warning import warn, warn_if
 from ..linalg._products import times_adjoint
 from ..su._update import move
-from ._field import Field
+from ._field import Field, is_number
 from ._halos import Halos, SplitOperator
 from ._smearing import REMOVE_DRIFT
 from ._staples import uniform_staples, uniform_weights
@@ -85,7 +85,7 @@ def _checked_step(field: Field, step_size: float | Tensor) -> Tensor:
         f"{field.function}: step_size exceeds {round(limit, 3)}, where the scheme is unstable for "
         f"d = {field.d} and its result means nothing; take more and smaller steps"
     )
-    if isinstance(step_size, (Tensor, list, tuple)):
+    if not is_number(step_size):
         return warn_if(size, size.abs() > limit, message)
     if abs(step_size) > limit:
         warn(message)

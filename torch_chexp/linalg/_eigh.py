@@ -15,6 +15,7 @@ from . import _perturbation as perturbation
 from ._parts import real_part
 from ._portable import decompose
 from ._products import adjoint_times, hermitian_part, times
+from ._ties import noticing_ties
 
 _Pair: TypeAlias = torch.return_types.linalg_eigh  # type: ignore[attr-defined,name-defined]
 
@@ -44,6 +45,7 @@ def _vjp(call: Call, g: Tensor | None, G: Tensor | None) -> tuple[Tensor]:
 
 def _jvp(call: Call, dA: Tensor) -> tuple[Tensor, Tensor]:
     values, V = call.results
+    values = noticing_ties("linalg.eigh", values, V, forward=True)
     K = adjoint_times(V, times(hermitian_part(dA), V))
     turn = perturbation.over_gaps(K, perturbation.gaps_of(values))
     return real_part(perturbation.diagonal_of(K)), times(V, turn)
@@ -59,7 +61,8 @@ _operator.differentiate(Rules(_vjp, _jvp, saves_inputs=False, saves_result=True)
 def eigh(A: Tensor, UPLO: str = "L") -> _Pair:
     """A = V diag(values) V^H for each Hermitian matrix. Replaces `torch.linalg.eigh`.
 
-    As there, derivatives are along Hermitian matrices, and those through V need distinct values.
+    As there, derivatives are along Hermitian matrices. Those through V need distinct values, and
+    come with a warning or as NaN where values nearly repeat.
 
     Args:
         A: Real or complex matrices, of shape (..., N, N).

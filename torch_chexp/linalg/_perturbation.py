@@ -21,6 +21,7 @@ from ._products import (
     times,
     times_adjoint,
 )
+from ._ties import SPECTRAL_MAP, are_apart, noticing_ties
 
 HERMITIAN, UNITARY, SINGULAR = range(3)
 _MAX_PHASE_DEPENDENCE = 1e-2  # as in torch
@@ -114,14 +115,19 @@ def pulled_back(
 ) -> tuple[Tensor, Tensor]:
     """The gradient in A, from (L, values, R) and the gradients in them, and a unitary A itself."""
     given = [checks.or_zeros(G, x) for G, x in zip(gradients, parts)]
-    gradient, dependence, A = _operator(*parts, *given, kind)
-    has_phases = gradient.is_complex() and not (gradients[0] is None and gradients[2] is None)
+    (L, values, R), uses_vectors = parts, not (gradients[0] is None and gradients[2] is None)
+    if uses_vectors or function == SPECTRAL_MAP:
+        values = noticing_ties(function, values, L, check=check)
+    gradient, dependence, A = _operator(L, values, R, *given, kind)
     if (
         check
-        and has_phases
+        and uses_vectors
+        and gradient.is_complex()
         and internals.can_read_back(dependence)
         and gradient.numel()
-        and bool((dependence > _MAX_PHASE_DEPENDENCE).any())
+        and bool((depends := dependence > _MAX_PHASE_DEPENDENCE).any())
+        # Near a tie, rounding alone gives a higher derivative that much.
+        and bool((depends & are_apart(values.detach(), function)).any())
     ):
         raise RuntimeError(
             f"{function}: the loss depends on the phases of the vectors, which are arbitrary, so "

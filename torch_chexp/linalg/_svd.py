@@ -14,6 +14,7 @@ from . import _perturbation as perturbation
 from ._parts import real_part
 from ._portable import decompose
 from ._products import adjoint_times, hermitian_part, times, times_adjoint
+from ._ties import noticing_ties
 
 _Triple: TypeAlias = torch.return_types.linalg_svd  # type: ignore[attr-defined,name-defined]
 
@@ -43,6 +44,7 @@ def _vjp(call: Call, *gradients: Tensor | None) -> tuple[Tensor]:
 
 def _jvp(call: Call, dA: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     U, S, Vh = call.results
+    S = noticing_ties("linalg.svd", S, U, forward=True)
     K = adjoint_times(U, times_adjoint(dA, Vh))
     H = hermitian_part(K)
     together = perturbation.over_gaps(H, perturbation.gaps_of(S))
@@ -62,7 +64,7 @@ def svd(A: Tensor, full_matrices: bool = True, *, driver: str | None = None) -> 
     """A = U diag(S) Vh for each square matrix. Replaces `torch.linalg.svd`.
 
     As there, derivatives through U and Vh need distinct singular values, and in the complex case
-    none that is zero.
+    none that is zero. Elsewhere they come with a warning or as NaN.
 
     Args:
         A: Real or complex matrices, of shape (..., N, N).

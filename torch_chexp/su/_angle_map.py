@@ -1,7 +1,7 @@
 """Calls the user's map of angles, and finds its Jacobian where close angles may need that."""
 
 from collections.abc import Callable
-from functools import partial
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -48,19 +48,28 @@ def _any_are_near(angles: Tensor, precision: torch.dtype) -> bool:
     return bool((gaps < 2 * near(precision)).any())
 
 
+def _needs_jacobian(images: Tensor, angles: Tensor, precision: torch.dtype) -> bool:
+    """The CPU can see at no cost whether any angles are close."""
+    if not (angles.requires_grad and images.requires_grad):
+        return False
+    can_look = internals.can_read_back(angles) and angles.is_cpu
+    return not can_look or _any_are_near(angles, precision)
+
+
 def _axes(x: Tensor) -> list[Tensor]:
     identity = identity_like(x)
     return [torch.ones_like(x) * identity.narrow(0, j, 1).squeeze(0) for j in range(x.shape[-1])]
 
 
+def _columns_by_differences(f: Map, angles: Tensor, precision: torch.dtype) -> list[Tensor]:
+    step = near(precision) / 2
+    return [(f(angles + step * e)[0] - f(angles - step * e)[0]) / (2 * step) for e in _axes(angles)]
+
+
 def _by_differences(f: Map, angles: Tensor) -> _Evaluated:
     """A stored program cannot hold a transform."""
     images, aux = f(angles)
-    step = near(images.dtype) / 2
-    columns = [
-        (f(angles + step * e)[0] - f(angles - step * e)[0]) / (2 * step) for e in _axes(angles)
-    ]
-    return images, aux, columns
+    return images, aux, _columns_by_differences(f, angles, images.dtype)
 
 
 def _by_transform(f: Map, angles: Tensor) -> _Evaluated:
@@ -68,19 +77,41 @@ def _by_transform(f: Map, angles: Tensor) -> _Evaluated:
     return images, aux, [pull_back(e)[0] for e in _axes(images)]
 
 
+def _rows(images: Tensor, angles: Tensor, *, create_graph: bool) -> list[Tensor]:
+    options = {"create_graph": create_graph, "retain_graph": True, "materialize_grads": True}
+    return [torch.autograd.grad(images, angles, e, **options)[0] for e in _axes(images)]
+
+
+def _row_by_a_new_call(f: Map, angles: Tensor, axis: Tensor) -> Tensor:
+    return torch.autograd.grad(f(angles)[0], angles, axis, materialize_grads=True)[0]
+
+
 def _by_autograd(f: Map, angles: Tensor) -> _Evaluated:
-    """This takes any f. The CPU can see at no cost whether any angles are close."""
+    """The rows have no graph, since even a first backward pass would run through it, and so need
+    second derivatives of f. `with_graph` makes one for a pass that is itself differentiated."""
     images, aux = f(angles)
-    if not (angles.requires_grad and images.requires_grad):
+    if not _needs_jacobian(images, angles, images.dtype):
         return images, aux, []
-    if (
-        internals.can_read_back(angles)
-        and angles.is_cpu
-        and not _any_are_near(angles, images.dtype)
-    ):
-        return images, aux, []
-    grad = partial(torch.autograd.grad, create_graph=True, materialize_grads=True)
-    return images, aux, [grad(images, angles, e)[0] for e in _axes(images)]
+    with suppress(RuntimeError):
+        return images, aux, _rows(images, angles, create_graph=False)
+    # Compiled code may refuse to keep its graph for a further pass.
+    with suppress(RuntimeError):
+        return images, aux, [_row_by_a_new_call(f, angles, e) for e in _axes(images)]
+    # A reentrant checkpoint refuses torch.autograd.grad altogether.
+    with torch.no_grad():
+        columns = _columns_by_differences(f, angles, images.dtype)
+    return images, aux, list(torch.stack(columns, -1).unbind(-2))
+
+
+def with_graph(jacobian: Tensor, images: Tensor, angles: Tensor) -> Tensor:
+    """The result of `with_jacobian`, differentiable if this backward pass is."""
+    if not torch.is_grad_enabled() or jacobian.requires_grad:
+        return jacobian
+    is_from_transform = internals.without_wrappers(images) is not images
+    if is_from_transform or not _needs_jacobian(images, angles, jacobian.dtype):
+        return jacobian
+    rows = _rows(images, angles, create_graph=True)
+    return torch.stack(rows, angles.ndim - 1).to(jacobian.dtype)
 
 
 def with_jacobian(

@@ -11,7 +11,8 @@ from .._runtime.tracing import traceable
 from .._runtime.waiting import IF_CHECKED_OR_PORTABLE
 from ..linalg import _perturbation as perturbation
 from ..linalg._parts import conjugated, imaginary_part, phases
-from ..linalg._products import adjoint_times, times
+from ..linalg._products import adjoint, adjoint_times, times
+from ..linalg._ties import noticing_ties
 
 
 def _allocate(U: Tensor, *_: object) -> tuple[Tensor, Tensor]:
@@ -49,9 +50,11 @@ def _vjp(call: Call, g: Tensor | None, G: Tensor | None) -> tuple[Tensor]:
 
 def _jvp(call: Call, dU: Tensor) -> tuple[Tensor, Tensor]:
     angles, V = call.results
-    spectrum = phases(angles)
+    spectrum = phases(noticing_ties(call.function, angles, V, forward=True, check=call.check))
     K = change_in_eigenbasis(call.U, V, spectrum, dU)
+    # The rounding of a small gap leaves a Hermitian part, which nothing downstream would cancel.
     turn = perturbation.over_gaps(K, perturbation.gaps_of(spectrum))
+    turn = (turn - adjoint(turn)) * 0.5
     return imaginary_part(perturbation.diagonal_of(K) * conjugated(spectrum)), times(V, turn)
 
 
@@ -69,7 +72,7 @@ def eig(U: Tensor, *, check: bool = True) -> tuple[Tensor, Tensor]:
     """The angles and eigenvectors of each SU(N) matrix: logm_su(U) = V diag(i angles) V^H.
 
     Gradients through the angles are always finite. Those through V need distinct eigenvalues, which
-    those of `spectral_map` do not.
+    those of `spectral_map` do not, and come with a warning or as NaN where they nearly repeat.
 
     Args:
         U: Complex matrices, of shape (..., N, N). One within 1e-3 of SU(N) is first projected

@@ -11,6 +11,7 @@ from .._runtime.tracing import traceable
 from .._runtime.waiting import IF_CHECKED_OR_PORTABLE
 from ..linalg._portable import argument, decompose
 from ..linalg._projection import project
+from ..linalg._trivial_group import warn_if_trivial
 
 
 def _polar(M: Tensor, check: bool) -> Tensor:
@@ -54,6 +55,7 @@ def project_algebra(M: Tensor) -> Tensor:
         (M - M^H) / 2 without its trace, with the shape and dtype of `M`.
     """
     wide = checks.as_complex(checks.matrices("su.project_algebra", M))
+    warn_if_trivial("su.project_algebra", M.shape[-1])
     return checks.narrowed(project(wide), M.dtype)
 
 
@@ -70,4 +72,5 @@ def project_group(M: Tensor, *, check: bool = True) -> Tensor:
         Elements of SU(N), with the shape and dtype of `M`.
     """
     wide = checks.complex_matrices("su.project_group", M)
+    warn_if_trivial("su.project_group", M.shape[-1])
     return checks.narrowed(polar(wide, bool(check)), M.dtype)

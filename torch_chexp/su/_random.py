@@ -7,9 +7,11 @@ import torch
 from torch import Tensor
 
 from .._runtime import checks, native
+from .._runtime.lists import without_numpy
 from .._runtime.operators import Operator, like_first
 from .._runtime.waiting import IF_PORTABLE
 from ..linalg._portable import decompose
+from ..linalg._trivial_group import warn_if_trivial
 from ._coordinates import Device
 from ._drift import remove_drift
 from ._philox import Draws, draw_key, numbering
@@ -70,6 +72,7 @@ def _draw(
     device: Device,
     generator: torch.Generator | None,
 ) -> Tensor:
+    batch, n = without_numpy((batch, n))
     if len(batch) == 1 and isinstance(batch[0], (tuple, list)):
         batch = batch[0]
     if dtype is None:
@@ -78,6 +81,7 @@ def _draw(
     is_double = checks.su_precision(function, n, dtype) == torch.float64
     if any(isinstance(size, float) or size < 0 for size in batch):
         raise checks.DomainError(f"{function}: the batch is {tuple(batch)}; pass ints from 0")
+    warn_if_trivial(function, n)
     working = torch.complex128 if is_double else torch.complex64
     like = torch.zeros((), dtype=working, device=device).expand(*batch, n, n)
     shape, key = like.shape[:-2], draw_key(function, like.device, generator)

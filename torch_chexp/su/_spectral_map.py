@@ -20,10 +20,10 @@ from .._runtime.tracing import traceable
 from ..linalg._parts import conjugated, imaginary_part, phases, times_i
 from ..linalg._perturbation import diagonal_of, from_spectrum, gaps_of, values_like
 from ..linalg._products import adjoint_times, identity_like, times, times_adjoint
-from ._angle_map import near, with_jacobian
+from ..linalg._ties import SPECTRAL_MAP as _NAME
+from ..linalg._ties import noticing_ties
+from ._angle_map import near, with_graph, with_jacobian
 from ._eig import angles_and_vectors, change_in_eigenbasis
-
-_NAME = "su.spectral_map"
 
 
 def _divided_differences(angles: Tensor, images: Tensor, jacobian: Tensor) -> Tensor:
@@ -85,16 +85,18 @@ def _adjoint(
 
 
 def _vjp(call: Call, G: Tensor) -> tuple[Tensor | None, ...]:
-    W, grad_W, grad_images = _pulled_back(call.V, call.angles, call.images, call.jacobian, G)
+    angles = noticing_ties(_NAME, call.angles, call.V, check=False)
+    jacobian = with_graph(call.jacobian, call.images, call.angles)
+    W, grad_W, grad_images = _pulled_back(call.V, angles, call.images, jacobian, G)
     if not call.needs_grad("U"):
         return None, None, None, grad_images
     return near_polar_derivative(call.U, W, grad_W, adjoint=True), None, None, grad_images
 
 
 def _jvp(call: Call, dU: Tensor, _V: Tensor, _angles: Tensor, change: Tensor, _: Tensor) -> Tensor:
-    V = call.V
-    K = change_in_eigenbasis(call.U, V, phases(call.angles), dU)
-    K = K * _divided_differences(call.angles, call.images, call.jacobian)
+    V, angles = call.V, noticing_ties(_NAME, call.angles, call.V, check=False)
+    K = change_in_eigenbasis(call.U, V, phases(angles), dU)
+    K = K * _divided_differences(angles, call.images, call.jacobian)
     K = K + identity_like(V) * (times_i(change) * phases(call.images))[..., None, :]
     return times_adjoint(times(V, K), V)
 
@@ -139,13 +141,15 @@ def spectral_map(
     """V diag(exp(i f(angles))) V^H, for the angles and V of `eig`.
 
     If `f` commutes with permutations of the angles, the gradient is accurate at repeated and nearly
-    repeated eigenvalues too. Higher derivatives in `U` need distinct ones.
+    repeated eigenvalues too. Higher derivatives in `U` need distinct ones, and come with a warning
+    or as NaN where they nearly repeat.
 
     Args:
         U: Complex matrices, of shape (..., N, N), within 1e-3 of SU(N).
         f: Takes real ascending angles of shape (..., N) to new ones of that shape, each matrix's
             by themselves. Its parameters get gradients. It is called once, or 2 N + 1 times in a
-            program that is exported or traced.
+            program that is exported or traced. It may be compiled, or otherwise offer only a first
+            backward pass; close eigenvalues may then take up to 2 N + 1 further calls.
         check: Whether a matrix off the group raises `DomainError`, for which the call waits for
             the device. Otherwise it gives NaN.
         has_aux: Whether `f` returns a pair: the new angles, and a further tensor or tuple of

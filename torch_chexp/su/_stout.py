@@ -10,6 +10,7 @@ from .._runtime.operators import Operator, like_first
 from .._runtime.tracing import traceable
 from .._runtime.waiting import IF_PORTABLE
 from ..linalg._products import adjoint_times, times, times_adjoint
+from ..linalg._trivial_group import warn_if_trivial
 from . import _stout_link as link
 from ._stout_jacobian import in_pieces, log_jacobian, log_jacobian_gradient
 from ._update import two_like_first
@@ -102,5 +103,6 @@ def stout(U: Tensor, C: Tensor) -> tuple[Tensor, Tensor]:
         its Jacobian in U for the Haar measure, one for each matrix.
     """
     links, log_det = step(*checks.complex_pair("su.stout", U=U, C=C))
+    warn_if_trivial("su.stout", U.shape[-1])
     dtype = checks.promoted(U.dtype, C.dtype)
     return checks.narrowed(links, dtype), checks.narrowed_real(log_det, dtype)

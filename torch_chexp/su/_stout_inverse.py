@@ -14,6 +14,7 @@ from .._runtime.waiting import IF_CHECKED_OR_PORTABLE, Waits
 from ..linalg._portable import decompose
 from ..linalg._products import adjoint_times, times, times_adjoint
 from ..linalg._projection import project
+from ..linalg._trivial_group import warn_if_trivial
 from . import _update as update
 from ._stout import step, step_gradient
 from ._stout_jacobian import in_pieces, solve_linearised
@@ -167,5 +168,6 @@ def stout_inverse(U: Tensor, C: Tensor, *, check: bool = True) -> tuple[Tensor, 
     """
     function = "su.stout_inverse"
     links, log_det = inverse_step(*checks.complex_pair(function, U=U, C=C), bool(check), function)
+    warn_if_trivial(function, U.shape[-1])
     dtype = checks.promoted(U.dtype, C.dtype)
     return checks.narrowed(links, dtype), checks.narrowed_real(log_det, dtype)

@@ -10,6 +10,7 @@ from .._runtime.tracing import traceable
 from .._runtime.waiting import IF_PORTABLE
 from ..linalg._products import adjoint_times, times, times_adjoint
 from ..linalg._projection import project
+from ..linalg._trivial_group import warn_if_trivial
 from ._drift import without_drift
 from ._link_hessian import link_hessian
 
@@ -109,4 +110,5 @@ def update(U: Tensor, X: Tensor) -> Tensor:
         exp(P X) U, with the broadcast shape and the promoted dtype.
     """
     links, exponents = checks.complex_pair("su.update", U=U, X=X)
+    warn_if_trivial("su.update", U.shape[-1])
     return checks.narrowed(move(links, exponents), checks.promoted(U.dtype, X.dtype))
