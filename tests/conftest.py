@@ -1,7 +1,9 @@
+import contextlib
 import os
 from pathlib import Path
 from unittest import mock
 
+import branches
 import device
 import instrumented
 import numpy as np
@@ -55,6 +57,8 @@ def pytest_collection_modifyitems(items):
 def pytest_sessionfinish():
     if folder := os.environ.get("TORCH_CHEXP_TEST_COVERAGE"):
         device.executor.write_coverage(folder)
+    if branches.FOLDER:
+        branches.write()
 
 
 @pytest.fixture(params=KERNELS + PORTABLE)
@@ -73,6 +77,12 @@ def kernels(request):
 def path(request):
     """One back end of each kind, for tests that are slow or mostly about Python."""
     yield from running_on(request.param)
+
+
+@pytest.fixture
+def backends():
+    """A context for each back end, by name, for a test that shares work between them."""
+    return {name: contextlib.contextmanager(running_on)(name) for name in KERNELS + PORTABLE}
 
 
 @pytest.fixture(autouse=True)

@@ -1,3 +1,4 @@
+import cmath
 import functools
 import math
 
@@ -83,6 +84,17 @@ def single_precision_cases():
         spectrum = samples.gaussian(50, n) / 10
         spectrum[:, 1:] = eigenvalue
         yield samples.with_spectrum(spectrum).to(torch.complex64)
+
+
+@pytest.mark.parametrize("degrees", [100, 120, 150, 180])
+@pytest.mark.parametrize("n", [3, 4])
+def test_a_leading_mode_that_decays_at_an_angle(n, degrees, kernels):
+    spectrum = torch.tensor([n - 1.0] + [-1.0] * (n - 1)) + samples.gaussian(100, n) / 100
+    A = samples.with_spectrum(spectrum * cmath.rect(1, math.radians(degrees)))
+    A = samples.of_norm(A, 7.9).to(torch.complex64)
+    exact = references.exp(A)
+    ours, theirs = (references.errors(f(A), exact) for f in (ch.expm, torch.linalg.matrix_exp))
+    assert ours.mean() < 1.1 * theirs.mean()
 
 
 def test_one_leading_eigenvalue_in_single_precision(backend):

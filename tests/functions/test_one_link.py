@@ -130,3 +130,20 @@ def test_large_couplings_are_right_or_refused(n, beta):
 def test_limits(S, message):
     with pytest.raises(ValueError, match=message):
         ch.one_link_mean(S)
+
+
+def test_the_third_derivative_at_a_singular_source(kernels):
+    """The term in det(S)^3 vanishes there, but not its third derivative."""
+    start = torch.diag(torch.tensor([1, 1, 0], dtype=torch.complex128))
+    corner = torch.eye(3) - start
+
+    def log_z(t):
+        return ch.log_one_link(start + t * corner)
+
+    t = torch.zeros((), dtype=torch.float64)
+    found = torch.func.grad(torch.func.grad(torch.func.grad(log_z)))(t)
+    with mpmath.workdps(90):
+        apart, step = 1 + mpmath.mpf(10) ** -30, mpmath.mpf(10) ** -10
+        values = [bessel_formula(mpmath.diag([1, apart, k * step])) for k in (-2, -1, 1, 2)]
+        expected = (values[3] - 2 * values[2] + 2 * values[1] - values[0]) / (2 * step**3)
+    assert abs(found - float(expected.real)) < 1e-9

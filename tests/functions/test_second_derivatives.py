@@ -1,6 +1,7 @@
 """Against Arb's exponential of a block matrix of four times the size."""
 
 import functools
+import math
 
 import flint
 import plain_lattice
@@ -209,3 +210,10 @@ def test_the_gradient_of_a_smeared_force(shape, link_dim, backend):
 
     for result, expected in zip(gradients(ours), gradients(plain)):
         close(result, expected, 1e-11)
+
+
+def test_a_leading_mode_that_decays(backend):
+    A = -torch.tensor([[3.0, 2, 2], [2, 3, 2], [2, 2, 3]], dtype=torch.float64)
+    identity = torch.eye(3, dtype=A.dtype)
+    found = torch.func.hessian(lambda t: ch.expm(A + t * identity).trace())(A.new_zeros(()))
+    assert found.item() == pytest.approx(math.exp(-7) + 2 / math.e, rel=1e-14)

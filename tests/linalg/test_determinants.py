@@ -117,3 +117,45 @@ def test_derivatives_of_real_matrices(function):
     A = samples.gaussian(2, 3, 3, dtype=torch.float64).requires_grad_()
     assert gradcheck(function, A, check_forward_ad=True, check_batched_grad=True)
     assert gradgradcheck(function, A, check_fwd_over_rev=True)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("n, size", [(3, 1e30), (4, 1e20), (16, 1e6), (32, 1e3), (40, 1e3)])
+@pytest.mark.parametrize("side", ["rows", "columns", "diagonal"])
+@pytest.mark.parametrize("order", [1, -1])
+def test_the_gradient_of_det_is_in_range_where_det_is(n, size, side, order, dtype, backend):
+    """Half the scales are small and half are large, so that a running product leaves the range."""
+    size = size if eps(dtype) > 1e-10 else size**8
+    scales = size ** (
+        order * torch.linspace(-1, 1, n, dtype=torch.float64).round(decimals=6).sign()
+    )
+    Q = torch.eye(n).double() if side == "diagonal" else samples.unitary(1, n, dtype)[0]
+    scales = scales[:, None] if side == "rows" else scales
+    A = (Q * scales).to(dtype).requires_grad_()
+    det = linalg.det(A)
+    (gradient,) = torch.autograd.grad(det, A, torch.ones_like(det))
+    # The scales choose the pivots, which may then be small.
+    assert abs(det - Q.det()) < 1e4 * eps(dtype)
+    assert (gradient * scales - Q.det().conj() * Q).abs().max() < 1e4 * eps(dtype)
+
+
+@pytest.mark.parametrize("dtype", samples.REAL)
+def test_the_gradient_of_a_singular_det_is_in_range(dtype, backend):
+    size = 2.0 ** (10 if dtype == torch.float32 else 80)
+    A = torch.diag(torch.tensor([1 / size] * 15 + [0] + [size] * 15, dtype=dtype)).requires_grad_()
+    close(torch.autograd.grad(linalg.det(A), A)[0], torch.diag(A.diagonal() == 0).to(dtype), 1e-6)
+
+
+def test_a_sparse_matrix_keeps_its_small_entries(backend):
+    A = torch.tensor([[1, 1e30, 0], [0, 1e-20, 1e30], [0, 0, 1e20]])
+    assert linalg.det(A).item() == pytest.approx(1, 1e-6)
+
+
+@pytest.mark.large
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("n", [3, 4, 5, 8])
+def test_singular_matrices_with_zeros_have_no_inverse(n, dtype, backend):
+    """Elimination fills the zeros with rounding errors."""
+    factors = torch.randint(-9, 10, (2, 20000, n, n - 1)) * (torch.rand(2, 20000, n, n - 1) < 0.5)
+    left, right = factors.to(dtype)
+    assert linalg.inv(left @ right.mT, check=False).isnan().all()

@@ -4,6 +4,7 @@ import importlib.util
 import os
 import sys
 
+import branches
 import device
 
 
@@ -21,5 +22,7 @@ def backends():
 def install():
     if location := os.environ.get("TORCH_CHEXP_TEST_MODULE"):
         sys.modules["torch_chexp._C"] = load("torch_chexp._C", location)
+    if branches.FOLDER:
+        branches.install(sys.modules["torch_chexp._C"])
     if backends() == ["executor"]:
         device.install()

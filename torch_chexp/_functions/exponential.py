@@ -13,6 +13,7 @@ from .._runtime.tracing import traceable
 from .._runtime.waiting import IF_PORTABLE
 from ..linalg._products import adjoint as dagger
 from ..linalg._projection import project
+from ..linalg._trivial_group import warn_if_trivial
 from .higher_order import second_derivative
 from .portable_exponential import cache_shape
 from .portable_exponential import exponential as portable_exponential
@@ -183,6 +184,8 @@ def expm_su(A: Tensor) -> Tensor:
     Returns:
         Elements of SU(N), with the shape and dtype of `A`.
     """
-    if checks.needs_nothing(A):
+    if checks.needs_nothing(A) and A.shape[-1] != 1:
         return unitary.value.past_dispatcher((A,), (A,))
-    return checks.narrowed(unitary.value(checks.complex_matrices("expm_su", A)), A.dtype)
+    wide = checks.complex_matrices("expm_su", A)
+    warn_if_trivial("expm_su", A.shape[-1])
+    return checks.narrowed(unitary.value(wide), A.dtype)

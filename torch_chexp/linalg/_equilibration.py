@@ -23,10 +23,10 @@ def times_power_of_two(x: Tensor, power: Tensor) -> Tensor:
     return x
 
 
-def equilibrated(A: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """(B, rows, columns) with A = 2^(rows + columns) B. Ordinary matrices stay as they are, and
-    those that are not finite become zero."""
-    A, far = torch.where(checks.finite(A), A, 0), _FAR_POWER[A.dtype.to_real()]
+def equilibrated(A: Tensor, *, always: bool = False) -> tuple[Tensor, Tensor, Tensor]:
+    """(B, rows, columns) with A = 2^(rows + columns) B. Ordinary matrices stay as they are, unless
+    it is done `always`. Those that are not finite become zero."""
+    A, far = torch.where(checks.finite(A), A, 0), 0 if always else _FAR_POWER[A.dtype.to_real()]
     powers = (A * 0.5).abs().log2().floor() + 1
 
     def largest(powers: Tensor, axis: int) -> Tensor:

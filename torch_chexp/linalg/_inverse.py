@@ -31,7 +31,9 @@ def _portable_inverse(A: Tensor, well_conditioned: bool) -> Tensor:
         regular = norm(A / size) * norm(result * size) < 0.5 / eps
     else:
         regular = _is_regular(B, scaled)
-    return checks.nan_unless((regular & (info == 0))[..., None, None] & checks.finite(result), result)
+    return checks.nan_unless(
+        (regular & (info == 0))[..., None, None] & checks.finite(result), result
+    )
 
 
 def _inverse_or_nan(A: Tensor, *, well_conditioned: bool) -> Tensor:

@@ -24,6 +24,12 @@ def portable_det(A: Tensor) -> tuple[Tensor, Tensor]:
     return checks.nan_unless(checks.finite(A)[..., 0, 0], mantissa), power
 
 
+def _restored(cofactors: Tensor, power: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
+    """Those of a matrix, from those of its equilibrated form over 2^power."""
+    power = power[:, None, None] + rows.sum(1, keepdim=True) + columns.sum(2, keepdim=True)
+    return times_power_of_two(cofactors, power - rows - columns)
+
+
 def _by_elimination(A: Tensor) -> tuple[Tensor, Tensor]:
     """Determinant and inverse share their factors, so that the error of a tiny pivot cancels."""
     factors, pivots, _ = torch.linalg.lu_factor_ex(A)
@@ -32,27 +38,26 @@ def _by_elimination(A: Tensor) -> tuple[Tensor, Tensor]:
     return (torch.linalg.lu_solve(factors, pivots, identity) * mantissa[..., None, None]).mH, power
 
 
-def _by_singular_values(A: Tensor) -> tuple[Tensor, Tensor]:
-    U, S, Vh = decompose(torch.linalg.svd, A)
+def _by_singular_values(A: Tensor) -> Tensor:
+    B, rows, columns = equilibrated(A, always=True)
+    U, S, Vh = decompose(torch.linalg.svd, B)
     diagonal = torch.eye(A.shape[-1], dtype=torch.bool, device=A.device)
-    others, powers = scaled_product(torch.where(diagonal, 1, S[..., None, :]))
-    others = times_power_of_two(others, powers - powers[..., -1:])  # the last is the largest
-    phase = decompose(torch.linalg.det, matmul(U, Vh)).conj()[..., None, None]
-    return matmul(U * others[..., None, :], Vh) * phase, powers[..., -1]
+    others, powers = scaled_product(torch.where(diagonal, 1, S[:, None]))
+    others = times_power_of_two(others, powers - powers[:, -1:])  # the last is the largest
+    phase = decompose(torch.linalg.det, matmul(U, Vh)).conj()[:, None, None]
+    result = matmul(U * others[:, None], Vh) * phase
+    # A cofactor that keeps a line of zeros is zero, and the scales must not magnify its error.
+    for empty in (B == 0).all(1, keepdim=True), (B == 0).all(2, keepdim=True):
+        result = result * (empty.sum((1, 2), keepdim=True) == empty)
+    return _restored(result, powers[:, -1], rows, columns)
 
 
 def portable_cofactors(A: Tensor) -> Tensor:
     """Their conjugates, of a batch that is not empty."""
-    B, rows, columns = equilibrated(A.reshape(-1, *A.shape[-2:]))
-    result, power = (x.resolve_conj() for x in decompose(_by_elimination, B))
-    singular = ~checks.finite(result)[:, 0, 0]
+    batch = A.reshape(-1, *A.shape[-2:])
+    B, rows, columns = equilibrated(batch)
+    found, power = decompose(_by_elimination, B)
+    result, singular = _restored(found, power, rows, columns), ~checks.finite(found)[:, 0, 0]
     if bool(singular.any()):
-        found, power[singular] = _by_singular_values(B[singular])
-        # A cofactor that keeps a line of zeros is zero, and scales must not magnify its error.
-        is_zero = B[singular] == 0
-        for empty in is_zero.all(-1, keepdim=True), is_zero.all(-2, keepdim=True):
-            found = found * (empty.sum((1, 2), keepdim=True) == empty)
-        result[singular] = found
-    power = power[:, None, None] + rows.sum(1, keepdim=True) + columns.sum(2, keepdim=True)
-    result = times_power_of_two(result, power - rows - columns)
+        result[singular] = _by_singular_values(batch[singular])
     return checks.nan_unless(checks.finite(A), result.reshape(A.shape))
