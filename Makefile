@@ -14,8 +14,8 @@ BUILD_TIME := a first build takes about $(if $(filter 0,$(TORCH_CHEXP_CUDA)),4,8
 	and less on more.
 NATIVE := $(shell find csrc tests tools benchmarks -name '*.h' -o -name '*.cpp' -o -name '*.cu' -o -name '*.cuh')
 
-.PHONY: demo test build lint format benchmark paper sanitize check-cuda check-device check-clang \
-	check-aarch64 wheel check-torch clean
+.PHONY: demo test build lint format benchmark paper sanitize check-cuda check-device check-branches \
+	check-clang check-aarch64 wheel check-torch clean
 
 demo: build
 	$(BIN)/python examples/demo.py
@@ -61,6 +61,9 @@ check-cuda: build
 
 check-device: build
 	$(BIN)/python -m tools.check_device $(DEVICE_FLAGS)
+
+check-branches: build
+	$(BIN)/python -m tools.check_branches
 
 check-clang: build
 	$(BIN)/python -m tools.check_compilers clang

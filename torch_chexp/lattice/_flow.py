@@ -87,7 +87,7 @@ def _checked_step(field: Field, step_size: float | Tensor) -> Tensor:
     )
     if not is_number(step_size):
         return warn_if(size, size.abs() > limit, message)
-    if abs(step_size) > limit:
+    if step_size > limit or step_size < -limit:
         warn(message)
     return size
 
