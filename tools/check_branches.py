@@ -24,7 +24,7 @@ FOLDER = native.ROOT / "build" / "branches"
 EXCUSES = Path(__file__).with_name("impossible_branches.txt")
 TARGET = "avx2"  # the narrowest that has the code for fixed sizes
 DECIDES = re.compile(
-    r"(?<![\w.])(any|select|copy_where|fill_where|square_where|swap_where)\((?!const |bool )"
+    r"(?<![\w.])(any|select|copy_where|fill_where|square_where|swap_where|transpose_where)\((?!const |bool )"
 )
 # These only pass on a mask that their caller has made.
 FORWARDS = re.compile(r"mask[,)]")

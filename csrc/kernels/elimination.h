@@ -3,6 +3,7 @@
 #include "core/matrices/elimination.h"
 #include "core/matrices/equilibration.h"
 #include "core/matrices/regularity.h"
+#include "core/matrices/triangular.h"
 #include "kernels/kernel.h"
 
 namespace chexp::CHEXP_TARGET {
@@ -80,12 +81,16 @@ struct Elimination : KernelTraits {
     // Working on the adjoint makes A X - 1 the smaller residual, as it is in torch.
     copy(x, a);
     if (goal != Goal::determinant) take_adjoint(x);
+    const auto is_lower = is_lower_triangular(x);
+    transpose_where(is_lower, x);
     const Equilibration<T, S> scales(x);
     V power;
     auto det = eliminate<Scaled<T>>(x, goal, power);
     det.power = det.power + scales.total;
-    if (goal != Goal::determinant)
+    if (goal != Goal::determinant) {
       scales.restore_inverse(x, goal == Goal::adjugate ? power + scales.total : power);
+      transpose_where(is_lower, x);
+    }
     auto valid = poison == V(0);
     if (goal == Goal::inverse) {
       take_adjoint(x);

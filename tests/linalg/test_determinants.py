@@ -159,3 +159,20 @@ def test_singular_matrices_with_zeros_have_no_inverse(n, dtype, backend):
     factors = torch.randint(-9, 10, (2, 20000, n, n - 1)) * (torch.rand(2, 20000, n, n - 1) < 0.5)
     left, right = factors.to(dtype)
     assert linalg.inv(left @ right.mT, check=False).isnan().all()
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("n", [3, 4, 16, 40])
+@pytest.mark.parametrize("side", [torch.tril, torch.triu])
+def test_triangular_matrices_are_not_mixed(n, side, dtype, backend):
+    """They are so ill-conditioned that an exchange of rows leaves no digit."""
+    A = side(samples.gaussian(20, n, n, dtype=dtype)).requires_grad_()
+    diagonal = A.detach().diagonal(0, -2, -1).to(torch.complex128)
+    det, allowed = linalg.det(A), 4 * n * eps(dtype)
+    assert (det / diagonal.prod(-1) - 1).abs().max() < allowed
+    (gradient,) = torch.autograd.grad(det, A, torch.ones_like(det))
+    minors = gradient.diagonal(0, -2, -1).conj() * diagonal / diagonal.prod(-1, keepdim=True)
+    assert (minors - 1).abs().max() < allowed
+    inverse = linalg.inv(A)
+    assert torch.equal(side(inverse), inverse)
+    assert (inverse.diagonal(0, -2, -1) * diagonal - 1).abs().max() < allowed

@@ -173,3 +173,13 @@ def test_a_call_that_must_not_wait_gives_nan():
         (gradient,), messages = with_warnings(torch.autograd.grad, loss, U)
     assert not messages and gradient[0].isnan().all()
     close(gradient[1], expected[1])
+
+
+@pytest.mark.filterwarnings("ignore:.*repeated")
+def test_rounding_near_a_tie_is_not_taken_for_a_loss_of_phases():
+    for _ in range(30):
+        A, E, G = (x.cfloat() for x in (with_values("any", 6e-3, True), *samples.gaussian(2, 3, 3)))
+        assert MODES["reverse thrice"](along_a_line(by_eigh, A, E, G))(ZERO.float()).isfinite()
+    A = with_values("any", 0.05, rotated=True).cfloat().requires_grad_()
+    with pytest.raises(RuntimeError, match="phases"):
+        ch.linalg.eigh(A)[1].imag.sum().backward()

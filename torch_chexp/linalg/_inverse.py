@@ -17,12 +17,15 @@ _ACCURATE_INVERSE = 2  # an option of the kernel
 
 def _is_regular(A: Tensor, X: Tensor) -> Tensor:
     """As in csrc/core/matrices/regularity.h."""
-    residual = (matmul(A, X) - torch.eye(A.shape[-1], dtype=A.dtype, device=A.device)).abs()
+    identity = torch.eye(A.shape[-1], dtype=A.dtype, device=A.device)
+    residuals = (torch.stack([matmul(A, X), matmul(X, A)]) - identity).abs()
     bears_rounding = (A * X.mT).abs().sum((-2, -1)) < 2 / torch.finfo(A.dtype).eps
-    return bears_rounding & ((residual * residual.mT).sum((-2, -1)) < 0.25)
+    return bears_rounding & ((residuals * residuals.mT).sum((-2, -1)) < 0.25).any(0)
 
 
 def _portable_inverse(A: Tensor, well_conditioned: bool) -> Tensor:
+    is_lower = checks.is_zero(A.triu(1))  # exchanges of rows would spoil it, but not its transpose
+    A = torch.where(is_lower, A.mT, A)
     B, rows, columns = equilibrated(A)
     scaled, info = decompose(torch.linalg.inv_ex, B)
     result, eps = times_power_of_two(scaled, -(rows + columns).mT), torch.finfo(A.dtype).eps
@@ -31,6 +34,7 @@ def _portable_inverse(A: Tensor, well_conditioned: bool) -> Tensor:
         regular = norm(A / size) * norm(result * size) < 0.5 / eps
     else:
         regular = _is_regular(B, scaled)
+    result = torch.where(is_lower, result.mT, result)
     return checks.nan_unless(
         (regular & (info == 0))[..., None, None] & checks.finite(result), result
     )

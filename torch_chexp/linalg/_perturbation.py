@@ -21,7 +21,7 @@ from ._products import (
     times,
     times_adjoint,
 )
-from ._ties import SPECTRAL_MAP, are_apart, noticing_ties
+from ._ties import SPECTRAL_MAP, noticing_ties, share_of_rounding
 
 HERMITIAN, UNITARY, SINGULAR = range(3)
 _MAX_PHASE_DEPENDENCE = 1e-2  # as in torch
@@ -105,6 +105,16 @@ _operator = Operator(
 _operator.differentiate(rules_from(_composite))
 
 
+def _depends_on_phases(
+    function: str, dependence: Tensor, values: Tensor, gradients: Sequence[Tensor]
+) -> bool:
+    if not bool((depends := dependence > _MAX_PHASE_DEPENDENCE).any()):
+        return False
+    # Near a tie, rounding alone gives a higher derivative that much.
+    size = (gradients[0].abs() + gradients[2].abs()).amax((-2, -1))
+    return bool((depends & (dependence > size * share_of_rounding(values, function))).any())
+
+
 def pulled_back(
     function: str,
     kind: int,
@@ -125,9 +135,7 @@ def pulled_back(
         and gradient.is_complex()
         and internals.can_read_back(dependence)
         and gradient.numel()
-        and bool((depends := dependence > _MAX_PHASE_DEPENDENCE).any())
-        # Near a tie, rounding alone gives a higher derivative that much.
-        and bool((depends & are_apart(values.detach(), function)).any())
+        and _depends_on_phases(function, dependence, values, given)
     ):
         raise RuntimeError(
             f"{function}: the loss depends on the phases of the vectors, which are arbitrary, so "

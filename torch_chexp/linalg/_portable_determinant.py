@@ -14,11 +14,19 @@ def _from_factors(factors: Tensor, pivots: Tensor) -> tuple[Tensor, Tensor]:
     return scaled_product(torch.where(is_exchanged, -diagonal, diagonal))
 
 
+def _oriented(A: Tensor) -> tuple[Tensor, Tensor]:
+    """Each matrix or its transpose, and which. Exchanges of rows would spoil a lower triangular
+    one. Any other is taken as torch.linalg.det takes it."""
+    is_lower, is_upper = checks.is_zero(A.triu(1)), checks.is_zero(A.tril(-1))
+    is_transposed = is_lower if A.is_complex() else ~is_upper
+    return torch.where(is_transposed, A.mT, A), is_transposed
+
+
 def portable_det(A: Tensor) -> tuple[Tensor, Tensor]:
     """As a number near one or zero, and a power of two."""
     if not A.numel():
         return A.new_ones(A.shape[:-2]), A.real.new_zeros(A.shape[:-2])
-    B, rows, columns = equilibrated(A)
+    B, rows, columns = equilibrated(_oriented(A)[0])
     mantissa, power = _from_factors(*decompose(torch.linalg.lu_factor_ex, B)[:2])
     power = power + rows.sum((-2, -1)) + columns.sum((-2, -1))
     return checks.nan_unless(checks.finite(A)[..., 0, 0], mantissa), power
@@ -54,10 +62,11 @@ def _by_singular_values(A: Tensor) -> Tensor:
 
 def portable_cofactors(A: Tensor) -> Tensor:
     """Their conjugates, of a batch that is not empty."""
-    batch = A.reshape(-1, *A.shape[-2:])
+    batch, is_transposed = _oriented(A.reshape(-1, *A.shape[-2:]))
     B, rows, columns = equilibrated(batch)
     found, power = decompose(_by_elimination, B)
     result, singular = _restored(found, power, rows, columns), ~checks.finite(found)[:, 0, 0]
     if bool(singular.any()):
         result[singular] = _by_singular_values(batch[singular])
+    result = torch.where(is_transposed, result.mT, result)
     return checks.nan_unless(checks.finite(A), result.reshape(A.shape))

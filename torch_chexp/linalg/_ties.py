@@ -48,10 +48,12 @@ def _gaps(values: Tensor, function: str, is_complex: bool) -> tuple[Tensor, Tens
     return torch.cat([gaps, across_the_cut]), 1.0
 
 
-def are_apart(values: Tensor, function: str) -> Tensor:
-    """For each complex matrix, whether three orders of derivative keep any digits."""
+def share_of_rounding(values: Tensor, function: str) -> Tensor:
+    """For each complex matrix, how much of a gradient in its vectors may be rounding, if that
+    gradient comes from a derivative of theirs."""
     gaps, size = _gaps(values, function, is_complex=True)
-    return (gaps > torch.finfo(values.dtype).eps ** (1 / 3) * size).all(0)
+    ratios = torch.cat([size / gaps, torch.ones_like(values[None, ..., 0])])
+    return 256 * torch.finfo(values.dtype).eps * ratios.square().amax(0)
 
 
 def _notice(

@@ -41,7 +41,10 @@ CHEXP_INLINE Mask<Real<T>> is_regular(const Matrix<T, S>& a, const Matrix<T, S>&
   const V harmless(1 / (64 * a.n * epsilon<V>));
   const auto is_sure = norm_squared(a) * norm_squared(x) < harmless * harmless;
   if (!any(bears_rounding && !is_sure)) return bears_rounding;
-  return bears_rounding && (is_sure || detail::residual_cycles(a, x) < V(0.25));
+  // Either residual serves, and elimination may have kept only one of them small.
+  const auto inverts = is_sure || detail::residual_cycles(a, x) < V(0.25);
+  if (!any(bears_rounding && !inverts)) return bears_rounding;
+  return bears_rounding && (inverts || detail::residual_cycles(x, a) < V(0.25));
 }
 
 }  // namespace chexp::CHEXP_TARGET
