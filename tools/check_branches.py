@@ -23,9 +23,7 @@ from buildtools import native
 FOLDER = native.ROOT / "build" / "branches"
 EXCUSES = Path(__file__).with_name("impossible_branches.txt")
 TARGET = "avx2"  # the narrowest that has the code for fixed sizes
-DECIDES = re.compile(
-    r"(?<![\w.])(any|select|copy_where|fill_where|square_where|swap_where|transpose_where)\((?!const |bool )"
-)
+DECIDES = re.compile(r"(?<![\w.])(any|select|\w+_where)\((?!const |bool )")
 # These only pass on a mask that their caller has made.
 FORWARDS = re.compile(r"mask[,)]")
 TRUE, FALSE, MAX_SITES = 1, 2, 1024

@@ -29,6 +29,7 @@ SELECTION = [
     "test_steps_together",
     "test_stored_cases",
     "(test_svd_of_hard and dtype3)",
+    "test_the_gradient_of_a_singular_det",
     "test_the_unitary_factor",
     "test_ties_go",
     "test_zero_is_exact",

@@ -261,7 +261,7 @@ def stout_inverse(s, _):
         lengths=[margins / s.n, 1 / s.n],
         condition=by_order(1 / margins) * (s.n / margins)[:, None],
         cheap_orders=1,
-        refused=torch.cat([1.01 * U[:7], 5 * U[:1]]),
+        refused=torch.cat([1.01 * U[:7], 5 * U[:7]]),
     )
 
 
@@ -289,4 +289,21 @@ def one_link(s, name):
         condition=s.by_precision(1, 1e-9 / (32 * s.eps)),  # they promise an absolute error
         orders=3 if name == "log_one_link" else 2,
         refused=torch.stack([300 * taylor.identity(S), 90j * taylor.identity(S)][: 1 + (s.n == 2)]),
+    )
+
+
+@joins("log_one_link", counts={3: 250, 5: 50})
+def large_sources(s, _):
+    """The formula above has no digits left here. But the Haar measure is that of U^T too, so the
+    integral is that of S^T, whose S^H S is another matrix."""
+    S = families.links(s.count, s.n) + families.shapes(s.count, s.n, COMPLEX)
+    S = S * each(decades(s.count, 2, 6) * torch.exp(1j * torch.randn(s.count)))
+    return Problem(
+        lambda S: ch.log_one_link(S, check=False) - ch.log_one_link(S.mT, check=False),
+        lambda S: taylor.trace(S).real * 0,
+        [S],
+        lengths=1 / s.n,
+        least_size=1,
+        condition=s.by_precision(norm(S), 1e-9 / (32 * s.eps)),
+        cheap_orders=2,
     )
