@@ -1,17 +1,13 @@
 """Determinants and cofactors in plain torch. No step leaves the range before the result does."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
 from .._runtime import checks
 from ._equilibration import equilibrated, scaled_product, times_power_of_two
 from ._portable import decompose, matmul
-
-
-def _from_factors(factors: Tensor, pivots: Tensor) -> tuple[Tensor, Tensor]:
-    is_exchanged = pivots != torch.arange(1, factors.shape[-1] + 1, device=factors.device)
-    diagonal = factors.diagonal(0, -2, -1)
-    return scaled_product(torch.where(is_exchanged, -diagonal, diagonal))
 
 
 def _oriented(A: Tensor) -> tuple[Tensor, Tensor]:
@@ -27,7 +23,10 @@ def portable_det(A: Tensor) -> tuple[Tensor, Tensor]:
     if not A.numel():
         return A.new_ones(A.shape[:-2]), A.real.new_zeros(A.shape[:-2])
     B, rows, columns = equilibrated(_oriented(A)[0])
-    mantissa, power = _from_factors(*decompose(torch.linalg.lu_factor_ex, B)[:2])
+    factors, pivots, _ = decompose(torch.linalg.lu_factor_ex, B)
+    is_exchanged = pivots != torch.arange(1, A.shape[-1] + 1, device=A.device)
+    diagonal = factors.diagonal(0, -2, -1)
+    mantissa, power = scaled_product(torch.where(is_exchanged, -diagonal, diagonal))
     power = power + rows.sum((-2, -1)) + columns.sum((-2, -1))
     return checks.nan_unless(checks.finite(A)[..., 0, 0], mantissa), power
 
@@ -40,10 +39,12 @@ def _restored(cofactors: Tensor, power: Tensor, rows: Tensor, columns: Tensor) -
 
 def _by_elimination(A: Tensor) -> tuple[Tensor, Tensor]:
     """Determinant and inverse share their factors, so that the error of a tiny pivot cancels."""
-    factors, pivots, _ = torch.linalg.lu_factor_ex(A)
-    identity = torch.eye(A.shape[-1], dtype=A.dtype, device=A.device).expand(A.shape)
-    mantissa, power = _from_factors(factors, pivots)
-    return (torch.linalg.lu_solve(factors, pivots, identity) * mantissa[..., None, None]).mH, power
+    P, L, U = decompose(torch.linalg.lu, A)
+    inverse = P.mT
+    for factor, upper in (L, False), (U, True):
+        inverse = decompose(partial(torch.linalg.solve_triangular, upper=upper), factor, inverse)
+    mantissa, power = scaled_product(U.diagonal(0, -2, -1))
+    return (inverse * (mantissa * decompose(torch.linalg.det, P))[:, None, None]).mH, power
 
 
 def _by_singular_values(A: Tensor) -> Tensor:
@@ -64,7 +65,7 @@ def portable_cofactors(A: Tensor) -> Tensor:
     """Their conjugates, of a batch that is not empty."""
     batch, is_transposed = _oriented(A.reshape(-1, *A.shape[-2:]))
     B, rows, columns = equilibrated(batch)
-    found, power = decompose(_by_elimination, B)
+    found, power = _by_elimination(B)
     result, singular = _restored(found, power, rows, columns), ~checks.finite(found)[:, 0, 0]
     if bool(singular.any()):
         result[singular] = _by_singular_values(batch[singular])
