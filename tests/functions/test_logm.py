@@ -102,12 +102,10 @@ def test_ties_go_by_position(kernels):
 
 
 @pytest.mark.parametrize("n", [2, 3, 8])
-@pytest.mark.parametrize("norm", [1e-100, 1e-12, 1e-6, 1e-3])
+@pytest.mark.parametrize("norm", [1e-100, 1e-12, 1e-6, 2e-4, 1e-3, 1e-2])
 def test_relative_accuracy_near_the_identity(n, norm, backend):
     A = samples.of_norm(samples.algebra(5, n=n), norm)
-    assert error(ch.logm_su(references.exp(A)), A) < (
-        1e-11 if backend == "portable" else 4 * eps(A.dtype)
-    )
+    assert error(ch.logm_su(references.exp(A)), A) < 4 * eps(A.dtype)
 
 
 @pytest.mark.parametrize("n", [2, 3, 6, 20])

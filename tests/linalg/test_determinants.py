@@ -146,6 +146,25 @@ def test_the_gradient_of_a_singular_det_is_in_range(dtype, backend):
     close(torch.autograd.grad(linalg.det(A), A)[0], torch.diag(A.diagonal() == 0).to(dtype), 1e-6)
 
 
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("n", [3, 4])
+@pytest.mark.parametrize("is_lower", [False, True])
+def test_triangles_whose_rows_or_columns_are_far_apart(n, is_lower, dtype, backend):
+    size = 2.0 ** (66 if eps(dtype) > 1e-10 else 530)
+    T = torch.tensor([[1, 2, 3, 1], [0, 3, 1, 2], [0, 0, 2, 3], [0, 0, 0, 1]]).double()[:n, :n]
+    T = T.mT if is_lower else T
+    powers = torch.tensor(list(itertools.product([-1, 0, 1], repeat=n))).double()
+    total = powers.sum(-1, keepdim=True)
+    powers = powers[((total - powers).abs() <= 1).all(-1)]  # whose cofactors are in range
+    for power in powers[:, :, None], powers[:, None]:
+        A = (T * size**power).to(dtype).requires_grad_()
+        det = linalg.det(A)
+        (gradient,) = torch.autograd.grad(det, A, torch.ones_like(det))
+        scales = size ** (power.sum((1, 2), keepdim=True) - power)
+        assert (gradient / scales - T.det() * T.inverse().mT).abs().max() < 100 * eps(dtype)
+        assert (linalg.inv(A) * size**power.mT - T.inverse()).abs().max() < 20 * eps(dtype)
+
+
 def test_a_sparse_matrix_keeps_its_small_entries(backend):
     A = torch.tensor([[1, 1e30, 0], [0, 1e-20, 1e30], [0, 0, 1e20]])
     assert linalg.det(A).item() == pytest.approx(1, 1e-6)

@@ -183,3 +183,10 @@ def test_rounding_near_a_tie_is_not_taken_for_a_loss_of_phases():
     A = with_values("any", 0.05, rotated=True).cfloat().requires_grad_()
     with pytest.raises(RuntimeError, match="phases"):
         ch.linalg.eigh(A)[1].imag.sum().backward()
+
+
+@pytest.mark.parametrize("dtype, gap", [(torch.complex64, 2e-3), (torch.complex128, 1e-7)])
+def test_a_loss_of_phases_near_a_tie_is_not_silent(dtype, gap):
+    A = with_values("any", gap, rotated=True).to(dtype).requires_grad_()
+    with pytest.warns(match="depends on the phases"):
+        ch.linalg.eigh(A)[1].imag.sum().backward()

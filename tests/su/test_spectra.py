@@ -24,6 +24,12 @@ def clustered(n):
 
 
 @pytest.mark.parametrize("dtype", samples.COMPLEX)
+def test_the_vectors_of_large_matrices_are_unitary(dtype, backend):
+    V = ch.su.eig(samples.group(100, n=20).to(dtype))[1].to(torch.complex128)
+    assert (V.mH @ V - torch.eye(20)).abs().max() < 10 * eps(dtype)
+
+
+@pytest.mark.parametrize("dtype", samples.COMPLEX)
 @pytest.mark.parametrize("n", [1, 2, 3, 4, 7])
 def test_eig_in_clusters(n, dtype, backend):
     cycle = torch.eye(n, dtype=dtype).roll(1, 0)[None]

@@ -18,6 +18,11 @@ from .polar import near_polar_derivative
 MAX_DEFECT = 1e-3  # as in csrc/core/matrices/group.h
 
 
+def _nearer_to_unitary(U: Tensor) -> Tensor:
+    identity = torch.eye(U.shape[-1], dtype=U.dtype, device=U.device)
+    return U - matmul(U, matmul(U.mH, U) - identity) / 2
+
+
 def portable_angles(U: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Those of the logarithm in no order, their vectors, which U are valid, and U made unitary."""
     n = U.shape[-1]
@@ -26,7 +31,7 @@ def portable_angles(U: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     valid = (defect <= MAX_DEFECT)[..., None, None]
     U = torch.where(valid, U, identity)
     for _ in range(4):
-        U = U - matmul(U, matmul(U.mH, U) - identity) / 2
+        U = _nearer_to_unitary(U)
 
     # The Cayley transform has the same eigenvectors and is Hermitian. Put its pole in the widest
     # gap of the angles, which the Hermitian part gives up to their signs.
@@ -35,7 +40,7 @@ def portable_angles(U: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     gap, place = known.diff(append=known[..., :1] + 2 * math.pi).max(-1, keepdim=True)
     turned = U * torch.exp(-1j * (known.gather(-1, place) + gap / 2))[..., None]
     cayley = 1j * decompose(torch.linalg.solve, identity - turned, identity + turned)
-    V = decompose(torch.linalg.eigh, cayley)[1]
+    V = _nearer_to_unitary(decompose(torch.linalg.eigh, cayley)[1])
     angles = argument((V.conj() * matmul(U, V)).sum(-2))
 
     turns = (angles.sum(-1, keepdim=True) / (2 * math.pi)).round()
@@ -50,8 +55,9 @@ def _portable_logarithm(U: Tensor) -> Tensor:
     A = matmul(V * (1j * angles)[..., None, :], V.mH)
     # Near the identity the eigenvectors' absolute error would swamp a small logarithm.
     sine = project(U * U.diagonal(0, -2, -1).sum(-1).sgn().conj()[..., None, None])
-    small = torch.linalg.matrix_norm(A, keepdim=True) < torch.finfo(U.dtype).eps ** 0.25
-    A = torch.where(small, sine - matmul(sine, sine, sine) / 6, A)
+    centred = angles - argument(torch.exp(1j * angles).sum(-1, keepdim=True))
+    rest = matmul(V * (1j * (centred - centred.sin()))[..., None, :], V.mH)
+    A = torch.where(angles.abs().amax(-1)[..., None, None] < 1, sine + rest, A)
     return checks.nan_unless(valid, project(A))
 
 

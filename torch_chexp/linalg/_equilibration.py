@@ -32,12 +32,19 @@ def equilibrated(A: Tensor, *, always: bool = False) -> tuple[Tensor, Tensor, Te
     def largest(powers: Tensor, axis: int) -> Tensor:
         return powers.amax(axis, keepdim=True).nan_to_num(neginf=0)
 
-    columns = largest(powers, -2)
-    is_far = largest(torch.maximum(largest(powers, -1).abs(), columns.mT.abs()), -2) > far
-    rows = largest(powers - columns, -1)
-    rows = rows * (largest(-rows, -2) > 2 * far)
-    fits = (A == 0) | (powers - rows - columns > -0.75 * _max_power(A))
-    is_scaled = is_far & fits.all(-1, keepdim=True).all(-2, keepdim=True)
+    def balanced(powers: Tensor, is_zero: Tensor, bearable_spread: int) -> tuple[Tensor, ...]:
+        """Columns first: (rows, columns, whether all entries stay in range)."""
+        columns = largest(powers, -2)
+        rows = largest(powers - columns, -1)
+        rows = rows * (largest(-rows, -2) > bearable_spread)
+        fits = is_zero | (powers - rows - columns > -0.75 * _max_power(A))
+        return rows, columns, fits.all(-1, keepdim=True).all(-2, keepdim=True)
+
+    sizes = torch.maximum(largest(powers, -1).abs(), largest(powers, -2).mT.abs())
+    rows, columns, by_columns = balanced(powers, A == 0, 2 * far)
+    other_columns, other_rows, by_rows = (x.mT for x in balanced(powers.mT, A.mT == 0, 0))
+    rows, columns = rows.where(by_columns, other_rows), columns.where(by_columns, other_columns)
+    is_scaled = (largest(sizes, -2) > far) & (by_columns | by_rows)
     rows, columns = rows * is_scaled, columns * is_scaled
     return times_power_of_two(A, -rows - columns), rows, columns
 

@@ -12,6 +12,7 @@ from .._runtime import checks, native
 from .._runtime import torch_internals as internals
 from .._runtime.autograd import rules_from
 from .._runtime.operators import Operator, like_first
+from .._runtime.warning import warn
 from ._parts import conjugated, phases, times_i
 from ._products import (
     adjoint,
@@ -112,7 +113,15 @@ def _depends_on_phases(
         return False
     # Near a tie, rounding alone gives a higher derivative that much.
     size = (gradients[0].abs() + gradients[2].abs()).amax((-2, -1))
-    return bool((depends & (dependence > size * share_of_rounding(values, function))).any())
+    if bool((depends & (dependence > size * share_of_rounding(values, function))).any()):
+        return True
+    if bool((depends & (dependence > size * _MAX_PHASE_DEPENDENCE)).any()):
+        warn(
+            f"{function}: either the loss depends on the phases of the vectors, which are "
+            "arbitrary, or nearly repeated values have spoiled this derivative; use the vectors "
+            "only in products such as V diag(d) V^H"
+        )
+    return False
 
 
 def pulled_back(

@@ -53,27 +53,40 @@ class Equilibration {
     return size > V(0) && abs(exponent(size)) > V(far_power);
   }
 
-  // The scales of columns do not change the choice of pivots. Those of rows do, and so they are
-  // taken out only if elimination could not bear them.
-  CHEXP_INLINE void take_out_powers(Matrix<T, S>& a) {
-    const S n = a.n;
+  // Turns the `sizes` of the columns of `entry` into their powers, and finds those that its rows
+  // have left. Returns whether all entries stay in range: in a sparse matrix, any may matter.
+  template <class F>
+  static CHEXP_INLINE Mask<V> balance(S n, const F& entry, Vector<V, S>& sizes, Vector<V, S>& rows,
+                                      int bearable_spread) {
     const V none(-4 * max_power);
     // In powers, as an entry may leave the range between the scaling of its column and of its row.
     const auto in_column = [&](int i, int j) {
-      return select(larger_part(a(i, j)) > V(0), scale_of(a(i, j)) - columns_[j], none);
+      return select(larger_part(entry(i, j)) > V(0), scale_of(entry(i, j)) - sizes[j], none);
     };
-    fill(columns_, [&](int j) { return scale_of(columns_[j]); });
-    fill(rows_, [&](int i) {
+    fill(sizes, [&](int j) { return scale_of(sizes[j]); });
+    fill(rows, [&](int i) {
       const V power = largest_of(n, [&](int j) { return in_column(i, j); });
       return select(power == none, V(0), power);
     });
-    const V spread = largest_of(n, [&](int i) { return -rows_[i]; });
-    fill_where(spread <= V(2 * far_power), rows_, 0);
-    // In a sparse matrix, an entry that this would push out of range may matter.
+    fill_where(largest_of(n, [&](int i) { return -rows[i]; }) <= V(bearable_spread), rows, 0);
+    Mask<V> fits = none < V(0);
     for_range(FlatLoop<S>(), 0, n * n, [&](int k) {
       const V power = in_column(k / n, k % n);
-      scaled_ = scaled_ && (power == none || power - rows_[k / n] > V(-0.75 * max_power));
+      fits = fits && (power == none || power - rows[k / n] > V(-0.75 * max_power));
     });
+    return fits;
+  }
+
+  // The scales of columns do not change the choice of pivots. Those of rows do, and so they are
+  // taken out only if elimination could not bear them, and first only if nothing else fits.
+  CHEXP_INLINE void take_out_powers(Matrix<T, S>& a) {
+    const S n = a.n;
+    Vector<V, S> rows(n), columns(n);
+    const auto by_columns = balance(n, a, columns_, rows, 2 * far_power);
+    const auto by_rows = balance(n, [&](int j, int i) { return a(i, j); }, rows_, columns, 0);
+    fill(rows_, [&](int i) { return select(by_columns, rows[i], rows_[i]); });
+    fill(columns_, [&](int j) { return select(by_columns, columns_[j], columns[j]); });
+    scaled_ = scaled_ && (by_columns || by_rows);
     fill_where(!scaled_, rows_, 0), fill_where(!scaled_, columns_, 0);
     for_index(n, [&](int k) { total = total + rows_[k] + columns_[k]; });
     fill_flat(a, [&](int k) {
