@@ -12,7 +12,7 @@ namespace chexp::CHEXP_TARGET {
 // two. With the logarithm, the determinant is only its sign. An inverse that overflows is NaN.
 struct Elimination : KernelTraits {
   static constexpr const char* name = "elimination";
-  static constexpr Room room{2, 3};
+  static constexpr Room room{2, 4};
   static constexpr bool takes_real = true;
   static constexpr int max_fixed = 3, max_fixed_on_gpu = 3, cost = 3;
   enum Operands { in_a, out_matrix, out_determinant, out_logarithm };
