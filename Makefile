@@ -6,12 +6,9 @@ THOROUGH ?= 0
 BENCHMARK_FLAGS ?=
 DEVICE_FLAGS ?=
 CUDA_FLAGS ?=
-# The CUDA kernels double the time of a build, so by default only machines with a GPU get them.
-export TORCH_CHEXP_CUDA ?= $(if $(shell command -v nvidia-smi),,0)
 
 BIN := .venv/bin
-BUILD_TIME := a first build takes about $(if $(filter 0,$(TORCH_CHEXP_CUDA)),4,8) minutes on two cores, \
-	and less on more.
+BUILD_TIME := a first build takes about 4 minutes on two cores, and less on more.
 NATIVE := $(shell find csrc tests tools benchmarks -name '*.h' -o -name '*.cpp' -o -name '*.cu' -o -name '*.cuh')
 
 .PHONY: demo test build lint format benchmark paper sanitize check-cuda check-device check-branches \

@@ -1,4 +1,4 @@
-"""What the CUDA kernels execute for each matrix of norm 1. Run by tools/check_device.py."""
+"""What the GPU's kernels execute for each matrix of norm 1. Run by tools/check_device.py."""
 
 import device
 import instrumented
@@ -8,27 +8,50 @@ import torch
 instrumented.install()
 
 import torch_chexp as ch  # noqa: E402
+from torch_chexp._runtime.gpu import compiling, kernels, variants  # noqa: E402
 
-BATCH = 96  # whole warps and whole blocks of teams
-COLUMNS = ["arithmetic", "memory", "integer_or_control", "global_bytes", "shared_bytes", "threads"]
+BATCH = 192  # whole warps and whole blocks of teams
+COLUMNS = (
+    "Function, N, Threads, Arithmetic, Integer and control, Registers, Global bytes, Local bytes"
+)
 
 
-def report(name: str, n: int) -> None:
-    function = getattr(ch, name)
+def row(name: str, n: int) -> list[str]:
+    function, target = getattr(ch, name), kernels.target_of(torch.device("cpu"))
     A = samples.of_norm(samples.algebra(BATCH, n=n), 1).requires_grad_()
     U = function(A)
     calls = {
-        "forward": lambda: function(A.detach()),
-        "backward": lambda: torch.autograd.grad(U, A, U.detach()),
+        name: lambda: function(A.detach()),
+        f"{name}_derivative": lambda: torch.autograd.grad(U, A, U.detach(), retain_graph=True),
     }
-    for direction, call in calls.items():
-        counts = device.executor.count(call)
-        print(name, n, direction, *(round(counts[column] / BATCH) for column in COLUMNS))
+    passes = []
+    for kernel, call in calls.items():
+        call()  # the first use of a kernel tries it
+        each = {key: round(x / BATCH) for key, x in device.executor.count(call).items()}
+        used = compiling.resources(
+            compiling.binary_for(variants.Variant(kernel, A.dtype, n), target).log
+        )
+        passes.append(
+            [
+                each["arithmetic"],
+                each["integer_or_control"],
+                used.registers,
+                each["global_bytes"],
+                used.local_bytes,
+            ]
+        )
+    return [
+        f"`{name}`" * (n == 2),
+        str(n),
+        str(each["threads"]),
+        *(f"{a} / {b}" for a, b in zip(*passes)),
+    ]
 
 
 if __name__ == "__main__":
     torch.manual_seed(0)
-    print("function N pass", *COLUMNS)
+    print("|", " | ".join(COLUMNS.split(", ")), "|")
+    print("|---" * len(COLUMNS.split(", ")) + "|")
     for name in ("expm_su", "expm"):
-        for n in (2, 3, 4, 6, 10, 16):
-            report(name, n)
+        for n in (2, 3, 4, 6, 16):
+            print("|", " | ".join(row(name, n)), "|")

@@ -55,14 +55,15 @@ def default_targets() -> list[str]:
     return list(TARGET_FLAGS) if platform.machine() in ("x86_64", "AMD64") else ["baseline"]
 
 
-def kernel_defines(target: str, file: Path) -> list[str]:
-    names = [f"-DCHEXP_TARGET={target}", f'-DCHEXP_TARGET_NAME="{target}"']
-    return [*names, f'-DCHEXP_KERNELS="{file}"']
+def _compiler_cache() -> list[str]:
+    """ccache, where it is installed and CXX does not name it already."""
+    found = shutil.which("ccache")
+    return [found] if found and "ccache" not in os.environ.get("CXX", "") else []
 
 
 def _effort(output: str) -> int:
     """Ranks objects by the time that they take to compile."""
-    return {"cuda": 3, "avx512": 2, "avx2": 2, "baseline": 1}.get(output.partition("_")[0], 0)
+    return {"avx512": 2, "avx2": 2, "baseline": 1}.get(output.partition("_")[0], 0)
 
 
 @dataclass
@@ -75,44 +76,38 @@ class Build:
     sources: Path = SOURCES
     commands: dict[str, list[str]] = field(default_factory=dict)
 
-    def add(
-        self, name: str, source: Path, flags: Sequence[str] = (), compiler: Sequence[str] = ()
-    ) -> None:
-        """Compiles `source`. Another `compiler` comes with all its own flags."""
-        if not compiler:
-            strict = ["-Werror"] if warnings_are_errors() else []
-            user = shlex.split(os.environ.get("CXXFLAGS", ""))
-            quicker = _quicker_flags(*self.compiler)
-            compiler = [*self.compiler, *FLAGS, *quicker, *strict, *user, *self.flags]
+    def add(self, name: str, source: Path, flags: Sequence[str] = ()) -> None:
+        strict = ["-Werror"] if warnings_are_errors() else []
+        user = shlex.split(os.environ.get("CXXFLAGS", ""))
+        usual = [*FLAGS, *_quicker_flags(*self.compiler), *strict, *user, *self.flags]
         output = f"{name}.o"
-        files = ["-MD", "-MF", f"{output}.d", "-c", str(source), "-o", output]
-        self.commands[output] = [*compiler, f"-I{self.sources}", *flags, *files]
+        files = [f"-I{self.sources}", "-MD", "-MF", f"{output}.d", "-c", str(source), "-o", output]
+        self.commands[output] = [*_compiler_cache(), *self.compiler, *usual, *flags, *files]
 
-    def add_kernels(
-        self,
-        target: str,
-        driver: Path,
-        flags: Sequence[str] = (),
-        compiler: Sequence[str] = (),
-        files: Sequence[Path] = KERNEL_FILES,
-    ) -> None:
-        """Compiles `driver` once for each file of kernels."""
-        for file in files:
-            defines = kernel_defines(target, file)
-            self.add(f"{target}_{file.stem}", driver, [*flags, *defines], compiler)
+    def add_kernels(self, target: str) -> None:
+        """Compiles the driver once for each file of kernels."""
+        flags = [
+            *TARGET_FLAGS[target],
+            f"-DCHEXP_TARGET={target}",
+            f'-DCHEXP_TARGET_NAME="{target}"',
+        ]
+        for file in KERNEL_FILES:
+            kernels = f'-DCHEXP_KERNELS="kernels/{file.name}"'
+            self.add(
+                f"{target}_{file.stem}", self.sources / "cpu" / "driver.cpp", [*flags, kernels]
+            )
 
     def add_cpu(self, targets: Sequence[str]) -> None:
         # Plain code comes first: of any library function emitted twice, the linker keeps the first.
-        for source in sorted([*self.sources.glob("*.cpp"), *self.sources.glob("cpu/*.cpp")]):
+        for source in sorted(self.sources.rglob("*.cpp")):
             if source.stem not in ("bindings", "driver"):
                 self.add(source.stem, source)
         for target in targets:
-            self.add_kernels(target, self.sources / "cpu" / "driver.cpp", TARGET_FLAGS[target])
+            self.add_kernels(target)
 
-    def add_bindings(self, cuda_architectures: str = "") -> None:
+    def add_bindings(self) -> None:
         includes = ["-isystem", pybind11.get_include(), "-isystem", sysconfig.get_path("include")]
-        define = f'-DCHEXP_CUDA_ARCHITECTURES="{cuda_architectures}"'
-        self.add("bindings", self.sources / "bindings.cpp", [*includes, define])
+        self.add("bindings", self.sources / "bindings.cpp", includes)
 
     def link(self, name: str, flags: Sequence[str] = ()) -> Path:
         """Brings the binary `name` up to date, and returns its path."""
@@ -134,7 +129,20 @@ class Build:
         subprocess.run([program, "-C", str(self.directory), "-j", cores], check=True)
         return self.directory / name
 
-    def link_module(self, flags: Sequence[str] = ()) -> Path:
+    def link_module(self) -> Path:
         undefined = ["-undefined", "dynamic_lookup"] if sys.platform == "darwin" else []
         name = "_C" + sysconfig.get_config_var("EXT_SUFFIX")
-        return self.link(name, ["-shared", *undefined, *flags])
+        return self.link(name, ["-shared", *undefined])
+
+
+def build_for_install() -> Path:
+    # Not in build_ext's own directory, which pip makes anew for each editable install.
+    build = Build(ROOT / "build" / sys.implementation.cache_tag)
+    build.add_cpu(default_targets())
+    build.add_bindings()
+    return build.link_module()
+
+
+def copy_gpu_sources(destination: Path) -> None:
+    shutil.rmtree(destination, ignore_errors=True)
+    shutil.copytree(SOURCES, destination, ignore=shutil.ignore_patterns("cpu", "*.cpp"))

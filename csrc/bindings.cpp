@@ -6,6 +6,7 @@
 #include "cpu/lane_layout.h"
 #include "cpu/memory.h"
 #include "cpu/threads.h"
+#include "cuda/launcher.h"
 #include "describe.h"
 #include "python_tensor.h"
 #include "registry.h"
@@ -19,18 +20,11 @@ const Version& find_version(const std::string& target, const std::string& name, 
                             int n) {
   const Kernel& kernel = find_kernel(target, name);
   if (dtype >= std::size(kernel.versions) || !kernel.versions[dtype].run || n < 1 ||
-      n > (target == "cuda" ? max_cuda_size : max_cpu_size)) {
+      n > max_cpu_size) {
     throw std::invalid_argument("torch_chexp: kernel '" + name +
                                 "' does not take this dtype or size");
   }
   return kernel.versions[dtype];
-}
-
-// (device, stream, address of the workspace, its bytes), or nothing for the CPU.
-Placement placement_from(const py::tuple& fields) {
-  if (fields.empty()) return {};
-  return {fields[0].cast<int>(), reinterpret_cast<void*>(fields[1].cast<uintptr_t>()),
-          reinterpret_cast<char*>(fields[2].cast<uintptr_t>()), fields[3].cast<int64_t>(), nullptr};
 }
 
 // The bytes are read where they lie.
@@ -87,33 +81,74 @@ void prepare_output(const Launch& launch, int operand, const TensorView& tensor)
     populate_huge_pages(tensor.data, bytes);
 }
 
-void run(const std::string& target, const std::string& name, unsigned dtype,
-         const py::tuple& inputs, const py::tuple& outputs, int option, int own_axes,
-         const py::tuple& lattice, const py::tuple& where) {
+// Fills `tensors`, with the inputs first.
+Launch read_launch(TensorView (&tensors)[max_operands], const py::tuple& inputs,
+                   const py::tuple& outputs, int option, int own_axes, const py::tuple& lattice) {
   if (inputs.empty() || inputs.size() + outputs.size() > max_operands) {
     throw std::invalid_argument("torch_chexp: wrong number of operands");
   }
-  TensorView tensors[max_operands];
   int count = 0;
   for (const py::handle tensor : inputs) python::read_input(tensors[count++], tensor);
   for (const py::handle tensor : outputs) python::read_output(tensors[count++], tensor);
-  const Launch launch = describe(tensors, count, own_axes, lattice_from(lattice), option);
+  return describe(tensors, count, own_axes, lattice_from(lattice), option);
+}
+
+void run_on_cpu(const std::string& target, const std::string& name, unsigned dtype,
+                const py::tuple& inputs, const py::tuple& outputs, int option, int own_axes,
+                const py::tuple& lattice) {
+  TensorView tensors[max_operands];
+  const Launch launch = read_launch(tensors, inputs, outputs, option, own_axes, lattice);
   const Version& version = find_version(target, name, dtype, launch.n);
-  Placement placement = placement_from(where);
   if (launch.count == 0) return;
 
   const int first_output = static_cast<int>(inputs.size());
   Interrupt interrupt(signal_was_raised);
-  if (PyThread_get_thread_ident() == main_thread) placement.interrupt = &interrupt;
+  const bool handles_signals = PyThread_get_thread_ident() == main_thread;
   try {
     const py::gil_scoped_release release;
-    for (int k = first_output; k < count && target != "cuda"; ++k)
-      prepare_output(launch, k, tensors[k]);
-    version.run(launch, placement);
+    for (int k = first_output; k < launch.operand_count; ++k) prepare_output(launch, k, tensors[k]);
+    version.run(launch, handles_signals ? &interrupt : nullptr);
   } catch (...) {
     if (interrupt.happened()) throw py::error_already_set();
     throw;
   }
+}
+
+void run_on_gpu(const Launcher& launcher, const py::tuple& inputs, const py::tuple& outputs,
+                int option, int own_axes, const py::tuple& lattice, uintptr_t stream,
+                uintptr_t workspace, int64_t workspace_bytes) {
+  TensorView tensors[max_operands];
+  const Launch launch = read_launch(tensors, inputs, outputs, option, own_axes, lattice);
+  if (launch.count == 0) return;
+  const py::gil_scoped_release release;
+  launcher.run(launch, {reinterpret_cast<void*>(stream), reinterpret_cast<char*>(workspace),
+                        workspace_bytes});
+}
+
+// `functions` are the addresses of those in a Driver.
+Launcher make_launcher(const std::string& name, unsigned dtype, int n,
+                       const std::array<uintptr_t, 4>& functions, uintptr_t context,
+                       uintptr_t function) {
+  const Driver driver{reinterpret_cast<decltype(Driver::current_context)>(functions[0]),
+                      reinterpret_cast<decltype(Driver::push_context)>(functions[1]),
+                      reinterpret_cast<decltype(Driver::pop_context)>(functions[2]),
+                      reinterpret_cast<decltype(Driver::launch_kernel)>(functions[3])};
+  return {find_version(cpu_targets().at(0), name, dtype, n).on_gpu, n, driver,
+          reinterpret_cast<void*>(context), reinterpret_cast<void*>(function)};
+}
+
+// (name, header, dtype, the largest size, the largest in registers) of each version for the GPU.
+py::list gpu_kernels() {
+  py::list rows;
+  for (const Kernel* kernel : all_kernels()) {
+    for (size_t dtype = 0; dtype < std::size(kernel->versions); ++dtype) {
+      const Footprint& found = kernel->versions[dtype].on_gpu;
+      if (!found.max_size) continue;
+      rows.append(
+          py::make_tuple(kernel->name, kernel->header, dtype, found.max_size, found.max_fixed));
+    }
+  }
+  return rows;
 }
 
 void use_threads_at(uintptr_t count, uintptr_t parallel_for, uintptr_t openmp_team) {
@@ -128,21 +163,22 @@ void use_threads_at(uintptr_t count, uintptr_t parallel_for, uintptr_t openmp_te
 PYBIND11_MODULE(_C, module) {
   chexp::main_thread =
       py::module_::import("threading").attr("main_thread")().attr("ident").cast<unsigned long>();
-  module.def("run", chexp::run);
+  module.def("run", chexp::run_on_cpu);
   module.def("prepare_pages", [](uintptr_t address, size_t bytes) {
     chexp::advise_huge_pages(reinterpret_cast<void*>(address), bytes);
   });
   module.def("sites_in_lanes", chexp::sites_in_lanes);
-  module.def("cuda_workspace_bytes", [](const std::string& name, unsigned dtype, int n) {
-    return chexp::find_version("cuda", name, dtype, n).workspace_bytes(n);
-  });
-  py::register_exception<chexp::UnusableDevice>(module, "UnusableDevice", PyExc_RuntimeError);
-  py::register_exception<chexp::OutOfDeviceMemory>(module, "OutOfDeviceMemory", PyExc_RuntimeError);
+  module.def("gpu_kernels", chexp::gpu_kernels);
+  py::class_<chexp::Launcher>(module, "Launcher", py::module_local())
+      .def(py::init(&chexp::make_launcher))
+      .def_property_readonly("workspace_bytes", &chexp::Launcher::workspace_bytes)
+      .def_property_readonly("shared_bytes", &chexp::Launcher::shared_bytes)
+      .def("run", chexp::run_on_gpu);
+  py::register_exception<chexp::DriverFailure>(module, "DriverFailure", PyExc_RuntimeError);
   module.def("use_dlpack", chexp::python::use_dlpack);
   module.def("cpu_targets", chexp::cpu_targets);
   module.def("use_threads", chexp::use_threads_at, py::kw_only(), py::arg("count"),
              py::arg("parallel_for"), py::arg("openmp_team"));
-  module.attr("cuda_architectures") = CHEXP_CUDA_ARCHITECTURES;
   module.attr("max_axes") = chexp::max_axes;
   module.attr("max_cpu_size") = chexp::max_cpu_size;
   module.attr("max_cuda_size") = chexp::max_cuda_size;

@@ -1,9 +1,7 @@
-// What the bindings hand to a back end: a batch of strided operands, and the table of kernels.
+// What the bindings hand to a back end: a batch of strided operands.
 #pragma once
 
 #include <cstdint>
-#include <stdexcept>
-#include <string_view>
 
 #include "core/limits.h"
 #include "program.h"
@@ -13,13 +11,7 @@ namespace chexp {
 constexpr int max_axes = 12;
 constexpr int max_operands = 10;
 constexpr int max_cpu_size = 32;
-constexpr int max_cuda_size = 16;
-
-constexpr int vector_bytes_of(std::string_view cpu_target) {
-  return cpu_target == "avx512" ? 64 : cpu_target == "avx2" ? 32 : 16;
-}
-
-enum class Dtype { float32, float64, complex64, complex128 };
+constexpr int max_cuda_size = 32;
 
 // A tensor of shape (*batch, blocks, rows, columns). Strides are in bytes.
 struct Operand {
@@ -56,44 +48,6 @@ struct Launch {
 
   constexpr bool has(int operand) const { return operands[operand].data; }
   constexpr bool has_one_parity() const { return sites == Sites::even || sites == Sites::odd; }
-};
-
-class Interrupt;
-
-// Where a launch on the GPU belongs, and what may end one on the CPU.
-struct Placement {
-  int device;
-  void* stream;
-  char* workspace;
-  int64_t workspace_bytes;
-  Interrupt* interrupt;  // may be null
-};
-
-// The driver or the card cannot run the kernels that were built.
-struct UnusableDevice : std::runtime_error {
-  using std::runtime_error::runtime_error;
-};
-
-struct OutOfDeviceMemory : std::runtime_error {
-  using std::runtime_error::runtime_error;
-};
-
-// A kernel for one dtype.
-struct Version {
-  void (*run)(const Launch&, const Placement&);  // null if there is no such version
-  // The workspace that a batch entry of size n needs. Less than the batch needs takes several
-  // launches.
-  int64_t (*workspace_bytes)(int n);
-};
-
-struct Kernel {
-  const char* name;
-  Version versions[4];  // indexed by Dtype
-};
-
-// Each translation unit of kernels announces itself through one of these.
-struct Registration {
-  Registration(const char* target, const Kernel* kernels, int count);
 };
 
 }  // namespace chexp

@@ -39,6 +39,12 @@ const Kernel& find_kernel(const std::string& target, const std::string& name) {
   throw std::invalid_argument("torch_chexp: no kernel '" + name + "' was built for " + target);
 }
 
+std::vector<const Kernel*> all_kernels() {
+  std::vector<const Kernel*> kernels;
+  for (const auto& [name, kernel] : kernels_by_target().begin()->second) kernels.push_back(kernel);
+  return kernels;
+}
+
 std::vector<std::string> cpu_targets() {
   std::vector<std::string> targets;
   for (const char* target : {"baseline", "avx2", "avx512"}) {

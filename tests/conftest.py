@@ -12,6 +12,8 @@ import torch
 
 instrumented.install()
 
+from first_use import new_user  # noqa: E402, F401
+
 import torch_chexp as ch  # noqa: E402
 from torch_chexp._runtime import native, torch_internals  # noqa: E402
 

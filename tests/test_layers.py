@@ -12,11 +12,12 @@ ROOT = Path(__file__).resolve().parent.parent
 
 # From the bottom. Folders on one line may not use each other.
 PYTHON = ["_C _version", "_runtime", "linalg", "_functions", "su", "lattice", "nn io"]
-PYTHON += ["_former_modules", "__init__", "__main__"]
+PYTHON += ["_former_modules _trials", "__init__", "_cli", "__main__"]
 NATIVE = ["core/limits", "core/numbers", "core/matrices", "core/functions", "core/lattice"]
 NATIVE += [
     "program",
     "launch",
+    "gpu_plan",
     "describe registry",
     "kernels",
     "cpu cuda python_tensor",

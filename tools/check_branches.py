@@ -77,10 +77,7 @@ def build() -> tuple[Path, list[Site]]:
         marker.write_text(MARKER)
     flags = ["-O1", "-Wno-error", "-include", str(marker)]
     module = native.Build(FOLDER, flags=flags, sources=FOLDER / "csrc")
-    module.add_cpu([])
-    files = [FOLDER / "csrc" / "kernels" / file.name for file in native.KERNEL_FILES]
-    driver = FOLDER / "csrc" / "cpu" / "driver.cpp"
-    module.add_kernels(TARGET, driver, native.TARGET_FLAGS[TARGET], files=files)
+    module.add_cpu([TARGET])
     module.add_bindings()
     return module.link_module(), sites
 

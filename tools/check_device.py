@@ -1,105 +1,84 @@
-"""Runs the tests on the PTX that nvcc made for the installed module, through its real launcher.
+"""Runs the tests on the GPU path of the installed package, with tools/executor as the CUDA driver.
 
-The objects of an install are linked with tools/executor in place of the CUDA runtime. Further
-arguments go to pytest, and then not every kernel needs to run. With --counts this prints the
-instruction counts of docs/cuda.md instead.
+Further arguments go to pytest, and then not every kernel needs to run. Tests that need a kernel
+outside the sample of gpu_sample.py are skipped, unless the first argument is --all-sizes. With
+--counts this prints the instruction counts of docs/cuda.md instead. The executor is a T4. With --oldest it
+is an H100 with the NVRTC of torch 2.6, at N = 3, and with --newest a card of capability 12.0.
 """
 
-import io
 import json
 import os
-import platform
 import subprocess
 import sys
-import tarfile
 import tempfile
 from pathlib import Path
 
-from buildtools import cuda, module, native
+from torch_chexp._runtime.gpu import variants
 
-# Built by this nvcc without the flag, this revision has wrong gradients at N = 5 and 6.
-FAULTY_REVISION, FAULTY_NVCC = "032e420", "release 13.0,"
+from . import check_cuda, gpu_sample, stand_in
+
 # The least share of each kernel's instructions that the tests must reach.
 MIN_COVERAGE = 0.7
-
-
-def add_executor(build: native.Build, nvcc: str) -> None:
-    flags = ["-std=c++20", *cuda.toolkit_folders(nvcc, "-I", "include")]
-    if platform.machine() == "x86_64" and "fma" in Path("/proc/cpuinfo").read_text().split():
-        flags.append("-mfma")
-    for source in sorted((native.ROOT / "tools" / "executor").glob("*.cpp")):
-        build.add(f"executor_{source.stem}", source, flags)
-
-
-def build_current(nvcc: str) -> dict[str, str]:
-    build, kernels = module.plan(nvcc)
-    assert kernels
-    add_executor(build, nvcc)
-    linked = build.link("executor.so", ["-shared"])
-    # One PTX for each file of kernels: the oldest, from which the machine code is made.
-    oldest = [
-        min(folder.glob("*.ptx"), key=lambda file: (len(file.name), file.name))
-        for folder in kernels.folders
-    ]
-    return {
-        "TORCH_CHEXP_TEST_MODULE": str(linked),
-        "TORCH_CHEXP_TEST_PTX": os.pathsep.join(map(str, oldest)),
-        "TORCH_CHEXP_TEST_BACKENDS": "executor",
-    }
-
-
-def build_faulty(nvcc: str) -> dict[str, str]:
-    """The exponential of FAULTY_REVISION, to show that the executor finds a real miscompilation."""
-    archive = subprocess.run(["git", "archive", FAULTY_REVISION, "csrc"], capture_output=True)
-    if archive.returncode or FAULTY_NVCC not in subprocess.check_output([nvcc, "-V"], text=True):
-        return {}
-    folder = native.ROOT / "build" / FAULTY_REVISION
-    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-        files.extractall(folder, filter="data")
-    build = native.Build(folder, sources=folder / "csrc")
-    build.add_cpu([])
-    build.add_bindings()
-    command = [x for x in cuda.compiler(nvcc, ["compute_80"]) if x not in cuda.SEPARATE_STACK_SLOTS]
-    launcher, kernels = folder / "csrc/cuda/launcher.cu", folder / "csrc/core/kernels/expm.h"
-    build.add_kernels("cuda", launcher, ["--keep"], command, [kernels])
-    add_executor(build, nvcc)
-    return {"TORCH_CHEXP_TEST_FAULTY_MODULE": str(build.link("executor.so", ["-shared"]))}
+OLDEST_NVRTC = stand_in.NVIDIA / "cuda_nvrtc" / "lib" / "libnvrtc.so.12"
 
 
 def all_kernels_ran(folder: Path) -> bool:
-    reached: dict[str, int] = {}
-    lengths: dict[str, int] = {}
+    reached = {variant.symbol: 0 for variant in gpu_sample.sample()}
+    lengths = dict.fromkeys(reached, 1)
     for report in folder.iterdir():
-        for name, marks in json.loads(report.read_text()).items():
-            reached[name] = reached.get(name, 0) | int(marks or "0", 2)
-            lengths[name] = max(lengths.get(name, 1), len(marks))
+        for name, marks in json.loads(report.read_text()):
+            if name in reached:
+                reached[name], lengths[name] = reached[name] | int(marks, 2), len(marks)
     shares = {name: reached[name].bit_count() / lengths[name] for name in reached}
+    # No matrix of size one can reach the code for squarings, or for pairs of eigenvalues.
+    shares |= {name: float(share > 0) for name, share in shares.items() if name.endswith("_1")}
     lacking = [name for name in shares if shares[name] < MIN_COVERAGE]
     for name in lacking:
-        readable = subprocess.check_output(["c++filt", "-p", name], text=True).strip()
-        print(f"only {shares[name]:.0%} of the instructions ran: {readable}")
-    total = sum(bits.bit_count() for bits in reached.values()) / max(sum(lengths.values()), 1)
-    ran, least = sum(map(bool, shares.values())), min(shares.values(), default=0)
+        print(f"only {shares[name]:.0%} of the instructions ran: {name}")
+    total = sum(bits.bit_count() for bits in reached.values()) / sum(lengths.values())
+    ran, least = sum(map(bool, shares.values())), min(shares.values())
     print(f"{ran} of {len(shares)} kernels ran")
     print(f"{total:.1%} of all their instructions were reached, and at least {least:.1%} of each's")
-    return bool(shares) and not lacking
+    return not lacking
+
+
+def passes(*arguments: str) -> bool:
+    command = [sys.executable, "-m", "pytest", "-q", "-n", "2", "--dist", "worksteal"]
+    return not subprocess.run([*command, "-m", "not slow and not large", *arguments]).returncode
+
+
+def pass_on_card(capability: int, wanted: list[variants.Variant]) -> bool:
+    """The tests that are about the kernels' own code."""
+    os.environ["TORCH_CHEXP_TEST_CAPABILITY"] = str(capability)
+    os.environ["TORCH_CHEXP_TEST_SAMPLE"] = " ".join(x.symbol for x in wanted)
+    tests = "tests/runtime/gpu/test_device_code.py", "tests/trials", "-k", "not can_fail"
+    return check_cuda.check(wanted, f"sm_{capability}") & passes(*tests)
 
 
 def main(arguments: list[str]) -> bool:
-    nvcc = cuda.find_nvcc() or sys.exit("nvcc was not found; put it on PATH or set CUDA_HOME")
-    environment = os.environ | build_current(nvcc)
+    os.environ.setdefault("TORCH_CHEXP_CACHE", str(gpu_sample.CACHE))
+    os.environ["TORCH_CHEXP_CUDA"] = "1"  # so that no kernel can hide behind the portable path
+    os.environ["TORCH_CHEXP_TEST_DRIVER"] = str(stand_in.build())
+    os.environ["TORCH_CHEXP_TEST_BACKENDS"] = "executor"
     if arguments == ["--counts"]:
         command = [sys.executable, "benchmarks/device_counts.py"]
         return not subprocess.run(
-            command, env=environment | {"PYTHONPATH": "tests/support"}
+            command, env=os.environ | {"PYTHONPATH": "tests/support"}
         ).returncode
-    environment |= build_faulty(nvcc)
+    if arguments == ["--oldest"]:
+        os.environ.setdefault("TORCH_CHEXP_NVRTC", str(OLDEST_NVRTC))
+        return pass_on_card(90, variants.of_size(3))
+    if arguments == ["--newest"]:
+        return pass_on_card(120, gpu_sample.smaller_sample())
+    if arguments[:1] == ["--all-sizes"]:
+        return passes(*arguments[1:])
+    os.environ["TORCH_CHEXP_TEST_SAMPLE"] = " ".join(x.symbol for x in gpu_sample.sample())
+    if arguments:
+        return passes(*arguments)
+    gpu_sample.compile_all(gpu_sample.sample(), "sm_75")
     with tempfile.TemporaryDirectory() as reports:
-        command = [sys.executable, "-m", "pytest", "-q", "-n", "2", "--dist", "worksteal"]
-        command += ["-m", "not slow and not large"]
-        environment["TORCH_CHEXP_TEST_COVERAGE"] = reports
-        passed = not subprocess.run([*command, *arguments], env=environment).returncode
-        return (bool(arguments) or all_kernels_ran(Path(reports))) and passed
+        os.environ["TORCH_CHEXP_TEST_COVERAGE"] = reports
+        return passes() & all_kernels_ran(Path(reports))
 
 
 if __name__ == "__main__":

@@ -1,15 +1,32 @@
 from torch import Tensor
 
-cuda_architectures: str
 max_axes: int
 max_cpu_size: int
 max_cuda_size: int
 max_cayley_hamilton_size: int
 
-class OutOfDeviceMemory(RuntimeError): ...
-class UnusableDevice(RuntimeError): ...
+class DriverFailure(RuntimeError): ...
 
-def cuda_workspace_bytes(name: str, dtype: int, n: int, /) -> int: ...
+class Launcher:
+    workspace_bytes: int
+    shared_bytes: int
+    def __init__(
+        self, name: str, dtype: int, n: int, driver: list[int], context: int, function: int, /
+    ) -> None: ...
+    def run(
+        self,
+        inputs: tuple[Tensor | None, ...],
+        outputs: tuple[Tensor | None, ...],
+        option: int,
+        own_axes: int,
+        lattice: tuple[object, ...],
+        stream: int,
+        workspace: int,
+        workspace_bytes: int,
+        /,
+    ) -> None: ...
+
+def gpu_kernels() -> list[tuple[str, str, int, int, int]]: ...
 def cpu_targets() -> list[str]: ...
 def prepare_pages(address: int, bytes: int, /) -> None: ...
 def sites_in_lanes(
@@ -26,6 +43,5 @@ def run(
     option: int,
     own_axes: int,
     lattice: tuple[object, ...],
-    placement: tuple[int, ...],
     /,
 ) -> None: ...

@@ -5,7 +5,7 @@ theorem", arXiv:2404.07704.
 """
 
 from . import _former_modules, io, lattice, linalg, nn, su
-from ._functions import self_test as _self_test  # noqa: F401 (it registers itself)
+from . import _trials as _trials  # it registers itself
 from ._functions.cayley_hamilton import CayleyHamilton
 from ._functions.exponential import expm, expm_frechet, expm_su
 from ._functions.logarithm import logm_su

@@ -5,6 +5,7 @@
 #include "cpu/memory.h"
 #include "cpu/prefetcher.h"
 #include "cpu/program_stencil.h"
+#include "cpu/registration.h"
 #include "cpu/stencil.h"
 #include "cpu/threads.h"
 #include "cpu/tile.h"
@@ -54,9 +55,11 @@ struct UnrolledSize : Fixed<N> {
   CHEXP_INLINE UnrolledSize<N * N - 1> adjoint() const { return {{}, thread}; }
 };
 
+// One, or any size from `Least` on.
+template <int Least>
 struct RuntimeSize {
   static constexpr bool fixed = false, team = false;
-  static constexpr int capacity = max_cpu_size, least_above_one = 2;
+  static constexpr int capacity = max_cpu_size, least_above_one = Least;
   template <class T, class Shape>
   using Storage = ScratchStorage<T, Shape>;
 
@@ -84,6 +87,15 @@ constexpr bool unroll = false;
 constexpr bool unroll = true;
 #endif
 
+// body(Fixed<n>()) if 2 <= n <= Max. Says whether it was.
+template <int Max, class F>
+bool with_fixed_size(int n, const F& body) {
+  if constexpr (Max < 2)
+    return false;
+  else
+    return n == Max ? (body(Fixed<Max>()), true) : with_fixed_size<Max - 1>(n, body);
+}
+
 struct Job {
   const Launch& launch;
   Interrupt* interrupt;
@@ -98,6 +110,7 @@ struct CpuKernel {
       std::min(K::max_fixed, !unroll             ? 0
                              : is_complex<Entry> ? 6
                                                  : K::max_fixed_if_real);
+  using OtherSize = RuntimeSize<std::max(max_fixed + 1, 2)>;
 
   template <class S>
   static CHEXP_OUTLINE void run_tiles(S n, const Launch& launch, int64_t begin, int64_t end) {
@@ -116,7 +129,7 @@ struct CpuKernel {
     const Job& job = *static_cast<const Job*>(context);
     const Launch& launch = job.launch;
     ThreadState thread(job.interrupt);
-    const RuntimeSize n{launch.n, &thread};
+    const OtherSize n{launch.n, &thread};
     const auto run_fixed = [&](auto size) { run_tiles(n.as(size), launch, begin, end); };
     if (!with_fixed_size<max_fixed>(n, run_fixed)) run_tiles(n, launch, begin, end);
   }
@@ -136,7 +149,7 @@ struct CpuKernel {
   static void run_sites(const Sweep& sweep, const Sweep::Pass& pass, int64_t begin, int64_t end,
                         Interrupt* interrupt) {
     ThreadState thread(interrupt);
-    const RuntimeSize n{sweep.launch.n, &thread};
+    const OtherSize n{sweep.launch.n, &thread};
     auto stencil = stencil_for(sweep, pass, thread.scratch);
     const auto run_fixed = [&](auto size) { run_site(n.as(size), stencil); };
     bool along_row = false, row_is_prepared = false;
@@ -153,26 +166,24 @@ struct CpuKernel {
     }
   }
 
-  static void run(const Launch& launch, const Placement& placement) {
+  static void run(const Launch& launch, Interrupt* interrupt) {
     // A thread's share should take some ten microseconds, to outweigh waking it.
     const int64_t cost = K::programmed ? launch.program->length : K::cost;
     const int64_t grain = 1 + 12000 / (cost * launch.n * launch.n * (launch.n + 2));
     if constexpr (K::programmed) {
       const Program& program = *launch.program;
       Sweep(launch, width, program.read_nearby(), std::max(program.reach, 1))
-          .run(run_sites, grain, placement.interrupt);
+          .run(run_sites, grain, interrupt);
     } else if constexpr (K::on_lattice) {
-      Sweep(launch, width, K::neighbours, /*reach=*/1).run(run_sites, grain, placement.interrupt);
+      Sweep(launch, width, K::neighbours, /*reach=*/1).run(run_sites, grain, interrupt);
     } else {
-      Job job{launch, placement.interrupt};
+      Job job{launch, interrupt};
       parallel_for((launch.count + width - 1) / width, grain, run_range, &job);
     }
   }
-
-  static constexpr Version version() { return {run, nullptr}; }
 };
 
-const Registration registration = register_kernels<CpuKernel>(CHEXP_TARGET_NAME, Kernels());
+const Registration registration = register_kernels<CpuKernel>(Kernels());
 
 }  // namespace
 }  // namespace chexp::CHEXP_TARGET

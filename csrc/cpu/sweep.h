@@ -7,6 +7,7 @@
 
 #include <vector>
 
+#include "cpu/interrupt.h"
 #include "cpu/lane_layout.h"
 #include "cpu/memory.h"
 

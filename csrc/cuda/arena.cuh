@@ -1,7 +1,7 @@
-// The arrays of a matrix whose size is known only at run time.
+// The arrays of a matrix that is too large for registers.
 //
 // They never go on the stack. The driver reserves a kernel's stack for every thread that the card
-// can hold, and never returns it. And nvcc 13.0 can give two live arrays one address there. So they
+// can hold, and never returns it. And CUDA 13.0 can give two live arrays one address there. So they
 // are placed here, in shared memory or in a workspace, and a thread's stack holds only spills.
 #pragma once
 
@@ -11,16 +11,16 @@ namespace chexp::CHEXP_TARGET {
 
 // The memory of kernel K for one batch entry, used as a stack. Counting it in matrices and vectors
 // makes each place a constant, so the compiler can prove that K::room is enough and drop the trap.
-template <class K, class T>
+template <class K, class T, int N>
 class Arena {
  public:
-  static constexpr int entries(int n) { return offset(max_half_matrices, max_half_vectors, n); }
+  static constexpr int size = N;
 
   CHEXP_INLINE explicit Arena(T* memory) : memory_(memory) {}
 
   template <class U, class Shape>
-  CHEXP_INLINE U* push(int n) {
-    T* const place = memory_ + offset(half_matrices_, half_vectors_, n);
+  CHEXP_INLINE U* push() {
+    T* const place = memory_ + unsigned((half_matrices_ * N + half_vectors_) * N) / 2;
     grow<U, Shape>(+1);
     if (half_matrices_ > max_half_matrices || half_vectors_ > max_half_vectors) __trap();
     return reinterpret_cast<U*>(place);
@@ -36,9 +36,6 @@ class Arena {
  private:
   static constexpr int max_half_matrices = int(2 * K::room.matrices);
   static constexpr int max_half_vectors = int(2 * K::room.vectors);
-  static constexpr int offset(int half_matrices, int half_vectors, int n) {
-    return unsigned((half_matrices * n + half_vectors) * n) / 2;
-  }
 
   T* const memory_;
   int half_matrices_ = 0, half_vectors_ = 0;
@@ -51,11 +48,12 @@ class ArenaStorage {
   const int owned_;
 
  public:
+  static constexpr int entries = Shape::entries(A::size);
   U* const data;
 
   template <class S>
   CHEXP_INLINE explicit ArenaStorage(S n)
-      : arena_(n.arena), owned_(1), data(arena_->template push<U, Shape>(n)) {}
+      : arena_(n.arena), owned_(1), data(arena_->template push<U, Shape>()) {}
   CHEXP_INLINE ArenaStorage(const ArenaStorage& other)
       : arena_(other.arena_), owned_(0), data(other.data) {}
   CHEXP_INLINE ~ArenaStorage() {
@@ -64,18 +62,16 @@ class ArenaStorage {
 };
 
 // The size for one thread that works alone.
-template <class K, class T>
+template <class K, class T, int N>
 struct ArenaSize {
   static constexpr bool fixed = false, team = false;
-  static constexpr int capacity = max_cuda_size;
-  static constexpr int least_above_one = K::max_fixed_on_gpu < 2 ? 2 : K::max_fixed_on_gpu + 1;
+  static constexpr int capacity = N < 2 ? 2 : N, least_above_one = capacity;
   template <class U, class Shape>
-  using Storage = ArenaStorage<Arena<K, T>, U, Shape>;
+  using Storage = ArenaStorage<Arena<K, T, N>, U, Shape>;
 
-  int value;
-  Arena<K, T>* arena;
+  Arena<K, T, N>* arena;
 
-  constexpr operator int() const { return value; }
+  constexpr operator int() const { return N; }
   constexpr void pause() const {}
   constexpr void checkpoint() const {}
   template <int M>

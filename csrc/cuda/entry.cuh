@@ -5,7 +5,6 @@
 
 namespace chexp::CHEXP_TARGET {
 
-constexpr int warp_threads = 32;
 constexpr unsigned whole_warp = 0xffffffff;
 
 CHEXP_INLINE char* global(char* pointer) {
@@ -51,7 +50,7 @@ class BatchEntry {
     int64_t moved = 0;
     for_index(Fixed<Legs>(), [&](int k) {
       int axis = launch.axes - launch.lattice_axes + hop.legs[k].axis;
-      asm volatile("" : "+r"(axis));  // or nvcc keeps every hop's offset in registers, and spills
+      asm volatile("" : "+r"(axis));  // or every hop's offset is kept in registers, and spills
       const int step = hop.legs[k].steps;
       const bool wraps = edges_ >> (2 * axis + (step > 0)) & 1;
       moved += step * field.batch_strides[axis] * (wraps ? 1 - launch.extents[axis] : 1);
@@ -63,7 +62,7 @@ class BatchEntry {
   template <class Array>
   CHEXP_INLINE void store(int operand, const Array& array, int64_t block = 0) const {
     auto* const to = reinterpret_cast<EntryOf<Array>*>(address(operand, block));
-    share_range(n_, 0, array.rows() * array.columns(), [&](int k) { to[k] = array.data[k]; });
+    share_whole(array, [&](int k) { to[k] = array.data[k]; });
   }
 
   template <class U>
@@ -99,6 +98,15 @@ class BatchEntry {
     return first + sum % 2;
   }
 
+  // Unrolled, so that a team has all its loads in flight together.
+  template <class Array, class F>
+  CHEXP_INLINE void share_whole(const Array& array, const F& body) const {
+    if constexpr (S::team)
+      n_.share(Fixed<Array::entries>(), body);
+    else
+      share_range(n_, 0, array.rows() * array.columns(), body);
+  }
+
   // Needs only the alignment of one real number.
   template <class U>
   static CHEXP_INLINE U by_parts(const char* place) {
@@ -121,7 +129,7 @@ class BatchEntry {
     const int columns = array.columns(), count = array.rows() * columns;
     if (!TakesViews || from.aligned) {
       const T* const entries = reinterpret_cast<const T*>(start);
-      return share_range(n_, 0, count, [&](int k) { array.data[k] = entries[k]; });
+      return share_whole(array, [&](int k) { array.data[k] = entries[k]; });
     }
     share_range(n_, 0, count, [&](int k) {
       const char* place = start + k / columns * from.row_stride + k % columns * from.column_stride;

@@ -5,63 +5,10 @@
 // workspace.
 #pragma once
 
-#include <algorithm>
-
+#include "cuda/arguments.h"
 #include "cuda/entry.cuh"
 
 namespace chexp::CHEXP_TARGET {
-
-// Some instructions, at the same few sites of some lattices. No two of them share a partial sum.
-struct Passage {
-  static constexpr int capacity = 34;
-
-  Instruction instructions[capacity];
-  int length, slots;
-  unsigned by_lattice;
-  bool sums_have_begun;
-  int64_t first_lattice, first_site, sites;
-  static constexpr int64_t begin = 0;
-  int64_t end;  // the sites of all its lattices
-  char* workspace;
-};
-static_assert(sizeof(Launch) + sizeof(Passage) <= 4096);  // what any card takes as arguments
-
-// Calls start(passage) until the program has run at every site. Partial sums run along the first
-// axes, so those that are apart belong to a stretch of successive sites.
-template <class F>
-void for_passages(const Launch& launch, const Placement& placement, int64_t slot_bytes,
-                  int64_t most, const F& start) {
-  const Program& program = *launch.program;
-  if (program.slots)
-    most = std::min(most, placement.workspace_bytes / (program.slots * slot_bytes));
-  if (most < 1) throw std::invalid_argument("torch_chexp: too little workspace");
-  int64_t volume = 1, stretch = 1;
-  for (int axis = launch.axes - launch.lattice_axes; axis < launch.axes; ++axis) {
-    volume *= launch.extents[axis], stretch *= launch.extents[axis];
-    for (int k = program.first_output; k < launch.operand_count; ++k) {
-      if (program.by_lattice >> k & 1 && !launch.operands[k].batch_strides[axis]) stretch = 1;
-    }
-  }
-  const int64_t lattices = launch.count / volume;
-  if (launch.has_one_parity()) volume /= 2, stretch /= 2;  // such a launch has no partial sums
-  Passage passage{};
-  passage.slots = program.slots, passage.by_lattice = program.by_lattice;
-  passage.workspace = placement.workspace;
-  const int64_t together = std::max<int64_t>(most / stretch, 1);
-  for (int64_t lattice = 0; lattice < lattices; lattice += together) {
-    for (int64_t site = 0; site < volume; site += passage.sites) {
-      passage.first_lattice = lattice, passage.first_site = site;
-      passage.sites = std::min(most, stretch - site % stretch);
-      passage.end = passage.sites * std::min(together, lattices - lattice);
-      passage.sums_have_begun = site >= stretch;
-      for (int done = 0; done < program.length; done += passage.length) {
-        passage.length = std::min(program.length - done, int{Passage::capacity});
-        std::copy_n(program.instructions().begin + done, passage.length, passage.instructions);
-        start(passage);
-      }
-    }
-  }
-}
 
 template <class S>
 class ProgramSite {

@@ -71,4 +71,6 @@ struct SpectralMap : SpectralTraits {
   }
 };
 
+using Kernels = KernelList<HaarLogDensity, SpectralMap>;
+
 }  // namespace chexp::CHEXP_TARGET

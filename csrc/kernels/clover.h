@@ -68,4 +68,6 @@ struct CloverAdjoint : LatticeTraits {
   }
 };
 
+using Kernels = KernelList<Clover, CloverAdjoint>;
+
 }  // namespace chexp::CHEXP_TARGET

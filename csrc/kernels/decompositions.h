@@ -145,4 +145,6 @@ struct DecompositionAdjoint : SpectralTraits {
   }
 };
 
+using Kernels = KernelList<Eigh, Svd, EigSU, DecompositionAdjoint>;
+
 }  // namespace chexp::CHEXP_TARGET

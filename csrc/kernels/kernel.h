@@ -18,17 +18,9 @@
 
 #include "core/lattice/field.h"
 #include "core/matrices/matrix.h"
-#include "launch.h"
+#include "gpu_plan.h"
 
 namespace chexp::CHEXP_TARGET {
-
-// The most arrays that a kernel holds at once at a run-time size, which it must give as `room`. A
-// Symmetric is half a matrix and half a vector, and an entry wider than T counts as several.
-// `make check-cuda` fails if this is too little.
-struct Room {
-  double matrices, vectors;
-  bool adjoint = false;  // whether it also has one real matrix and vector of the size n.adjoint()
-};
 
 // Defaults, which a kernel may override.
 struct KernelTraits {
@@ -36,7 +28,7 @@ struct KernelTraits {
   static constexpr bool takes_complex = true;
   static constexpr bool single = true;  // has single-precision versions
   static constexpr int max_fixed = 4;   // sizes from 2 up to this are unrolled
-  static constexpr int max_fixed_on_gpu = 4;
+  static constexpr int max_fixed_on_gpu = 4, max_size_on_gpu = max_cuda_size;
   static constexpr int max_fixed_if_real = 4;     // a further limit on the CPU
   static constexpr int more_fixed_if_single = 0;  // on the GPU, where those take half the registers
   // Complex matrices of fixed sizes up to this go two tiles at a time on the CPU. Such a kernel
@@ -66,37 +58,19 @@ struct SpectralTraits : KernelTraits {
   static constexpr int max_fixed = 0, max_fixed_if_real = 0, max_fixed_on_gpu = 3, cost = 30;
 };
 
+struct SecondOrderTraits : KernelTraits {
+  static constexpr int cost = 48, max_fixed_on_gpu = 2, more_fixed_if_single = 1;
+};
+
 template <class... Kernels>
 struct KernelList {};
 
-// The table entry of kernel K, for a back end that offers Backend<K, T>::version for a scalar T.
-template <template <class, class> class Backend, class K>
-constexpr Kernel table_entry() {
-  Kernel kernel{K::name, {}};
-  if constexpr (K::takes_complex)
-    kernel.versions[int(Dtype::complex128)] = Backend<K, Complex<double>>::version();
-  if constexpr (K::takes_complex && K::single)
-    kernel.versions[int(Dtype::complex64)] = Backend<K, Complex<float>>::version();
-  if constexpr (K::takes_real) {
-    kernel.versions[int(Dtype::float32)] = Backend<K, float>::version();
-    kernel.versions[int(Dtype::float64)] = Backend<K, double>::version();
-  }
-  return kernel;
-}
-
-template <template <class, class> class Backend, class... Kernels>
-Registration register_kernels(const char* target, KernelList<Kernels...>) {
-  static constexpr Kernel table[] = {table_entry<Backend, Kernels>()...};
-  return Registration(target, table, sizeof...(Kernels));
-}
-
-// body(Fixed<n>()) if 2 <= n <= Max. Says whether it was.
-template <int Max, class F>
-bool with_fixed_size(int n, const F& body) {
-  if constexpr (Max < 2)
-    return false;
-  else
-    return n == Max ? (body(Fixed<Max>()), true) : with_fixed_size<Max - 1>(n, body);
+template <class K, class T>
+constexpr Footprint footprint_of() {
+  const int max_fixed = K::max_fixed_on_gpu + is_single<Real<T>> * K::more_fixed_if_single;
+  return {
+      K::room,  sizeof(T),     sizeof(Real<T>), max_fixed,    K::cpu_only ? 0 : K::max_size_on_gpu,
+      K::teams, K::on_lattice, K::one_parity,   K::programmed};
 }
 
 }  // namespace chexp::CHEXP_TARGET

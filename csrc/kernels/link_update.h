@@ -2,8 +2,9 @@
 // given its staples C, and a kick and drift of molecular dynamics.
 #pragma once
 
+#include "core/functions/second_derivative.h"
 #include "core/lattice/link_update.h"
-#include "kernels/exponential.h"
+#include "kernels/kernel.h"
 
 namespace chexp::CHEXP_TARGET {
 
@@ -67,7 +68,7 @@ struct LinkUpdateAdjoint : KernelTraits {
     project_to_hermitian(h);
 
     copy(pulled, h);
-    exponential<Exponent::unitary>(e, d, Cache::fill, pulled);
+    exponential<Exponent::unitary>(e, d, FillCache(), pulled);
     io.load(in_gradient, g);
     multiply<adjoint_left>(pulled, e, g);
     if (forgets || !has_staples) io.store(out_link_gradient, pulled);
@@ -153,5 +154,7 @@ struct LinkUpdateHessian : SecondOrderTraits {
     }
   };
 };
+
+using Kernels = KernelList<LinkUpdate, LinkUpdateAdjoint, LinkUpdateHessian>;
 
 }  // namespace chexp::CHEXP_TARGET

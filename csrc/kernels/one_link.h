@@ -8,6 +8,7 @@ namespace chexp::CHEXP_TARGET {
 struct OneLinkTraits : KernelTraits {
   static constexpr bool single = false, teams = false;
   static constexpr int max_fixed = 0, max_fixed_on_gpu = 0, cost = 200;
+  static constexpr int max_size_on_gpu = max_one_link_size;
   static constexpr double tolerance = 1e-9;
   // Where double-double is at its limit, the estimate was measured to exceed the error 250 times or
   // more.

@@ -130,4 +130,6 @@ struct PathSums : LatticeTraits {
   }
 };
 
+using Kernels = KernelList<PathSums>;
+
 }  // namespace chexp::CHEXP_TARGET

@@ -36,4 +36,6 @@ struct RandomGroup : RandomTraits {
   }
 };
 
+using Kernels = KernelList<RandomAlgebra, RandomGroup>;
+
 }  // namespace chexp::CHEXP_TARGET

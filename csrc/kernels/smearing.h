@@ -1,7 +1,7 @@
 #pragma once
 
 #include "core/lattice/link_update.h"
-#include "kernels/staples.h"
+#include "kernels/plane_weights.h"
 
 namespace chexp::CHEXP_TARGET {
 
@@ -52,5 +52,7 @@ struct SmearingStep : LatticeTraits {
     staple_sums<T>(n, links, plane_weights<T>(io, in_weights), /*with_deficit=*/false, step);
   }
 };
+
+using Kernels = KernelList<SmearingStep>;
 
 }  // namespace chexp::CHEXP_TARGET

@@ -1,12 +1,10 @@
-// The kernels that need eigenvectors. Built together, they share the rotations.
+// Functions of a matrix that go through its eigenvectors.
 #pragma once
 
 #include "core/functions/logarithm.h"
 #include "core/functions/square_root.h"
 #include "core/matrices/small_polar.h"
-#include "kernels/angles.h"
-#include "kernels/decompositions.h"
-#include "kernels/stout.h"
+#include "kernels/kernel.h"
 
 namespace chexp::CHEXP_TARGET {
 
@@ -128,8 +126,6 @@ struct Lyapunov : SpectralTraits {
   }
 };
 
-using Kernels = KernelList<LogmSU, ExpmDerivativeInverse, ProjectGroup, SquareRoot, Lyapunov, Eigh,
-                           Svd, EigSU, DecompositionAdjoint, HaarLogDensity, SpectralMap, Stout,
-                           StoutAdjoint, StoutExponent>;
+using Kernels = KernelList<LogmSU, ExpmDerivativeInverse, ProjectGroup, SquareRoot, Lyapunov>;
 
 }  // namespace chexp::CHEXP_TARGET

@@ -1,33 +1,15 @@
 // Staples and plaquettes. Weights w are a d x d matrix at each site.
 #pragma once
 
-#include "core/lattice/staples.h"
-#include "kernels/kernel.h"
+#include "kernels/plane_weights.h"
 
 namespace chexp::CHEXP_TARGET {
-
-template <class V, class IO>
-struct PlaneWeights {
-  const IO& io;
-  const int operand;
-
-  CHEXP_INLINE V operator()(Plane p) const { return io.template entry<V>(operand, p.mu, p.nu); }
-  CHEXP_INLINE bool is_uniform() const {
-    const Operand& weights = io.launch.operands[operand];
-    // On the GPU the branches would cost more registers than they save work.
-    return !on_gpu && (weights.row_stride | weights.column_stride) == 0;
-  }
-};
-
-template <class T, class IO>
-CHEXP_INLINE PlaneWeights<Real<T>, IO> plane_weights(const IO& io, int operand) {
-  return {io, operand};
-}
 
 // (U, w) -> (C_mu = sum_nu w_mu,nu (above + below), the site's plaquette_deficit if wanted)
 struct Staples : LatticeTraits {
   static constexpr const char* name = "staples";
   static constexpr Room room{6, 0};
+  static constexpr int more_fixed_if_single = 1;
   enum Operands { in_links, in_weights, out_staples, out_deficit, first_output = out_staples };
 
   template <class T, class S, class IO>
@@ -112,5 +94,7 @@ struct PlaquetteDeficit : LatticeTraits {
     io.store_entry(out_deficit, deficit);
   }
 };
+
+using Kernels = KernelList<Staples, StaplesAdjoint, StapleOverlaps, PlaquetteDeficit>;
 
 }  // namespace chexp::CHEXP_TARGET

@@ -9,6 +9,7 @@ namespace chexp::CHEXP_TARGET {
 
 struct StoutTraits : SpectralTraits {
   static constexpr int max_fixed = 3, cost = 60;
+  static constexpr int max_size_on_gpu = 20;  // where each link's Jacobian takes a megabyte
   enum Inputs { in_link, in_staples };
 
   // h = C U^H, and q its exponent. Says in which lanes they are not finite.
@@ -151,5 +152,7 @@ struct StoutExponent : SpectralTraits {
     io.store(out_result, q);
   }
 };
+
+using Kernels = KernelList<Stout, StoutAdjoint, StoutExponent>;
 
 }  // namespace chexp::CHEXP_TARGET

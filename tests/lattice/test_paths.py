@@ -286,7 +286,7 @@ def test_gradients_have_the_same_bits_for_any_threads(shape):
 
 @pytest.mark.parametrize("n", [2, 4])
 def test_little_room_for_slots_and_partial_sums(n, kernels, monkeypatch):
-    monkeypatch.setattr(native, "_MAX_WORKSPACE_BYTES", 1000 * n * n)
+    monkeypatch.setattr(native.gpu, "_MAX_WORKSPACE_BYTES", 1000 * n * n)
     for name in "_SUMS_ON_GPU", "_SUMS_PER_SITE", "_LEAST_SUMS":
         monkeypatch.setattr(launch, name, 2)
     U, W = sample(3, 3, 5, 2, n=n), sample(3, 3, 5, 2, n=n)

@@ -180,5 +180,5 @@ def test_a_batch_that_outgrows_the_workspace(kernels, monkeypatch):
     U, C = samples.group(3, n=9), 0.1 * samples.gaussian(3, 9, 9)
     with native.forced("portable"):
         expected = ch.su.stout(U, C)[1]
-    monkeypatch.setattr(native, "_MAX_WORKSPACE_BYTES", 2 * 8 * 81**2)
+    monkeypatch.setattr(native.gpu, "_MAX_WORKSPACE_BYTES", 2 * 8 * 81**2)
     close(ch.su.stout(U, C)[1], expected)

@@ -1,4 +1,8 @@
-"""Runs the package's CUDA path on CPU tensors, in a module that is linked with tools/executor."""
+"""Runs the package's GPU path on CPU tensors, with tools/executor as the CUDA driver.
+
+The package compiles, caches, loads, tries and launches its kernels as it does for a GPU. Only its
+few questions to torch get other answers.
+"""
 
 import contextlib
 import ctypes
@@ -9,67 +13,98 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
+import pytest
+import torch
 
 COUNTS = "arithmetic memory integer_or_control folded global_bytes shared_bytes local_bytes"
 COUNTS += " threads"
+LIBRARY = os.environ.get("TORCH_CHEXP_TEST_DRIVER")
+# The symbols of the variants that may be compiled, or else all may.
+SAMPLE = os.environ.get("TORCH_CHEXP_TEST_SAMPLE", "").split()
 
 
 class Executor:
-    """Controls the stand-in for the CUDA runtime in the file of `module`."""
+    """Controls the stand-in, and plays the part of torch's streams and graphs."""
 
-    def __init__(self, module, ptx_files):
-        self.runtime = ctypes.CDLL(module.__file__)
-        self.runtime.executor_counts.restype = ctypes.POINTER(ctypes.c_uint64 * len(COUNTS.split()))
-        self.runtime.executor_coverage.restype = ctypes.c_char_p
-        self.runtime.executor_launch.restype = ctypes.c_char_p
-        self.runtime.executor_allow_memory.argtypes = [ctypes.c_uint64] * 2 + [ctypes.c_bool]
-        self.ptx = [Path(file).read_text() for file in ptx_files]
-        for text in self.ptx:
-            self.runtime.executor_push_module(text.encode(), True)
+    def __init__(self, library):
+        self.driver = ctypes.CDLL(library)  # from here on, the loader knows it as libcuda.so.1
+        self.driver.executor_counts.restype = ctypes.POINTER(ctypes.c_uint64 * len(COUNTS.split()))
+        self.driver.executor_coverage.restype = ctypes.c_char_p
+        self.driver.executor_launch.restype = ctypes.c_char_p
+        self.driver.executor_allow_memory.argtypes = [ctypes.c_uint64] * 2 + [ctypes.c_bool]
+        self.driver.executor_announce.argtypes = [ctypes.c_char_p, ctypes.c_size_t, ctypes.c_char_p]
+        self.driver.executor_expect_stream.argtypes = [ctypes.c_void_p]
+        self.capability = int(os.environ.get("TORCH_CHEXP_TEST_CAPABILITY", "75"))
+        self.pretend(self.capability)
+        self.stream, self.is_capturing = 0, False
+
+    def pretend(self, capability, driver_version=13000):
+        self.driver.executor_pretend(capability, driver_version)
 
     def allow(self, inputs, outputs, begun=()):
         """Only these (address, bytes) may be touched. Outputs that are not written will show,
         unless an earlier launch has `begun` them, or the caller sees to that."""
-        self.runtime.executor_forget_memory()
+        self.driver.executor_forget_memory()
         for address, size in inputs:
-            self.runtime.executor_allow_memory(address, size, False)
+            self.driver.executor_allow_memory(address, size, False)
         for address, size in outputs:
-            self.runtime.executor_allow_memory(address, size, True)
+            self.driver.executor_allow_memory(address, size, True)
             if (address, size) not in (*inputs, *begun):
                 ctypes.memset(address, 0xFF, size)
 
     @contextlib.contextmanager
-    def replacing(self, ptx):
-        """The kernels in `ptx` take the place of those with their names."""
-        self.runtime.executor_push_module(ptx.encode(), False)
+    def failing(self, function, status):
+        self.driver.executor_fail(function.encode(), status)
         try:
             yield
         finally:
-            self.runtime.executor_pop_module()
+            self.driver.executor_fail(function.encode(), 0)
 
     @contextlib.contextmanager
-    def failing(self, cuda_error):
-        self.runtime.executor_fail_with(cuda_error)
+    def on_stream(self, handle):
+        """A launch on any other is then a fault."""
+        before, self.stream = self.stream, handle
+        self.driver.executor_expect_stream(handle)
         try:
             yield
         finally:
-            self.runtime.executor_fail_with(0)
+            self.stream = before
+            self.driver.executor_expect_stream(before)
+
+    @contextlib.contextmanager
+    def capturing(self):
+        """Launches are only noted, for `replay`. Their memory is kept, as in a graph's pool."""
+        self.is_capturing, self.pool = True, []
+        self.driver.executor_capture(True)
+        empty = torch.Tensor.new_empty
+
+        def kept(*args, **options):
+            self.pool.append(empty(*args, **options))
+            return self.pool[-1]
+
+        try:
+            with self.on_stream(0xCA9), mock.patch.object(torch.Tensor, "new_empty", kept):
+                yield
+        finally:
+            self.is_capturing = False
+            self.driver.executor_capture(False)
+
+    def replay(self):
+        assert self.driver.executor_replay() == 0
 
     def count(self, call):
-        counts = self.runtime.executor_counts().contents
+        counts = self.driver.executor_counts().contents
         counts[:] = [0] * len(counts)
         call()
         return dict(zip(COUNTS.split(), counts))
 
     def write_coverage(self, folder):
-        lines = self.runtime.executor_coverage().decode().splitlines()
-        Path(folder, f"{os.getpid()}.json").write_text(
-            json.dumps(dict(x.split(":") for x in lines))
-        )
+        lines = self.driver.executor_coverage().decode().splitlines()
+        Path(folder, f"{os.getpid()}.json").write_text(json.dumps([x.split(":") for x in lines]))
 
 
 def extent(x):
-    """The address and the bytes that an operand of _C.run spans."""
+    """The address and the bytes that an operand of a launch spans."""
     if x is None:
         return 0, 0
     last = sum((size - 1) * stride for size, stride in zip(x.shape, x.stride()))
@@ -86,13 +121,19 @@ def spoil(x):
 @contextlib.contextmanager
 def sending_cpu_tensors_to_cuda():
     """Replaces the few questions that the package asks torch about a GPU."""
-    from torch_chexp._runtime import cuda, native
+    from torch_chexp._runtime import native
+    from torch_chexp._runtime.gpu import devices
 
+    answers = {
+        "is_nvidia": lambda device: device.type == "cpu",
+        "is_present": lambda device: True,
+        "index_of": lambda device: 1,
+        "current_stream": lambda device: executor.stream if executor else 0,
+        "is_capturing": lambda device: bool(executor) and executor.is_capturing,
+    }
     with (
         mock.patch.object(native, "is_for_cpu", lambda x: False),
-        mock.patch.object(cuda, "_is_nvidia", lambda device: device.type == "cpu"),
-        mock.patch.object(cuda, "_can_wait_for", lambda device: True),
-        mock.patch.object(cuda, "current_stream", lambda device: contextlib.nullcontext((1, 0))),
+        mock.patch.multiple(devices, **answers),
     ):
         yield
 
@@ -105,16 +146,28 @@ def install():
     """From here on, all that the package would run on a kernel goes to the executor."""
     global executor
     from torch_chexp import _C
+    from torch_chexp._runtime.gpu import kernels
+    from torch_chexp._runtime.gpu.driver import Card
     from torch_chexp._runtime.native import Sites
 
-    executor = Executor(_C, os.environ["TORCH_CHEXP_TEST_PTX"].split(os.pathsep))
-    run, one_at_a_time = _C.run, threading.Lock()
+    executor = Executor(LIBRARY)
+    run, load, one_at_a_time = _C.Launcher.run, Card.load, threading.Lock()
+
+    def proven_if_sampled(variant, *args, proven=kernels.proven, **options):
+        if SAMPLE and variant.symbol not in SAMPLE:
+            pytest.skip("needs a kernel outside the sample")
+        return proven(variant, *args, **options)
+
+    def announced_load(card, variant, binary):
+        if code := binary.machine_code:
+            executor.driver.executor_announce(code, len(code), binary.ptx.encode())
+        return load(card, variant, binary)
 
     # The outputs of the last launch at one parity, by the parity that may complete them.
     halves, other = {}, {Sites.EVEN: Sites.ODD, Sites.ODD: Sites.EVEN}
 
     def checked_run(*call):
-        _target, _kernel, _dtype, inputs, outputs, *_, lattice, (_, _stream, *workspace) = call
+        _launcher, inputs, outputs, _option, _axes, lattice, _stream, *workspace = call
         written, sites = [*map(extent, outputs)], lattice[1] if lattice else None
         with one_at_a_time:
             read, begun = [*map(extent, inputs)], halves.pop(sites, ())
@@ -126,5 +179,5 @@ def install():
                 halves[other[sites]] = written
             run(*call)
 
-    _C.run = checked_run
+    _C.Launcher.run, Card.load, kernels.proven = checked_run, announced_load, proven_if_sampled
     _for_good.enter_context(sending_cpu_tensors_to_cuda())

@@ -1,16 +1,14 @@
 """The PTX executor finds what it is there to find. These run under `make check-device`."""
 
 import ctypes
-import os
 import re
-from pathlib import Path
 
 import device
-import instrumented
 import pytest
 import references
 import samples
 import torch
+from first_use import altering
 from references import error
 
 import torch_chexp as ch
@@ -40,13 +38,14 @@ def launch(body, blocks=1):
     addresses = [ctypes.c_void_p(row.data_ptr()) for row in memory]
     device.executor.allow([(addresses[1].value, 256)], [(addresses[0].value, 256)])
     arguments = (ctypes.c_void_p * 2)(*map(ctypes.addressof, addresses))
-    with device.executor.replacing(KERNEL.replace("BODY", body)):
-        fault = device.executor.runtime.executor_launch(b"trial", blocks, 64, arguments)
+    ptx = KERNEL.replace("BODY", body).encode()
+    fault = device.executor.driver.executor_launch(ptx, blocks, 64, arguments)
     return fault and fault.decode(), memory[0].tolist()
 
 
 def test_right_programs_run():
     assert launch(f"{WRITE} bar.sync 0; {READ} {STORE}") == (None, [1] * 64)
+    assert launch("prmt.b32 %x, 0x03820100, 0x07060504, 0x1A74;" + STORE)[1][0] == 0x01FF0704
     shuffle = "shfl.sync.idx.b32 %x|%first, %t, 3, 31, -1;"
     assert launch(shuffle + STORE) == (None, [3] * 32 + [35] * 32)
 
@@ -100,42 +99,13 @@ BARRIER = re.compile(r"bar\.warp\.sync[^;]*;")
 
 @pytest.mark.parametrize("n", [3, 5], ids=["stage", "team"])
 @pytest.mark.parametrize("which", ["before", "after"])
-def test_a_dropped_barrier_is_noticed(n, which):
+def test_a_dropped_barrier_is_noticed(n, which, new_user):
     """The source has a barrier before and one after each write that threads share."""
-    A = samples.algebra(32, n=n)
-    (ptx,) = [text for text in device.executor.ptx if "14ExpmDerivative" in text]
-    first, *kernels = ptx.split(".entry")
-    position = ["before", "after"].index(which)
+    A, position = samples.algebra(32, n=n), ["before", "after"].index(which)
 
-    def without_barriers(kernel):
+    def without_barriers(ptx):
         count = iter(range(10**6))
-        return BARRIER.sub(lambda found: "" if next(count) % 2 == position else found[0], kernel)
+        return BARRIER.sub(lambda found: "" if next(count) % 2 == position else found[0], ptx)
 
-    assert error(ch.expm_frechet(A, A)[1], A @ references.exp(A)) < 1e-14
-    with (
-        device.executor.replacing(".entry".join([first, *map(without_barriers, kernels)])),
-        pytest.raises(RuntimeError, match="race"),
-    ):
-        ch.expm_frechet(A, A)
-
-
-@pytest.mark.skipif(
-    "TORCH_CHEXP_TEST_FAULTY_MODULE" not in os.environ, reason="needs nvcc 13.0 and the git history"
-)
-def test_a_miscompilation_is_noticed():
-    """In revision 032e420, nvcc gave two live arrays of the exponential's gradient one address."""
-    path = Path(os.environ["TORCH_CHEXP_TEST_FAULTY_MODULE"])
-    module = instrumented.load("faulty._C", path)
-    executor = device.Executor(module, path.parent.glob("*.ptx"))
-
-    def gradient_error(norm):
-        A, G = samples.of_norm(samples.gaussian(2, 3, 5, 5), norm)
-        cache, result = torch.ops.torch_chexp.expm_forward(A)[1], torch.empty_like(A)
-        operands = [
-            (x.data_ptr(), 16, x.shape, x.stride(), False, False) for x in (A, cache, G, result)
-        ]
-        executor.allow([device.extent(x) for x in (A, cache, G)], [device.extent(result)])
-        module.run("cuda", "expm_derivative", 3, 5, 1, 0, True, operands, 1, 0, 0)
-        return error(result, references.exp_frechet(A.mH, G)[1])
-
-    assert gradient_error(1) < 1e-15 and gradient_error(10) > 0.1
+    with altering(without_barriers, "expm_derivative"), pytest.warns(UserWarning, match="race"):
+        assert error(ch.expm_frechet(A, A)[1], A @ references.exp(A)) < 1e-14

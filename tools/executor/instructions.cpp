@@ -1,5 +1,5 @@
 // What each instruction does, after NVIDIA's "Parallel Thread Execution ISA". Only the forms that
-// nvcc has been seen to emit are here; any other is a Fault.
+// NVRTC has been seen to emit are here; any other is a Fault.
 #include <algorithm>
 #include <bit>
 #include <cmath>
@@ -108,6 +108,16 @@ T divisor(T b) {
   return b ? b : throw Fault("division by zero");
 }
 
+// Each of four digits picks a byte of the pair, or with its top bit that byte's sign.
+u32 permuted(u32 low, u32 high, u32 digits) {
+  u32 result = 0;
+  for (int k = 0; k < 4; ++k, digits >>= 4) {
+    const uint8_t byte = (u64{high} << 32 | low) >> 8 * (digits & 7);
+    result |= u32(digits & 8 ? (byte >> 7) * 0xff : byte) << 8 * k;
+  }
+  return result;
+}
+
 template <class T>
 Handler integer(string_view name, Opcode& op) {
   using Long = std::conditional_t<std::is_signed_v<T>, int64_t, u64>;
@@ -133,6 +143,7 @@ Handler integer(string_view name, Opcode& op) {
   if (name == "shf" && op.take("l") && op.take("wrap"))
     return computes(
         [](u32 low, u32 high, u32 k) { return u32((u64{high} << 32 | low) << k % 32 >> 32); });
+  if (name == "prmt" && width<T> == 32) return computes([](u32 a, u32 b, u32 c) { return permuted(a, b, c); });
   if (name == "clz") return computes([](T a) { return std::countl_zero(Unsigned(a)); });
   if (name == "bfi") {
     return computes([](T a, T b, uint8_t start, uint8_t length) {

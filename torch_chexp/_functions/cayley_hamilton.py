@@ -27,7 +27,7 @@ def _leverrier(A: Tensor) -> Tensor:
 
 def _characteristic_polynomial(A: Tensor) -> Tensor:
     checks.agree("characteristic_polynomial", A)
-    if not native.supports(A):
+    if not native.supports(A, "characteristic_polynomial"):
         return checks.nan_unless(checks.finite(A)[..., 0], _leverrier(A))
     c = A.new_empty(A.shape[:-1], dtype=torch.complex128)
     native.run("characteristic_polynomial", (A.to(c.dtype),), (c,))
@@ -65,7 +65,7 @@ def _allocate_reduced(c: Tensor, _: Tensor) -> tuple[Tensor, Tensor]:
 def _reduce(c: Tensor, coefficients: Tensor) -> tuple[Tensor, Tensor]:
     r, d = _allocate_reduced(c, coefficients)
     checks.agree("reduce", d, (coefficients, (*c.shape[:-1], coefficients.shape[-1])))
-    if native.supports(c):
+    if native.supports(c, "reduce"):
         native.run("reduce", (c, native.resolved(coefficients)), (r, d), own_axes=1)
         return r, d
     results = _composite_reduce(c, coefficients)

@@ -10,7 +10,7 @@ from .._runtime import torch_internals as internals
 from .._runtime.autograd import Call, Rules, rules_from
 from .._runtime.operators import Operator, like_first
 from .._runtime.tracing import traceable
-from .._runtime.waiting import IF_PORTABLE
+from .._runtime.waiting import if_portable
 from ..linalg._products import adjoint as dagger
 from ..linalg._projection import project
 from ..linalg._trivial_group import warn_if_trivial
@@ -30,22 +30,22 @@ class Exponential:
     def __init__(self, name: str, projection: Callable[[Tensor], Tensor]) -> None:
         self.name, self.projection = name, projection
         self._derivative_kernel = f"{name}_derivative"
-        self.value = Operator(f"{name}(Tensor A) -> Tensor", self._value, waits=IF_PORTABLE)
+        self.value = Operator(f"{name}(Tensor A) -> Tensor", self._value, waits=if_portable(name))
         self.forward = Operator(
             f"{name}_forward(Tensor A) -> (Tensor, Tensor)",
             self._forward,
             self._allocate,
-            waits=IF_PORTABLE,
+            waits=if_portable(name),
         )
         self.derivative = Operator(
             f"{name}_derivative(Tensor A, Tensor cache, Tensor E, bool adjoint) -> Tensor",
             self._derivative,
-            waits=IF_PORTABLE,
+            waits=if_portable(name, self._derivative_kernel),
         )
         self.second = Operator(
             f"{name}_second_derivative(Tensor A, Tensor E, Tensor F, bool adjoint) -> Tensor",
             self._second,
-            waits=IF_PORTABLE,
+            waits=if_portable(f"{name}_second_derivative"),
         )
         self.second.differentiate(rules_from(self._composite_second))
         self.forward.differentiate(Rules(self._forward_vjp, self._forward_jvp, has_cache=True))
@@ -58,7 +58,7 @@ class Exponential:
 
     def _value(self, A: Tensor) -> Tensor:
         checks.agree(self.name, A)
-        if not native.supports(A):
+        if not native.supports(A, self.name):
             return portable_exponential(self.projection(A))
         result = like_first(A)
         native.run(self.name, (A,), (result, None))
@@ -66,7 +66,7 @@ class Exponential:
 
     def _forward(self, A: Tensor) -> tuple[Tensor, Tensor]:
         checks.agree(self.name, A)
-        if not native.supports(A):
+        if not native.supports(A, self.name):
             return self._value(A), A.new_zeros(cache_shape(A))
         outputs = A.new_empty(*A.shape), A.new_empty(*cache_shape(A))
         native.run(self.name, (A,), outputs)
@@ -74,7 +74,7 @@ class Exponential:
 
     def _derivative(self, A: Tensor, cache: Tensor, E: Tensor, adjoint: bool) -> Tensor:
         checks.agree(self.name, A, (cache, cache_shape(A)), (E, A.shape))
-        if not native.supports(A):
+        if not native.supports(A, self.name, self._derivative_kernel):
             X = self.projection(A)
             if adjoint:
                 return self.projection(portable_exponential(X.mH, E))
@@ -105,7 +105,7 @@ class Exponential:
     def _second(self, A: Tensor, E: Tensor, F: Tensor, adjoint: bool) -> Tensor:
         checks.agree(f"{self.name}_second_derivative", A, (E, A.shape), (F, A.shape))
         result = like_first(A)
-        if not native.supports(A):
+        if not native.supports(A, f"{self.name}_second_derivative"):
             return result.copy_(self._composite_second(A, E, F, adjoint))
         native.run(f"{self.name}_second_derivative", (A, E, F), (result,), option=adjoint)
         return result

@@ -9,7 +9,7 @@ from .._runtime import checks, native
 from .._runtime.autograd import Call, Rules
 from .._runtime.operators import Operator, like_first
 from .._runtime.tracing import traceable
-from .._runtime.waiting import IF_CHECKED_OR_PORTABLE, IF_PORTABLE
+from .._runtime.waiting import if_checked_or_portable, if_portable
 from ..linalg._portable import argument, decompose, matmul
 from ..linalg._projection import project
 from .exponential import general, unitary
@@ -83,7 +83,7 @@ def off_the_group(function: str, batch: Tensor, index: tuple[int, ...]) -> check
 def _logarithm(U: Tensor, check: bool) -> Tensor:
     checks.agree("logm_su", U)
     A = like_first(U)
-    if native.supports(U):
+    if native.supports(U, "logm_su"):
         native.run("logm_su", (U,), (A,))
     elif U.numel():
         A.copy_(_portable_logarithm(U))
@@ -95,7 +95,7 @@ def _logarithm(U: Tensor, check: bool) -> Tensor:
 def _solve(A: Tensor, E: Tensor, adjoint: bool) -> Tensor:
     checks.agree("expm_derivative_inverse", A, (E, A.shape))
     result = like_first(A)
-    if native.supports(A):
+    if native.supports(A, "expm_derivative_inverse"):
         native.run("expm_derivative_inverse", (A, E), (result,), option=adjoint)
         return result
     finite = checks.finite(A) & checks.finite(E)
@@ -123,7 +123,9 @@ def _solve_vjp(call: Call, G: Tensor) -> tuple[Tensor | None, Tensor]:
 
 
 solve = Operator(
-    "expm_derivative_inverse(Tensor A, Tensor E, bool adjoint) -> Tensor", _solve, waits=IF_PORTABLE
+    "expm_derivative_inverse(Tensor A, Tensor E, bool adjoint) -> Tensor",
+    _solve,
+    waits=if_portable("expm_derivative_inverse"),
 )
 solve.differentiate(Rules(_solve_vjp, _solve_jvp, saves_result=True))
 
@@ -142,7 +144,7 @@ def _logarithm_vjp(call: Call, G: Tensor) -> tuple[Tensor]:
 
 
 logarithm = Operator(
-    "logm_su(Tensor U, bool check) -> Tensor", _logarithm, waits=IF_CHECKED_OR_PORTABLE
+    "logm_su(Tensor U, bool check) -> Tensor", _logarithm, waits=if_checked_or_portable("logm_su")
 )
 logarithm.differentiate(Rules(_logarithm_vjp, _logarithm_jvp, saves_result=True))
 

@@ -13,7 +13,7 @@ from .._runtime import checks, native
 from .._runtime.autograd import Call, Rules
 from .._runtime.operators import Operator, like_first
 from .._runtime.tracing import traceable
-from .._runtime.waiting import IF_CHECKED_OR_PORTABLE, IF_PORTABLE
+from .._runtime.waiting import if_checked_or_portable, if_portable
 from ..linalg._products import adjoint, inner
 
 _MAX_SIZE = 10  # as in csrc/core/functions/one_link.h
@@ -24,9 +24,10 @@ def _run(kernel: str, *inputs: Tensor, log_z: bool = False) -> list[Tensor]:
     S = inputs[0]
     checks.agree(kernel, S, *((x, S.shape) for x in inputs[1:]))
     checks.count(kernel, "the matrix size", S.shape[-1], least=2, most=_MAX_SIZE)
-    wide = [(x if native.supports(S) else x.cpu()).to(torch.complex128) for x in inputs]
+    stays = native.supports(S, kernel)
+    wide = [(x if stays else x.cpu()).to(torch.complex128) for x in inputs]
     outputs = [wide[0].new_empty(S.shape[:-2], dtype=torch.float64)] * log_z + [like_first(wide[0])]
-    native.run(kernel, tuple(wide), tuple(outputs))
+    (native.run if stays else native.run_on_cpu)(kernel, tuple(wide), tuple(outputs))
     return [x.to(S.dtype if x.is_complex() else S.dtype.to_real()).to(S.device) for x in outputs]
 
 
@@ -53,7 +54,7 @@ integrate = Operator(
     "one_link(Tensor S, bool check) -> (Tensor, Tensor)",
     _integrate,
     lambda S, _: (S.new_empty(S.shape[:-2], dtype=S.dtype.to_real()), like_first(S)),
-    waits=IF_CHECKED_OR_PORTABLE,
+    waits=if_checked_or_portable("one_link"),
 )
 # `cache` is the mean that `integrate` found. This operator only gives it its derivatives.
 gradient = Operator(
@@ -63,12 +64,12 @@ gradient = Operator(
 hessian = Operator(
     "one_link_hessian(Tensor S, Tensor E) -> Tensor",
     lambda S, E: gradient.kernel(S, *_run("one_link_hessian", S, E)),
-    waits=IF_PORTABLE,
+    waits=if_portable("one_link_hessian"),
 )
 third = Operator(
     "one_link_third(Tensor S, Tensor E, Tensor F) -> Tensor",
     lambda S, E, F: gradient.kernel(S, *_run("one_link_third", S, E, F)),
-    waits=IF_PORTABLE,
+    waits=if_portable("one_link_third"),
 )
 
 

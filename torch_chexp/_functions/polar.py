@@ -10,7 +10,7 @@ from torch import Tensor
 from .._runtime import checks, native
 from .._runtime.autograd import Call, Rules, rules_from
 from .._runtime.operators import Operator, like_first
-from .._runtime.waiting import IF_PORTABLE
+from .._runtime.waiting import if_portable
 from ..linalg._portable import decompose, matmul
 from ..linalg._products import adjoint as dagger
 from ..linalg._products import adjoint_times, identity_like, times, times_adjoint, trace
@@ -29,7 +29,7 @@ def portable_unitary_factor(M: Tensor) -> tuple[Tensor, Tensor]:
 def _unitary_factor(M: Tensor) -> Tensor:
     checks.agree("unitary_factor", M)
     result = like_first(M)
-    if native.supports(M):
+    if native.supports(M, "project_group"):
         native.run("project_group", (M,), (result,), option=1)
     elif M.numel():
         W, regular = portable_unitary_factor(M)
@@ -44,7 +44,7 @@ def _composite_derivative(M: Tensor, U: Tensor, E: Tensor) -> Tensor:
 
 def _derivative(M: Tensor, U: Tensor, E: Tensor) -> Tensor:
     checks.agree("unitary_factor_derivative", M, (U, M.shape), (E, M.shape))
-    if not native.supports(M):
+    if not native.supports(M, "lyapunov"):
         return _composite_derivative(M, U, E)
     result = like_first(M)
     native.run("lyapunov", (M, E, U), (result,))
@@ -55,11 +55,13 @@ def _derivative(M: Tensor, U: Tensor, E: Tensor) -> Tensor:
 _unitary_derivative = Operator(
     "unitary_factor_derivative(Tensor M, Tensor U, Tensor E) -> Tensor",
     _derivative,
-    waits=IF_PORTABLE,
+    waits=if_portable("lyapunov"),
 )
 _unitary_derivative.differentiate(rules_from(_composite_derivative))
 # Zero for zero, with the derivative zero, and NaN for any other singular matrix.
-unitary_factor = Operator("unitary_factor(Tensor M) -> Tensor", _unitary_factor, waits=IF_PORTABLE)
+unitary_factor = Operator(
+    "unitary_factor(Tensor M) -> Tensor", _unitary_factor, waits=if_portable("project_group")
+)
 unitary_factor.differentiate(
     Rules(
         lambda call, G: (_unitary_derivative(call.M, call.result, G),),
@@ -93,7 +95,7 @@ def polar_derivative(M: Tensor, U: Tensor, E: Tensor, adjoint: bool) -> Tensor:
 def _near_group(M: Tensor, U: Tensor, E: Tensor, adjoint: bool) -> Tensor:
     checks.agree("near_polar_derivative", M, (U, M.shape), (E, M.shape))
     result = like_first(M)
-    if not native.supports(M):
+    if not native.supports(M, "near_polar_derivative"):
         return result.copy_(polar_derivative(M, U, E, adjoint))
     native.run("near_polar_derivative", (M, U, E), (result,), option=adjoint)
     return result
@@ -112,7 +114,7 @@ def _composite_hessian(M: Tensor, U: Tensor, E: Tensor, G: Tensor) -> Tensor:
 def _hessian(M: Tensor, U: Tensor, E: Tensor, G: Tensor) -> Tensor:
     checks.agree("near_polar_hessian", M, (U, M.shape), (E, M.shape), (G, M.shape))
     result = like_first(M)
-    if not native.supports(M):
+    if not native.supports(M, "near_polar_hessian"):
         return result.copy_(_composite_hessian(M, U, E, G))
     native.run("near_polar_hessian", (M, U, E, G), (result,))
     return result
@@ -122,7 +124,7 @@ def _hessian(M: Tensor, U: Tensor, E: Tensor, G: Tensor) -> Tensor:
 _near_hessian = Operator(
     "near_polar_hessian(Tensor M, Tensor U, Tensor E, Tensor G) -> Tensor",
     _hessian,
-    waits=IF_PORTABLE,
+    waits=if_portable("near_polar_derivative"),
 )
 _near_hessian.differentiate(rules_from(_composite_hessian))
 
@@ -142,6 +144,6 @@ def _near_group_vjp(call: Call, K: Tensor) -> tuple[Tensor | None, None, Tensor 
 near_polar_derivative = Operator(
     "near_polar_derivative(Tensor M, Tensor U, Tensor E, bool adjoint) -> Tensor",
     _near_group,
-    waits=IF_PORTABLE,
+    waits=if_portable("near_polar_hessian"),
 )
 near_polar_derivative.differentiate(Rules(_near_group_vjp, composite=polar_derivative))

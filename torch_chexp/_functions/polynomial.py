@@ -46,7 +46,7 @@ def _polynomials(A: Tensor, coefficients: Tensor, series: bool) -> Tensor:
     if series:
         terms = terms_needed(A, coefficients)
         coefficients = coefficients[..., : int(terms.counts.max())]
-    if native.supports(A):
+    if native.supports(A, "polynomials"):
         native.run("polynomials", (A, native.resolved(coefficients)), (result,))
     else:
         result.copy_(_horner(A.unsqueeze(-3).expand(result.shape), coefficients))
@@ -66,7 +66,7 @@ def _derivative(A: Tensor, coefficients: Tensor, E: Tensor, series: bool) -> Ten
     if series and A.numel():
         counts = terms_needed(A, coefficients.unsqueeze(-2)).counts
         coefficients = coefficients[..., : int(counts.max())]
-    if not native.supports(A):
+    if not native.supports(A, "polynomial_derivative"):
         return result.copy_(_horner(A, coefficients, E))
     native.run("polynomial_derivative", (A, native.resolved(coefficients), E), (result,))
     return result

@@ -99,9 +99,9 @@ def _by_cpu_kernel(A: Tensor, *direction: Tensor) -> Tensor:
     """Torch cannot compute with twice the digits; see csrc/core/functions/stiff.h."""
     A = A.cpu()
     result, cache = A.new_empty(A.shape), A.new_empty(cache_shape(A))
-    native.run("expm", (A,), (result, cache))
+    native.run_on_cpu("expm", (A,), (result, cache))
     if direction:
-        native.run("expm_derivative", (A, cache, direction[0].cpu()), (result,))
+        native.run_on_cpu("expm_derivative", (A, cache, direction[0].cpu()), (result,))
     return result
 
 

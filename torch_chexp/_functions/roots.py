@@ -7,7 +7,7 @@ from .._runtime import checks, native
 from .._runtime.autograd import Call, Rules
 from .._runtime.operators import Operator, like_first
 from .._runtime.tracing import traceable
-from .._runtime.waiting import IF_CHECKED_OR_PORTABLE, IF_PORTABLE
+from .._runtime.waiting import if_checked_or_portable, if_portable
 from ..linalg._portable import decompose, matmul
 from ..linalg._products import adjoint_times, hermitian_part, times, times_adjoint
 
@@ -31,7 +31,7 @@ def _rounding(H: Tensor) -> float:
 def _lyapunov(S: Tensor, E: Tensor) -> Tensor:
     checks.agree("lyapunov", S, (E, S.shape))
     Y = like_first(S)
-    if native.supports(S):
+    if native.supports(S, "lyapunov"):
         native.run("lyapunov", (S, E, None), (Y,))
         return Y
     values, V = _eigh(S)
@@ -52,7 +52,9 @@ def _lyapunov_vjp(call: Call, G: Tensor) -> tuple[Tensor, Tensor]:
     return -times_adjoint(Z, Y) - adjoint_times(Y, Z), Z
 
 
-lyapunov = Operator("lyapunov(Tensor S, Tensor E) -> Tensor", _lyapunov, waits=IF_PORTABLE)
+lyapunov = Operator(
+    "lyapunov(Tensor S, Tensor E) -> Tensor", _lyapunov, waits=if_portable("lyapunov")
+)
 lyapunov.differentiate(Rules(_lyapunov_vjp, _lyapunov_jvp, saves_result=True))
 
 
@@ -63,7 +65,7 @@ def _largest(M: Tensor) -> Tensor:
 def _square_root(H: Tensor, inverse: bool, check: bool) -> Tensor:
     checks.agree("square_root", H)
     root = like_first(H)
-    if native.supports(H):
+    if native.supports(H, "square_root"):
         native.run("square_root", (H,), (root,), option=inverse)
     elif H.numel():
         values, V = _eigh(H)
@@ -102,7 +104,7 @@ def _root_derivative(call: Call, dH: Tensor) -> Tensor:
 square_root = Operator(
     "square_root(Tensor H, bool inverse, bool check) -> Tensor",
     _square_root,
-    waits=IF_CHECKED_OR_PORTABLE,
+    waits=if_checked_or_portable("square_root"),
 )
 square_root.differentiate(
     Rules(

@@ -12,6 +12,7 @@ from .._runtime import checks
 from .._runtime.lists import LISTS, from_list, without_numpy
 from .._runtime.operators import constant_for
 from .._runtime.tracing import traceable
+from .._runtime.transfers import beside, to_device
 from ..linalg._inverse import inverse
 from ..linalg._products import identity_like
 from .polynomial import polynomials
@@ -35,7 +36,7 @@ def as_tensor(function: str, coefficients: Any, A: Tensor) -> Tensor:
         dtype = torch.complex64 if single else torch.complex128
     else:
         dtype = torch.float32 if single else torch.float64
-    return coefficients.to(A.device, dtype)
+    return to_device(coefficients, A.device, dtype)
 
 
 def _sum(A: Tensor, table: Tensor, lowest_power: int, series: bool) -> Tensor:
@@ -108,7 +109,7 @@ def power_series(
     series = callable(coefficients)
     X = X.to(torch.complex128) if series else X
     if isinstance(center, Tensor):
-        X = X - identity_like(X) * constant_for(X, center.to(X.device))
+        X = X - identity_like(X) * constant_for(X, beside(center, X))
     elif center != 0:
         X = X - identity_like(X) * center
     if callable(coefficients):

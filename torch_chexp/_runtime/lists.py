@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 from torch.compiler import is_dynamo_compiling
 
+from . import torch_internals as internals
 from .checks import DomainError, widened
+from .transfers import from_numbers, to_device
 
 # What `from_list` takes.
 LISTS = (list, tuple, np.ndarray)
@@ -28,6 +30,17 @@ def without_numpy(items: Any) -> Any:
     if type(items) in (list, tuple):
         return type(items)([without_numpy(x) for x in items])
     return items
+
+
+def known_to_host(items: Any) -> list[Any] | None:
+    """The numbers of a list or a tensor, if eager code can have them without a wait."""
+    if torch.compiler.is_compiling() or internals.jit_is_tracing():
+        return None
+    leaves = _leaves(without_numpy(items))
+    if any(isinstance(x, Tensor) and not (x.is_cpu and internals.is_constant(x)) for x in leaves):
+        return None
+    with internals.outside_transforms():
+        return _leaves([x.tolist() if isinstance(x, Tensor) else x for x in leaves])
 
 
 def _as_number(x: Any) -> Any:
@@ -74,13 +87,14 @@ def _joined(items: Any, device: torch.device) -> Tensor:
 
     def converted(item: Any) -> Tensor:
         if isinstance(item, Tensor):
-            return widened(item, wide if has_imaginary_part else real).to(device)
+            moved = to_device(item, device, wide if item.is_complex() else real)
+            return widened(moved, wide if has_imaginary_part else real)
         if has_tensors and isinstance(item, (list, tuple)) and item:
             return torch.stack([converted(x) for x in item])
         if not has_imaginary_part and all(isinstance(x, (int, float)) for x in _leaves(item)):
             # In torch 2.6 Inductor fails on the real part of a complex constant.
-            return torch.tensor(item, dtype=real, device=device)
-        numbers = torch.tensor(item, dtype=wide, device=device)
+            return from_numbers(item, real, device)
+        numbers = from_numbers(item, wide, device)
         return numbers if has_imaginary_part else numbers.real
 
     return converted(items)

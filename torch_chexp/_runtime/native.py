@@ -4,6 +4,7 @@ import contextlib
 import enum
 import os
 from collections.abc import Iterator
+from operator import index
 from typing import Any, NamedTuple
 
 import torch
@@ -11,12 +12,11 @@ from torch import Tensor
 
 from .. import _C
 from .._version import __version__
-from . import cuda, threads
+from . import threads
+from .gpu import kernels as gpu
+from .gpu.variants import DTYPES
 
-_DTYPES = {torch.float32: 0, torch.float64: 1, torch.complex64: 2, torch.complex128: 3}
-
-# A batch that would need more takes several launches.
-_MAX_WORKSPACE_BYTES = 256 << 20
+_DTYPES = {dtype: number for number, dtype in enumerate(DTYPES)}
 
 MAX_CPU_SIZE = _C.max_cpu_size
 MAX_CUDA_SIZE = _C.max_cuda_size
@@ -45,13 +45,14 @@ def build_info() -> dict[str, Any]:
 
     Returns:
         A dict of `version`, `cpu_targets` (those that run on this machine), `cpu_target` (the one
-        in use) and `cuda_architectures` (empty in a build without CUDA).
+        in use) and `cuda_architectures` (those for which the NVRTC that was found can compile the
+        GPU's kernels; empty if there is none, or with TORCH_CHEXP_CUDA=0).
     """
     return {
         "version": __version__,
         "cpu_targets": _C.cpu_targets(),
         "cpu_target": cpu_target,
-        "cuda_architectures": _C.cuda_architectures.split(),
+        "cuda_architectures": gpu.possible_targets(),
     }
 
 
@@ -71,13 +72,19 @@ def is_for_cpu(x: Tensor) -> bool:
     return x.is_cpu
 
 
-def supports(x: Tensor) -> bool:
-    """Whether there are kernels for the device of `x` and the size of its last axis."""
+def supports(x: Tensor, *kernels: str) -> bool:
+    """Whether these kernels take the device and dtype of `x`, and the size of its last axis.
+
+    On a GPU the first such question compiles and checks them, and any one may fail by itself. So
+    name all that will run, and also the one that has filled a cache which they read.
+    """
     if _portable:
         return False
     if is_for_cpu(x):
         return 0 < x.shape[-1] <= MAX_CPU_SIZE
-    return 0 < x.shape[-1] <= MAX_CUDA_SIZE and cuda.has_kernels(x.device)
+    return x.shape[-1] <= MAX_CUDA_SIZE and gpu.are_usable(
+        x.device, kernels, x.dtype, index(x.shape[-1])
+    )
 
 
 def resolved(x: Tensor) -> Tensor:
@@ -113,24 +120,25 @@ def run(
             parts = [tuple(None if x is None else x[k] for x in xs) for xs in (inputs, outputs)]
             run(kernel, *parts, option=option, own_axes=own_axes, lattice=lattice, slots=slots)
         return
-    dtype = _DTYPES[first.dtype]
     if is_for_cpu(first):
-        _C.run(cpu_target, kernel, dtype, inputs, outputs, option, own_axes, lattice, ())
-        return
-    with cuda.current_stream(first.device) as stream:
-        each = slots * _C.cuda_workspace_bytes(kernel, dtype, first.shape[-1])
-        address, size = 0, each * first.shape[: first.ndim - own_axes].numel()
-        if size:
-            # The allocator reuses this only for later work on the same stream.
-            workspace = first.new_empty(
-                min(size, max(_MAX_WORKSPACE_BYTES, each)), dtype=torch.uint8
-            )
-            address, size = workspace.data_ptr(), len(workspace)
-        try:
-            place = *stream, address, size
-            _C.run("cuda", kernel, dtype, inputs, outputs, option, own_axes, lattice, place)
-        except _C.OutOfDeviceMemory as error:
-            raise torch.OutOfMemoryError(str(error)) from None
+        _C.run(cpu_target, kernel, _DTYPES[first.dtype], inputs, outputs, option, own_axes, lattice)
+    elif loaded := gpu.find(first.device, kernel, first.dtype, first.shape[-1]):
+        loaded.run(inputs, outputs, option, own_axes, lattice, slots)
+    else:
+        raise AssertionError(f"torch_chexp: {kernel} was run without asking `supports`")
+
+
+def run_on_cpu(
+    kernel: str,
+    inputs: tuple[Tensor | None, ...],
+    outputs: tuple[Tensor | None, ...],
+    option: int = 0,
+    own_axes: int = 2,
+    lattice: tuple[Any, ...] = (),
+) -> None:
+    """As `run`, for operands that have been moved there."""
+    first: Any = inputs[0]
+    _C.run(cpu_target, kernel, _DTYPES[first.dtype], inputs, outputs, option, own_axes, lattice)
 
 
 class Sites(enum.IntEnum):

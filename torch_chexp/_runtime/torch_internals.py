@@ -21,6 +21,8 @@ try:
     _functorch = torch._C._functorch
     autocast_off = torch._C._DisableAutocast
     outside_transforms = torch._C._DisableFuncTorch
+    multiply_each = torch._foreach_mul_
+    _proxy_mode = partial(torch._C._get_dispatch_mode, torch._C._TorchDispatchModeKey.PROXY)
     _BelowAutograd = torch._C._AutoDispatchBelowAutograd
     _AFTER_AUTOGRAD = torch._C._after_autograd_keyset
     _Exclude = torch._C._SetExcludeDispatchKeyGuard
@@ -68,10 +70,12 @@ __all__ = [
     "has_tangent",
     "honouring_view_bits",
     "is_below_autograd",
+    "is_constant",
     "is_forward_grad_enabled",
     "is_transformed",
     "jit_is_tracing",
     "may_be_differentiated",
+    "multiply_each",
     "outside_transforms",
     "primal",
     "recording_in_a_kernel",
@@ -221,6 +225,17 @@ def are_plain(tensors: Sequence[Any]) -> bool:
         if type(x) not in _ORDINARY_TYPES or _dispatch_keys(x).raw_repr() & ~_ORDINARY_TENSOR:
             return False
     return True
+
+
+def is_constant(x: Tensor) -> bool:
+    """Whether the numbers of `x` may take its place, as nothing differentiates or traces it."""
+    return (
+        type(x) in _ORDINARY_TYPES
+        and not _dispatch_keys(x).raw_repr() & ~_ORDINARY_TENSOR
+        and not (x.requires_grad and (torch.is_grad_enabled() or transforms_are_active()))
+        and _proxy_mode() is None
+        and (_forward_ad._current_level < 0 or not has_tangent(x))
+    )
 
 
 def can_skip_dispatcher(tensors: Sequence[Any]) -> bool:

@@ -19,7 +19,7 @@ class Waits:
 
     always: bool = False
     if_argument: str | None = None  # the name of a bool
-    if_portable: bool = False
+    if_portable: tuple[str, ...] = ()  # unless it has all these kernels
     for_ranks: bool = False  # so that a compiler must also keep the order of the calls
 
     def names(self, name: str) -> dict[str, bool]:
@@ -33,13 +33,21 @@ class Waits:
     def in_call(self, parameters: tuple[str, ...], args: tuple[Any, ...]) -> bool:
         if self.always or (self.if_argument and args[parameters.index(self.if_argument)]):
             return True
-        return self.if_portable and args[0].ndim > 0 and not native.supports(args[0])
+        if not self.if_portable or args[0].ndim == 0:
+            return False
+        return not native.supports(args[0], *self.if_portable)
 
 
 NEVER = Waits()
 FOR_RANKS = Waits(always=True, for_ranks=True)
-IF_PORTABLE = Waits(if_portable=True)
-IF_CHECKED_OR_PORTABLE = Waits(if_argument="check", if_portable=True)
+
+
+def if_portable(*kernels: str) -> Waits:
+    return Waits(if_portable=kernels)
+
+
+def if_checked_or_portable(*kernels: str) -> Waits:
+    return Waits(if_argument="check", if_portable=kernels)
 
 
 # Older releases of torch have no such tag.

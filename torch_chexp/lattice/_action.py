@@ -34,7 +34,7 @@ def _composite_deficit(U: Tensor, link_dim: int, split: str = "") -> Tensor:
 
 def _deficit(U: Tensor, link_dim: int, split: str = "") -> Tensor:
     checks.agree("plaquette_deficit", U)
-    if not native.supports(U):
+    if not native.supports(U, "plaquette_deficit"):
         return _composite_deficit(U, link_dim, split)
     stencil = Stencil.of_block(U, link_dim, split)
     by_site = stencil.real_by_site()
@@ -44,7 +44,7 @@ def _deficit(U: Tensor, link_dim: int, split: str = "") -> Tensor:
 
 def deficits_by_site(U: Tensor, link_dim: int) -> Tensor:
     """Those of the plaquettes that start at each site, without derivatives."""
-    if not native.supports(U):
+    if not native.supports(U, "plaquette_deficit"):
         return _by_site(U, link_dim)
     stencil = Stencil(U, link_dim)
     by_site = stencil.real_by_site()
@@ -85,7 +85,7 @@ def _value_and_gradient(
 
 def _block_with_gradient(U: Tensor, link_dim: int, split: str) -> tuple[Tensor, Tensor]:
     checks.agree("plaquette_deficit", U)
-    if native.supports(U):
+    if native.supports(U, "staples"):
         return _value_and_gradient(U, 1.0, link_dim, split)
     halos = Halos(split, link_dim)
     padded = halos.padded(U)
@@ -121,15 +121,15 @@ _block_forward.differentiate(
 plaquette_deficit.on_block.differentiate_through(_block_forward)
 
 
-def can_hand_over(U: Tensor, *constants: Tensor) -> bool:
-    """Whether this is plain autograd, in U alone."""
+def can_hand_over(kernel: str, U: Tensor, *constants: Tensor) -> bool:
+    """Whether this is plain autograd, in U alone, and `kernel` can make the gradient."""
     return (
         not is_dynamo_compiling()
         and internals.can_skip_dispatcher((U, *constants))
         and U.requires_grad
         and torch.is_grad_enabled()
         and not any(x.requires_grad for x in constants)
-        and native.supports(U)
+        and native.supports(U, kernel)
     )
 
 
@@ -164,7 +164,7 @@ def action(U: Tensor, coupling: float | Tensor, link_dim: int, split: str) -> Te
     and backward hands that gradient over. A graph of operators could only copy it.
     """
     constants = (coupling,) if isinstance(coupling, Tensor) else ()
-    if not split and can_hand_over(U, *constants):
+    if not split and can_hand_over("staples", U, *constants):
         # The node keeps it as a constant, out of reach of autograd's check for later changes.
         constant = coupling.clone() if isinstance(coupling, Tensor) else coupling
         return _record(_value_and_gradient, U, constant, link_dim)

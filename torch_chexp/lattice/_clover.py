@@ -84,7 +84,7 @@ def _square(
     U: Tensor, dual: bool, link_dim: int, split: str = "", F: Tensor | None = None
 ) -> Tensor:
     _check(U, dual, link_dim)
-    if not native.supports(U):
+    if not native.supports(U, "clover"):
         return _composite_forward(U, dual, link_dim, split)[0]
     stencil = Stencil.of_block(U, link_dim, split)
     by_site = stencil.real_by_site()
@@ -93,7 +93,7 @@ def _square(
 
 
 def _forward(U: Tensor, dual: bool, link_dim: int) -> tuple[Tensor, Tensor]:
-    if not native.supports(U):
+    if not native.supports(U, "clover"):
         _check(U, dual, link_dim)
         return _composite_forward(U, dual, link_dim)
     F = U.new_empty(_strength_shape(U, link_dim))
@@ -104,7 +104,7 @@ def _gradient(U: Tensor, cache: Tensor, g: Tensor, dual: bool, link_dim: int) ->
     _check(U, dual, link_dim)
     checks.agree("clover_square_gradient", U, (cache, _strength_shape(U, link_dim)))
     checks.agree("clover_square_gradient", U, (g, batch_of(U, link_dim)), real=True)
-    if not native.supports(U):
+    if not native.supports(U, "clover", "clover_adjoint"):
         return _composite_gradient(U, cache, g, dual, link_dim)
     stencil, result = Stencil(U, link_dim), like_first(U)
     inputs = stencil.links, stencil.field(cache), stencil.everywhere(2 * g)

@@ -13,7 +13,7 @@ from torch import Tensor
 from .._runtime import checks, native
 from .._runtime.autograd import Call, Rules, rules_from
 from .._runtime.operators import Operator, like_first
-from .._runtime.waiting import IF_PORTABLE, Waits
+from .._runtime.waiting import Waits, if_portable
 from ..su import _stout, _stout_inverse
 from ._checkerboard import Checkerboard, views_of_parity
 from ._field import Field, site_sum, slices
@@ -135,7 +135,11 @@ class _InPlace(_Coupling):
         return results
 
 
-def _has_kernels(U: Tensor, weights: Tensor, *options: Any) -> bool:
+_FOR_STEPS = "path_sums", "stout"
+_FOR_GRADIENTS = *_FOR_STEPS, "stout_adjoint"
+
+
+def _has_kernels(kernels: tuple[str, ...], U: Tensor, weights: Tensor, *options: Any) -> bool:
     (_, direction, parity, _, function, link_dim) = options
     field = Field(function, U, link_dim)
     field.require_even_extents()
@@ -144,7 +148,7 @@ def _has_kernels(U: Tensor, weights: Tensor, *options: Any) -> bool:
     checks.agree(
         "coupling", U, (weights, (*_with_channels(U, weights.shape[link_dim], link_dim)[:-2], 1, 1))
     )
-    return native.supports(U) and U.numel() > 0
+    return U.numel() > 0 and native.supports(U, *kernels)
 
 
 def _with_channels(U: Tensor, count: int, link_dim: int) -> tuple[int, ...]:
@@ -173,7 +177,7 @@ def _composite_forward(U: Tensor, weights: Tensor, *options: Any) -> tuple[Tenso
 
 
 def _forward(U: Tensor, weights: Tensor, *options: Any) -> tuple[Tensor, Tensor, Tensor]:
-    if not _has_kernels(U, weights, *options):
+    if not _has_kernels(_FOR_STEPS, U, weights, *options):
         return _composite_forward(U, weights, *options)
     coupling = _InPlace(*options)
     C = coupling.staples(U, weights)
@@ -201,7 +205,7 @@ def _gradient(
     for_weights: bool,
     *options: Any,
 ) -> tuple[Tensor, Tensor]:
-    if not _has_kernels(U, weights, *options):
+    if not _has_kernels(_FOR_GRADIENTS, U, weights, *options):
         return _composite_gradient(U, weights, C, G, g, for_weights, *options)
     coupling, link_dim = _InPlace(*options), options[-1]
     C = coupling.staples(U, weights) if C is None else C
@@ -221,7 +225,7 @@ def _vjp(call: Call, G: Tensor | None, g: Tensor | None) -> tuple[Tensor, Tensor
 
 
 _OPTIONS = "str plan, int direction, int parity, bool inverse, str function, int link_dim"
-_WAITS = Waits(if_argument="inverse", if_portable=True)
+_WAITS = Waits(if_argument="inverse", if_portable=_FOR_STEPS)
 # The new field, and the log-determinant of each lattice.
 couple = Operator(
     f"coupling(Tensor U, Tensor weights, {_OPTIONS}) -> (Tensor, Tensor)",
@@ -245,7 +249,7 @@ _pulled_back = Operator(
     _gradient,
     lambda U, weights, *args: _allocate_gradient(U, weights, args[3], args[-1]),
     own_axes=field_axes,
-    waits=IF_PORTABLE,
+    waits=if_portable(*_FOR_GRADIENTS),
 )
 _with_staples.differentiate(Rules(_vjp, has_cache=True, composite=_composite_forward))
 couple.differentiate_through(_with_staples)
@@ -258,5 +262,5 @@ Operator(
     lambda U, weights, *args: _gradient(U, weights, None, *args),
     lambda U, weights, *args: _allocate_gradient(U, weights, args[2], args[-1]),
     own_axes=field_axes,
-    waits=IF_PORTABLE,
+    waits=if_portable(*_FOR_GRADIENTS),
 ).differentiate(rules_from(lambda U, weights, *args: _composite_gradient(U, weights, None, *args)))

@@ -12,6 +12,7 @@ from .._runtime import torch_internals as internals
 from .._runtime.indices import locate
 from .._runtime.lists import LISTS, from_list, without_numpy
 from .._runtime.operators import constant_for
+from .._runtime.transfers import to_device
 from ..su._drift import make_unitary
 from ._halos import Halos, Reach
 from ._split import BY_BATCH, WHOLE, Layout, Split, agree_on_call, distributed, field_layout
@@ -116,6 +117,8 @@ class Field:
             value = from_list(self.function, value, self.links.device)
         if not isinstance(value, Tensor) or value.is_complex():
             raise TypeError(f"{self.function}: {name} must be real; pass a float or a real tensor")
+        if value.is_cpu and not self.links.is_cpu:
+            value = to_device(value, self.links.device, self.real_dtype)
         # A tangent may be wider than its value, and only a copy casts it then.
         return constant_for(self.links, value.to(**options, copy=internals.is_transformed()))
 

@@ -4,9 +4,10 @@ from torch import Tensor
 
 from .._runtime import checks, native
 from .._runtime.autograd import rules_from
+from .._runtime.lists import known_to_host
 from .._runtime.operators import like_first, number_for
 from .._runtime.tracing import traceable
-from .._runtime.waiting import IF_PORTABLE
+from .._runtime.waiting import if_portable
 from .._runtime.warning import warn, warn_if
 from ..linalg._products import times_adjoint
 from ..su._update import move
@@ -43,7 +44,7 @@ def _step_by_step(
 def _flow(U: Tensor, step_size: Tensor, steps: int, link_dim: int, split: str = "") -> Tensor:
     checks.agree("wilson_flow", U, (step_size, batch_of(U, link_dim)), real=True)
     checks.count("torch_chexp::wilson_flow", "steps", steps, least=1)
-    if not native.supports(U):
+    if not native.supports(U, "smearing_step"):
         for _ in range(steps):
             U = _composite_step(U, step_size, link_dim, split)
         return U
@@ -66,14 +67,14 @@ flow = SplitOperator(
     "wilson_flow(Tensor U, Tensor step_size, int steps, int link_dim) -> Tensor",
     _flow,
     own_axes=field_axes,
-    waits=IF_PORTABLE,
+    waits=if_portable("smearing_step"),
 )
 # Autograd keeps one field for each of these, and backward makes the stages again.
 step = SplitOperator(
     "wilson_flow_step(Tensor U, Tensor step_size, int link_dim) -> Tensor",
     lambda U, step_size, *where: _flow(U, step_size, 1, *where),
     own_axes=field_axes,
-    waits=IF_PORTABLE,
+    waits=if_portable("smearing_step"),
 )
 flow.differentiate(_step_by_step)
 step.differentiate(rules_from(_composite_step))
@@ -85,9 +86,12 @@ def _checked_step(field: Field, step_size: float | Tensor) -> Tensor:
         f"{field.function}: step_size exceeds {round(limit, 3)}, where the scheme is unstable for "
         f"d = {field.d} and its result means nothing; take more and smaller steps"
     )
-    if not is_number(step_size):
+    given = (
+        [step_size] if is_number(step_size) else None if size.is_cpu else known_to_host(step_size)
+    )
+    if given is None:
         return warn_if(size, size.abs() > limit, message)
-    if step_size > limit or step_size < -limit:
+    if any(x > limit or x < -limit for x in given):
         warn(message)
     return size
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from .._runtime import checks, native
 from .._runtime.native import InLanes, Sites
 from .._runtime.operators import constant_for, like_first
-from .._runtime.waiting import IF_PORTABLE
+from .._runtime.waiting import if_portable
 from ..linalg._products import times_adjoint
 from ..su._drift import without_drift
 from ..su._philox import Draws, draw_key
@@ -67,11 +67,12 @@ def _sweeps_in_place(
         stencil.everywhere(key),
         halos.embedded(index, 0),
     )
-    on_cpu = native.supports(U) and native.is_for_cpu(U)
+    has_kernel = native.supports(U, "heatbath")
+    on_cpu = has_kernel and native.is_for_cpu(U)
     moved = like_first(stencil.links) if on_cpu else stencil.links
     for reflects, mu, parity in _passes(stencil.d, overrelaxation):
         each = reflects, mu, halos.parity_of(parity)
-        if not native.supports(U):
+        if not has_kernel:
             _portable_pass(*inputs, *each)
         elif not on_cpu:
             _run_pass(stencil, inputs, moved, *each)
@@ -99,7 +100,7 @@ def _sweeps(
     checks.integers("heatbath", U, (key, batch), (index, stencil.shape))
     if not split:  # a stored program may meet other extents
         require_even_extents(tuple(stencil.shape[len(batch) :]), "lattice.heatbath")
-    if split or not native.supports(U):
+    if split or not native.supports(U, "heatbath"):
         return _sweeps_in_place(U, beta, key, index, overrelaxation, link_dim, split)
     if len(batch) > 1:  # a field with more axes than a launch has could not be in lanes
         V, beta, key, index = (x.flatten(0, len(batch) - 1) for x in (U, beta, key, index))
@@ -125,7 +126,7 @@ sweeps = SplitOperator(
     " -> Tensor",
     _sweeps,
     own_axes=field_axes,
-    waits=IF_PORTABLE,
+    waits=if_portable("heatbath"),
 )
 
 

@@ -63,6 +63,6 @@ def action(U: Tensor, coupling: Tensor, c1: Tensor, link_dim: int, split: str) -
     """As that of _action.py, which says why plain autograd takes another way."""
     if split:
         return _value(_deficits_of_block(U, link_dim, split), coupling, c1)
-    if can_hand_over(U, coupling, c1):
+    if can_hand_over("path_sums", U, coupling, c1):
         return _record(_value_and_gradient, U, coupling.clone(), c1.clone(), link_dim)
     return _value(path_sums('["deficits"]', (U,), U.shape[link_dim], link_dim)[0], coupling, c1)

@@ -10,7 +10,7 @@ from .._runtime import torch_internals as internals
 from .._runtime.autograd import Call, Rules, Signature, node, rules_from
 from .._runtime.operators import like_first
 from .._runtime.tracing import traceable
-from .._runtime.waiting import IF_PORTABLE
+from .._runtime.waiting import if_portable
 from ..su import _stout_link
 from ._field import Field
 from ._halos import Halos, SplitOperator
@@ -18,6 +18,7 @@ from ._staples import check_weights, staple_overlaps, staples, staples_adjoint
 from ._stencil import Stencil, field_axes
 
 REMOVE_DRIFT = 1  # the option of the kernel smearing_step
+_FOR_GRADIENTS = "link_update_adjoint", "staples_adjoint"
 
 
 def _composite_step(U: Tensor, weights: Tensor, link_dim: int, split: str = "") -> Tensor:
@@ -42,7 +43,7 @@ def _composite_steps(
         # Only the last step keeps its staples: backward begins by needing their room anyway.
         if left:
             U = step(*given, split=split)
-        elif native.supports(U) and internals.are_plain(given[:2]):
+        elif internals.are_plain(given[:2]) and native.supports(U, "smearing_step"):
             U = _with_hidden_staples(_step_with_staples, *given, split)
         else:
             U = _forward(*given, split=split)[0]
@@ -52,7 +53,7 @@ def _composite_steps(
 def _steps(U: Tensor, weights: Tensor, steps: int, link_dim: int, split: str = "") -> Tensor:
     check_weights("stout_steps", U, weights, link_dim)
     checks.count("torch_chexp::stout_steps", "steps", steps, least=1)
-    if not native.supports(U):
+    if not native.supports(U, "smearing_step"):
         for _ in range(steps):
             U = _composite_step(Halos(split, link_dim).padded(U), weights, link_dim, split)
         return U
@@ -68,7 +69,7 @@ def _step(
 ) -> Tensor:
     """Also fills C with the staples, where there are kernels."""
     check_weights("stout_step", U, weights, link_dim)
-    if not native.supports(U):
+    if not native.supports(U, "smearing_step"):
         return _composite_step(U, weights, link_dim, split)
     halos, result = Halos(split, link_dim), like_first(U)
     stencil = Stencil(U, link_dim, halos=halos if split else None)
@@ -81,7 +82,7 @@ def _step(
 def _step_with_staples(
     U: Tensor, weights: Tensor, link_dim: int, split: str = ""
 ) -> tuple[Tensor, Tensor]:
-    C = like_first(U) if native.supports(U) else like_first(U).zero_()
+    C = like_first(U) if native.supports(U, "smearing_step") else like_first(U).zero_()
     result = _step(U, weights, link_dim, split, C)
     Halos(split, link_dim).clear(C)
     return result, C
@@ -96,12 +97,13 @@ def _through_staples(
     split: str = "",
     *,
     overwrite: bool = False,
+    maker: str = "smearing_step",
 ) -> tuple[Tensor, Tensor]:
-    """With `overwrite`, the gradient in the staples C takes their place."""
+    """The kernel `maker` has filled C. With `overwrite`, the gradient in C takes its place."""
     halos = Halos(split, link_dim)
     check_weights("stout_step_adjoint", U, weights, link_dim)
     checks.agree("stout_step_adjoint", U, (G, halos.view_inside(U).shape), (C, U.shape))
-    if not native.supports(U):
+    if not native.supports(U, maker, *_FOR_GRADIENTS):
         return _composite_adjoint(U, weights, G, link_dim, split)
     stencil, grad_U, grad_C = Stencil(U, link_dim), like_first(U), C if overwrite else like_first(U)
     links, given, *wanted = map(halos.view_inside, (U, C, grad_U, grad_C))
@@ -119,12 +121,12 @@ def _adjoint(
 ) -> tuple[Tensor, Tensor]:
     check_weights("stout_step_adjoint", U, weights, link_dim)
     C = like_first(U)
-    if native.supports(U):
+    if native.supports(U, "staples"):
         stencil = Stencil(U, link_dim, halos=Halos(split, link_dim) if split else None)
         stencil.run(
             "staples", (stencil.links, stencil.everywhere(weights)), (stencil.field(C), None)
         )
-    return _through_staples(U, weights, C, G, link_dim, split, overwrite=True)
+    return _through_staples(U, weights, C, G, link_dim, split, overwrite=True, maker="staples")
 
 
 def _step_vjp(call: Call, G: Tensor, *, owns_cache: bool = False) -> tuple[Tensor, Tensor | None]:
@@ -152,7 +154,7 @@ step = SplitOperator(
     _step,
     _allocate_step,
     own_axes=field_axes,
-    waits=IF_PORTABLE,
+    waits=if_portable("smearing_step"),
 )
 # The gradients of a step in U, and in its staples.
 adjoint = SplitOperator(
@@ -160,7 +162,7 @@ adjoint = SplitOperator(
     _adjoint,
     lambda U, *_: (like_first(U), like_first(U)),
     own_axes=field_axes,
-    waits=IF_PORTABLE,
+    waits=if_portable("staples", *_FOR_GRADIENTS),
 )
 # The same two, with the staples as a cache for the kernels.
 _forward = SplitOperator(
@@ -168,7 +170,7 @@ _forward = SplitOperator(
     _step_with_staples,
     lambda U, *args: (_allocate_step(U, *args), like_first(U)),
     own_axes=field_axes,
-    waits=IF_PORTABLE,
+    waits=if_portable("smearing_step"),
 )
 _backward = SplitOperator(
     "stout_step_backward(Tensor U, Tensor weights, Tensor C, Tensor G, int link_dim) "
@@ -176,13 +178,13 @@ _backward = SplitOperator(
     _through_staples,
     lambda U, *_: (like_first(U), like_first(U)),
     own_axes=field_axes,
-    waits=IF_PORTABLE,
+    waits=if_portable("smearing_step", *_FOR_GRADIENTS),
 )
 several_steps = SplitOperator(
     "stout_steps(Tensor U, Tensor weights, int steps, int link_dim) -> Tensor",
     _steps,
     own_axes=field_axes,
-    waits=IF_PORTABLE,
+    waits=if_portable("smearing_step"),
 )
 step.differentiate(Rules(_step_vjp, composite=_composite_step))
 adjoint.differentiate(rules_from(_composite_adjoint))

@@ -86,7 +86,7 @@ def check_weights(operator: str, U: Tensor, weights: Tensor, link_dim: int) -> N
 
 def _staples(U: Tensor, weights: Tensor, link_dim: int) -> Tensor:
     check_weights("staples", U, weights, link_dim)
-    if not native.supports(U):
+    if not native.supports(U, "staples"):
         return _composite_staples(U, weights, link_dim)
     stencil, C = Stencil(U, link_dim), like_first(U)
     stencil.run("staples", (stencil.links, stencil.everywhere(weights)), (stencil.field(C), None))
@@ -96,7 +96,7 @@ def _staples(U: Tensor, weights: Tensor, link_dim: int) -> Tensor:
 def _adjoint(U: Tensor, weights: Tensor, G: Tensor, link_dim: int) -> Tensor:
     check_weights("staples_adjoint", U, weights, link_dim)
     checks.agree("staples_adjoint", U, (G, U.shape))
-    if not native.supports(U):
+    if not native.supports(U, "staples_adjoint"):
         return _composite_adjoint(U, weights, G, link_dim)
     stencil, result = Stencil(U, link_dim), like_first(U)
     inputs = stencil.links, stencil.everywhere(weights), stencil.field(G), None
@@ -111,7 +111,7 @@ def _allocate_overlaps(U: Tensor, G: Tensor, link_dim: int) -> Tensor:
 
 def _overlaps(U: Tensor, G: Tensor, link_dim: int) -> Tensor:
     checks.agree("staple_overlaps", U, (G, U.shape))
-    if not native.supports(U):
+    if not native.supports(U, "staple_overlaps"):
         return _composite_overlaps(U, G, link_dim)
     stencil = Stencil(U, link_dim)
     by_site = stencil.real_by_site(stencil.d, stencil.d)

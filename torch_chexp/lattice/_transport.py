@@ -10,6 +10,7 @@ from .._runtime import checks
 from .._runtime.lists import LISTS, from_list
 from .._runtime.operators import constant_for
 from .._runtime.tracing import traceable
+from .._runtime.transfers import beside
 from ._field import Field
 from ._halos import FORWARDS, Halos, reach_of
 from ._path_arguments import MAX_MATRICES, MAX_WEIGHTS, Path, as_json, limit, read_paths
@@ -62,7 +63,7 @@ def _weights(
         )
     limit(function, "weights", weight.numel(), MAX_WEIGHTS)
     limit(function, "matrices to mix", weight.shape[0] * sizes[0], MAX_MATRICES)
-    weight = split.part(checks.aligned(weight).to(field.device), (3, None))
+    weight = split.part(beside(checks.aligned(weight), field), (3, None))
     weight = checks.widened(weight, field.dtype)
     return constant_for(field, weight).expand(*field.shape[: -3 - d], -1, -1, -1)
 

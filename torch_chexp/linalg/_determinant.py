@@ -10,7 +10,7 @@ from .._runtime import checks, native
 from .._runtime.autograd import Call, Rules
 from .._runtime.operators import Operator, like_first
 from .._runtime.tracing import traceable
-from .._runtime.waiting import IF_PORTABLE
+from .._runtime.waiting import if_portable
 from ._equilibration import times_power_of_two
 from ._inverse import any_inverse
 from ._parts import conjugated, from_parts, imaginary_part, real_part, times_i
@@ -32,7 +32,7 @@ def _sign_and_logarithm_like(A: Tensor) -> tuple[Tensor, Tensor]:
 def _det(A: Tensor) -> Tensor:
     checks.agree("det", A)
     result = _numbers_like(A)
-    if not native.supports(A):
+    if not native.supports(A, "elimination"):
         return result.copy_(times_power_of_two(*portable_det(A)))
     native.run("elimination", (A,), (None, result, None))
     return result
@@ -41,7 +41,7 @@ def _det(A: Tensor) -> Tensor:
 def _slogdet(A: Tensor) -> tuple[Tensor, Tensor]:
     checks.agree("slogdet", A)
     results = _sign_and_logarithm_like(A)
-    if native.supports(A):
+    if native.supports(A, "elimination"):
         native.run("elimination", (A,), (None, *results))
         return results
     mantissa, power = portable_det(A)
@@ -53,7 +53,7 @@ def _slogdet(A: Tensor) -> tuple[Tensor, Tensor]:
 def _cofactors(A: Tensor) -> Tensor:
     checks.agree("cofactors", A)
     result = like_first(A)
-    if native.supports(A):
+    if native.supports(A, "elimination"):
         native.run("elimination", (A,), (result, None, None), option=_COFACTORS)
     elif A.numel():
         result.copy_(portable_cofactors(A))
@@ -83,7 +83,7 @@ def _slogdet_jvp(call: Call, dA: Tensor) -> tuple[Tensor, Tensor]:
 
 
 # The conjugates of the cofactors: det(A)^* A^-H for a regular matrix.
-cofactors = Operator("cofactors(Tensor A) -> Tensor", _cofactors, waits=IF_PORTABLE)
+cofactors = Operator("cofactors(Tensor A) -> Tensor", _cofactors, waits=if_portable("elimination"))
 cofactors.differentiate(
     Rules(
         lambda call, G: (_change_of_cofactors(call.A, G),),

@@ -10,7 +10,7 @@ from .._runtime import checks, native
 from .._runtime.autograd import Call, Rules
 from .._runtime.operators import Operator, like_first
 from .._runtime.tracing import traceable
-from .._runtime.waiting import IF_PORTABLE
+from .._runtime.waiting import if_portable
 from . import _perturbation as perturbation
 from ._parts import real_part
 from ._portable import decompose
@@ -27,7 +27,7 @@ def _allocate(A: Tensor, _upper: bool) -> tuple[Tensor, Tensor]:
 def _eigh(A: Tensor, upper: bool) -> tuple[Tensor, Tensor]:
     checks.agree("eigh", A)
     values, V = _allocate(A, upper)
-    if native.supports(A):
+    if native.supports(A, "eigh"):
         native.run("eigh", (A,), (values, V), option=upper)
         return values, V
     A = A.triu() if upper else A.tril()
@@ -52,7 +52,7 @@ def _jvp(call: Call, dA: Tensor) -> tuple[Tensor, Tensor]:
 
 
 _operator = Operator(
-    "eigh(Tensor A, bool upper) -> (Tensor, Tensor)", _eigh, _allocate, waits=IF_PORTABLE
+    "eigh(Tensor A, bool upper) -> (Tensor, Tensor)", _eigh, _allocate, waits=if_portable("eigh")
 )
 _operator.differentiate(Rules(_vjp, _jvp, saves_inputs=False, saves_result=True))
 

@@ -43,7 +43,7 @@ def _portable_inverse(A: Tensor, well_conditioned: bool) -> Tensor:
 def _inverse_or_nan(A: Tensor, *, well_conditioned: bool) -> Tensor:
     checks.agree("inverse", A)
     result = like_first(A)
-    if native.supports(A):
+    if native.supports(A, "elimination"):
         option = _ACCURATE_INVERSE * well_conditioned
         native.run("elimination", (A,), (result, None, None), option=option)
     elif A.numel():

@@ -89,7 +89,7 @@ def _adjoint(
     checks.agree("decomposition_adjoint", L, (R, L.shape), (G_L, L.shape), (G_R, L.shape))
     checks.agree("decomposition_adjoint", L, (values, L.shape[:-1]), (g, L.shape[:-1]), real=True)
     inputs, results = (L, values, R, G_L, g, G_R), _allocate(L, kind)
-    if native.supports(L):
+    if native.supports(L, "decomposition_adjoint"):
         native.run("decomposition_adjoint", inputs, results, option=kind)
     elif L.numel():
         for result, value in zip(results, _composite(*inputs, kind)):

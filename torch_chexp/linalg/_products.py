@@ -29,7 +29,7 @@ def product_of(
     """The kernel of the products. With `spreads_nan`, a NaN or inf fills its product with NaN."""
     checks.agree("multiply", A, (B, A.shape))
     result = like_first(A)
-    if native.supports(A):
+    if native.supports(A, "multiply"):
         (A, adjoint_a), (B, adjoint_b) = _as_it_lies(A, adjoint_a), _as_it_lies(B, adjoint_b)
         flags = adjoint_a * _ADJOINT_LEFT | adjoint_b * _ADJOINT_RIGHT | spreads_nan * _SPREADS_NAN
         native.run("multiply", (A, B), (result,), option=flags)

@@ -16,7 +16,7 @@ def portable_projection(M: Tensor) -> Tensor:
 
 def _project(M: Tensor) -> Tensor:
     checks.agree("project_algebra", M)
-    if not native.supports(M):
+    if not native.supports(M, "project_algebra"):
         return portable_projection(M)
     result = like_first(M)
     native.run("project_algebra", (M,), (result,))

@@ -9,7 +9,7 @@ from .._runtime import checks, native
 from .._runtime.autograd import Call, Rules
 from .._runtime.operators import Operator, like_first
 from .._runtime.tracing import traceable
-from .._runtime.waiting import IF_PORTABLE
+from .._runtime.waiting import if_portable
 from . import _perturbation as perturbation
 from ._parts import real_part
 from ._portable import decompose
@@ -26,7 +26,7 @@ def _allocate(A: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 def _svd(A: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     checks.agree("svd", A)
     results = _allocate(A)
-    if native.supports(A):
+    if native.supports(A, "svd"):
         native.run("svd", (A,), results)
         return results
     finite = checks.finite(A)
@@ -54,7 +54,7 @@ def _jvp(call: Call, dA: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 _operator = Operator(
-    "svd(Tensor A) -> (Tensor, Tensor, Tensor)", _svd, _allocate, waits=IF_PORTABLE
+    "svd(Tensor A) -> (Tensor, Tensor, Tensor)", _svd, _allocate, waits=if_portable("svd")
 )
 _operator.differentiate(Rules(_vjp, _jvp, saves_inputs=False, saves_result=True))
 

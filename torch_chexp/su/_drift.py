@@ -8,7 +8,7 @@ from torch import Tensor
 from .._runtime import checks, native
 from .._runtime.autograd import Rules
 from .._runtime.operators import Operator, like_first
-from .._runtime.waiting import IF_CHECKED_OR_PORTABLE
+from .._runtime.waiting import if_checked_or_portable
 from ..linalg._portable import decompose, matmul
 
 # As in csrc/core/matrices/group.h.
@@ -35,7 +35,7 @@ def _square_defect(
 def _remove_drift(U: Tensor) -> Tensor:
     checks.agree("remove_drift", U)
     result = like_first(U)
-    if not native.supports(U):
+    if not native.supports(U, "remove_drift"):
         return result.copy_(_square_defect(U, _MAX_DRIFT * torch.finfo(U.dtype).eps)[0])
     native.run("remove_drift", (U,), (result,))
     return result
@@ -54,7 +54,7 @@ def without_drift(U: Tensor) -> Tensor:
 def _make_unitary(U: Tensor, check: bool, function: str) -> Tensor:
     checks.agree("make_unitary", U)
     result = like_first(U)
-    if native.supports(U):
+    if native.supports(U, "remove_drift"):
         native.run("remove_drift", (U,), (result,), option=True)
     else:
         V, valid = U, checks.is_zero(U)
@@ -77,5 +77,5 @@ def _make_unitary(U: Tensor, check: bool, function: str) -> Tensor:
 make_unitary = Operator(
     "make_unitary(Tensor U, bool check, str function) -> Tensor",
     _make_unitary,
-    waits=IF_CHECKED_OR_PORTABLE,
+    waits=if_checked_or_portable("remove_drift"),
 )

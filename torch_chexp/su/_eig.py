@@ -8,7 +8,7 @@ from .._runtime import checks, native
 from .._runtime.autograd import Call, Rules
 from .._runtime.operators import Operator, like_first
 from .._runtime.tracing import traceable
-from .._runtime.waiting import IF_CHECKED_OR_PORTABLE
+from .._runtime.waiting import if_checked_or_portable
 from ..linalg import _perturbation as perturbation
 from ..linalg._parts import conjugated, imaginary_part, phases
 from ..linalg._products import adjoint, adjoint_times, times
@@ -22,7 +22,7 @@ def _allocate(U: Tensor, *_: object) -> tuple[Tensor, Tensor]:
 def _eig(U: Tensor, check: bool, function: str) -> tuple[Tensor, Tensor]:
     checks.agree("eig_su", U)
     angles, V = _allocate(U)
-    if native.supports(U):
+    if native.supports(U, "eig_su"):
         native.run("eig_su", (U,), (angles, V))
     elif U.numel():
         unsorted, vectors, valid, _ = portable_angles(U)
@@ -62,7 +62,7 @@ angles_and_vectors = Operator(
     "eig_su(Tensor U, bool check, str function) -> (Tensor, Tensor)",
     _eig,
     _allocate,
-    waits=IF_CHECKED_OR_PORTABLE,
+    waits=if_checked_or_portable("eig_su"),
 )
 angles_and_vectors.differentiate(Rules(_vjp, _jvp, saves_result=True))
 

@@ -38,7 +38,7 @@ def _allocate(angles: Tensor) -> Tensor:
 
 def _value(angles: Tensor) -> Tensor:
     _check(angles, result := _allocate(angles))
-    if not native.supports(angles):
+    if not native.supports(angles, "haar_log_density"):
         return result.copy_(_composite(angles))
     native.run("haar_log_density", (angles, None), (result,), own_axes=1)
     return result
@@ -47,7 +47,7 @@ def _value(angles: Tensor) -> Tensor:
 def _gradient(angles: Tensor, g: Tensor) -> Tensor:
     _check(angles, g)
     result = like_first(angles)
-    if not native.supports(angles):
+    if not native.supports(angles, "haar_log_density"):
         return result.copy_(_composite_gradient(angles, g))
     native.run("haar_log_density", (angles, native.resolved(g)), (result,), own_axes=1)
     return result

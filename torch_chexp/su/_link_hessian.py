@@ -11,7 +11,7 @@ from .._functions.exponential import unitary
 from .._runtime import checks, native
 from .._runtime.autograd import rules_from
 from .._runtime.operators import Operator, like_first
-from .._runtime.waiting import IF_PORTABLE
+from .._runtime.waiting import if_portable
 from ..linalg._products import adjoint_times, times, times_adjoint
 
 _Three = tuple[Tensor, Tensor, Tensor]
@@ -38,7 +38,7 @@ def _allocate(U: Tensor, *_: Tensor | bool) -> _Three:
 
 def _hessian(U: Tensor, S: Tensor, G: Tensor, dU: Tensor, dS: Tensor, staples: bool) -> _Three:
     checks.agree("link_hessian", U, *((x, U.shape) for x in (S, G, dU, dS)))
-    if not native.supports(U):
+    if not native.supports(U, "link_update_hessian"):
         return _composite(U, S, G, dU, dS, staples)
     results = _allocate(U)
     native.run("link_update_hessian", (U, S, G, dU, dS), results, option=staples)
@@ -50,7 +50,7 @@ _operator = Operator(
     "-> (Tensor, Tensor, Tensor)",
     _hessian,
     _allocate,
-    waits=IF_PORTABLE,
+    waits=if_portable("link_update_hessian"),
 )
 _operator.differentiate(rules_from(_composite))
 

@@ -8,7 +8,7 @@ from .._runtime import checks, native
 from .._runtime.autograd import Rules
 from .._runtime.operators import Operator, like_first
 from .._runtime.tracing import traceable
-from .._runtime.waiting import IF_CHECKED_OR_PORTABLE
+from .._runtime.waiting import if_checked_or_portable
 from ..linalg._portable import argument, decompose
 from ..linalg._projection import project
 from ..linalg._trivial_group import warn_if_trivial
@@ -17,7 +17,7 @@ from ..linalg._trivial_group import warn_if_trivial
 def _polar(M: Tensor, check: bool) -> Tensor:
     checks.agree("project_group", M)
     U = like_first(M)
-    if native.supports(M):
+    if native.supports(M, "project_group"):
         native.run("project_group", (M,), (U,))
     elif M.numel():
         W, regular = portable_unitary_factor(M)
@@ -33,7 +33,9 @@ def _polar(M: Tensor, check: bool) -> Tensor:
 
 
 polar = Operator(
-    "project_group(Tensor M, bool check) -> Tensor", _polar, waits=IF_CHECKED_OR_PORTABLE
+    "project_group(Tensor M, bool check) -> Tensor",
+    _polar,
+    waits=if_checked_or_portable("project_group"),
 )
 polar.differentiate(
     Rules(

@@ -9,7 +9,7 @@ from torch import Tensor
 from .._runtime import checks, native
 from .._runtime.lists import without_numpy
 from .._runtime.operators import Operator, like_first
-from .._runtime.waiting import IF_PORTABLE
+from .._runtime.waiting import if_portable
 from ..linalg._portable import decompose
 from ..linalg._trivial_group import warn_if_trivial
 from ._coordinates import Device
@@ -51,7 +51,7 @@ def _sampler(name: str, portable: Callable[[Tensor], Tensor], **options: Any) ->
     def kernel(like: Tensor, key: Tensor, index: Tensor) -> Tensor:
         checks.agree(name, like)
         checks.integers(name, like, (key, like.shape[:-2]), (index, like.shape[:-2]))
-        if not native.supports(like):
+        if not native.supports(like, name):
             return portable(_gaussian(like, key, index))
         result = like_first(like)
         native.run(name, (like, key, index), (result,))
@@ -61,7 +61,7 @@ def _sampler(name: str, portable: Callable[[Tensor], Tensor], **options: Any) ->
 
 
 algebra_sampler = _sampler("random_algebra", _portable_algebra)
-_group = _sampler("random_group", _portable_group, waits=IF_PORTABLE)
+_group = _sampler("random_group", _portable_group, waits=if_portable("random_group"))
 
 
 def _draw(

@@ -46,7 +46,7 @@ def _rebuild(U: Tensor, V: Tensor, angles: Tensor, images: Tensor, jacobian: Ten
     checks.agree("spectral_map", U, (V, U.shape))
     checks.agree("spectral_map", U, (images, U.shape[:-1]), real=True)
     result = like_first(U)
-    if not native.supports(U):
+    if not native.supports(U, "spectral_map"):
         return result.copy_(from_spectrum(V, phases(images)))
     native.run("spectral_map", (V, images, None, None, None), (result,))
     return result
@@ -75,7 +75,7 @@ def _adjoint(
     checks.agree(name, V, (G, V.shape))
     checks.agree(name, V, (angles, V.shape[:-1]), (images, V.shape[:-1]), real=True)
     # A coarser map sets the gap from which its Jacobian serves.
-    if native.supports(V) and jacobian.dtype == angles.dtype:
+    if native.supports(V, "spectral_map") and jacobian.dtype == angles.dtype:
         checks.agree(name, V, (jacobian, V.shape), real=True)
         native.run("spectral_map", (V, angles, images, native.resolved(jacobian), G), results)
     else:

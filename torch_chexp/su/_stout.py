@@ -8,7 +8,7 @@ from .._runtime import checks, native
 from .._runtime.autograd import Call, Rules, rules_from
 from .._runtime.operators import Operator, like_first
 from .._runtime.tracing import traceable
-from .._runtime.waiting import IF_PORTABLE
+from .._runtime.waiting import if_portable
 from ..linalg._products import adjoint_times, times, times_adjoint
 from ..linalg._trivial_group import warn_if_trivial
 from . import _stout_link as link
@@ -27,7 +27,7 @@ def _composite_step(U: Tensor, C: Tensor) -> tuple[Tensor, Tensor]:
 def _step(U: Tensor, C: Tensor) -> tuple[Tensor, Tensor]:
     checks.agree("stout", U, (C, U.shape))
     results = _allocate(U, C)
-    if native.supports(U):
+    if native.supports(U, "stout"):
         native.run("stout", (U, C), results)
     elif U.numel():
         loop = times_adjoint(C, U)
@@ -56,7 +56,7 @@ def _gradient(U: Tensor, C: Tensor, G: Tensor, g: Tensor) -> tuple[Tensor, Tenso
     checks.agree("stout_gradient", U, (C, U.shape), (G, U.shape))
     checks.agree("stout_gradient", U, (g, U.shape[:-2]), real=True)
     results = two_like_first(U)
-    if native.supports(U):
+    if native.supports(U, "stout_adjoint"):
         native.run("stout_adjoint", (U, C, G, native.resolved(g)), results)
     elif U.numel():
         ignored = (g == 0)[..., None, None]
@@ -73,14 +73,14 @@ def _vjp(call: Call, G: Tensor | None, g: Tensor | None) -> tuple[Tensor, Tensor
 
 
 step = Operator(
-    "stout(Tensor U, Tensor C) -> (Tensor, Tensor)", _step, _allocate, waits=IF_PORTABLE
+    "stout(Tensor U, Tensor C) -> (Tensor, Tensor)", _step, _allocate, waits=if_portable("stout")
 )
 # The gradients in U and C, from G and g in the two results.
 step_gradient = Operator(
     "stout_gradient(Tensor U, Tensor C, Tensor G, Tensor g) -> (Tensor, Tensor)",
     _gradient,
     two_like_first,
-    waits=IF_PORTABLE,
+    waits=if_portable("stout_adjoint"),
 )
 step.differentiate(Rules(_vjp, composite=_composite_step))
 step_gradient.differentiate(rules_from(_composite_gradient))

@@ -10,7 +10,7 @@ from .._runtime import checks, native
 from .._runtime.autograd import Call, Rules, rules_from
 from .._runtime.operators import Operator, like_first
 from .._runtime.tracing import traceable
-from .._runtime.waiting import IF_CHECKED_OR_PORTABLE, Waits
+from .._runtime.waiting import Waits, if_checked_or_portable, if_portable
 from ..linalg._portable import decompose
 from ..linalg._products import adjoint_times, times, times_adjoint
 from ..linalg._projection import project
@@ -83,7 +83,7 @@ def not_invertible(function: str) -> checks.DomainError:
 def _exponent(W: Tensor, check: bool, function: str) -> Tensor:
     checks.agree("stout_exponent", W)
     Q = like_first(W)
-    if native.supports(W):
+    if native.supports(W, "stout_exponent"):
         native.run("stout_exponent", (W, None, None), (Q,))
     elif W.numel():
         Q.copy_(_portable_exponent(W))
@@ -95,7 +95,7 @@ def _exponent(W: Tensor, check: bool, function: str) -> Tensor:
 def _response(W: Tensor, Q: Tensor, R: Tensor, adjoint: bool) -> Tensor:
     checks.agree("stout_exponent_response", W, (Q, W.shape), (R, W.shape))
     result = like_first(W)
-    if native.supports(W):
+    if native.supports(W, "stout_exponent"):
         native.run("stout_exponent", (W, Q, R), (result,), option=adjoint)
     elif W.numel():
         result.copy_(in_pieces(partial(solve_linearised, adjoint=adjoint), W, Q, R))
@@ -106,7 +106,7 @@ def _response(W: Tensor, Q: Tensor, R: Tensor, adjoint: bool) -> Tensor:
 _solved = Operator(
     "stout_exponent_response(Tensor W, Tensor Q, Tensor R, bool adjoint) -> Tensor",
     _response,
-    waits=Waits(if_portable=True),
+    waits=if_portable("stout_exponent"),
 )
 _solved.differentiate(rules_from(solve_linearised))
 
@@ -125,7 +125,7 @@ _RULES = Rules(
 exponent = Operator(
     "stout_inverse_exponent(Tensor W, bool check, str function) -> Tensor",
     _exponent,
-    waits=IF_CHECKED_OR_PORTABLE,
+    waits=if_checked_or_portable("stout_exponent"),
 )
 exponent.differentiate(_RULES)
 # Stored programs may call this one.

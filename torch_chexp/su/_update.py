@@ -7,7 +7,7 @@ from .._runtime import checks, native
 from .._runtime.autograd import Rules, rules_from
 from .._runtime.operators import Operator, like_first
 from .._runtime.tracing import traceable
-from .._runtime.waiting import IF_PORTABLE
+from .._runtime.waiting import if_portable
 from ..linalg._products import adjoint_times, times, times_adjoint
 from ..linalg._projection import project
 from ..linalg._trivial_group import warn_if_trivial
@@ -30,7 +30,7 @@ def composite_adjoint(U: Tensor, X: Tensor, G: Tensor) -> tuple[Tensor, Tensor]:
 
 def _move(U: Tensor, X: Tensor) -> Tensor:
     checks.agree("update", U, (X, U.shape))
-    if not native.supports(U):
+    if not native.supports(U, "link_update"):
         finite = U.isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
         return checks.nan_unless(finite, composite_move(U, X))
     result = like_first(U)
@@ -40,19 +40,19 @@ def _move(U: Tensor, X: Tensor) -> Tensor:
 
 def _adjoint(U: Tensor, X: Tensor, G: Tensor) -> tuple[Tensor, Tensor]:
     checks.agree("update_adjoint", U, (X, U.shape), (G, U.shape))
-    if not native.supports(U):
+    if not native.supports(U, "link_update_adjoint"):
         return composite_adjoint(U, X, G)
     gradients = two_like_first(U)
     native.run("link_update_adjoint", (U, X, G), gradients)
     return gradients
 
 
-move = Operator("update(Tensor U, Tensor X) -> Tensor", _move, waits=IF_PORTABLE)
+move = Operator("update(Tensor U, Tensor X) -> Tensor", _move, waits=if_portable("link_update"))
 adjoint = Operator(
     "update_adjoint(Tensor U, Tensor X, Tensor G) -> (Tensor, Tensor)",
     _adjoint,
     two_like_first,
-    waits=IF_PORTABLE,
+    waits=if_portable("link_update_adjoint"),
 )
 move.differentiate(Rules(lambda call, G: adjoint(call.U, call.X, G), composite=composite_move))
 adjoint.differentiate(
@@ -76,7 +76,7 @@ def _kick_and_drift(
     by_link = (*U.shape[:-2], 1, 1)
     checks.agree("kick_and_drift", U, (P, U.shape), (G, U.shape))
     checks.agree("kick_and_drift", U, (kick, by_link), (drift, by_link), real=True)
-    if not native.supports(U):
+    if not native.supports(U, "link_update"):
         return _composite_kick_and_drift(U, P, G, kick, drift)
     results = two_like_first(U)
     native.run("link_update", (U, P, G, native.resolved(kick), native.resolved(drift)), results)
@@ -89,7 +89,7 @@ kick_and_drift = Operator(
     "kick_and_drift(Tensor U, Tensor P, Tensor G, Tensor kick, Tensor drift) -> (Tensor, Tensor)",
     _kick_and_drift,
     two_like_first,
-    waits=IF_PORTABLE,
+    waits=if_portable("link_update"),
 )
 kick_and_drift.differentiate(rules_from(_composite_kick_and_drift))
 

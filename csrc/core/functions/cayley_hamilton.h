@@ -20,6 +20,15 @@ namespace chexp::CHEXP_TARGET {
 // Whether series go through this basis, and so have r_ij to keep for their derivatives.
 constexpr bool uses_cayley_hamilton(int n) { return n >= 2 && n <= max_cayley_hamilton_size; }
 
+// False spares the build the code for the basis, for a size type that is never small enough.
+template <class S>
+constexpr bool may_use_cayley_hamilton() {
+  if constexpr (S::fixed)
+    return uses_cayley_hamilton(S::capacity);
+  else
+    return uses_cayley_hamilton(S::least_above_one);
+}
+
 // Values of the template parameters `Derivative` and `Traceless`.
 constexpr bool with_derivative = true, value_only = false;
 constexpr bool traceless = true, any_trace = false;
@@ -31,9 +40,10 @@ CHEXP_INLINE void characteristic_polynomial(Vector<C, S>& c, const Vector<C, S>&
   const S n = c.n;
   alone(n, [&] {
     c[n - 1] = constant<C>(0);
-    for_range(n, 2, n + 1, [&](int k) {
+    for_range(InnerLoop<S>(), 2, n + 1, [&](int k) {
       C sum = traces[k - 1];
-      for_range(n, 2, k - 1, [&](int i) { sum = mul_add(traces[i - 1], c[n - k + i], sum); });
+      for_range(InnerLoop<S>(), 2, k - 1,
+                [&](int i) { sum = mul_add(traces[i - 1], c[n - k + i], sum); });
       c[n - k] = sum * (V(-1) / V(k));
     });
   });
@@ -181,16 +191,17 @@ CHEXP_INLINE void apply_differential(Matrix<T, S>& e, const Symmetric<T, S>& d,
     auto&& other = others[j > 0 ? j - 1 : 0];
     return either(j == 0, e, other);
   };
-  for_range(n, 1, n, [&](int j) {
+  for_range(InnerLoop<S>(), 1, n, [&](int j) {
     auto&& product = term(j);
     multiply(product, term(j - 1), x);
   });
 
   with_basis_size(n, [&](auto count) {
-    T* entries[count.capacity];
+    constexpr int terms = decltype(count)::capacity;
+    T* entries[terms];
     for_index(count, [&](int j) { entries[j] = term(j).data; });
     share_flat(n, [&](int place) {
-      T old[count.capacity];
+      T old[terms];
       for_index(count, [&](int j) { old[j] = entries[j][place]; });
       for_index(count, [&](int i) {
         entries[i][place] = weighted_sum(
@@ -200,7 +211,7 @@ CHEXP_INLINE void apply_differential(Matrix<T, S>& e, const Symmetric<T, S>& d,
     });
   });
 
-  for_range(n, 1, n, [&](int step) {
+  for_range(InnerLoop<S>(), 1, n, [&](int step) {
     auto&& sum = term(n - 1 - step);
     multiply<accumulate>(sum, x, term(n - step));
   });
@@ -215,12 +226,12 @@ class GeneralBasis {
 
   CHEXP_INLINE explicit GeneralBasis(const Matrix<T, S>& x) : c(x.n), x_(x), higher_(x.n) {
     const S n = x.n;
-    for_range(n, 2, highest() + 1, [&](int k) {
+    for_range(InnerLoop<S>(), 2, highest() + 1, [&](int k) {
       auto&& product = higher_[k - 2];
       multiply(product, power(k / 2), power(k - k / 2));
     });
     Vector<T, S> traces(n);
-    for_range(n, 2, n + 1, [&](int k) {
+    for_range(InnerLoop<S>(), 2, n + 1, [&](int k) {
       assign(traces, k - 1,
              k <= highest() ? trace(power(k)) : trace_of_product(power(k / 2), power(k - k / 2)));
     });
@@ -278,12 +289,12 @@ class HermitianBasis {
 
   CHEXP_INLINE explicit HermitianBasis(const Matrix<T, S>& h) : c(h.n), h_(h), higher_(h.n) {
     const S n = h.n;
-    for_range(n, 2, n, [&](int k) {
+    for_range(InnerLoop<S>(), 2, n, [&](int k) {
       auto&& product = higher_[k - 2];
       multiply<hermitian>(product, power(k / 2), power(k - k / 2));
     });
     Vector<V, S> traces(n);
-    for_range(n, 2, n, [&](int k) { assign(traces, k - 1, trace(power(k)).re); });
+    for_range(InnerLoop<S>(), 2, n, [&](int k) { assign(traces, k - 1, trace(power(k)).re); });
     assign(traces, n - 1, hermitian_dot(power(n / 2), power(n - n / 2)));
     characteristic_polynomial(c, traces);
   }
@@ -294,7 +305,7 @@ class HermitianBasis {
     with_basis_size(c.n, [&](auto size) {
       const auto sum = [&](const auto& part) {
         return weighted_sum(
-            Fixed<size.capacity - 1>(), [&](int k) { return part(k + 1); },
+            Fixed<decltype(size)::capacity - 1>(), [&](int k) { return part(k + 1); },
             [&](int k) -> const T& { return r[k + 1]; });
       };
       share_indices(c.n,

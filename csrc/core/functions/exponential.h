@@ -13,8 +13,10 @@
 
 namespace chexp::CHEXP_TARGET {
 
-// Whether the r_ij are wanted beside the value.
-enum class Cache : bool { skip, fill };
+// Whether the r_ij are wanted beside the value is a bool, or one of these. They spare the build the
+// branch that a caller never takes.
+using FillCache = std::bool_constant<with_derivative>;
+using SkipCache = std::bool_constant<value_only>;
 
 namespace detail {
 
@@ -56,15 +58,15 @@ CHEXP_INLINE void exponential_coefficients(Residue<Derivative, T, S>& f, const V
   }
 }
 
-// The r_i, and with Cache::fill the r_ij, of the exponential as it stands before the matrix
+// The r_i, and with `cache` the r_ij, of the exponential as it stands before the matrix
 // squarings. This takes arrays of any size type, and works at the fixed size n, in registers.
-template <Exponent Kind, Cache Least, class T, class C, class S>
-CHEXP_OUTLINE void reduce_exponential(S n, T* r, T* d, Cache cache, const C* polynomial,
-                                      const Scaling<T>& plan) {
+template <Exponent Kind, class Cache, class T, class C, class S>
+CHEXP_INLINE void reduce_exponential(S n, T* r, T* d, Cache cache, const C* polynomial,
+                                     const Scaling<T>& plan) {
   using V = Real<T>;
-  Vector<C, S> c(n);
-  fill(c, [&](int i) { return polynomial[i]; });
   const auto sum_series = [&](auto derivative) {
+    Vector<C, S> c(n);
+    fill(c, [&](int i) { return polynomial[i]; });
     Residue<derivative, T, S> series(n);
     exponential_coefficients<Kind>(series, c, plan);
     for_index(n, [&](int i) { r[i] = plan.factor * series.r[i]; });
@@ -78,24 +80,30 @@ CHEXP_OUTLINE void reduce_exponential(S n, T* r, T* d, Cache cache, const C* pol
                 [&](int k) { d[k] = differential.data[k]; });
     }
   };
-  if (cache == Cache::fill)
-    sum_series(std::bool_constant<with_derivative>());
-  else if constexpr (Least == Cache::skip)
-    sum_series(std::bool_constant<value_only>());
+  inlined_if_small<S>([&] {
+    if constexpr (std::is_same_v<Cache, bool>)
+      cache ? sum_series(FillCache()) : sum_series(SkipCache());
+    else
+      sum_series(cache);
+  });
 }
 
-// `Least` spares the build a branch that its caller never takes.
-template <Exponent Kind, Cache Least = Cache::skip, class T, class S>
-CHEXP_OUTLINE void cayley_hamilton_exponential(Matrix<T, S>& f, Symmetric<T, S>& d, Cache cache,
-                                               const Matrix<T, S>& x, const Scaling<T>& plan) {
-  const std::conditional_t<Kind == Exponent::unitary, HermitianBasis<T, S>, GeneralBasis<T, S>>
-      basis(x);
-  Vector<T, S> r(x.n);
-  const auto reduce = [&](auto n) {
-    reduce_exponential<Kind, Least>(x.n.as(n), &r[0], &d(0, 0), cache, &basis.c[0], plan);
-  };
-  alone(x.n, [&] { with_basis_size(x.n, reduce); });
-  basis.evaluate(f, r);
+template <Exponent Kind, class Cache, class T, class S>
+CHEXP_INLINE void cayley_hamilton_exponential(Matrix<T, S>& f, Symmetric<T, S>& d, Cache cache,
+                                              const Matrix<T, S>& x, const Scaling<T>& plan) {
+  using Basis =
+      std::conditional_t<Kind == Exponent::unitary, HermitianBasis<T, S>, GeneralBasis<T, S>>;
+  if constexpr (may_use_cayley_hamilton<S>()) {
+    inlined_if_small<S>([&] {
+      const Basis basis(x);
+      Vector<T, S> r(x.n);
+      const auto reduce = [&](auto n) {
+        reduce_exponential<Kind>(x.n.as(n), &r[0], &d(0, 0), cache, &basis.c[0], plan);
+      };
+      alone(x.n, [&] { with_basis_size(x.n, reduce); });
+      basis.evaluate(f, r);
+    });
+  }
 }
 
 // Each squaring of coefficients makes the basis worse conditioned, the more so for larger N.
@@ -103,9 +111,9 @@ constexpr int coefficient_limit(int n) { return !uses_cayley_hamilton(n) ? 0 : n
 
 }  // namespace detail
 
-// f = exp(x), or exp(i x) for the unitary kind. Overwrites x. With Cache::fill, if the size uses
+// f = exp(x), or exp(i x) for the unitary kind. Overwrites x. With `cache`, if the size uses
 // the Cayley-Hamilton basis, d receives the r_ij.
-template <Exponent Kind, class T, class S>
+template <Exponent Kind, class Cache, class T, class S>
 CHEXP_INLINE void exponential(Matrix<T, S>& f, Symmetric<T, S>& d, Cache cache, Matrix<T, S>& x) {
   using V = Real<T>;
   KnownDiagonal<T, S> diagonal(x);
@@ -130,7 +138,7 @@ CHEXP_INLINE void exponential(Matrix<T, S>& f, Symmetric<T, S>& d, Cache cache, 
 // e <- the derivative of exp along e, at x or, for the unitary kind, at i x. `d` holds the r_ij
 // from exponential(). Overwrites x. The adjoint map is e -> derivative(e^H)^H.
 template <Exponent Kind, class T, class S>
-CHEXP_OUTLINE void exponential_derivative(Matrix<T, S>& e, Symmetric<T, S>& d, Matrix<T, S>& x) {
+CHEXP_INLINE void exponential_derivative(Matrix<T, S>& e, Symmetric<T, S>& d, Matrix<T, S>& x) {
   using V = Real<T>;
   KnownDiagonal<T, S> diagonal(x);
   const Scaling<T> plan = scale_exponent<Kind>(x, detail::coefficient_limit(x.n));
@@ -139,8 +147,9 @@ CHEXP_OUTLINE void exponential_derivative(Matrix<T, S>& e, Symmetric<T, S>& d, M
 
   Matrix<T, S> f(x.n);
   if (uses_cayley_hamilton(x.n)) {
-    apply_differential(e, d, x);
-    if (squarings) detail::cayley_hamilton_exponential<Kind>(f, d, Cache::skip, x, plan);
+    if constexpr (may_use_cayley_hamilton<S>()) apply_differential(e, d, x);
+    if (squarings)
+      outlined([&] { detail::cayley_hamilton_exponential<Kind>(f, d, SkipCache(), x, plan); });
   } else if constexpr (!S::fixed) {
     if constexpr (Kind == Exponent::unitary) {
       fill(x, [&](int i, int j) { return times_i(x(i, j)); });

@@ -40,7 +40,7 @@ CHEXP_INLINE Mask<Real<T>> iterate_logarithm(Matrix<T, S>& h, const Matrix<T, S>
     active = active && !settled;
     if (step == max_logarithm_steps || !any(active)) return found;
     copy(rest, h);
-    exponential<Exponent::unitary>(f, unused, Cache::skip, rest);
+    exponential<Exponent::unitary>(f, unused, SkipCache(), rest);
     multiply<adjoint_right>(rest, u, f);
   }
 }

@@ -24,7 +24,7 @@ struct Draws {
   };
 
   // Independent and uniform in (0, 1), with 52 random bits each, or 31 in single precision.
-  CHEXP_OUTLINE Pair uniform(uint32_t stream, uint32_t number) const {
+  CHEXP_INLINE Pair uniform(uint32_t stream, uint32_t number) const {
     using W = Word<V>;
     W a = element.low, b = element.high, c(stream), d(number), low = key.low, high = key.high;
     for_index(Fixed<10>(), [&](int) {
@@ -49,7 +49,7 @@ struct Draws {
   }
 
   // exp(2 pi i u)
-  static CHEXP_OUTLINE Complex<V> turn(V u) { return moderate_phase(u * V(2 * pi)); }
+  static CHEXP_INLINE Complex<V> turn(V u) { return moderate_phase(u * V(2 * pi)); }
 
  private:
   static CHEXP_INLINE V unit(const Word<V>& leading, [[maybe_unused]] const Word<V>& further) {

@@ -160,12 +160,8 @@ CHEXP_INLINE Mask<Real<T>> fits_wide_lanes(const Matrix<T, S>& x, const T& shift
   return fits;
 }
 
-}  // namespace detail
-
-// Turns A into X in place. `coefficient_limit` is the most squarings that coefficients may take, so
-// every later rule may only raise the number of matrix squarings.
 template <Exponent Kind, class T, class S>
-CHEXP_OUTLINE Scaling<T> scale_exponent(Matrix<T, S>& x, int coefficient_limit) {
+CHEXP_INLINE Scaling<T> plan_and_scale(Matrix<T, S>& x, int coefficient_limit) {
   using V = Real<T>;
   Scaling<T> plan{V(0), V(0), V(0), V(0), constant<T>(1), V(0) > V(0)};
   Pattern<V> pattern{V(0) > V(0), V(0) > V(0)};
@@ -198,13 +194,13 @@ CHEXP_OUTLINE Scaling<T> scale_exponent(Matrix<T, S>& x, int coefficient_limit) 
   auto unusual = !(plan.norm_squared <= V(largest<V>)), finite = V(1) > V(0);
   auto by_radius = V(0) > V(0);
   if constexpr (Kind == Exponent::general) {
-    if (any(large)) unusual = unusual || (large && detail::is_lopsided(x, plan.norm_squared));
+    if (any(large)) unusual = unusual || (large && is_lopsided(x, plan.norm_squared));
   }
   if (any(unusual)) {
     finite = nan_unless_finite(x) == V(0);
     fill_where(!finite, x, 0);
     shift = select(finite, shift, constant<T>(0));
-    by_radius = detail::plan_unusual(x, plan, squarings, unusual);
+    by_radius = plan_unusual(x, plan, squarings, unusual);
     plan.extra_degree = max(plan.extra_degree, path_degree<V>(by_radius, x.n));
   }
 
@@ -213,7 +209,7 @@ CHEXP_OUTLINE Scaling<T> scale_exponent(Matrix<T, S>& x, int coefficient_limit) 
     V least_stiff(least_stiff_squarings<V>);
     if constexpr (!S::fixed || S::capacity == 3 || S::capacity == 4) {
       if ((x.n == 3 || x.n == 4) && any(squarings > V(1))) {
-        const V sign = select(unusual, V(0), detail::leading_sign(x, plan.norm_squared));
+        const V sign = select(unusual, V(0), leading_sign(x, plan.norm_squared));
         // Squared coefficients cancel where the leading mode decays.
         const V least = select(sign < V(0), squarings - V(1), V(0));
         plan.matrix_squarings = max(plan.matrix_squarings, least);
@@ -224,7 +220,7 @@ CHEXP_OUTLINE Scaling<T> scale_exponent(Matrix<T, S>& x, int coefficient_limit) 
     }
     if (any(pattern.nonnegative)) {
       plan.stiff = pattern.nonnegative && finite && least_stiff <= squarings &&
-                   detail::fits_wide_lanes(x, shift, squarings);
+                   fits_wide_lanes(x, shift, squarings);
       // Squared coefficients cancel, to the cost of the small entries.
       const auto keep_entries = plan.stiff || pattern.long_paths;
       plan.matrix_squarings = select(keep_entries, squarings, plan.matrix_squarings);
@@ -250,6 +246,15 @@ CHEXP_OUTLINE Scaling<T> scale_exponent(Matrix<T, S>& x, int coefficient_limit) 
   scale(x, shrink);
   plan.norm_squared = select(by_radius, V(1), plan.norm_squared * shrink * shrink);
   return plan;
+}
+
+}  // namespace detail
+
+// Turns A into X in place. `coefficient_limit` is the most squarings that coefficients may take, so
+// every later rule may only raise the number of matrix squarings.
+template <Exponent Kind, class T, class S>
+CHEXP_INLINE Scaling<T> scale_exponent(Matrix<T, S>& x, int coefficient_limit) {
+  return inlined_if_small<S>([&] { return detail::plan_and_scale<Kind>(x, coefficient_limit); });
 }
 
 }  // namespace chexp::CHEXP_TARGET

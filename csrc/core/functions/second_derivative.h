@@ -30,7 +30,7 @@ CHEXP_OUTLINE void dual_cayley_hamilton(Matrix<T, S>& f, Matrix<T, S>& first, Ma
     fill_flat(value, [&](int k) { return value_of(y.data[k]); });
     fill_flat(change, [&](int k) { return change_of(y.data[k]); });
   };
-  cayley_hamilton_exponential<Exponent::unitary, Cache::fill>(y, d, Cache::fill, x, same);
+  cayley_hamilton_exponential<Exponent::unitary>(y, d, FillCache(), x, same);
   split(f, first);
   fill_flat(y, [&](int k) { return dual(second.data[k], mixed.data[k]); });
   apply_differential(y, d, x);

@@ -12,7 +12,7 @@ template <class T, class S, class L>
 CHEXP_INLINE void move_link(Matrix<T, S>& result, Matrix<T, S>& h, const L& link) {
   Matrix<T, S> f(h.n);
   Symmetric<T, S> unused(h.n);
-  exponential<Exponent::unitary>(f, unused, Cache::skip, h);
+  exponential<Exponent::unitary>(f, unused, SkipCache(), h);
   multiply(result, f, link());
 }
 

@@ -11,7 +11,7 @@ namespace detail {
 template <class V, class S>
 CHEXP_INLINE V imaginary_mean(const InPlace<Complex<V>, S>& a) {
   V nothing(0), sum(0);
-  for_index(a.n, [&](int i) {
+  for_range(InnerLoop<S>(), 0, a.n, [&](int i) {
     nothing = mul_add(V(0), a(i, i).re, nothing), sum = mul_add(V(1.0 / a.n), a(i, i).im, sum);
   });
   return nothing + sum;
@@ -46,7 +46,7 @@ CHEXP_INLINE void project_to_hermitian(Matrix<Complex<V>, S>& matrix) {
   const V mean = detail::imaginary_mean(a);
   // A large imaginary trace leaves a rounding error that is not small beside what remains.
   V rest = a(0, 0).im - mean;
-  for_range(a.n, 1, a.n, [&](int i) { rest = rest + (a(i, i).im - mean); });
+  for_range(InnerLoop<S>(), 1, a.n, [&](int i) { rest = rest + (a(i, i).im - mean); });
   share_indices(
       a.n, [&](int i) { a(i, i) = Complex<V>(mul_sub(rest, V(1.0 / a.n), a(i, i).im - mean)); });
   share_pairs(a.n, [&](int i, int j) {

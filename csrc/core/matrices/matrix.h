@@ -109,7 +109,7 @@ template <class U, class S, class F>
 CHEXP_INLINE U sum_entries(S n, const F& step) {
   return sum_rows<U>(n, [&](int i) {
     U row = constant<U>(0);
-    for_index(n, [&](int j) { row = step(i, j, row); });
+    for_range(InnerLoop<S>(), 0, n, [&](int j) { row = step(i, j, row); });
     return row;
   });
 }
@@ -117,7 +117,7 @@ CHEXP_INLINE U sum_entries(S n, const F& step) {
 template <class T, class S>
 CHEXP_INLINE T trace(const Matrix<T, S>& a) {
   T sum = a(0, 0);
-  for_range(a.n, 1, a.n, [&](int i) { sum = sum + a(i, i); });
+  for_range(InnerLoop<S>(), 1, a.n, [&](int i) { sum = sum + a(i, i); });
   return sum;
 }
 
@@ -184,7 +184,7 @@ CHEXP_INLINE T remove_trace(Matrix<T, S>& a) {
   const Real<T> share = Real<T>(1) / Real<T>(static_cast<int>(a.n));
   // Dividing each term keeps the sum from overflowing.
   T mean = a(0, 0) * share;
-  for_range(a.n, 1, a.n, [&](int i) { mean = mul_add(share, a(i, i), mean); });
+  for_range(InnerLoop<S>(), 1, a.n, [&](int i) { mean = mul_add(share, a(i, i), mean); });
   share_indices(a.n, [&](int i) { a(i, i) = a(i, i) - mean; });
   return mean;
 }

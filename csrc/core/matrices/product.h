@@ -1,6 +1,7 @@
 // Matrix products. The result must not alias a factor.
 #pragma once
 
+#include "core/limits.h"
 #include "core/matrices/matrix.h"
 
 namespace chexp::CHEXP_TARGET {
@@ -31,7 +32,7 @@ template <int Flags, int Rows, int Columns, class T, class S>
 CHEXP_INLINE void multiply_block(S n, T* c, const T* a, const T* b, Index row, Index column) {
   T sum[Rows][Columns] = {};
   const Index stride = n;
-  const auto inside = [&](Index i) { return S::team && i >= n ? stride - 1 : i; };
+  const auto inside = [&](Index i) { return S::team && n % 2 && i >= n ? stride - 1 : i; };
   const auto left = [&](int i, int k) -> const T& {
     return Flags & adjoint_left ? a[k * stride + inside(row + i)] : a[inside(row + i) * stride + k];
   };
@@ -59,9 +60,9 @@ CHEXP_INLINE void multiply_block(S n, T* c, const T* a, const T* b, Index row, I
     else
       sum[i][j] = left(i, 0) * right(0, j);
   });
-  for_range(n, Flags & accumulate ? 0 : 1, n, add_term);
+  for_range(InnerLoop<S>(), Flags & accumulate ? 0 : 1, n, add_term);
   for_block<Rows, Columns>([&](int i, int j) {
-    if (S::team && (row + i >= n || column + j >= n)) return;
+    if (S::team && n % 2 && (row + i >= n || column + j >= n)) return;
     c[(row + i) * stride + column + j] = sum[i][j];
   });
 }
@@ -94,10 +95,7 @@ template <int Rows, int Columns, class T, class S, class F>
 CHEXP_INLINE void for_blocks(S n, const F& body) {
   if constexpr (S::team) {
     // Blocks of 2 x 2 halve the traffic to shared memory.
-    const unsigned across = (n + 1) / 2;
-    n.share(0, across * across, [&](unsigned k) {
-      body(int(2 * (k / across)), int(2 * (k % across)), Fixed<2>(), Fixed<2>());
-    });
+    n.share_blocks([&](int row, int column) { body(row, column, Fixed<2>(), Fixed<2>()); });
   } else if (LaneTraits<Real<T>>::registers == 0 || n == 1) {
     for_entries(n, [&](int i, int j) { body(i, j, Fixed<1>(), Fixed<1>()); });
   } else if constexpr (LaneTraits<Real<T>>::registers > 0) {
@@ -123,6 +121,12 @@ CHEXP_OUTLINE void multiply_blocked(S n, T* c, const T* a, const T* b) {
   }
 }
 
+// Inlined, the products of a large team would make most of its code, and of the time to compile.
+template <int Flags, class T, class S>
+CHEXP_CALLED void multiply_in_team(S n, T* c, const T* a, const T* b) {
+  multiply_blocked<Flags>(n, S::in_arena(c), S::in_arena(a), S::in_arena(b));
+}
+
 }  // namespace detail
 
 // Completes a Hermitian matrix from its upper triangle.
@@ -138,6 +142,8 @@ CHEXP_INLINE void multiply(M<T, S>& c, const A& a, const B& b) {
   // Beyond these sizes a call costs little, and inlining would multiply the time of a build.
   if constexpr (S::fixed && S::capacity <= (Flags & hermitian ? 4 : 2)) {
     detail::multiply_unrolled<Flags>(c.n, c.data, a.data, b.data);
+  } else if constexpr (S::team && S::capacity > max_cayley_hamilton_size) {
+    detail::multiply_in_team<Flags>(c.n.without_arena(), c.data, a.data, b.data);
   } else {
     detail::multiply_blocked<Flags>(c.n, c.data, a.data, b.data);
   }

@@ -40,7 +40,10 @@ struct Fixed {
     return size;
   }
   // The size of a linear map on su(N).
-  constexpr Fixed<N * N - 1> adjoint() const { return {}; }
+  template <int M = N>
+  constexpr Fixed<M * M - 1> adjoint() const {
+    return {};
+  }
 };
 
 // A run-time count for loops. It has no storage: see cuda/arena.cuh for why.
@@ -80,7 +83,7 @@ CHEXP_INLINE void for_range(S, int begin, int end, const F& body) {
   CHEXP_LOOP(S, i, begin, end, body(i))
 }
 
-// body(i) for k < i < end. For the newest GPUs, nvcc does not unroll a long loop that starts at
+// body(i) for k < i < end. For the newest GPUs, NVRTC does not unroll a long loop that starts at
 // another's index.
 template <class S, class F>
 CHEXP_INLINE void for_later(S, int k, int end, const F& body) {
@@ -96,6 +99,20 @@ using FlatLoop = std::conditional_t<S::fixed && (on_gpu || S::capacity <= 2), Fi
 template <class S>
 using OuterLoop =
     std::conditional_t<S::fixed && (on_gpu || S::capacity <= 3), Fixed<0>, Bounded<0>>;
+
+// body(), inlined only for matrices so small that a call would show in the time.
+template <class S, class F>
+CHEXP_INLINE auto inlined_if_small(const F& body) {
+  if constexpr (on_gpu || (S::fixed && S::capacity <= 4))
+    return body();
+  else
+    return outlined(body);
+}
+
+// The short loop over the terms of a sum, which a team unrolls too.
+template <class S>
+using InnerLoop =
+    std::conditional_t<S::fixed || (S::team && S::capacity <= 16), Fixed<0>, Bounded<0>>;
 
 template <class S, class F>
 CHEXP_INLINE void for_index(S size, const F& body) {
@@ -130,7 +147,7 @@ template <class S, class F>
 CHEXP_INLINE void share_indices(S size, const F& body) {
   const int n = size;
   if constexpr (S::team) {
-    size.share(0, n, body);
+    size.share(Fixed<S::extent>(), body);
   } else {
     CHEXP_LOOP(S, i, 0, n, body(i))
   }
@@ -140,7 +157,7 @@ template <class S, class F>
 CHEXP_INLINE void share_entries(S size, const F& body) {
   const int n = size;
   if constexpr (S::team) {
-    size.share(0, n * n, [&](int k) { body(size.row_of(k), k - size.row_of(k) * n); });
+    size.share(Fixed<S::extent * S::extent>(), [&](unsigned k) { body(int(k / n), int(k % n)); });
   } else {
     CHEXP_LOOP(S, i, 0, n, CHEXP_LOOP(S, j, 0, n, body(i, j)))
   }
@@ -149,7 +166,7 @@ CHEXP_INLINE void share_entries(S size, const F& body) {
 template <class S, class F>
 CHEXP_INLINE void share_pairs(S size, const F& body) {
   if constexpr (S::team) {
-    share_entries(size, [&](int i, int j) { i < j ? body(i, j) : void(); });
+    size.share_pairs(body);
   } else {
     const int n = size;
     CHEXP_LOOP(S, i, 0, n, CHEXP_LOOP(S, j, i + 1, n, body(i, j)))
@@ -161,7 +178,7 @@ template <class S, class F>
 CHEXP_INLINE void share_flat(S size, const F& body) {
   const int entries = size * size;
   if constexpr (S::team) {
-    size.share(0, entries, body);
+    size.share(Fixed<S::extent * S::extent>(), body);
   } else {
     CHEXP_LOOP(FlatLoop<S>, k, 0, entries, body(k))
   }

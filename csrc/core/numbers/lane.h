@@ -16,7 +16,7 @@
 // On the CPU an OUTLINE function is compiled once, with all INLINE ones flattened into it. The GPU
 // keeps its variables in registers only while no call takes their address. So there OUTLINE
 // functions are inlined too, and only CALLED ones are called, which take numbers by value.
-// A ROLLED loop is one that nvcc would otherwise unroll for nothing.
+// A ROLLED loop is one that NVRTC would otherwise unroll for nothing.
 #if defined(__CUDACC__)
 #define CHEXP_INLINE __device__ __forceinline__
 #define CHEXP_OUTLINE __device__ __forceinline__
@@ -37,6 +37,11 @@ constexpr bool on_gpu = true;
 #else
 constexpr bool on_gpu = false;
 #endif
+
+template <class F>
+CHEXP_OUTLINE auto outlined(const F& body) {
+  return body();
+}
 
 // How a CALLED function takes a number.
 template <class V>

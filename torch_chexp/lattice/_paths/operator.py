@@ -77,7 +77,7 @@ def _path_sums(*args: Any) -> tuple[Tensor, ...]:
     if not first.numel():
         for result in results:
             result.zero_()
-    elif not native.supports(first):
+    elif not native.supports(first, "path_sums"):
         for result, value in zip(results, _by_other_operators(plan, inputs, d, link_dim)):
             result.copy_(value)
     else:

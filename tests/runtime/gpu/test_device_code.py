@@ -36,12 +36,12 @@ def test_eager_calls_pass_the_dispatcher_by(kernels, monkeypatch):
 
 
 @pytest.mark.parametrize("dtype", samples.REAL + samples.COMPLEX)
-@pytest.mark.parametrize("n", range(1, 17))
+@pytest.mark.parametrize("n", [*range(1, 18), 20, 31, 32])
 def test_exponentials_at_every_size(n, dtype, kernels):
     norms = torch.tensor([0.01, 1.9, 3.9, 7, 20, 40], dtype=torch.float64)[:, None, None]
     A = samples.of_norm(samples.gaussian(6, n, n, dtype=dtype), norms).to(dtype)
     G = torch.randn_like(A)
-    assert native.supports(A)
+    assert native.supports(A, "expm", "expm_derivative")
     cases = [(ch.expm, lambda M: M)] + [
         (ch.expm_su, samples.traceless_antihermitian)
     ] * A.is_complex()
@@ -188,7 +188,7 @@ def test_entries_need_not_be_aligned(n, dtype, kernels):
 @pytest.mark.parametrize(
     "f", [f for f in FUNCTIONS if f.orders == math.inf and not f.composite], ids=lambda f: f.name
 )
-@pytest.mark.parametrize("n", [11, 16])
+@pytest.mark.parametrize("n", [11, 16, 20])
 def test_the_largest_teams(f, n, kernels):
     x = well_conditioned(f, 1, n)
     with native.forced("portable"):
@@ -201,17 +201,35 @@ def test_the_largest_teams(f, n, kernels):
 def test_a_batch_that_outgrows_the_workspace(kernels, monkeypatch):
     S = samples.gaussian(150, 3, 3)
     expected = ch.one_link_mean(S)
-    each = native._C.cuda_workspace_bytes("one_link", native._DTYPES[S.dtype], 3)
-    monkeypatch.setattr(native, "_MAX_WORKSPACE_BYTES", 70 * each + 8)
+    each = native.gpu.find(S.device, "one_link", S.dtype, 3).workspace_bytes
+    monkeypatch.setattr(native.gpu, "_MAX_WORKSPACE_BYTES", 70 * each + 8)
     assert torch.equal(ch.one_link_mean(S), expected)
+
+
+def counts_for_each(function, n, count):
+    """Forward and backward, at the norm one."""
+    A = samples.of_norm(samples.algebra(count, n=n), 1).requires_grad_()
+    U = function(A)
+    calls = (
+        lambda: function(A.detach()),
+        lambda: torch.autograd.grad(U, A, U.detach(), retain_graph=True),
+    )
+    calls[1]()  # the first use of a kernel tries it
+    return [{key: x / count for key, x in device.executor.count(call).items()} for call in calls]
 
 
 @needs_executor
 def test_su3_spends_little_on_addresses(kernels):
-    A = samples.of_norm(samples.algebra(64, n=3), 1).requires_grad_()
-    U = ch.expm_su(A)
-    forward = device.executor.count(lambda: ch.expm_su(A.detach()))
-    backward = device.executor.count(lambda: torch.autograd.grad(U, A, U.detach()))
-    for counts, instructions, size in (forward, 350, 288), (backward, 550, 528):
-        assert counts["integer_or_control"] <= instructions * len(A)
-        assert counts["global_bytes"] == size * len(A) and counts["local_bytes"] == 0
+    for counts, instructions, size in zip(
+        counts_for_each(ch.expm_su, 3, 64), (350, 550), (288, 528)
+    ):
+        assert counts["integer_or_control"] <= instructions
+        assert counts["global_bytes"] == size and counts["local_bytes"] == 0
+
+
+@needs_executor
+@pytest.mark.parametrize("function", [ch.expm, ch.expm_su])
+@pytest.mark.parametrize("n, most", [(6, 1), (16, 0.5)])
+def test_teams_spend_little_on_addresses(function, n, most, kernels):
+    for counts in counts_for_each(function, n, 3):
+        assert counts["integer_or_control"] <= most * counts["arithmetic"]

@@ -1,0 +1,27 @@
+"""What the commands share."""
+
+import argparse
+import os
+
+from .._runtime import native
+
+
+def size(text: str) -> int:
+    if not text.isdecimal() or not 1 <= int(text) <= native.MAX_CUDA_SIZE:
+        raise argparse.ArgumentTypeError(
+            f"'{text}' is no N; GPU kernels take 1 to {native.MAX_CUDA_SIZE}"
+        )
+    return int(text)
+
+
+def positive(text: str) -> int:
+    if not text.isdecimal() or not int(text):
+        raise argparse.ArgumentTypeError(f"'{text}' is no whole number above zero")
+    return int(text)
+
+
+def add_jobs(parser: argparse.ArgumentParser) -> None:
+    # A login node has many cores, but they are shared.
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    default = os.environ.get("MAX_JOBS") or str(min(cores or 1, 16))
+    parser.add_argument("--jobs", type=positive, default=default, help="compilations at once")

@@ -1,0 +1,46 @@
+"""One launch of a trial, and the table of the functions that make them."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .samples import Array, Samples
+
+
+def _as_they_are(*outputs: Array) -> Sequence[Array]:
+    return outputs
+
+
+@dataclass(frozen=True)
+class Case:
+    """The arguments of `native.run`, in double precision."""
+
+    inputs: tuple[Array | None, ...]
+    outputs: tuple[Array | None, ...]  # as they are before the launch
+    option: int = 0
+    own_axes: int = 2
+    lattice: tuple[Any, ...] = ()
+    slots: int = 1
+    # By how much each batch entry magnifies rounding errors.
+    condition: Array | float = 1.0
+    # Takes the outputs to what is compared, where they are not unique.
+    meaning: Callable[..., Sequence[Array]] = _as_they_are
+
+
+def like(x: Array) -> Array:
+    """An output that shows if it is not written."""
+    return np.full(x.shape, 7, x.dtype)
+
+
+Cases = Iterator[Case]
+CASES: dict[str, Callable[[Samples], Cases]] = {}
+
+
+def trial_of(*kernels: str) -> Callable[[Callable[[Samples], Cases]], Callable[[Samples], Cases]]:
+    def enter(cases: Callable[[Samples], Cases]) -> Callable[[Samples], Cases]:
+        CASES.update(dict.fromkeys(kernels, cases))
+        return cases
+
+    return enter

@@ -1,0 +1,158 @@
+"""The trials of the kernels on a lattice. Fields are [*sites, mu, N, N]."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._runtime.native import Sites
+from ..lattice._paths import launch, plans
+from ..lattice._paths.graph import Kind
+from ..lattice._paths.schedule import FIRST_OUTPUT
+from .case import Case, Cases, like, trial_of
+from .samples import Array, Samples, adjoint
+
+
+def _field(s: Samples, *, even: bool = False) -> Array:
+    """One extent is above two, where the two neighbours of a site differ."""
+    if s.variant.is_in_registers:
+        extents: tuple[int, ...] = (6, 2, 4, 2) if even else (4, 3, 2, 3)
+    else:
+        extents = (4, 2) if even else (3, 1, 1, 2)
+    return s.unitary(*extents, len(extents))
+
+
+def _case(
+    inputs: tuple[Array | None, ...],
+    outputs: tuple[Array | None, ...],
+    option: int = 0,
+    sites: Sites = Sites.ALL,
+    program: bytes | None = None,
+    **rest: Any,
+) -> Case:
+    first: Any = inputs[0]
+    return Case(inputs, outputs, option, 3, (first.ndim - 3, sites, 0, program, ()), **rest)
+
+
+def _everywhere(U: Array, x: Array | float) -> Array:
+    return np.broadcast_to(x, (*U.shape[:-3], *np.shape(x)))
+
+
+def _weights(s: Samples, U: Array, size: float = 1) -> Array:
+    return _everywhere(U, s.real(U.shape[-3], U.shape[-3]) * size)
+
+
+def _by_site(U: Array) -> Array:
+    return like(U[..., 0, 0, 0].real)
+
+
+@trial_of("staples")
+def _staples(s: Samples) -> Cases:
+    U = _field(s)
+    yield _case((U, _weights(s, U)), (like(U), _by_site(U)))
+
+
+@trial_of("staples_adjoint")
+def _staples_adjoint(s: Samples) -> Cases:
+    U = _field(s)
+    yield _case((U, _weights(s, U), s.like(U), s.like(U)), (like(U),))
+
+
+@trial_of("staple_overlaps")
+def _staple_overlaps(s: Samples) -> Cases:
+    U = _field(s)
+    yield _case((U, s.like(U)), (like(_weights(s, U)),))
+
+
+@trial_of("plaquette_deficit")
+def _plaquettes(s: Samples) -> Cases:
+    U = _field(s)
+    yield _case((U,), (_by_site(U),))
+
+
+@trial_of("smearing_step")
+def _smearing(s: Samples) -> Cases:
+    U = _field(s)
+    exponent, carry = s.like(U).real, _everywhere(U, -0.8)
+    yield _case((U, _weights(s, U, 0.05), exponent, carry), (like(U), like(exponent), like(U)))
+    yield _case((U, _weights(s, U, 2), None, None), (like(U), None, None), 1, condition=16)
+
+
+@trial_of("clover")
+def _clover(s: Samples) -> Cases:
+    U = _field(s)
+    for dual in 0, 1:
+        yield _case((U,), (like(s.gaussian(*U.shape[:-3], 6)), _by_site(U)), dual)
+
+
+@trial_of("clover_adjoint")
+def _clover_adjoint(s: Samples) -> Cases:
+    U = _field(s)
+    F = s.gaussian(*U.shape[:-3], 6)
+    for dual in 0, 1:
+        yield _case((U, F - adjoint(F), _everywhere(U, 0.7)), (like(U),), dual)
+
+
+def _at(parity: int, channel: int, field: Array) -> Sequence[Array]:
+    is_due = np.indices(field.shape[:-3]).sum(0) % 2 == parity
+    return [np.where(is_due[..., None, None], field[..., channel, :, :], 0)]
+
+
+def _squares_at(parity: int, channel: int, field: Array) -> Sequence[Array]:
+    return [adjoint(x) @ x for x in _at(parity, channel, field)]
+
+
+@trial_of("heatbath")
+def _heatbath(s: Samples) -> Cases:
+    """Each of the N^2 / 2 subgroups magnifies the rounding errors of those before, unless the
+    field is smooth and stays so."""
+    U = _field(s, even=True)
+    if s.n > 4:
+        Q, R = np.linalg.qr(s.identity + 0.3 * s.like(U))
+        U = Q * np.sign(R.diagonal(0, -2, -1).real)[..., None, :]
+    keys = s.keys(2, *U.shape[:-3])
+    # Weak and strong couplings have a sampler each.
+    for beta, mu, reflects, parity in (0.3, 0, 0, 0), (9.0 * s.n**2, 1, 0, 1), (1.0, 1, 1, 0):
+        inputs, sites = (U, _everywhere(U, beta), *keys), (Sites.EVEN, Sites.ODD)[parity]
+        meaning = partial(_squares_at if beta < 1 and s.n > 10 else _at, parity, mu)
+        yield _case(
+            inputs, (like(U),), 2 * mu + reflects, sites, meaning=meaning, condition=4 * s.n
+        )
+
+
+_PATHS = "[[],[[1,-1]],[[0,1],[1,1],[0,-1]]]"
+# With the sizes of their inputs. Between them they hold every operation.
+_PLANS = {
+    f'["convolution",{_PATHS}]': ((2,), (2,), (2, 3, 2)),
+    '["bilinear"]|["gradient",0,[0,1,2]]': ((2,), (2,), (2, 2, 2), (2,)),
+    '["site_deficits"]': ((2,),),
+    f'["sums",[{_PATHS}],0.5]': ((2,),),
+}
+
+
+@trial_of("path_sums")
+def _paths(s: Samples) -> Cases:
+    extents = (12, 6) if s.variant.is_in_registers else (4, 2)
+
+    def operand(kind: Kind, sizes: tuple[int, ...]) -> Array:
+        if kind is Kind.MATRICES:
+            return s.unitary(*extents, *sizes)
+        numbers = s.numbers(int(np.prod(sizes)), 1, 1)
+        return np.broadcast_to(numbers, (*extents, *numbers.shape))
+
+    for text, sizes in _PLANS.items():
+        plan, ((program,), _) = plans.read(text), launch.programs(text, sizes, extents, s.n)
+        operands = dict(enumerate(map(operand, plan.inputs, sizes)))
+        results = map(operand, plan.outputs, plan.output_sizes(list(sizes)))
+        operands |= {k: np.zeros(x.shape, x.dtype) for k, x in enumerate(results, FIRST_OUTPUT)}
+        inputs, outputs = (tuple(operands[k] for k in x) for x in (program.inputs, program.outputs))
+        yield _case(inputs, outputs, program=program.code, slots=program.slots)
+    yield _case(
+        inputs,
+        outputs,
+        sites=Sites.ODD,
+        program=program.code,
+        slots=program.slots,
+        meaning=partial(_at, 1, 0),
+    )
