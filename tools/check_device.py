@@ -2,8 +2,10 @@
 
 Further arguments go to pytest, and then not every kernel needs to run. Tests that need a kernel
 outside the sample of gpu_sample.py are skipped, unless the first argument is --all-sizes. With
---counts this prints the instruction counts of docs/cuda.md instead. The executor is a T4. With --oldest it
-is an H100 with the NVRTC of torch 2.6, at N = 3, and with --newest a card of capability 12.0.
+--counts this prints the instruction counts of docs/cuda.md instead.
+
+The executor is a T4. With --oldest it is an H100 with the NVRTC of torch 2.6, at N = 3, and with
+--newest a card of capability 12.0.
 """
 
 import json

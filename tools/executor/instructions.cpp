@@ -143,7 +143,8 @@ Handler integer(string_view name, Opcode& op) {
   if (name == "shf" && op.take("l") && op.take("wrap"))
     return computes(
         [](u32 low, u32 high, u32 k) { return u32((u64{high} << 32 | low) << k % 32 >> 32); });
-  if (name == "prmt" && width<T> == 32) return computes([](u32 a, u32 b, u32 c) { return permuted(a, b, c); });
+  if (name == "prmt" && width<T> == 32)
+    return computes([](u32 a, u32 b, u32 c) { return permuted(a, b, c); });
   if (name == "clz") return computes([](T a) { return std::countl_zero(Unsigned(a)); });
   if (name == "bfi") {
     return computes([](T a, T b, uint8_t start, uint8_t length) {

@@ -66,7 +66,8 @@ def _summary(row: dict[str, Any]) -> str:
     if "error" in row:
         return row["error"]
     gain = f"{row['times_torch']:7.1f} x torch" if "times_torch" in row else "torch failed"
-    return f"{row['seconds'] * 1e3:9.3f} ms {gain:15} {row['share_of_bandwidth']:5.0%} of the bandwidth"
+    share = f"{row['share_of_bandwidth']:5.0%} of the bandwidth"
+    return f"{row['seconds'] * 1e3:9.3f} ms {gain:15} {share}"
 
 
 class _Report:

@@ -58,12 +58,19 @@ CHEXP_INLINE void exponential_coefficients(Residue<Derivative, T, S>& f, const V
   }
 }
 
+// The direction is that of A, not of X: hence 2^-c, and 1 / i where X is H.
+template <Exponent Kind, class T>
+CHEXP_INLINE T differential_factor(const Scaling<T>& plan) {
+  T factor = plan.factor * normal_power_of_two(Real<T>(0) - plan.coefficient_squarings);
+  if constexpr (Kind == Exponent::unitary) factor = -times_i(factor);
+  return factor;
+}
+
 // The r_i, and with `cache` the r_ij, of the exponential as it stands before the matrix
 // squarings. This takes arrays of any size type, and works at the fixed size n, in registers.
 template <Exponent Kind, class Cache, class T, class C, class S>
 CHEXP_INLINE void reduce_exponential(S n, T* r, T* d, Cache cache, const C* polynomial,
                                      const Scaling<T>& plan) {
-  using V = Real<T>;
   const auto sum_series = [&](auto derivative) {
     Vector<C, S> c(n);
     fill(c, [&](int i) { return polynomial[i]; });
@@ -71,11 +78,8 @@ CHEXP_INLINE void reduce_exponential(S n, T* r, T* d, Cache cache, const C* poly
     exponential_coefficients<Kind>(series, c, plan);
     for_index(n, [&](int i) { r[i] = plan.factor * series.r[i]; });
     if constexpr (derivative) {
-      // The direction is that of A, not of X: hence 2^-c, and 1 / i where X is H.
-      T factor = plan.factor * normal_power_of_two(V(0) - plan.coefficient_squarings);
-      if constexpr (Kind == Exponent::unitary) factor = -times_i(factor);
       Symmetric<T, S> differential(n);
-      differential_coefficients(differential, series, c, factor);
+      differential_coefficients(differential, series, c, differential_factor<Kind>(plan));
       for_index(Fixed<S::capacity*(S::capacity + 1) / 2>(),
                 [&](int k) { d[k] = differential.data[k]; });
     }
