@@ -6,23 +6,30 @@
 
 namespace chexp::CHEXP_TARGET {
 
-// The entry of kernel K, for a back end that offers Backend<K, T>::run for a scalar T.
-template <template <class, class> class Backend, class K>
-constexpr Kernel table_entry(const char* header) {
-  Kernel kernel{K::name, header, {}};
-  const auto add = [&](Dtype dtype, auto entry) {
-    using T = decltype(entry);
-    kernel.versions[int(dtype)] = {Backend<K, T>::run, footprint_of<K, T>()};
-  };
-  if constexpr (K::takes_complex) add(Dtype::complex128, Complex<double>{0, 0});
-  if constexpr (K::takes_complex && K::single) add(Dtype::complex64, Complex<float>{0, 0});
-  if constexpr (K::takes_real) add(Dtype::float32, 0.0f), add(Dtype::float64, 0.0);
-  return kernel;
+// For a back end that offers Backend<K, T>::run for a kernel K and a scalar T.
+template <template <class, class> class Backend, class K, class T, bool Exists>
+constexpr Version version_of() {
+  if constexpr (Exists)
+    return {Backend<K, T>::run, footprint_of<K, T>()};
+  else
+    return {};
 }
 
+template <template <class, class> class Backend, class K>
+constexpr Kernel table_entry(const char* header) {
+  return {K::name,
+          header,
+          {version_of<Backend, K, float, K::takes_real>(),
+           version_of<Backend, K, double, K::takes_real>(),
+           version_of<Backend, K, Complex<float>, K::takes_complex && K::single>(),
+           version_of<Backend, K, Complex<double>, K::takes_complex>()}};
+}
+
+// This runs at import on every processor, also one that lacks the target's instructions. So the
+// table must be a constant, which no code fills.
 template <template <class, class> class Backend, class... Kernels>
 Registration register_kernels(KernelList<Kernels...>) {
-  static const Kernel table[] = {table_entry<Backend, Kernels>(CHEXP_KERNELS)...};
+  static constexpr Kernel table[] = {table_entry<Backend, Kernels>(CHEXP_KERNELS)...};
   return Registration(CHEXP_TARGET_NAME, table, sizeof...(Kernels));
 }
 

@@ -1,6 +1,10 @@
 """The build of the native module."""
 
+import platform
+import re
 import shlex
+import shutil
+import subprocess
 import sys
 from pathlib import Path
 
@@ -28,6 +32,26 @@ def test_the_module_links_nothing_of_cuda():
     binary = Path(_C.__file__).read_bytes()
     assert b"libstdc++" in binary or b"libc++" in binary
     assert b"libcuda" not in binary and b"libnvrtc" not in binary
+
+
+@pytest.mark.skipif(
+    (sys.platform, platform.machine()) != ("linux", "x86_64") or not shutil.which("objdump"),
+    reason="disassembles an ELF file for x86-64",
+)
+def test_only_the_kernels_of_a_target_need_its_instructions():
+    """Otherwise an older processor crashes, which no run on a newer one shows."""
+    listing = subprocess.check_output(
+        ["objdump", "-d", "--no-show-raw-insn", _C.__file__], text=True
+    )
+    functions = re.findall(r"(?m)^0*([0-9a-f]+) <(.*)>:\n((?:.+\n)*)", listing)
+    targets = {start: re.search("4avx2|6avx512|$", name)[0] for start, name, _ in functions}
+    assert set(targets.values()) == {"", "4avx2", "6avx512"}
+    for start, name, code in functions:
+        if targets[start]:
+            continue
+        assert not re.search(r":\tv", code), f"{name} has AVX instructions"
+        for callee in re.findall(r"\t(?:call|jmp) +([0-9a-f]+) <", code):
+            assert not targets.get(callee), f"{name} calls the code of a target"
 
 
 def test_the_installed_sources_are_those_of_the_checkout(tmp_path):
