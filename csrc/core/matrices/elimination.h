@@ -30,6 +30,18 @@ CHEXP_INLINE void keep_in_range(Matrix<T, S>& a, int rows_done, T& minor, Real<T
   minor = minor * factor, power = power + shift;
 }
 
+// The first row from k on whose entry in column k is largest.
+template <class T, class S>
+CHEXP_INLINE int pivot_row(const Matrix<T, S>& a, int k) {
+  int row = k;
+  Real<T> best = magnitude(a(k, k));
+  for_short_steps(a.n, k + 1, a.n, [&](int i) {
+    const Real<T> size = magnitude(a(i, k));
+    if (size > best) best = size, row = i;
+  });
+  return row;
+}
+
 // Returns the product of the pivots as a D, and in `sign` that of the exchanges of rows, each of
 // which it reports. A column that is done with makes room for one of the result.
 template <class D, class T, class S, class F>
@@ -43,13 +55,18 @@ CHEXP_INLINE D eliminate(Matrix<T, S>& a, Goal goal, Real<T>& sign, [[maybe_unus
   T leading_minor = constant<T>(1);
   sign = V(1), power = V(0);
   for_range(outer, 0, n, [&](int k) {
-    for_later(outer, k, n, [&](int i) {
+    const auto exchange_if_larger = [&](int i) {
       const auto larger = magnitude(a(i, k)) > magnitude(a(k, k));
       if (!any(larger)) return;
       share_indices(n, [&](int j) { swap_where(larger, a(k, j), a(i, j)); });
       sign = select(larger, -sign, sign);
       exchanged(larger, k, i);
-    });
+    };
+    // Lanes and registers cannot be indexed by a result, so they try each row in turn.
+    if constexpr (S::team)
+      exchange_if_larger(pivot_row(a, k));
+    else
+      for_later(outer, k, n, exchange_if_larger);
     if (n > 100) n.checkpoint();  // only an adjoint size is so large
     const T pivot = a(k, k);
     product = product * pivot;
@@ -75,7 +92,9 @@ CHEXP_INLINE D eliminate(Matrix<T, S>& a, Goal goal, Real<T>& sign, [[maybe_unus
         ratio = over(ratio);
       T* const row = &a(i, 0);
       const auto subtract = [&](int j) { row[j] = mul_sub(ratio, in_pivot_row(j), row[j]); };
-      if (whole || copies)
+      if constexpr (S::team)
+        for_short_steps(n, whole ? 0 : k + 1, n, subtract);
+      else if (whole || copies)
         for_index(n, subtract);
       else
         for_later(outer, k, n, subtract);

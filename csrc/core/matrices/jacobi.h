@@ -189,7 +189,7 @@ CHEXP_OUTLINE void orthogonalize_columns(Matrix<T, S>& m, Matrix<T, S>& v) {
   sweep(m.n, [&](int p, int q) {
     V first(0), second(0);
     T b = constant<T>(0);
-    for_index(m.n, [&](int i) {
+    for_range(InnerLoop<S>(), 0, m.n, [&](int i) {
       first = dot_add(m(i, p), m(i, p), first);
       second = dot_add(m(i, q), m(i, q), second);
       b = conj_mul_add(m(i, p), m(i, q), b);
