@@ -254,7 +254,12 @@ CHEXP_INLINE Scaling<T> plan_and_scale(Matrix<T, S>& x, int coefficient_limit) {
 // every later rule may only raise the number of matrix squarings.
 template <Exponent Kind, class T, class S>
 CHEXP_INLINE Scaling<T> scale_exponent(Matrix<T, S>& x, int coefficient_limit) {
-  return inlined_if_small<S>([&] { return detail::plan_and_scale<Kind>(x, coefficient_limit); });
+  const auto plan = [&] { return detail::plan_and_scale<Kind>(x, coefficient_limit); };
+  // Inlined, this makes the CPU's general 2 x 2 exponential slower.
+  if constexpr (Kind == Exponent::general && S::fixed && S::capacity == 2)
+    return outlined(plan);
+  else
+    return inlined_if_small<S>(plan);
 }
 
 }  // namespace chexp::CHEXP_TARGET
