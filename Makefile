@@ -8,7 +8,7 @@ DEVICE_FLAGS ?=
 CUDA_FLAGS ?=
 
 BIN := .venv/bin
-BUILD_TIME := a first build takes about 4 minutes on two cores, and less on more.
+BUILD_TIME := a first build takes about 5 minutes on two cores, and less on more.
 NATIVE := $(shell find csrc tests tools benchmarks -name '*.h' -o -name '*.cpp' -o -name '*.cu' -o -name '*.cuh')
 
 .PHONY: demo test build lint format benchmark paper sanitize check-cuda check-device check-branches \

@@ -57,7 +57,7 @@ struct State {
   Machine machine;
   std::map<std::string, CUresult> failures;  // by function
   CUstream expected_stream = nullptr;
-  bool is_capturing = false, skips_launches = false;
+  bool is_capturing = false;
   std::vector<Launch> graph;
   std::string fault, answer;
 } state;
@@ -218,7 +218,6 @@ CUresult cuFuncSetAttribute(CUfunction function, CUfunction_attribute attribute,
 CUresult cuLaunchKernel(CUfunction function, unsigned blocks, unsigned blocks_y, unsigned blocks_z,
                         unsigned threads, unsigned threads_y, unsigned threads_z,
                         unsigned shared_bytes, CUstream stream, void** arguments, void** extra) {
-  if (state.skips_launches) return CUDA_SUCCESS;
   return guarded(__func__, Needs::context, [&] {
     if (function->context != current_context()) return CUDA_ERROR_INVALID_HANDLE;
     if (blocks < 1 || blocks > INT32_MAX || threads < 1 || threads > function->code->max_threads ||
@@ -259,9 +258,6 @@ void executor_fail(const char* function, int error) {
 }
 
 void executor_expect_stream(CUstream stream) { state.expected_stream = stream; }
-
-// To time the host's share of a launch.
-void executor_skip_launches(bool skips) { state.skips_launches = skips; }
 
 // There is one graph, which holds the launches of the last capture.
 void executor_capture(bool begins) {
