@@ -11,6 +11,7 @@ import samples
 import torch
 
 import torch_chexp as ch
+from torch_chexp import _C
 from torch_chexp._runtime import threads
 
 pytestmark = pytest.mark.slow
@@ -190,6 +191,6 @@ def test_torch_operations_between_the_kernels_survive_a_fork(scene):
 
 
 def test_the_module_brings_no_openmp_or_torch_of_its_own():
-    binary = Path(ch._C.__file__).read_bytes()
+    binary = Path(_C.__file__).read_bytes()
     assert b"PyInit__C" in binary
     assert not re.search(rb"lib(gomp|i?omp|torch|c10)", binary)

@@ -12,6 +12,7 @@ import torch
 from first_use import forget, needs_nvrtc
 
 import torch_chexp as ch
+from torch_chexp import _C
 from torch_chexp._runtime.gpu import cache, compiling, driver, nvrtc, ptx
 from torch_chexp._runtime.gpu.errors import UnusableDevice, UnusableKernel
 from torch_chexp._runtime.gpu.variants import Variant
@@ -164,9 +165,7 @@ def test_no_compiler_means_no_architectures(monkeypatch):
         nvrtc.find()
 
 
-@pytest.mark.parametrize(
-    "file", ["/no/such/file", __file__, ch._C.__file__, sys.prefix], ids=range(4)
-)
+@pytest.mark.parametrize("file", ["/no/such/file", __file__, _C.__file__, sys.prefix], ids=range(4))
 def test_a_wrong_choice_of_compiler(file, monkeypatch):
     monkeypatch.setenv("TORCH_CHEXP_NVRTC", file)
     with pytest.raises(UnusableDevice, match="TORCH_CHEXP_NVRTC names no usable NVRTC"):
