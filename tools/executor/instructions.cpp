@@ -74,6 +74,14 @@ Handler computes(F) {
   return handler(&F::operator());
 }
 
+// CUDA 12's ldexpf takes its factors from the approximate ex2, and relies on their being exact.
+template <class T>
+T power_of_two(T k) {
+  if (k != std::trunc(k)) throw Fault("the error of ex2 is unknown but for whole numbers");
+  const T power = std::exp2(k);
+  return power < std::numeric_limits<T>::min() ? 0 : power;
+}
+
 template <class T>
 Handler floating(string_view name, Opcode& op) {
   if (name == "neg") return computes([](T a) { return -a; });
@@ -84,6 +92,8 @@ Handler floating(string_view name, Opcode& op) {
   // The library refines this approximation, so the exact value serves.
   if (name == "rcp" && op.take("approx"))
     return op.take("ftz"), computes([](T a) { return 1 / a; });
+  if (name == "ex2" && op.take("approx") && op.take("ftz"))
+    return computes([](T a) { return power_of_two(a); });
   op.take("rn");
   if (name == "add") return computes([](T a, T b) { return a + b; });
   if (name == "sub") return computes([](T a, T b) { return a - b; });

@@ -35,6 +35,7 @@ class Constant(enum.IntEnum):
 
 class DriverError(RuntimeError):
     status: int
+    reason: str  # in the driver's words
 
     @property
     def is_of_the_kernel(self) -> bool:
@@ -56,11 +57,12 @@ def error_for(status: int, action: str) -> RuntimeError:
         )
     text = c_char_p()
     _library().cuGetErrorString(status, byref(text))
+    reason = f"{(text.value or b'unknown').decode()} (CUDA error {status})"
     error = DriverError(
-        f"torch_chexp: {action} failed: {(text.value or b'unknown').decode()} (CUDA error "
-        f"{status}); an earlier kernel may be the cause, which CUDA_LAUNCH_BLOCKING=1 shows"
+        f"torch_chexp: {action} failed: {reason}; an earlier kernel may be the cause, which "
+        "CUDA_LAUNCH_BLOCKING=1 shows"
     )
-    error.status = status
+    error.status, error.reason = status, reason
     return error
 
 
@@ -141,9 +143,9 @@ class Card:
             if error.status == Constant.CUDA_ERROR_STREAM_CAPTURE_UNSUPPORTED or self.has_crashed():
                 raise
             raise UnusableKernel(
-                f"the driver ({self.driver}) cannot load the kernel {variant} (CUDA error "
-                f"{error.status}). Update the driver, or install a build of torch for this GPU "
-                "whose CUDA is no newer than the one that nvidia-smi shows"
+                f"the driver ({self.driver}) cannot load the kernel {variant}: {error.reason}. "
+                "Update the driver, or install a build of torch for this GPU whose CUDA is no "
+                "newer than the one that nvidia-smi shows"
             ) from None
 
     def _load(self, variant: Variant, binary: Output) -> _C.Launcher:
