@@ -1,5 +1,6 @@
 """Finding NVRTC, and compiling with it. This needs no GPU."""
 
+import locale
 import re
 import shutil
 import sys
@@ -150,6 +151,18 @@ def test_the_compiler_has_the_major_number_of_torchs(cuda, major, monkeypatch):
     assert (
         nvrtc.find().version[0] == major and NVIDIA.resolve() in nvrtc.find().path.resolve().parents
     )
+
+
+@pytest.mark.parametrize(
+    "library", sorted(NVIDIA.glob("*/lib/libnvrtc.so.*")), ids=lambda x: x.name
+)
+def test_compiling_keeps_the_encoding_of_files(library):
+    compiler, before = nvrtc.Nvrtc(str(library)), locale.nl_langinfo(locale.CODESET)
+    compiler.compile("empty.cu", {"empty.cu": "__global__ void empty() {}"}, [])
+    assert locale.nl_langinfo(locale.CODESET) == before
+    with pytest.raises(UnusableKernel):
+        compiler.compile("wrong.cu", {"wrong.cu": "wrong"}, [])
+    assert locale.nl_langinfo(locale.CODESET) == before
 
 
 def test_no_compiler_means_no_architectures(monkeypatch):

@@ -30,6 +30,18 @@ def _strings(items: Iterable[str]) -> Any:
     return (c_char_p * len(encoded))(*encoded)
 
 
+@contextlib.contextmanager
+def _keeping_locale() -> Iterator[None]:
+    """NVRTC 12.4 leaves its thread in the C locale, where Python would open all files as ASCII."""
+    uselocale = ctypes.CDLL(None).uselocale
+    uselocale.argtypes, uselocale.restype = [c_void_p], c_void_p
+    before = uselocale(None)
+    try:
+        yield
+    finally:
+        uselocale(before)
+
+
 class Nvrtc:
     def __init__(self, location: str) -> None:
         self._library = ctypes.CDLL(location)
@@ -69,6 +81,7 @@ class Nvrtc:
     def _read_text(self, program: c_void_p, what: str) -> str:
         return self._read(program, what).rstrip(b"\0").decode(errors="replace")
 
+    @_keeping_locale()
     def compile(self, main: str, sources: Mapping[str, str], options: list[str]) -> Output:
         """Compiles `sources[main]`, which may include the others. Several threads may call this."""
         if self.version >= (12, 9):  # whose own cache would start the driver, and drop the log
