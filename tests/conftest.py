@@ -1,5 +1,4 @@
 import contextlib
-import gc
 import os
 from pathlib import Path
 from unittest import mock
@@ -55,12 +54,6 @@ def pytest_collection_modifyitems(items):
         repeats = getattr(f, "composite", False) and ("n" in parameters or is_third)
         if repeats or (getattr(f, "costly", False) and (parameters.get("n") == 8 or is_third)):
             item.add_marker(pytest.mark.large)
-
-
-def pytest_collection_finish():
-    # Looking through torch's modules and the tests for garbage takes a twentieth of a run.
-    gc.freeze()
-    gc.set_threshold(20_000)
 
 
 def pytest_sessionfinish():
