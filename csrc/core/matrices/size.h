@@ -90,17 +90,13 @@ CHEXP_INLINE void for_later(S, int k, int end, const F& body) {
   CHEXP_LOOP(S, i, (on_gpu && S::fixed ? 0 : k + 1), end, if (i > k) body(i))
 }
 
-// for_range for a body of a few instructions, on whose loop a team would spend more than on it.
+// A team's for_range for a body of a few instructions, which a rolled loop would outweigh.
 template <class S, class F>
 CHEXP_INLINE void for_short_steps(S, int begin, int end, const F& body) {
-  if constexpr (S::team) {
 #if defined(__CUDACC__)
 #pragma unroll 4
 #endif
-    for (int i = begin; i < end; ++i) body(i);
-  } else {
-    CHEXP_LOOP(S, i, begin, end, body(i))
-  }
+  for (int i = begin; i < end; ++i) body(i);
 }
 
 // Unrolling keeps a matrix in registers. The GPU has enough of those for any fixed size; the CPU
