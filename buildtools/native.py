@@ -18,8 +18,10 @@ import pybind11
 
 ROOT = Path(__file__).resolve().parent.parent
 SOURCES = ROOT / "csrc"
-# The other headers in that folder hold what these share.
-KERNEL_FILES = sorted(f for f in SOURCES.glob("kernels/*.h") if "using Kernels =" in f.read_text())
+# The other headers in those folders hold what these share.
+KERNEL_FILES = sorted(
+    f for f in SOURCES.glob("kernels/*/*.h") if "using Kernels =" in f.read_text()
+)
 
 # At -O1, GCC 12 crashes on the baseline target's 64-bit masks.
 # Contraction is off so that a formula rounds alike wherever it is inlined; see core/numbers/lane.h.
@@ -92,7 +94,7 @@ class Build:
             f'-DCHEXP_TARGET_NAME="{target}"',
         ]
         for file in KERNEL_FILES:
-            kernels = f'-DCHEXP_KERNELS="kernels/{file.name}"'
+            kernels = f'-DCHEXP_KERNELS="{file.relative_to(SOURCES).as_posix()}"'
             self.add(
                 f"{target}_{file.stem}", self.sources / "cpu" / "driver.cpp", [*flags, kernels]
             )

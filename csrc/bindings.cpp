@@ -3,7 +3,7 @@
 #include <pybind11/stl.h>
 
 #include "cpu/interrupt.h"
-#include "cpu/lane_layout.h"
+#include "cpu/lattice/lane_layout.h"
 #include "cpu/memory.h"
 #include "cpu/threads.h"
 #include "cuda/launcher.h"
@@ -83,30 +83,32 @@ void prepare_output(const Launch& launch, int operand, const TensorView& tensor)
 
 // Fills `tensors`, with the inputs first.
 Launch read_launch(TensorView (&tensors)[max_operands], const py::tuple& inputs,
-                   const py::tuple& outputs, int option, int own_axes, const py::tuple& lattice) {
+                   const py::tuple& outputs, int options, int own_axes, const py::tuple& lattice) {
   if (inputs.empty() || inputs.size() + outputs.size() > max_operands) {
     throw std::invalid_argument("torch_chexp: wrong number of operands");
   }
   int count = 0;
   for (const py::handle tensor : inputs) python::read_input(tensors[count++], tensor);
   for (const py::handle tensor : outputs) python::read_output(tensors[count++], tensor);
-  return describe(tensors, count, own_axes, lattice_from(lattice), option);
+  Launch launch = describe(tensors, count, own_axes, lattice_from(lattice), options);
+  launch.first_output = static_cast<int>(inputs.size());
+  return launch;
 }
 
 void run_on_cpu(const std::string& target, const std::string& name, unsigned dtype,
-                const py::tuple& inputs, const py::tuple& outputs, int option, int own_axes,
+                const py::tuple& inputs, const py::tuple& outputs, int options, int own_axes,
                 const py::tuple& lattice) {
   TensorView tensors[max_operands];
-  const Launch launch = read_launch(tensors, inputs, outputs, option, own_axes, lattice);
+  const Launch launch = read_launch(tensors, inputs, outputs, options, own_axes, lattice);
   const Version& version = find_version(target, name, dtype, launch.n);
   if (launch.count == 0) return;
 
-  const int first_output = static_cast<int>(inputs.size());
   Interrupt interrupt(signal_was_raised);
   const bool handles_signals = PyThread_get_thread_ident() == main_thread;
   try {
     const py::gil_scoped_release release;
-    for (int k = first_output; k < launch.operand_count; ++k) prepare_output(launch, k, tensors[k]);
+    for (int k = launch.first_output; k < launch.operand_count; ++k)
+      prepare_output(launch, k, tensors[k]);
     version.run(launch, handles_signals ? &interrupt : nullptr);
   } catch (...) {
     if (interrupt.happened()) throw py::error_already_set();
@@ -115,10 +117,10 @@ void run_on_cpu(const std::string& target, const std::string& name, unsigned dty
 }
 
 void run_on_gpu(const Launcher& launcher, const py::tuple& inputs, const py::tuple& outputs,
-                int option, int own_axes, const py::tuple& lattice, uintptr_t stream,
+                int options, int own_axes, const py::tuple& lattice, uintptr_t stream,
                 uintptr_t workspace, int64_t workspace_bytes) {
   TensorView tensors[max_operands];
-  const Launch launch = read_launch(tensors, inputs, outputs, option, own_axes, lattice);
+  const Launch launch = read_launch(tensors, inputs, outputs, options, own_axes, lattice);
   if (launch.count == 0) return;
   const py::gil_scoped_release release;
   launcher.run(launch, {reinterpret_cast<void*>(stream), reinterpret_cast<char*>(workspace),
@@ -151,6 +153,15 @@ py::list gpu_kernels() {
   return rows;
 }
 
+// By each kernel's name, those of its operands and of its options, as C++ lists them.
+py::dict kernel_parameters() {
+  py::dict found;
+  for (const Kernel* kernel : all_kernels()) {
+    found[kernel->name] = py::make_tuple(kernel->operand_names, kernel->option_names);
+  }
+  return found;
+}
+
 void use_threads_at(uintptr_t count, uintptr_t parallel_for, uintptr_t openmp_team) {
   use_threads({reinterpret_cast<decltype(TorchThreads::count)>(count),
                reinterpret_cast<decltype(TorchThreads::parallel_for)>(parallel_for),
@@ -169,6 +180,7 @@ PYBIND11_MODULE(_C, module) {
   });
   module.def("sites_in_lanes", chexp::sites_in_lanes);
   module.def("gpu_kernels", chexp::gpu_kernels);
+  module.def("kernel_parameters", chexp::kernel_parameters);
   py::class_<chexp::Launcher>(module, "Launcher", py::module_local())
       .def(py::init(&chexp::make_launcher))
       .def_property_readonly("workspace_bytes", &chexp::Launcher::workspace_bytes)
@@ -179,6 +191,11 @@ PYBIND11_MODULE(_C, module) {
   module.def("cpu_targets", chexp::cpu_targets);
   module.def("use_threads", chexp::use_threads_at, py::kw_only(), py::arg("count"),
              py::arg("parallel_for"), py::arg("openmp_team"));
+  using chexp::Sites;
+  module.attr("sites") = std::map<std::string, int>{{"all", int(Sites::all)},
+                                                    {"paired", int(Sites::paired)},
+                                                    {"even", int(Sites::even)},
+                                                    {"odd", int(Sites::odd)}};
   module.attr("max_axes") = chexp::max_axes;
   module.attr("max_cpu_size") = chexp::max_cpu_size;
   module.attr("max_cuda_size") = chexp::max_cuda_size;

@@ -38,7 +38,7 @@ void describe_block(Operand& operand, const TensorView& tensor, int batch_axes, 
 
 }  // namespace
 
-Launch describe(const TensorView* tensors, int count, int own_axes, Lattice lattice, int option) {
+Launch describe(const TensorView* tensors, int count, int own_axes, Lattice lattice, int options) {
   const TensorView& first = tensors[0];
   const int batch_axes = first.axes - own_axes, lattice_axes = lattice.axes;
   require(own_axes > 0 && batch_axes >= 0, "the first operand has too few axes");
@@ -54,7 +54,7 @@ Launch describe(const TensorView* tensors, int count, int own_axes, Lattice latt
   Launch launch{};
   launch.count = 1;
   launch.n = static_cast<int>(std::min<int64_t>(first.shape[first.axes - 1], INT_MAX));
-  launch.option = option, launch.lattice_axes = lattice_axes, launch.operand_count = count;
+  launch.options = options, launch.lattice_axes = lattice_axes, launch.operand_count = count;
   launch.sites = lattice.sites, launch.program = lattice.program;
   for (int mu = 0; mu < lattice_axes; ++mu) std::copy_n(lattice.margins[mu], 2, launch.margins[mu]);
   for (int axis = 0; axis < batch_axes; ++axis) {

@@ -27,6 +27,6 @@ struct Lattice {
 // The last axis of the first tensor gives n, and all but its last `own_axes` axes are the batch,
 // which every tensor has. Those that are not periodic are merged where every tensor allows it.
 // Throws std::invalid_argument.
-Launch describe(const TensorView* tensors, int count, int own_axes, Lattice lattice, int option);
+Launch describe(const TensorView* tensors, int count, int own_axes, Lattice lattice, int options);
 
 }  // namespace chexp

@@ -9,10 +9,10 @@ constexpr int warp_threads = 32;
 // What a block may have without asking, and what every supported card grants.
 constexpr int usual_shared_bytes = 48 << 10, max_shared_bytes = 64 << 10;
 
-// The most arrays that a kernel holds at once outside registers, which it must give as `room`. A
-// Symmetric is half a matrix and half a vector, and an entry wider than T counts as several.
-// `make check-cuda` fails if this is too little.
-struct Room {
+// The most arrays that a kernel holds at once outside registers, which it must give as
+// `scratch_size`. A Symmetric is half a matrix and half a vector, and an entry wider than T counts
+// as several. `make check-cuda` fails if this is too little.
+struct ScratchSize {
   double matrices, vectors;
   bool adjoint = false;  // whether it also has one real matrix and vector of the size n.adjoint()
 
@@ -21,7 +21,7 @@ struct Room {
 
 // The traits of a kernel for one dtype; see kernels/kernel.h.
 struct Footprint {
-  Room room;
+  ScratchSize scratch_size;
   int entry_bytes, real_bytes, max_fixed, max_size;
   bool teams, on_lattice, one_parity, programmed;
 };
@@ -38,14 +38,14 @@ enum class Method { in_registers, in_teams, in_workspace };
 struct GpuPlan {
   Method method = Method::in_registers;
   int entries_per_block = 64, threads_per_block = 64;
-  // For each batch entry. Its arrays come first, and then those of Room::adjoint; what does not fit
-  // in shared memory lies in the workspace.
+  // For each batch entry. Its arrays come first, and then those of ScratchSize::adjoint; what does
+  // not fit in shared memory lies in the workspace.
   int arena_bytes = 0, shared_bytes = 0, workspace_bytes = 0;
 
   constexpr GpuPlan(const Footprint& kernel, int n) {
     if (n >= 2 && n <= kernel.max_fixed) return;
-    arena_bytes = kernel.room.entries(n) * kernel.entry_bytes;
-    const int adjoint_bytes = kernel.room.adjoint * (n * n - 1) * n * n * kernel.real_bytes;
+    arena_bytes = kernel.scratch_size.entries(n) * kernel.entry_bytes;
+    const int adjoint_bytes = kernel.scratch_size.adjoint * (n * n - 1) * n * n * kernel.real_bytes;
     const int bytes = arena_bytes + adjoint_bytes;
     method = kernel.teams ? Method::in_teams : Method::in_workspace;
     if (kernel.teams && arena_bytes <= max_shared_bytes)

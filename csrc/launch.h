@@ -25,7 +25,7 @@ struct Operand {
   bool shared;             // all batch strides are zero
   bool aligned;            // plain, and at a multiple of the size of an entry
   bool dense;              // aligned, and the blocks of successive batch entries touch
-  bool in_lanes;           // a field that lies as cpu/lane_layout.h says, whatever its strides
+  bool in_lanes;  // a field that lies as cpu/lattice/lane_layout.h says, whatever its strides
 };
 
 // The sites of a lattice at which a kernel runs. `paired` is all of them, but with a field in lanes
@@ -39,14 +39,22 @@ struct Launch {
   int lattice_axes;  // this many trailing batch axes are periodic
   Sites sites;
   int n;                   // matrix size
-  int option;              // the kernel says what it means
+  int options;             // a bit for each that the kernel names
   const Program* program;  // for a programmed kernel, in the host's memory
-  int operand_count;
+  int operand_count, first_output;
   Operand operands[max_operands];
   // So many sites at the start and end of each lattice axis need no results, and may be left out.
   int margins[max_lattice_axes][2];
 
   constexpr bool has(int operand) const { return operands[operand].data; }
+  template <class Option>
+  constexpr int number(Option last) const {
+    return options >> static_cast<int>(last);
+  }
+  template <class Option>
+  constexpr bool is_set(Option flag) const {
+    return number(flag) & 1;
+  }
   constexpr bool has_one_parity() const { return sites == Sites::even || sites == Sites::odd; }
 };
 

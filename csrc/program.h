@@ -16,8 +16,9 @@ struct Neighbour {
 };
 static_assert(sizeof(Neighbour) == 24);
 
-// A matrix, or a number, which is a block of one entry. After the launch's last operand comes one
-// for the slots: the matrices that a site keeps for itself while its program runs.
+// A block of N x N entries, of N for a vector, or of one for a number. After the launch's last
+// operand comes one for the slots: the matrices that a site keeps for itself while its program
+// runs. Each has room for N vectors.
 struct Source {
   int16_t steps[max_lattice_axes];
   int32_t block;
@@ -25,6 +26,7 @@ struct Source {
   uint8_t operand;
   bool adjoint;   // for a number, its conjugate
   bool is_ahead;  // whether the same of the next site is still to be brought into the cache
+  bool is_vector;
 };
 
 // Here right[k] is k blocks after `right`, and to[k] after the target, for k < count.
@@ -47,6 +49,7 @@ struct Instruction {
   bool continues;    // adds to the matrix of the instruction before, which need not be stored yet
 
   constexpr bool makes_numbers() const { return operation >= Operation::overlaps; }
+  constexpr bool makes_vectors() const { return right.is_vector && !left.is_vector; }
 };
 static_assert(sizeof(Instruction) == 64);
 

@@ -25,7 +25,8 @@ struct Version {
 
 struct Kernel {
   const char* name;
-  const char* header;   // which defines it
+  const char* header;  // which defines it
+  const char *operand_names, *option_names;
   Version versions[4];  // indexed by Dtype
 };
 

@@ -12,7 +12,7 @@ ROOT = Path(__file__).resolve().parent.parent
 
 # From the bottom. Folders on one line may not use each other.
 PYTHON = ["_C _version", "_runtime", "linalg", "_functions", "su", "lattice", "nn io"]
-PYTHON += ["_former_modules _trials", "__init__", "_cli", "__main__"]
+PYTHON += ["_released _trials", "__init__", "_cli", "__main__"]
 NATIVE = ["core/limits", "core/numbers", "core/matrices", "core/functions", "core/lattice"]
 NATIVE += [
     "program",
@@ -95,7 +95,7 @@ def test_dependencies_point_down(read, layers):
     "statement",
     [
         "from .. import lattice",
-        "from ..lattice._field import Field",
+        "from ..lattice._fields import Field",
         "from .. import expm",
         "import torch_chexp",
         "def late():\n    from torch_chexp.nn import Expm",

@@ -1,6 +1,7 @@
 from torch import Tensor
 
 max_axes: int
+sites: dict[str, int]
 max_cpu_size: int
 max_cuda_size: int
 max_cayley_hamilton_size: int
@@ -17,7 +18,7 @@ class Launcher:
         self,
         inputs: tuple[Tensor | None, ...],
         outputs: tuple[Tensor | None, ...],
-        option: int,
+        options: int,
         own_axes: int,
         lattice: tuple[object, ...],
         stream: int,
@@ -26,6 +27,7 @@ class Launcher:
         /,
     ) -> None: ...
 
+def kernel_parameters() -> dict[str, tuple[str, str]]: ...
 def gpu_kernels() -> list[tuple[str, str, int, int, int]]: ...
 def cpu_targets() -> list[str]: ...
 def prepare_pages(address: int, bytes: int, /) -> None: ...
@@ -40,7 +42,7 @@ def run(
     dtype: int,
     inputs: tuple[Tensor | None, ...],
     outputs: tuple[Tensor | None, ...],
-    option: int,
+    options: int,
     own_axes: int,
     lattice: tuple[object, ...],
     /,

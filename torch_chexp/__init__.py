@@ -4,8 +4,9 @@ The method is from T. Rindlisbacher, "Evaluating matrix power series with the Ca
 theorem", arXiv:2404.07704.
 """
 
-from . import _former_modules, io, lattice, linalg, nn, su
+from . import _released as _released  # it registers itself
 from . import _trials as _trials  # it registers itself
+from . import io, lattice, linalg, nn, su
 from ._functions.cayley_hamilton import CayleyHamilton
 from ._functions.exponential import expm, expm_frechet, expm_su
 from ._functions.logarithm import logm_su
@@ -38,4 +39,4 @@ __all__ = [
     "su",
 ]
 _publish(__name__, __all__)
-_former_modules.register()
+_released.modules.register()

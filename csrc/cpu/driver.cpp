@@ -2,14 +2,14 @@
 #include <algorithm>
 
 #include "cpu/interrupt.h"
+#include "cpu/lane_pair.h"
+#include "cpu/lattice/program_stencil.h"
+#include "cpu/lattice/stencil.h"
 #include "cpu/memory.h"
 #include "cpu/prefetcher.h"
-#include "cpu/program_stencil.h"
 #include "cpu/registration.h"
-#include "cpu/stencil.h"
 #include "cpu/threads.h"
 #include "cpu/tile.h"
-#include "cpu/twin.h"
 
 #include CHEXP_KERNELS
 
@@ -114,14 +114,14 @@ struct CpuKernel {
 
   template <class S>
   static CHEXP_OUTLINE void run_tiles(S n, const Launch& launch, int64_t begin, int64_t end) {
-    constexpr bool twins = is_complex<Entry> && S::fixed && S::capacity <= K::max_twin;
-    Tile<R, 1 + twins> tile(launch);
+    constexpr bool paired = is_complex<Entry> && S::fixed && S::capacity <= K::max_paired;
+    Tile<R, 1 + paired> tile(launch);
     // Each pair of tiles belongs to the thread that has its first.
-    for (int64_t index = begin + (twins & begin); index < end; index += 1 + twins) {
+    for (int64_t index = begin + (paired & begin); index < end; index += 1 + paired) {
       n.checkpoint();
       tile.move_to(index * width);
       tile.prefetch_next(n.thread->prefetcher);
-      K::template run<std::conditional_t<twins, Complex<Twin<Simd<R>>>, T>>(n, tile);
+      K::template run<std::conditional_t<paired, Complex<LanePair<Simd<R>>>, T>>(n, tile);
     }
   }
 
@@ -139,18 +139,12 @@ struct CpuKernel {
     K::template run<T>(n, stencil);
   }
 
-  static auto stencil_for(const Sweep& sweep, const Sweep::Pass& pass, Scratch& scratch) {
-    if constexpr (K::programmed)
-      return ProgramStencil<R>(sweep, pass, scratch);
-    else
-      return Stencil<R>(sweep, pass, K::first_output, scratch);
-  }
-
   static void run_sites(const Sweep& sweep, const Sweep::Pass& pass, int64_t begin, int64_t end,
                         Interrupt* interrupt) {
     ThreadState thread(interrupt);
     const OtherSize n{sweep.launch.n, &thread};
-    auto stencil = stencil_for(sweep, pass, thread.scratch);
+    std::conditional_t<K::programmed, ProgramStencil<R>, Stencil<R>> stencil(sweep, pass,
+                                                                             thread.scratch);
     const auto run_fixed = [&](auto size) { run_site(n.as(size), stencil); };
     bool along_row = false, row_is_prepared = false;
     for (Sweep::Cursor cursor(sweep, pass, begin); begin < end; ++begin) {

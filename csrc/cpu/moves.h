@@ -1,5 +1,5 @@
 // Moves arrays between an operand and lanes. Lane k has its array at base + offsets[k].
-// The array's numbers are `Step` vectors apart, as they are in twin lanes.
+// The array's numbers are `Step` vectors apart, as they are in a LanePair.
 #pragma once
 
 #include "cpu/transpose.h"

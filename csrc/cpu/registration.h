@@ -19,6 +19,8 @@ template <template <class, class> class Backend, class K>
 constexpr Kernel table_entry(const char* header) {
   return {K::name,
           header,
+          K::operand_names,
+          K::option_names,
           {version_of<Backend, K, float, K::takes_real>(),
            version_of<Backend, K, double, K::takes_real>(),
            version_of<Backend, K, Complex<float>, K::takes_complex && K::single>(),

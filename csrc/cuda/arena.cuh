@@ -10,7 +10,8 @@
 namespace chexp::CHEXP_TARGET {
 
 // The memory of kernel K for one batch entry, used as a stack. Counting it in matrices and vectors
-// makes each place a constant, so the compiler can prove that K::room is enough and drop the trap.
+// makes each place a constant, so the compiler can prove that K::scratch_size is enough and drop
+// the trap.
 template <class K, class T, int N>
 class Arena {
  public:
@@ -34,8 +35,8 @@ class Arena {
   }
 
  private:
-  static constexpr int max_half_matrices = int(2 * K::room.matrices);
-  static constexpr int max_half_vectors = int(2 * K::room.vectors);
+  static constexpr int max_half_matrices = int(2 * K::scratch_size.matrices);
+  static constexpr int max_half_vectors = int(2 * K::scratch_size.vectors);
 
   T* const memory_;
   int half_matrices_ = 0, half_vectors_ = 0;

@@ -12,7 +12,7 @@ struct Piece {
 };
 
 // Some instructions, at the same few sites of some lattices. No two of them share a partial sum.
-struct Passage {
+struct Chunk {
   static constexpr int capacity = 34;
 
   Instruction instructions[capacity];
@@ -24,6 +24,6 @@ struct Passage {
   int64_t end;  // the sites of all its lattices
   char* workspace;
 };
-static_assert(sizeof(Launch) + sizeof(Passage) <= 4096);  // what any card takes as arguments
+static_assert(sizeof(Launch) + sizeof(Chunk) <= 4096);  // what any card takes as arguments
 
 }  // namespace chexp

@@ -33,11 +33,11 @@ class InContext {
   bool is_pushed_;
 };
 
-// Calls start(passage) until the program has run at every site. Partial sums run along the first
+// Calls start(chunk) until the program has run at every site. Partial sums run along the first
 // axes, so those that are apart belong to a stretch of successive sites.
 template <class F>
-void for_passages(const Launch& launch, const Placement& placement, int64_t slot_bytes,
-                  int64_t most, const F& start) {
+void for_chunks(const Launch& launch, const Placement& placement, int64_t slot_bytes, int64_t most,
+                const F& start) {
   const Program& program = *launch.program;
   if (program.slots)
     most = std::min(most, placement.workspace_bytes / (program.slots * slot_bytes));
@@ -51,20 +51,20 @@ void for_passages(const Launch& launch, const Placement& placement, int64_t slot
   }
   const int64_t lattices = launch.count / volume;
   if (launch.has_one_parity()) volume /= 2, stretch /= 2;  // such a launch has no partial sums
-  Passage passage{};
-  passage.slots = program.slots, passage.by_lattice = program.by_lattice;
-  passage.workspace = placement.workspace;
+  Chunk chunk{};
+  chunk.slots = program.slots, chunk.by_lattice = program.by_lattice;
+  chunk.workspace = placement.workspace;
   const int64_t together = std::max<int64_t>(most / stretch, 1);
   for (int64_t lattice = 0; lattice < lattices; lattice += together) {
-    for (int64_t site = 0; site < volume; site += passage.sites) {
-      passage.first_lattice = lattice, passage.first_site = site;
-      passage.sites = std::min(most, stretch - site % stretch);
-      passage.end = passage.sites * std::min(together, lattices - lattice);
-      passage.sums_have_begun = site >= stretch;
-      for (int done = 0; done < program.length; done += passage.length) {
-        passage.length = std::min(program.length - done, int{Passage::capacity});
-        std::copy_n(program.instructions().begin + done, passage.length, passage.instructions);
-        start(passage);
+    for (int64_t site = 0; site < volume; site += chunk.sites) {
+      chunk.first_lattice = lattice, chunk.first_site = site;
+      chunk.sites = std::min(most, stretch - site % stretch);
+      chunk.end = chunk.sites * std::min(together, lattices - lattice);
+      chunk.sums_have_begun = site >= stretch;
+      for (int done = 0; done < program.length; done += chunk.length) {
+        chunk.length = std::min(program.length - done, int{Chunk::capacity});
+        std::copy_n(program.instructions().begin + done, chunk.length, chunk.instructions);
+        start(chunk);
       }
     }
   }
@@ -108,7 +108,7 @@ void Launcher::run(const Launch& launch, const Placement& placement) const {
                                 shared_bytes(), placement.stream, arguments, nullptr));
   };
   int64_t most = int64_t{std::numeric_limits<int>::max()} * plan_.entries_per_block;
-  if (kernel_.programmed) return for_passages(launch, placement, workspace_bytes(), most, start);
+  if (kernel_.programmed) return for_chunks(launch, placement, workspace_bytes(), most, start);
   if (workspace_bytes()) most = std::min(most, placement.workspace_bytes / workspace_bytes());
   if (most < 1) throw std::invalid_argument("torch_chexp: too little workspace");
   const int64_t entries = kernel_.one_parity ? launch.count / 2 : launch.count;

@@ -76,7 +76,7 @@ extern "C" __global__ void __launch_bounds__(
     GpuPlan(footprint_of<Chosen, Entry>(), CHEXP_SIZE).threads_per_block, 1)
     CHEXP_SYMBOL(
         const __grid_constant__ Launch launch,
-        const __grid_constant__ std::conditional_t<Chosen::programmed, Passage, Piece> part) {
+        const __grid_constant__ std::conditional_t<Chosen::programmed, Chunk, Piece> part) {
   run_block<Chosen, Entry, CHEXP_SIZE>(launch, part);
 }
 

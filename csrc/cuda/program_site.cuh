@@ -1,4 +1,5 @@
-// The `io` of a programmed kernel on the GPU, for one site; see kernels/paths.h.
+// The `io` of a programmed kernel on the GPU, for one site; see kernels/lattice/paths.h. A vector
+// is the first column of a matrix whose other columns are zero.
 //
 // The instructions come as arguments of the launch, so that nothing is copied and a graph can
 // capture it. A longer program takes several launches, between which its slots stay in the
@@ -13,15 +14,15 @@ namespace chexp::CHEXP_TARGET {
 template <class S>
 class ProgramSite {
  public:
-  // `index` counts through the sites of the passage. The launch has at most one batch axis.
-  CHEXP_INLINE ProgramSite(const Launch& launch, const Passage& passage, S n, int64_t index)
+  // `index` counts through the sites of the chunk. The launch has at most one batch axis.
+  CHEXP_INLINE ProgramSite(const Launch& launch, const Chunk& chunk, S n, int64_t index)
       : launch_(launch),
-        passage_(passage),
+        chunk_(chunk),
         n_(n),
         index_(index),
-        lattice_(passage.first_lattice + index / passage.sites) {
+        lattice_(chunk.first_lattice + index / chunk.sites) {
     const bool one_parity = launch.has_one_parity();
-    int64_t rest = (passage.first_site + index % passage.sites) << one_parity;
+    int64_t rest = (chunk.first_site + index % chunk.sites) << one_parity;
     for_index(Fixed<max_lattice_axes>(), [&](int back) {
       const int mu = max_lattice_axes - 1 - back;
       x_[mu] = 0;
@@ -36,16 +37,18 @@ class ProgramSite {
   }
 
   CHEXP_INLINE Instructions instructions() const {
-    return {passage_.instructions, passage_.instructions + passage_.length};
+    return {chunk_.instructions, chunk_.instructions + chunk_.length};
   }
 
   template <class T>
   CHEXP_INLINE void read(Matrix<T, S>& matrix, const Source& source, int k, bool adjoint) const {
-    const Entries<T> from = locate<T>(source.operand, source.block + k, steps_of(source));
-    const int64_t down = adjoint ? from.pitch : from.pitch * n_,
-                  across = adjoint ? from.pitch * n_ : from.pitch;
+    const int columns = source.is_vector ? 1 : n_;
+    const Entries<T> from = locate<T>(source.operand, source.block + k, columns, steps_of(source));
+    const int64_t down = adjoint ? from.pitch : from.pitch * columns,
+                  across = adjoint ? from.pitch * columns : from.pitch;
     fill(matrix, [&](int i, int j) {
-      const T entry = from.first[i * down + j * across];
+      const T entry =
+          (adjoint ? i : j) < columns ? from.first[i * down + j * across] : constant<T>(0);
       return T(entry.re, adjoint ? -entry.im : entry.im);
     });
   }
@@ -57,22 +60,28 @@ class ProgramSite {
 
   template <class T>
   CHEXP_INLINE void open(Matrix<T, S>& sum, const Instruction& step) const {
-    const Entries<T> from = locate<T>(step.target_operand, step.target_block, no_steps);
-    fill_flat(
-        sum, [&](int k) { return step.accumulates ? from.first[k * from.pitch] : constant<T>(0); });
+    const int columns = step.makes_vectors() ? 1 : n_;
+    const Entries<T> from = locate<T>(step.target_operand, step.target_block, columns, no_steps);
+    fill(sum, [&](int i, int j) {
+      const bool is_kept = step.accumulates && j < columns;
+      return is_kept ? from.first[(i * columns + j) * from.pitch] : constant<T>(0);
+    });
   }
 
   template <class T>
   CHEXP_INLINE void close(const Matrix<T, S>& sum, const Instruction& step) const {
-    const Entries<T> to = locate<T>(step.target_operand, step.target_block, no_steps);
-    share_flat(n_, [&](int k) { to.first[k * to.pitch] = sum.data[k]; });
+    const int columns = step.makes_vectors() ? 1 : n_;
+    const Entries<T> to = locate<T>(step.target_operand, step.target_block, columns, no_steps);
+    share_entries(n_, [&](int i, int j) {
+      if (j < columns) to.first[(i * columns + j) * to.pitch] = sum(i, j);
+    });
   }
 
   template <class T>
   CHEXP_INLINE void put_number(const Instruction& step, int k, const T& value) const {
     T* const to = in_operand<T>(step.target_operand, step.target_block + k, no_steps);
-    const bool is_sum = passage_.by_lattice >> step.target_operand & 1;
-    const bool adds = step.accumulates || (is_sum && passage_.sums_have_begun);
+    const bool is_sum = chunk_.by_lattice >> step.target_operand & 1;
+    const bool adds = step.accumulates || (is_sum && chunk_.sums_have_begun);
     alone(n_, [&] { *to = adds ? *to + value : value; });
   }
 
@@ -108,17 +117,17 @@ class ProgramSite {
 
   // Neighbouring threads have their entries of a slot side by side.
   template <class T, class F>
-  CHEXP_INLINE Entries<T> locate(int operand, int block, const F steps) const {
+  CHEXP_INLINE Entries<T> locate(int operand, int block, int columns, const F steps) const {
     if (operand < launch_.operand_count) return {in_operand<T>(operand, block, steps), 1};
-    T* const slots = reinterpret_cast<T*>(global(passage_.workspace));
+    T* const slots = reinterpret_cast<T*>(global(chunk_.workspace));
     if constexpr (S::team)
-      return {slots + (index_ * passage_.slots + block) * n_ * n_, 1};
+      return {slots + (index_ * chunk_.slots * n_ + block * columns) * n_, 1};
     else
-      return {slots + passage_.end * block * n_ * n_ + index_, passage_.end};
+      return {slots + chunk_.end * block * columns * n_ + index_, chunk_.end};
   }
 
   const Launch& launch_;
-  const Passage& passage_;
+  const Chunk& chunk_;
   const S n_;
   const int64_t index_, lattice_;
   int x_[max_lattice_axes];

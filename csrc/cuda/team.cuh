@@ -67,7 +67,7 @@ struct Team {
   }
 };
 
-// The size of the matrix and the vector of Room::adjoint. It has no sums over rows.
+// The size of the matrix and the vector of ScratchSize::adjoint. It has no sums over rows.
 template <int N>
 struct AdjointSize : Team<N> {
   static constexpr bool fixed = false, team = true;

@@ -1,8 +1,8 @@
 // What a back end needs to know of a kernel.
 //
 // A kernel is a struct with a `name` and a function template run<T>(n, io), for entries T and size
-// n. An enum names its operands, in the order in which Python passes them. It reaches them through
-// `io`:
+// n. It names its operands and options with the two macros below, and Python passes them by those
+// names. It reaches them through `io`:
 //
 //   io.load(operand, array, block = 0)         a Matrix, Vector or Symmetric
 //   io.store(operand, array, block = 0)
@@ -20,10 +20,21 @@
 #include "core/matrices/matrix.h"
 #include "gpu_plan.h"
 
+// The inputs are called in_..., and come before the outputs, which are called out_....
+#define CHEXP_OPERANDS(...)      \
+  enum Operands { __VA_ARGS__ }; \
+  static constexpr const char* operand_names = #__VA_ARGS__
+
+// Each is a flag, but the last may be a whole number.
+#define CHEXP_OPTIONS(...)           \
+  enum class Option { __VA_ARGS__ }; \
+  static constexpr const char* option_names = #__VA_ARGS__
+
 namespace chexp::CHEXP_TARGET {
 
 // Defaults, which a kernel may override.
 struct KernelTraits {
+  static constexpr const char *operand_names = "", *option_names = "";
   static constexpr bool takes_real = false;  // has versions for real entries
   static constexpr bool takes_complex = true;
   static constexpr bool single = true;  // has single-precision versions
@@ -33,7 +44,7 @@ struct KernelTraits {
   static constexpr int more_fixed_if_single = 0;  // on the GPU, where those take half the registers
   // Complex matrices of fixed sizes up to this go two tiles at a time on the CPU. Such a kernel
   // only loads and stores whole arrays.
-  static constexpr int max_twin = 0;
+  static constexpr int max_paired = 0;
   // Whether a team takes each matrix of another size on the GPU, in shared memory. Otherwise one
   // thread does, in a workspace.
   static constexpr bool teams = true;
@@ -45,8 +56,8 @@ struct KernelTraits {
   static constexpr bool programmed = false;
 };
 
-// A batch entry is a site, and a block of an operand a link. Such a kernel names its
-// `first_output`, and must store to every block of an output that is not in lanes.
+// A batch entry is a site, and a block of an operand a link. Such a kernel must store to every
+// block of an output that is not in lanes.
 struct LatticeTraits : KernelTraits {
   static constexpr bool on_lattice = true;
   static constexpr int max_fixed_on_gpu = 3, cost = 40;
@@ -68,9 +79,15 @@ struct KernelList {};
 template <class K, class T>
 constexpr Footprint footprint_of() {
   const int max_fixed = K::max_fixed_on_gpu + is_single<Real<T>> * K::more_fixed_if_single;
-  return {
-      K::room,  sizeof(T),     sizeof(Real<T>), max_fixed,    K::cpu_only ? 0 : K::max_size_on_gpu,
-      K::teams, K::on_lattice, K::one_parity,   K::programmed};
+  return {K::scratch_size,
+          sizeof(T),
+          sizeof(Real<T>),
+          max_fixed,
+          K::cpu_only ? 0 : K::max_size_on_gpu,
+          K::teams,
+          K::on_lattice,
+          K::one_parity,
+          K::programmed};
 }
 
 }  // namespace chexp::CHEXP_TARGET

@@ -10,7 +10,7 @@ from catalogue import close, real_view
 
 import torch_chexp as ch
 from torch_chexp import lattice
-from torch_chexp.lattice import _adaptive_flow
+from torch_chexp.lattice._smearing import gradient_flow as _adaptive_flow
 
 large = pytest.mark.large
 

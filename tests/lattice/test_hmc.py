@@ -8,7 +8,7 @@ from catalogue import close
 
 import torch_chexp as ch
 from torch_chexp import lattice
-from torch_chexp.lattice._hmc import integrate
+from torch_chexp.lattice._sampling.hmc import integrate
 
 
 def smeared_action(U):

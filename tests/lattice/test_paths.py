@@ -15,7 +15,7 @@ from references import eps
 import torch_chexp as ch
 from torch_chexp import lattice
 from torch_chexp._runtime import native
-from torch_chexp.lattice._paths import launch
+from torch_chexp.lattice._stencil import programmed
 
 large = pytest.mark.large
 
@@ -140,7 +140,7 @@ def test_the_work_of_a_gradient_is_linear_in_the_length():
     def instructions(legs):
         path = [list(leg) for leg in random_path(random.Random(0), 4, legs)]
         plan = f'["sums", [[{path}]], 1]|["gradient", 0, [0]]'
-        programs, _ = launch.programs(plan, ((4,), (1,)), (8, 8, 8, 8), 3)
+        programs, _ = programmed.programs(plan, ((4,), (1,)), (8, 8, 8, 8), 3)
         return sum(len(program.code) for program in programs)
 
     assert instructions(400) < 10 * instructions(50)
@@ -288,7 +288,7 @@ def test_gradients_have_the_same_bits_for_any_threads(shape):
 def test_little_room_for_slots_and_partial_sums(n, kernels, monkeypatch):
     monkeypatch.setattr(native.gpu, "_MAX_WORKSPACE_BYTES", 1000 * n * n)
     for name in "_SUMS_ON_GPU", "_SUMS_PER_SITE", "_LEAST_SUMS":
-        monkeypatch.setattr(launch, name, 2)
+        monkeypatch.setattr(programmed, name, 2)
     U, W = sample(3, 3, 5, 2, n=n), sample(3, 3, 5, 2, n=n)
     for weight in samples.gaussian(1, 3, 2), samples.gaussian(4, 3, 2):
         compare(lambda m, U, W, w: m.transport(U, W, PATHS[1:4], w), U, W, weight)
@@ -296,12 +296,12 @@ def test_little_room_for_slots_and_partial_sums(n, kernels, monkeypatch):
 
 @pytest.mark.parametrize("extents", [(7, 2, 2), (2, 2, 7), (2, 7, 2)])
 def test_a_long_axis_among_those_of_a_partial_sum(extents, kernels, monkeypatch):
-    monkeypatch.setattr(launch, "_SUMS_ON_GPU", 1)
-    monkeypatch.setattr(launch, "_LEAST_SUMS", 5)
+    monkeypatch.setattr(programmed, "_SUMS_ON_GPU", 1)
+    monkeypatch.setattr(programmed, "_LEAST_SUMS", 5)
     A, B = sample(*extents, 2), sample(*extents, 3)
     compare(lambda m, A, B, w: m.bilinear(A, B, w), A, B, samples.gaussian(9, 2, 3))
     # A race on the CPU seldom shows, so look at what would cause it.
-    sums = launch._partial_sums(A, 3, count=54, most=54)[0]
+    sums = programmed._partial_sums(A, 3, count=54, most=54)[0]
     is_summed = [size == 1 for size in sums.shape[:3]]
     assert is_summed == sorted(is_summed, reverse=not native.is_for_cpu(A))
 

@@ -12,7 +12,7 @@ from torch.distributed.tensor import DTensor, Replicate, Shard
 import torch_chexp as ch
 from torch_chexp import lattice
 from torch_chexp._runtime import native
-from torch_chexp._runtime.agreement import same_graph
+from torch_chexp._runtime.distributed.agreement import same_graph
 from torch_chexp._runtime.operators import OPERATORS
 
 pytestmark = pytest.mark.slow
@@ -336,7 +336,7 @@ def check_operators():
             derivatives(CALLS[name], spread(U), s, -3, spread, orders=1)
         same_graph(torch.empty(0), "plaquette", "10", "")
     calls = dict(recorder.calls)
-    for overload in (x.overloads[0] for x in OPERATORS if x.waits.for_ranks):
+    for overload in (x.overloads[0] for x in OPERATORS if x.collective):
         args = tuple(x.detach() if isinstance(x, torch.Tensor) else x for x in calls[overload])
         torch.library.opcheck(overload, args, test_utils=("test_schema", "test_faketensor"))
 

@@ -5,8 +5,9 @@ import samples
 import torch
 from catalogue import close
 
-from torch_chexp.linalg._determinant import log_abs_det
 from torch_chexp.linalg._inverse import inverse
+
+log_abs_det = torch.ops.torch_chexp.log_abs_det
 
 
 def check(ours, theirs, *inputs):

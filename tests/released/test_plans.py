@@ -7,7 +7,7 @@ import samples
 import torch
 from catalogue import close
 
-from torch_chexp.lattice._paths import plans
+from torch_chexp.lattice._stencil import plans
 
 PATH, LOOP = [(0, 1), (1, -2)], plain.rectangle(0, 1, 1, 1)
 

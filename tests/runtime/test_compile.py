@@ -164,8 +164,8 @@ def test_opcheck_of_every_operator(monkeypatch):
             (gradient,) = torch.autograd.grad(y.square().sum(), x, create_graph=True)
             torch.autograd.grad(real_view(gradient).square().sum(), x)
     called = {overload for overload, _ in recorder.calls}
-    operators = [x for x in OPERATORS if not x.waits.for_ranks]  # see lattice/test_split.py
-    assert not [each.signature.name for each in operators if called.isdisjoint(each.overloads)]
+    operators = [x for x in OPERATORS if not x.collective]  # see lattice/test_split.py
+    assert not [each.name for each in operators if called.isdisjoint(each.overloads)]
     calls = {
         overload: next(args for used, args in recorder.calls if used in operator.overloads)
         for operator in operators

@@ -10,15 +10,15 @@ import torchgen
 from catalogue import close, every_function
 from recording import Recorder
 
-from torch_chexp._runtime import native, operators
+from torch_chexp._runtime import native, torch_internals
 from torch_chexp.linalg import _portable
 
 
 def run_under(mode, f, x, monkeypatch):
     """The value and a gradient, with `mode` seeing inside the package's operators."""
-    monkeypatch.setattr(operators.internals, "can_skip_dispatcher", lambda args: True)
+    monkeypatch.setattr(torch_internals, "can_skip_dispatcher", lambda args: True)
     x = x.detach().requires_grad_()
-    with native.forced("portable"), mode, operators.internals.honouring_view_bits():
+    with native.forced("portable"), mode, torch_internals.honouring_view_bits():
         value = f.call(x)
         return value.detach(), torch.autograd.grad(value, x, value.detach() + 1)[0]
 

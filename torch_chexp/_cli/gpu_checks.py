@@ -12,6 +12,7 @@ from torch import Tensor
 from .._runtime.gpu import compiling, kernels, variants
 from .._runtime.gpu.errors import UnusableKernel
 from .._runtime.gpu.variants import Variant
+from .._runtime.torch_internals import busy_wait
 from .._trials.comparison import fault_of
 
 
@@ -33,7 +34,10 @@ def _on_side_stream(device: torch.device, launch: Callable[[], None], inputs: li
     restore, stream = _emptied(inputs), torch.cuda.Stream(device)
     torch.cuda.synchronize(device)
     with torch.cuda.stream(stream):
-        torch.cuda._sleep(2_000_000)  # about a millisecond
+        if busy_wait:
+            busy_wait(2_000_000)  # about a millisecond
+        else:
+            torch.ones(1 << 22, device=device).sort()
         restore()
         launch()
     stream.synchronize()

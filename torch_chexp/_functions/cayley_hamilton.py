@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._runtime import checks, native
-from .._runtime.autograd import rules_from
-from .._runtime.indices import locate
-from .._runtime.operators import Operator, constant_for
+from .._runtime import checks
+from .._runtime.constants import constant_for
+from .._runtime.distributed.indices import locate
+from .._runtime.operators import Kind, Launch, Launches, Operator, Rules, launch
 from ..linalg._inverse import inverse
 from ..linalg._products import times, trace
 from .polynomial import polynomials
@@ -25,21 +25,18 @@ def _leverrier(A: Tensor) -> Tensor:
     return torch.cat(c[::-1], -1)
 
 
-def _characteristic_polynomial(A: Tensor) -> Tensor:
-    checks.agree("characteristic_polynomial", A)
-    if not native.supports(A, "characteristic_polynomial"):
-        return checks.nan_unless(checks.finite(A)[..., 0], _leverrier(A))
-    c = A.new_empty(A.shape[:-1], dtype=torch.complex128)
-    native.run("characteristic_polynomial", (A.to(c.dtype),), (c,))
-    return c.to(A.dtype)
+def _fill_in_double(A: Tensor, result: Tensor) -> None:
+    c = result.to(torch.complex128)
+    launch("characteristic_polynomial", a=A.to(c.dtype), out_polynomial=c)
+    result.copy_(c)
 
 
 characteristic_polynomial = Operator(
-    "characteristic_polynomial(Tensor A) -> Tensor",
-    _characteristic_polynomial,
-    lambda A: A.new_empty(A.shape[:-1]),
+    "characteristic_polynomial(Matrix A) -> Vector polynomial",
+    Launches(_fill_in_double, "characteristic_polynomial"),
+    portable=lambda A: checks.nan_unless(checks.finite(A)[..., 0], _leverrier(A)),
+    derivative=Rules(composite=_leverrier),
 )
-characteristic_polynomial.differentiate(rules_from(_leverrier))
 
 
 def _times_x(h: Tensor, c: Tensor, term: Tensor, dim: int = -1) -> Tensor:
@@ -58,27 +55,17 @@ def _composite_reduce(c: Tensor, coefficients: Tensor) -> tuple[Tensor, Tensor]:
     return r, d
 
 
-def _allocate_reduced(c: Tensor, _: Tensor) -> tuple[Tensor, Tensor]:
-    return c.new_empty(c.shape), c.new_empty((*c.shape, c.shape[-1]))
-
-
-def _reduce(c: Tensor, coefficients: Tensor) -> tuple[Tensor, Tensor]:
-    r, d = _allocate_reduced(c, coefficients)
-    checks.agree("reduce", d, (coefficients, (*c.shape[:-1], coefficients.shape[-1])))
-    if native.supports(c, "reduce"):
-        native.run("reduce", (c, native.resolved(coefficients)), (r, d), own_axes=1)
-        return r, d
-    results = _composite_reduce(c, coefficients)
-    return r.copy_(results[0]), d.copy_(results[1])
-
-
 reduce = Operator(
-    "reduce(Tensor c, Tensor coefficients) -> (Tensor, Tensor)",
-    _reduce,
-    _allocate_reduced,
+    "reduce(Tensor c, Row coefficients) -> (Tensor remainder, Square differential)",
+    Launch("reduce", polynomial="c"),
+    portable=_composite_reduce,
+    derivative=Rules(composite=_composite_reduce),
+    kinds={
+        "Row": Kind(lambda c, r: (*c.shape[:-1], r.shape[-1])),
+        "Square": Kind(lambda c, _: (*c.shape, c.shape[-1])),
+    },
     own_axes=1,
 )
-reduce.differentiate(rules_from(_composite_reduce))
 
 
 class CayleyHamilton:

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from .._runtime import checks
-from .._runtime.indices import Index
+from .._runtime.distributed.indices import Index
 from ..linalg._products import times
 
 DOUBLE_EPSILON = 2.0**-52

@@ -5,18 +5,18 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._runtime import checks, native
+from .._runtime import checks
 from .._runtime import torch_internals as internals
-from .._runtime.autograd import Call, Rules, rules_from
-from .._runtime.operators import Operator, like_first
-from .._runtime.tracing import traceable
-from .._runtime.waiting import if_portable
+from .._runtime.operators import Call, Kind, Launch, Operator, Rules
+from .._runtime.operators.tracing import traceable
 from ..linalg._products import adjoint as dagger
 from ..linalg._projection import project
 from ..linalg._trivial_group import warn_if_trivial
 from .higher_order import second_derivative
 from .portable_exponential import cache_shape
 from .portable_exponential import exponential as portable_exponential
+
+CACHE = {"Cache": Kind(cache_shape)}
 
 
 class Exponential:
@@ -28,60 +28,42 @@ class Exponential:
     """
 
     def __init__(self, name: str, projection: Callable[[Tensor], Tensor]) -> None:
-        self.name, self.projection = name, projection
-        self._derivative_kernel = f"{name}_derivative"
-        self.value = Operator(f"{name}(Tensor A) -> Tensor", self._value, waits=if_portable(name))
+        self.projection = projection
         self.forward = Operator(
-            f"{name}_forward(Tensor A) -> (Tensor, Tensor)",
-            self._forward,
-            self._allocate,
-            waits=if_portable(name),
+            f"{name}_forward(Matrix A) -> (Matrix value, Cache cache)",
+            Launch(name),
+            portable=lambda A: (portable_exponential(projection(A)), A.new_zeros(())),
+            portable_synchronises=True,
+            derivative=Rules(self._forward_vjp, self._forward_jvp, has_cache=True),
+            kinds=CACHE,
+        )
+        self.value = Operator(
+            f"{name}(Matrix A) -> Matrix value",
+            Launch(name),
+            portable=lambda A: portable_exponential(projection(A)),
+            portable_synchronises=True,
+            derivative=self.forward,
         )
         self.derivative = Operator(
-            f"{name}_derivative(Tensor A, Tensor cache, Tensor E, bool adjoint) -> Tensor",
-            self._derivative,
-            waits=if_portable(name, self._derivative_kernel),
+            f"{name}_derivative(Matrix A, Cache cache, Matrix E, bool adjoint) -> Matrix derivative",
+            Launch(f"{name}_derivative", name, direction="E"),
+            portable=self._portable_derivative,
+            portable_synchronises=True,
+            derivative=Rules(self._derivative_vjp, self._derivative_jvp),
+            kinds=CACHE,
         )
         self.second = Operator(
-            f"{name}_second_derivative(Tensor A, Tensor E, Tensor F, bool adjoint) -> Tensor",
-            self._second,
-            waits=if_portable(f"{name}_second_derivative"),
+            f"{name}_second_derivative(Matrix A, Matrix E, Matrix F, bool adjoint) "
+            "-> Matrix derivative",
+            Launch(f"{name}_second_derivative", first="E", second="F"),
+            portable=self._composite_second,
+            portable_synchronises=True,
+            derivative=Rules(composite=self._composite_second),
         )
-        self.second.differentiate(rules_from(self._composite_second))
-        self.forward.differentiate(Rules(self._forward_vjp, self._forward_jvp, has_cache=True))
-        self.value.differentiate_through(self.forward)
-        self.derivative.differentiate(Rules(self._derivative_vjp, self._derivative_jvp))
 
-    @staticmethod
-    def _allocate(A: Tensor) -> tuple[Tensor, Tensor]:
-        return like_first(A), A.new_empty(*cache_shape(A))
-
-    def _value(self, A: Tensor) -> Tensor:
-        checks.agree(self.name, A)
-        if not native.supports(A, self.name):
-            return portable_exponential(self.projection(A))
-        result = like_first(A)
-        native.run(self.name, (A,), (result, None))
-        return result
-
-    def _forward(self, A: Tensor) -> tuple[Tensor, Tensor]:
-        checks.agree(self.name, A)
-        if not native.supports(A, self.name):
-            return self._value(A), A.new_zeros(cache_shape(A))
-        outputs = A.new_empty(*A.shape), A.new_empty(*cache_shape(A))
-        native.run(self.name, (A,), outputs)
-        return outputs
-
-    def _derivative(self, A: Tensor, cache: Tensor, E: Tensor, adjoint: bool) -> Tensor:
-        checks.agree(self.name, A, (cache, cache_shape(A)), (E, A.shape))
-        if not native.supports(A, self.name, self._derivative_kernel):
-            X = self.projection(A)
-            if adjoint:
-                return self.projection(portable_exponential(X.mH, E))
-            return portable_exponential(X, self.projection(E))
-        result = like_first(A)
-        native.run(self._derivative_kernel, (A, cache, E), (result,), option=adjoint)
-        return result
+    def _portable_derivative(self, A: Tensor, _cache: Tensor, E: Tensor, adjoint: bool) -> Tensor:
+        P = self.projection
+        return P(portable_exponential(P(A).mH, E)) if adjoint else portable_exponential(P(A), P(E))
 
     def _forward_jvp(self, call: Call, dA: Tensor) -> Tensor:
         return self.derivative(call.A, call.cache, dA, adjoint=False)
@@ -101,14 +83,6 @@ class Exponential:
         if adjoint:
             return P(second_derivative(frechet, dagger(P(A)), dagger(P(E)), F))
         return second_derivative(frechet, P(A), P(E), P(F))
-
-    def _second(self, A: Tensor, E: Tensor, F: Tensor, adjoint: bool) -> Tensor:
-        checks.agree(f"{self.name}_second_derivative", A, (E, A.shape), (F, A.shape))
-        result = like_first(A)
-        if not native.supports(A, f"{self.name}_second_derivative"):
-            return result.copy_(self._composite_second(A, E, F, adjoint))
-        native.run(f"{self.name}_second_derivative", (A, E, F), (result,), option=adjoint)
-        return result
 
     def _derivative_jvp(self, call: Call, dA: Tensor, _cache: Tensor, dE: Tensor) -> Tensor:
         A, cache, E, adjoint = call.A, call.cache, call.E, call.adjoint

@@ -27,12 +27,11 @@ def _typical_size(E: Tensor) -> Tensor:
 
 
 # A constant to every derivative. Unlike detach(), an operator also works on batched gradients.
-_size = Operator(
-    "typical_size(Tensor E) -> Tensor",
+_size: Operator = Operator(
+    "typical_size(Tensor E) -> RealFactor size",
     _typical_size,
-    lambda E: E.new_empty((*E.shape[:-2], 1, 1), dtype=E.dtype.to_real()),
+    derivative=lambda E: _size(E.detach()),
 )
-_size.differentiate(lambda E: _size(E.detach()))
 
 
 def second_derivative(

@@ -5,11 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from .._runtime import checks, native
-from .._runtime.autograd import Call, Rules
-from .._runtime.operators import Operator, like_first
-from .._runtime.tracing import traceable
-from .._runtime.waiting import if_checked_or_portable, if_portable
+from .._runtime import checks
+from .._runtime.operators import Call, Launch, Operator, Rules
+from .._runtime.operators.tracing import traceable
 from ..linalg._portable import argument, decompose, matmul
 from ..linalg._projection import project
 from .exponential import general, unitary
@@ -50,7 +48,7 @@ def portable_angles(U: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     return angles - excess, V, valid & (excess.abs() <= MAX_DEFECT)[..., None], U
 
 
-def _portable_logarithm(U: Tensor) -> Tensor:
+def _portable_logarithm(U: Tensor, _check: bool) -> Tensor:
     angles, V, valid, U = portable_angles(U)
     A = matmul(V * (1j * angles)[..., None, :], V.mH)
     # Near the identity the eigenvectors' absolute error would swamp a small logarithm.
@@ -80,30 +78,13 @@ def off_the_group(function: str, batch: Tensor, index: tuple[int, ...]) -> check
     )
 
 
-def _logarithm(U: Tensor, check: bool) -> Tensor:
-    checks.agree("logm_su", U)
-    A = like_first(U)
-    if native.supports(U, "logm_su"):
-        native.run("logm_su", (U,), (A,))
-    elif U.numel():
-        A.copy_(_portable_logarithm(U))
-    if check and (index := checks.first_failure(U, A)) is not None:
-        raise off_the_group("logm_su", U, index)
-    return A
-
-
-def _solve(A: Tensor, E: Tensor, adjoint: bool) -> Tensor:
-    checks.agree("expm_derivative_inverse", A, (E, A.shape))
-    result = like_first(A)
-    if native.supports(A, "expm_derivative_inverse"):
-        native.run("expm_derivative_inverse", (A, E), (result,), option=adjoint)
-        return result
+def _portable_solve(A: Tensor, E: Tensor, adjoint: bool) -> Tensor:
     finite = checks.finite(A) & checks.finite(E)
     angles, V = decompose(torch.linalg.eigh, torch.where(finite, A, 0) * (1j if adjoint else -1j))
     row, column = angles[..., :, None] / 2, angles[..., None, :] / 2
     gap = row - column  # not torch.sinc, which MPS lacks in older releases
     factor = torch.exp(-1j * (row + column)) * torch.where(gap == 0, 1, gap / gap.sin())
-    return result.copy_(checks.nan_unless(finite, matmul(V, matmul(V.mH, E, V) * factor, V.mH)))
+    return checks.nan_unless(finite, matmul(V, matmul(V.mH, E, V) * factor, V.mH))
 
 
 # Y = solve(A, E) is defined by L(A, Y) = E, with L the derivative of exp and A in su(N); `adjoint`
@@ -122,12 +103,13 @@ def _solve_vjp(call: Call, G: Tensor) -> tuple[Tensor | None, Tensor]:
     return -general.second(A, direction, gradient, adjoint=True), grad_E
 
 
-solve = Operator(
-    "expm_derivative_inverse(Tensor A, Tensor E, bool adjoint) -> Tensor",
-    _solve,
-    waits=if_portable("expm_derivative_inverse"),
+solve: Operator = Operator(
+    "expm_derivative_inverse(Matrix A, Matrix E, bool adjoint) -> Matrix solution",
+    Launch("expm_derivative_inverse", change="E"),
+    portable=_portable_solve,
+    portable_synchronises=True,
+    derivative=Rules(_solve_vjp, _solve_jvp, saves_result=True),
 )
-solve.differentiate(Rules(_solve_vjp, _solve_jvp, saves_result=True))
 
 
 # exp(A) = W gives L(A, dA) = dW, where W is the projection of U onto SU(N).
@@ -144,9 +126,13 @@ def _logarithm_vjp(call: Call, G: Tensor) -> tuple[Tensor]:
 
 
 logarithm = Operator(
-    "logm_su(Tensor U, bool check) -> Tensor", _logarithm, waits=if_checked_or_portable("logm_su")
+    "logm_su(Matrix U, bool check) -> Matrix logarithm",
+    Launch("logm_su"),
+    portable=_portable_logarithm,
+    portable_synchronises=True,
+    refusal=lambda index, U, _: off_the_group("logm_su", U, index),
+    derivative=Rules(_logarithm_vjp, _logarithm_jvp, saves_result=True),
 )
-logarithm.differentiate(Rules(_logarithm_vjp, _logarithm_jvp, saves_result=True))
 
 
 @traceable

@@ -4,43 +4,57 @@ Since d log Z = 2 Re tr(mean dS), the gradient of log Z is 2 mean^H. Its higher 
 symmetric forms, so one operator for each order serves the forward and the reverse mode.
 """
 
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
 
-from .._runtime import checks, native
-from .._runtime.autograd import Call, Rules
-from .._runtime.operators import Operator, like_first
-from .._runtime.tracing import traceable
-from .._runtime.waiting import if_checked_or_portable, if_portable
+from .._runtime import checks
+from .._runtime.operators import Call, Launches, Operator, Rules, launch, launch_on_cpu, like_first
+from .._runtime.operators.tracing import traceable
 from ..linalg._products import adjoint, inner
 
 _MAX_SIZE = 10  # as in csrc/core/functions/one_link.h
 
 
-def _run(kernel: str, *inputs: Tensor, log_z: bool = False) -> list[Tensor]:
-    """In double precision. There is no portable path, so other devices go through the CPU."""
-    S = inputs[0]
-    checks.agree(kernel, S, *((x, S.shape) for x in inputs[1:]))
+def _in_double(run: Callable[..., None], kernel: str, *inputs: Tensor) -> Any:
+    """log Z and the mean, or along directions the derivative of the gradient of log Z."""
+    S, *directions = (x.to(torch.complex128) for x in inputs)
     checks.count(kernel, "the matrix size", S.shape[-1], least=2, most=_MAX_SIZE)
-    stays = native.supports(S, kernel)
-    wide = [(x if stays else x.cpu()).to(torch.complex128) for x in inputs]
-    outputs = [wide[0].new_empty(S.shape[:-2], dtype=torch.float64)] * log_z + [like_first(wide[0])]
-    (native.run if stays else native.run_on_cpu)(kernel, tuple(wide), tuple(outputs))
-    return [x.to(S.dtype if x.is_complex() else S.dtype.to_real()).to(S.device) for x in outputs]
-
-
-def _integrate(S: Tensor, check: bool) -> tuple[Tensor, Tensor]:
-    log_z, mean = _run("one_link", S, log_z=True)
-    if check and (index := checks.first_failure(S, mean)) is not None:
-        raise checks.DomainError(
-            f"log_one_link, one_link_mean: the source at index {index}, of norm "
-            f"{torch.linalg.matrix_norm(S[index]):.3g}, is too large for an accuracy of 1e-9, "
-            "because the determinant formula cancels; use a smaller coupling, or pass check=False "
-            "to get NaN"
-        )
+    mean = like_first(S)
+    if directions:
+        named = dict(zip(("direction", "last_direction"), directions))
+        run(kernel, source=S, **named, out_derivative=mean)
+        return mean.mH * 2
+    log_z = S.new_empty(S.shape[:-2], dtype=torch.float64)
+    run(kernel, source=S, out_log_z=log_z, out_mean=mean)
     return log_z, mean
+
+
+def _operator(text: str, **options: Any) -> Operator:
+    """Torch cannot compute with twice the digits, so the portable path goes through the CPU."""
+    kernel, tensors = text.partition("(")[0], text.partition("->")[0].count("Matrix")
+
+    def fill(*args: Any) -> None:
+        values = _in_double(launch, kernel, *args[:tensors])
+        for result, value in zip(args[::-1], values[::-1] if kernel == "one_link" else [values]):
+            result.copy_(value)
+
+    def portable(*args: Any) -> Any:
+        return _in_double(launch_on_cpu, kernel, *(x.cpu() for x in args[:tensors]))
+
+    return Operator(
+        text, Launches(fill, kernel), portable=portable, portable_synchronises=True, **options
+    )
+
+
+def _too_large(index: tuple[int, ...], S: Tensor, _check: bool) -> Exception:
+    return checks.DomainError(
+        f"log_one_link, one_link_mean: the source at index {index}, of norm "
+        f"{torch.linalg.matrix_norm(S[index]):.3g}, is too large for an accuracy of 1e-9, because "
+        "the determinant formula cancels; use a smaller coupling, or pass check=False to get NaN"
+    )
 
 
 def _refuse(*_: Any) -> NoReturn:
@@ -48,29 +62,6 @@ def _refuse(*_: Any) -> NoReturn:
         "one_link_mean has two orders of derivative and log_one_link three; use finite "
         "differences of the last for more"
     )
-
-
-integrate = Operator(
-    "one_link(Tensor S, bool check) -> (Tensor, Tensor)",
-    _integrate,
-    lambda S, _: (S.new_empty(S.shape[:-2], dtype=S.dtype.to_real()), like_first(S)),
-    waits=if_checked_or_portable("one_link"),
-)
-# `cache` is the mean that `integrate` found. This operator only gives it its derivatives.
-gradient = Operator(
-    "one_link_gradient(Tensor S, Tensor cache) -> Tensor",
-    lambda S, cache: like_first(S).copy_(cache.mH).mul_(2),
-)
-hessian = Operator(
-    "one_link_hessian(Tensor S, Tensor E) -> Tensor",
-    lambda S, E: gradient.kernel(S, *_run("one_link_hessian", S, E)),
-    waits=if_portable("one_link_hessian"),
-)
-third = Operator(
-    "one_link_third(Tensor S, Tensor E, Tensor F) -> Tensor",
-    lambda S, E, F: gradient.kernel(S, *_run("one_link_third", S, E, F)),
-    waits=if_portable("one_link_third"),
-)
 
 
 def _gradient_of(call: Call) -> Tensor:
@@ -83,23 +74,33 @@ def _hessian_vjp(call: Call, G: Tensor) -> tuple[Tensor | None, Tensor | None]:
     return grad_S, hessian(S, G) if call.needs_grad("E") else None
 
 
-integrate.differentiate(
-    Rules(
+integrate = _operator(
+    "one_link(Matrix S, bool check) -> (Real log_z, Matrix mean)",
+    refusal=_too_large,
+    derivative=Rules(
         lambda call, g: (_gradient_of(call) * g[..., None, None],),
         lambda call, dS: inner(_gradient_of(call), dS),
         has_cache=True,
-    )
+    ),
 )
-gradient.differentiate(
-    Rules(
-        lambda call, G: (hessian(call.S, G),),
-        lambda call, dS, _cache: hessian(call.S, dS),
-    )
+# `cache` is the mean that `integrate` found. This operator only gives it its derivatives.
+gradient: Operator = Operator(
+    "one_link_gradient(Matrix S, Matrix cache) -> Matrix gradient",
+    lambda S, cache: like_first(S).copy_(cache.mH).mul_(2),
+    derivative=Rules(
+        lambda call, G: (hessian(call.S, G),), lambda call, dS, _cache: hessian(call.S, dS)
+    ),
 )
-hessian.differentiate(
-    Rules(_hessian_vjp, lambda call, dS, dE: third(call.S, call.E, dS) + hessian(call.S, dE))
+hessian: Operator = _operator(
+    "one_link_hessian(Matrix S, Matrix E) -> Matrix derivative",
+    derivative=Rules(
+        _hessian_vjp, lambda call, dS, dE: third(call.S, call.E, dS) + hessian(call.S, dE)
+    ),
 )
-third.differentiate(Rules(_refuse, _refuse))
+third = _operator(
+    "one_link_third(Matrix S, Matrix E, Matrix F) -> Matrix derivative",
+    derivative=Rules(_refuse, _refuse),
+)
 
 
 def _source(function: str, S: Tensor) -> Tensor:

@@ -14,7 +14,8 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from .._runtime import torch_internals as internals
-from .._runtime.operators import Operator, constant_for
+from .._runtime.constants import constant_for
+from .._runtime.operators import Operator
 
 _IN_PLACE = ("__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__", "__ipow__")
 
@@ -69,12 +70,12 @@ def _moved(x: Tensor, salt: int) -> Tensor:
 
 # Moves a tensor only if a derivative is being taken in it, in any mode and at any level.
 _nudge = Operator(
-    "nudge(Tensor x, int salt) -> Tensor",
+    "nudge(Tensor x, int salt) -> Tensor x",
     lambda x, _: x.clone(),
-    lambda x, _: torch.empty_like(x),
+    derivative=_moved,
     own_axes=0,
+    allocate=lambda x, _: torch.empty_like(x),
 )
-_nudge.differentiate(_moved)
 
 
 def nudged(coefficient: Callable[[int], Any], n: int) -> tuple[Any, Any]:

@@ -7,10 +7,8 @@ the phase. Then H X' + X' H = conj(z) U^H dM - h.c., where the length of z cance
 import torch
 from torch import Tensor
 
-from .._runtime import checks, native
-from .._runtime.autograd import Call, Rules, rules_from
-from .._runtime.operators import Operator, like_first
-from .._runtime.waiting import if_portable
+from .._runtime import checks
+from .._runtime.operators import Call, Launch, Operator, Rules
 from ..linalg._portable import decompose, matmul
 from ..linalg._products import adjoint as dagger
 from ..linalg._products import adjoint_times, identity_like, times, times_adjoint, trace
@@ -26,15 +24,9 @@ def portable_unitary_factor(M: Tensor) -> tuple[Tensor, Tensor]:
     return 1.5 * W - matmul(W, matmul(W.mH, W)) / 2, regular[..., None, None]
 
 
-def _unitary_factor(M: Tensor) -> Tensor:
-    checks.agree("unitary_factor", M)
-    result = like_first(M)
-    if native.supports(M, "project_group"):
-        native.run("project_group", (M,), (result,), option=1)
-    elif M.numel():
-        W, regular = portable_unitary_factor(M)
-        result.copy_(checks.nan_unless(regular, W)).masked_fill_(checks.is_zero(M), 0)
-    return result
+def _portable_factor(M: Tensor) -> Tensor:
+    W, regular = portable_unitary_factor(M)
+    return checks.nan_unless(regular, W).masked_fill_(checks.is_zero(M), 0)
 
 
 def _composite_derivative(M: Tensor, U: Tensor, E: Tensor) -> Tensor:
@@ -42,32 +34,25 @@ def _composite_derivative(M: Tensor, U: Tensor, E: Tensor) -> Tensor:
     return times(U, lyapunov(H, change - dagger(change)))
 
 
-def _derivative(M: Tensor, U: Tensor, E: Tensor) -> Tensor:
-    checks.agree("unitary_factor_derivative", M, (U, M.shape), (E, M.shape))
-    if not native.supports(M, "lyapunov"):
-        return _composite_derivative(M, U, E)
-    result = like_first(M)
-    native.run("lyapunov", (M, E, U), (result,))
-    return result
-
-
 # Along E, at an M whose unitary factor is U. The map is its own adjoint.
 _unitary_derivative = Operator(
-    "unitary_factor_derivative(Tensor M, Tensor U, Tensor E) -> Tensor",
-    _derivative,
-    waits=if_portable("lyapunov"),
+    "unitary_factor_derivative(Matrix M, Matrix U, Matrix E) -> Matrix solution",
+    Launch("lyapunov", s="M", factor="U", change="E"),
+    portable=_composite_derivative,
+    portable_synchronises=True,
+    derivative=Rules(composite=_composite_derivative),
 )
-_unitary_derivative.differentiate(rules_from(_composite_derivative))
 # Zero for zero, with the derivative zero, and NaN for any other singular matrix.
 unitary_factor = Operator(
-    "unitary_factor(Tensor M) -> Tensor", _unitary_factor, waits=if_portable("project_group")
-)
-unitary_factor.differentiate(
-    Rules(
+    "unitary_factor(Matrix M) -> Matrix projection",
+    Launch("project_group", keeps_phase=True),
+    portable=_portable_factor,
+    portable_synchronises=True,
+    derivative=Rules(
         lambda call, G: (_unitary_derivative(call.M, call.result, G),),
         lambda call, dM: _unitary_derivative(call.M, call.result, dM),
         saves_result=True,
-    )
+    ),
 )
 
 
@@ -92,15 +77,6 @@ def polar_derivative(M: Tensor, U: Tensor, E: Tensor, adjoint: bool) -> Tensor:
     return times(U, project(lyapunov(H, change - dagger(change))))
 
 
-def _near_group(M: Tensor, U: Tensor, E: Tensor, adjoint: bool) -> Tensor:
-    checks.agree("near_polar_derivative", M, (U, M.shape), (E, M.shape))
-    result = like_first(M)
-    if not native.supports(M, "near_polar_derivative"):
-        return result.copy_(polar_derivative(M, U, E, adjoint))
-    native.run("near_polar_derivative", (M, U, E), (result,), option=adjoint)
-    return result
-
-
 def _composite_hessian(M: Tensor, U: Tensor, E: Tensor, G: Tensor) -> Tensor:
     dU = polar_derivative(M, U, E, adjoint=False)
     zH, change = adjoint_times(U, M), adjoint_times(dU, M) + adjoint_times(U, E)
@@ -111,22 +87,14 @@ def _composite_hessian(M: Tensor, U: Tensor, E: Tensor, G: Tensor) -> Tensor:
     return times(times(dU, Y) + times(U, dY), Z + Z) + times(times(U, Y), dZ + dZ)
 
 
-def _hessian(M: Tensor, U: Tensor, E: Tensor, G: Tensor) -> Tensor:
-    checks.agree("near_polar_hessian", M, (U, M.shape), (E, M.shape), (G, M.shape))
-    result = like_first(M)
-    if not native.supports(M, "near_polar_hessian"):
-        return result.copy_(_composite_hessian(M, U, E, G))
-    native.run("near_polar_hessian", (M, U, E, G), (result,))
-    return result
-
-
 # The change along E of the adjoint map of G, with U moving as M does.
 _near_hessian = Operator(
-    "near_polar_hessian(Tensor M, Tensor U, Tensor E, Tensor G) -> Tensor",
-    _hessian,
-    waits=if_portable("near_polar_derivative"),
+    "near_polar_hessian(Matrix M, Matrix U, Matrix E, Matrix G) -> Matrix change",
+    Launch("near_polar_hessian", projection="U", direction="E", gradient="G"),
+    portable=_composite_hessian,
+    portable_synchronises=True,
+    derivative=Rules(composite=_composite_hessian),
 )
-_near_hessian.differentiate(rules_from(_composite_hessian))
 
 
 def _near_group_vjp(call: Call, K: Tensor) -> tuple[Tensor | None, None, Tensor | None]:
@@ -141,9 +109,10 @@ def _near_group_vjp(call: Call, K: Tensor) -> tuple[Tensor | None, None, Tensor 
 
 
 # As polar_derivative, for an M close to SU(N), where it needs no eigenvectors.
-near_polar_derivative = Operator(
-    "near_polar_derivative(Tensor M, Tensor U, Tensor E, bool adjoint) -> Tensor",
-    _near_group,
-    waits=if_portable("near_polar_hessian"),
+near_polar_derivative: Operator = Operator(
+    "near_polar_derivative(Matrix M, Matrix U, Matrix E, bool adjoint) -> Matrix derivative",
+    Launch("near_polar_derivative", projection="U", direction="E"),
+    portable=polar_derivative,
+    portable_synchronises=True,
+    derivative=Rules(_near_group_vjp, composite=polar_derivative),
 )
-near_polar_derivative.differentiate(Rules(_near_group_vjp, composite=polar_derivative))

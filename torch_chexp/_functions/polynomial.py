@@ -7,18 +7,14 @@ import torch
 from torch import Tensor
 
 from .._runtime import checks, native
-from .._runtime.autograd import Call, Rules
-from .._runtime.operators import Operator, like_first
-from .._runtime.waiting import Waits
+from .._runtime.operators import Call, Kind, Launch, Launches, Operator, Rules, launch, like_first
 from ..linalg._portable import matmul
 from ..linalg._products import adjoint, identity_like, times
 from .convergence import DOUBLE_EPSILON, check_cancellation, terms_needed
 from .higher_order import second_derivative
 
-_IF_SERIES = Waits(if_argument="series")
 
-
-def _allocate(A: Tensor, coefficients: Tensor, _: bool) -> Tensor:
+def _allocate(A: Tensor, coefficients: Tensor, *_: bool) -> Tensor:
     """(*batch, F, N, N), stored with F outermost, which is how power_series returns it."""
     outermost = A.new_empty((coefficients.shape[-2], *A.shape), device="meta").movedim(0, -3)
     # A view could not be changed in place.
@@ -38,38 +34,47 @@ def _horner(A: Tensor, coefficients: Tensor, E: Tensor | None = None) -> Tensor:
     return checks.nan_unless(checks.finite(A) & checks.finite(E), slope)
 
 
+def _fill_values(A: Tensor, coefficients: Tensor, values: Tensor) -> None:
+    launch("polynomials", a=A, coefficients=native.resolved(coefficients), out_values=values)
+
+
+def _portable_values(A: Tensor, coefficients: Tensor) -> Tensor:
+    return _horner(_for_each_function(A, coefficients), coefficients)
+
+
+# These two take all the coefficients that they get.
+_sums = Operator(
+    "sums(Matrix A, Tensor coefficients) -> Tensor values",
+    Launches(_fill_values, "polynomials"),
+    portable=_portable_values,
+    allocate=_allocate,
+    eager_only=True,
+)
+_slopes = Operator(
+    "slopes(Matrix A, Tensor coefficients, Matrix E) -> Matrix derivative",
+    Launch("polynomial_derivative", direction="E"),
+    portable=_horner,
+    eager_only=True,
+)
+
+
 def _polynomials(A: Tensor, coefficients: Tensor, series: bool) -> Tensor:
-    checks.agree("polynomials", A, (coefficients, (*A.shape[:-2], *coefficients.shape[-2:])))
-    result = _allocate(A, coefficients, series)
-    if result.numel() == 0:
-        return result
-    if series:
-        terms = terms_needed(A, coefficients)
-        coefficients = coefficients[..., : int(terms.counts.max())]
-    if native.supports(A, "polynomials"):
-        native.run("polynomials", (A, native.resolved(coefficients)), (result,))
-    else:
-        result.copy_(_horner(A.unsqueeze(-3).expand(result.shape), coefficients))
-    if series:
-        check_cancellation(A, coefficients, result, terms.log_bound, DOUBLE_EPSILON)
-    return result
+    if not (A.numel() and coefficients.shape[-2]):
+        return _allocate(A, coefficients)
+    if not series:
+        return _sums.kernel(A, coefficients)
+    terms = terms_needed(A, coefficients)
+    coefficients = coefficients[..., : int(terms.counts.max())]
+    values = _sums.kernel(A, coefficients)
+    check_cancellation(A, coefficients, values, terms.log_bound, DOUBLE_EPSILON)
+    return values
 
 
 def _derivative(A: Tensor, coefficients: Tensor, E: Tensor, series: bool) -> Tensor:
-    checks.agree(
-        "polynomial_derivative",
-        A,
-        (coefficients, (*A.shape[:-2], coefficients.shape[-1])),
-        (E, A.shape),
-    )
-    result = like_first(A)
     if series and A.numel():
         counts = terms_needed(A, coefficients.unsqueeze(-2)).counts
         coefficients = coefficients[..., : int(counts.max())]
-    if not native.supports(A, "polynomial_derivative"):
-        return result.copy_(_horner(A, coefficients, E))
-    native.run("polynomial_derivative", (A, native.resolved(coefficients), E), (result,))
-    return result
+    return _slopes.kernel(A, coefficients, E)
 
 
 def _powers(A: Tensor, count: int) -> Iterator[Tensor]:
@@ -132,16 +137,18 @@ def _derivative_vjp(call: Call, G: Tensor) -> tuple[Tensor | None, ...]:
     )
 
 
-polynomials = Operator(
-    "polynomials(Tensor A, Tensor coefficients, bool series) -> Tensor",
+polynomials: Operator = Operator(
+    "polynomials(Matrix A, Table coefficients, bool series) -> Tensor values",
     _polynomials,
-    _allocate,
-    waits=_IF_SERIES,
+    derivative=Rules(_polynomials_vjp, _polynomials_jvp),
+    synchronises="series",
+    kinds={"Table": Kind(lambda A, r, _: (*A.shape[:-2], *r.shape[-2:]))},
+    allocate=_allocate,
 )
-derivative = Operator(
-    "polynomial_derivative(Tensor A, Tensor coefficients, Tensor E, bool series) -> Tensor",
+derivative: Operator = Operator(
+    "polynomial_derivative(Matrix A, Row coefficients, Matrix E, bool series) -> Matrix slope",
     _derivative,
-    waits=_IF_SERIES,
+    derivative=Rules(_derivative_vjp, _derivative_jvp),
+    synchronises="series",
+    kinds={"Row": Kind(lambda A, r, *_: (*A.shape[:-2], r.shape[-1]))},
 )
-polynomials.differentiate(Rules(_polynomials_vjp, _polynomials_jvp))
-derivative.differentiate(Rules(_derivative_vjp, _derivative_jvp))

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._runtime import checks, native
+from .._runtime.operators import launch_on_cpu
 from ..linalg._portable import add_product, batch_product, matmul
 from .portable_scaling import Plan, norms, plan
 
@@ -17,8 +18,8 @@ Jet = list[Tensor]
 _MAX_SINGLE_NORM = 16
 
 
-def cache_shape(A: Tensor) -> tuple[int, ...]:
-    """Room for the r_ij, at the sizes at which the kernels use them."""
+def cache_shape(A: Tensor, *_: object) -> tuple[int, ...]:
+    """That of the r_ij, at the sizes at which the kernels use them."""
     *batch, _, n = A.shape
     return *batch, n * (n + 1) // 2 if 2 <= n <= native.MAX_CAYLEY_HAMILTON_SIZE else 0
 
@@ -99,9 +100,10 @@ def _by_cpu_kernel(A: Tensor, *direction: Tensor) -> Tensor:
     """Torch cannot compute with twice the digits; see csrc/core/functions/stiff.h."""
     A = A.cpu()
     result, cache = A.new_empty(A.shape), A.new_empty(cache_shape(A))
-    native.run_on_cpu("expm", (A,), (result, cache))
+    launch_on_cpu("expm", a=A, out_value=result, out_cache=cache)
     if direction:
-        native.run_on_cpu("expm_derivative", (A, cache, direction[0].cpu()), (result,))
+        E = direction[0].cpu()
+        launch_on_cpu("expm_derivative", a=A, cache=cache, direction=E, out_derivative=result)
     return result
 
 

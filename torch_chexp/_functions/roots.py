@@ -3,11 +3,9 @@
 import torch
 from torch import Tensor
 
-from .._runtime import checks, native
-from .._runtime.autograd import Call, Rules
-from .._runtime.operators import Operator, like_first
-from .._runtime.tracing import traceable
-from .._runtime.waiting import if_checked_or_portable, if_portable
+from .._runtime import checks
+from .._runtime.operators import Call, Launch, Operator, Rules
+from .._runtime.operators.tracing import traceable
 from ..linalg._portable import decompose, matmul
 from ..linalg._products import adjoint_times, hermitian_part, times, times_adjoint
 
@@ -28,16 +26,11 @@ def _rounding(H: Tensor) -> float:
     return (4 + H.shape[-1]) * torch.finfo(H.dtype).eps
 
 
-def _lyapunov(S: Tensor, E: Tensor) -> Tensor:
-    checks.agree("lyapunov", S, (E, S.shape))
-    Y = like_first(S)
-    if native.supports(S, "lyapunov"):
-        native.run("lyapunov", (S, E, None), (Y,))
-        return Y
+def _portable_lyapunov(S: Tensor, E: Tensor) -> Tensor:
     values, V = _eigh(S)
     solution = matmul(V, matmul(V.mH, E, V) / (values[..., :, None] + values[..., None, :]), V.mH)
     regular = (values > 0).all(-1)[..., None, None]
-    return Y.copy_(checks.nan_unless(regular & checks.finite(E), solution))
+    return checks.nan_unless(regular & checks.finite(E), solution)
 
 
 # Y = lyapunov(S, E) solves S Y + Y S = E for a positive definite S, so
@@ -52,42 +45,38 @@ def _lyapunov_vjp(call: Call, G: Tensor) -> tuple[Tensor, Tensor]:
     return -times_adjoint(Z, Y) - adjoint_times(Y, Z), Z
 
 
-lyapunov = Operator(
-    "lyapunov(Tensor S, Tensor E) -> Tensor", _lyapunov, waits=if_portable("lyapunov")
+lyapunov: Operator = Operator(
+    "lyapunov(Matrix S, Matrix E) -> Matrix solution",
+    Launch("lyapunov", change="E"),
+    portable=_portable_lyapunov,
+    portable_synchronises=True,
+    derivative=Rules(_lyapunov_vjp, _lyapunov_jvp, saves_result=True),
 )
-lyapunov.differentiate(Rules(_lyapunov_vjp, _lyapunov_jvp, saves_result=True))
 
 
 def _largest(M: Tensor) -> Tensor:
     return torch.view_as_real(M.resolve_conj()).abs().amax((-3, -2, -1))[..., None, None]
 
 
-def _square_root(H: Tensor, inverse: bool, check: bool) -> Tensor:
-    checks.agree("square_root", H)
-    root = like_first(H)
-    if native.supports(H, "square_root"):
-        native.run("square_root", (H,), (root,), option=inverse)
-    elif H.numel():
-        values, V = _eigh(H)
-        least, size = values.amin(-1)[..., None, None], _largest(H)
-        valid = least > 0 if inverse else least >= -4 * _rounding(H) * size
-        valid &= checks.finite(H) & (_largest(H / 2 - H.mH / 2) <= MAX_DEFECT * size)
-        roots = values.clamp(min=0) ** (-0.5 if inverse else 0.5)
-        result = matmul(V * roots[..., None, :], V.mH)
-        root.copy_(checks.nan_unless(valid, hermitian_part.kernel(result)))
-    if check and (index := checks.first_failure(H, root)) is not None:
-        bad = H[index].cpu().to(torch.complex128)
-        values = torch.linalg.eigvalsh(bad / 2 + bad.mH / 2)
-        function, kind = (
-            ("inv_sqrtm", "definite") if inverse else ("sqrtm", "definite or semidefinite")
-        )
-        raise checks.DomainError(
-            f"{function}: the matrix at index {index} is not Hermitian positive {kind}"
-            f"{', or is singular to rounding' * inverse}: its eigenvalues go from {values[0]:.3g} "
-            f"to {values[-1]:.3g} and max |H - H^H| is {(bad - bad.mH).abs().max():.3g}; "
-            "symmetrise it or add a multiple of the identity, or pass check=False to get NaN"
-        )
-    return root
+def _portable_root(H: Tensor, inverse: bool, _check: bool) -> Tensor:
+    values, V = _eigh(H)
+    least, size = values.amin(-1)[..., None, None], _largest(H)
+    valid = least > 0 if inverse else least >= -4 * _rounding(H) * size
+    valid &= checks.finite(H) & (_largest(H / 2 - H.mH / 2) <= MAX_DEFECT * size)
+    roots = values.clamp(min=0) ** (-0.5 if inverse else 0.5)
+    return checks.nan_unless(valid, hermitian_part.kernel(matmul(V * roots[..., None, :], V.mH)))
+
+
+def _not_positive(index: tuple[int, ...], H: Tensor, inverse: bool, _check: bool) -> Exception:
+    bad = H[index].cpu().to(torch.complex128)
+    values = torch.linalg.eigvalsh(bad / 2 + bad.mH / 2)
+    function, kind = ("inv_sqrtm", "definite") if inverse else ("sqrtm", "definite or semidefinite")
+    return checks.DomainError(
+        f"{function}: the matrix at index {index} is not Hermitian positive {kind}"
+        f"{', or is singular to rounding' * inverse}: its eigenvalues go from {values[0]:.3g} "
+        f"to {values[-1]:.3g} and max |H - H^H| is {(bad - bad.mH).abs().max():.3g}; "
+        "symmetrise it or add a multiple of the identity, or pass check=False to get NaN"
+    )
 
 
 def _root_derivative(call: Call, dH: Tensor) -> Tensor:
@@ -102,17 +91,17 @@ def _root_derivative(call: Call, dH: Tensor) -> Tensor:
 
 
 square_root = Operator(
-    "square_root(Tensor H, bool inverse, bool check) -> Tensor",
-    _square_root,
-    waits=if_checked_or_portable("square_root"),
-)
-square_root.differentiate(
-    Rules(
+    "square_root(Matrix H, bool inverse, bool check) -> Matrix root",
+    Launch("square_root"),
+    portable=_portable_root,
+    portable_synchronises=True,
+    refusal=_not_positive,
+    derivative=Rules(
         lambda call, G: (_root_derivative(call, G),),
         _root_derivative,
         saves_inputs=False,
         saves_result=True,
-    )
+    ),
 )
 
 

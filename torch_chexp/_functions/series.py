@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from .._runtime import checks
+from .._runtime.constants import constant_for
 from .._runtime.lists import LISTS, from_list, without_numpy
-from .._runtime.operators import constant_for
-from .._runtime.tracing import traceable
+from .._runtime.operators.tracing import traceable
 from .._runtime.transfers import beside, to_device
 from ..linalg._inverse import inverse
 from ..linalg._products import identity_like

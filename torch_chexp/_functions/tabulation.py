@@ -12,8 +12,8 @@ from torch import Tensor
 
 from .._runtime import checks
 from .._runtime import torch_internals as internals
-from .._runtime.operators import Operator, constant_for
-from .._runtime.waiting import Waits
+from .._runtime.constants import constant_for
+from .._runtime.operators import Operator
 from . import convergence, parameters
 from .polynomial import polynomials
 
@@ -70,11 +70,11 @@ def _series_length(
 
 series_length = Operator(
     "series_length(Tensor A, Tensor values, Tensor changes, str function, int start, "
-    "ScalarType precision, bool stored, str at_zeros) -> Tensor",
+    "ScalarType precision, bool stored, str at_zeros) -> Tensor counts",
     _series_length,
-    lambda A, values, *_: values.new_empty(values.shape[:-1], dtype=torch.int64),
+    allocate=lambda A, values, *_: values.new_empty(values.shape[:-1], dtype=torch.int64),
     own_axes=3,
-    waits=Waits(always=True),
+    synchronises=True,
 )
 
 

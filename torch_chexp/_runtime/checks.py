@@ -10,7 +10,6 @@ from torch import Tensor
 from torch.compiler import is_dynamo_compiling
 
 from . import torch_internals as internals
-from .indices import Index
 
 # Half precision is computed in single precision and rounded back.
 _WIDER = {
@@ -19,7 +18,7 @@ _WIDER = {
     torch.complex32: torch.complex64,
 }
 _COMPLEX = (torch.complex128, torch.complex64)
-_NATIVE = (*_COMPLEX, torch.float64, torch.float32)
+NATIVE_DTYPES = (*_COMPLEX, torch.float64, torch.float32)
 
 
 class DomainError(ValueError, RuntimeError):
@@ -50,7 +49,7 @@ def aligned(x: Tensor) -> Tensor:
 
 def floating(function: str, x: Tensor) -> Tensor:
     """`x` in the precision that it is computed in."""
-    if x.dtype in _NATIVE:
+    if x.dtype in NATIVE_DTYPES:
         return aligned(x)
     if x.dtype not in _WIDER:
         raise RuntimeError(
@@ -85,8 +84,16 @@ def needs_nothing(x: Any) -> bool:
     )
 
 
+def complex_tensor(function: str, x: Any) -> Tensor:
+    dense(function, x)
+    return _complex(function, x, floating(function, x))
+
+
 def complex_matrices(function: str, x: Any) -> Tensor:
-    wide = matrices(function, x)
+    return _complex(function, x, matrices(function, x))
+
+
+def _complex(function: str, x: Tensor, wide: Tensor) -> Tensor:
     if not wide.is_complex():
         raise RuntimeError(
             f"{function}: SU(N) and su(N) need a complex dtype, got {x.dtype}; "
@@ -185,31 +192,6 @@ def or_zeros(gradient: Tensor | None, like: Tensor) -> Tensor:
     return torch.zeros(matrix, dtype=like.dtype, device=like.device).expand(like.shape)
 
 
-def agree(
-    operator: str, first: Tensor, *others: tuple[Tensor, tuple[int, ...]], real: bool = False
-) -> None:
-    """Guards the kernels' memory when an operator is called directly, or by a stored program.
-
-    `first` must hold square matrices, and each other tensor a given shape, its device and its
-    dtype, or with `real` the real form of that.
-    """
-    shape, dtype, device = first.shape, first.dtype, first.device
-    fits = len(shape) >= 2 and shape[-1] == shape[-2] and dtype in _NATIVE
-    if real and fits:
-        dtype = dtype.to_real()
-    for x, wanted in others:
-        fits = fits and x.shape == wanted and x.dtype == dtype and x.device == device
-    if not fits:
-        raise misfit(operator)
-
-
-def integers(operator: str, first: Tensor, *others: tuple[Tensor, tuple[int, ...]]) -> None:
-    """As `agree`, for operands of int64."""
-    for x, wanted in others:
-        if x.shape != wanted or x.dtype != torch.int64 or x.device != first.device:
-            raise misfit(operator)
-
-
 def misfit(operator: str) -> RuntimeError:
     return RuntimeError(
         f"torch_chexp::{operator}: the operands do not fit in shape, dtype or device; "
@@ -219,7 +201,7 @@ def misfit(operator: str) -> RuntimeError:
 
 def count(function: str, name: str, value: Any, least: int | None, most: int | None = None) -> None:
     is_integer = isinstance(value, (int, Integral, torch.SymInt))
-    if not is_integer and isinstance(value, Tensor) and internals.jit_is_tracing():
+    if not is_integer and isinstance(value, Tensor) and torch.jit.is_tracing():
         is_integer = value.dtype == torch.int64  # as sizes are there
     if not is_integer or isinstance(value, bool):
         raise TypeError(f"{function}: {name} is {value!r}; pass an int")
@@ -227,6 +209,14 @@ def count(function: str, name: str, value: Any, least: int | None, most: int | N
         raise DomainError(f"{function}: {name} is {value}; it must be at least {least}")
     if most is not None and value > most:
         raise DomainError(f"{function}: {name} is {value}; it must be at most {most}")
+
+
+def limit(function: str, what: str, count: int, most: int) -> None:
+    if count > most:
+        raise DomainError(
+            f"{function}: the number of {what} reaches {count}, and the limit is {most}; split "
+            "the work into several calls"
+        )
 
 
 def whole_number(function: str, name: str, value: Any, least: int | None = None) -> int:
@@ -255,14 +245,3 @@ def unitarity_defect(U: Tensor) -> float:
     """max |U^H U - I| of one matrix, for a message."""
     U = U.cpu().to(torch.complex128)
     return float((U.mH @ U - torch.eye(len(U), device="cpu")).abs().max())
-
-
-def first_failure(given: Tensor, result: Tensor) -> Index | None:
-    """The index of the first finite matrix whose result a kernel filled with NaN."""
-    if result.numel() == 0:
-        return None
-    corner = result[..., 0, 0].real
-    if not corner.sum().isnan():
-        return None
-    failures = (corner.isnan() & finite(given)[..., 0, 0]).nonzero()
-    return Index(failures[0].tolist(), corner.shape) if len(failures) else None

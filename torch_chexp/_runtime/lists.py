@@ -34,7 +34,7 @@ def without_numpy(items: Any) -> Any:
 
 def known_to_host(items: Any) -> list[Any] | None:
     """The numbers of a list or a tensor, if eager code can have them without a wait."""
-    if torch.compiler.is_compiling() or internals.jit_is_tracing():
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():
         return None
     leaves = _leaves(without_numpy(items))
     if any(isinstance(x, Tensor) and not (x.is_cpu and internals.is_constant(x)) for x in leaves):

@@ -3,11 +3,11 @@
 import contextlib
 import enum
 import os
+import re
 from collections.abc import Iterator
 from operator import index
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from .. import _C
@@ -99,12 +99,42 @@ def prepare_to_write(x: Tensor) -> Tensor:
     return x
 
 
+class Parameters(NamedTuple):
+    """The names that a kernel gives them, but without the prefix of the inputs."""
+
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
+    options: tuple[str, ...]
+
+
+PARAMETERS = {
+    kernel: Parameters(
+        tuple(re.findall(r"\bin_(\w+)", operands)),
+        tuple(re.findall(r"\bout_\w+", operands)),
+        tuple(re.findall(r"\w+", options)),
+    )
+    for kernel, (operands, options) in _C.kernel_parameters().items()
+}
+_NAMES = {kernel: frozenset(sum(names, ())) for kernel, names in PARAMETERS.items()}
+
+
+def in_order(kernel: str, named: dict[str, Any]) -> tuple[tuple[Any, ...], tuple[Any, ...], int]:
+    """The inputs, outputs and options as `run` takes them. What is not named is left out."""
+    if not _NAMES[kernel].issuperset(named):
+        raise TypeError(f"torch_chexp: {kernel} takes {PARAMETERS[kernel]}, and not {[*named]}")
+    inputs, outputs, names = PARAMETERS[kernel]
+    options = 0
+    for bit, name in enumerate(names):
+        options |= (named.get(name) or 0) << bit
+    return tuple(map(named.get, inputs)), tuple(map(named.get, outputs)), options
+
+
 def run(
     kernel: str,
     inputs: tuple[Tensor | None, ...],
     outputs: tuple[Tensor | None, ...],
     *,
-    option: int = 0,
+    options: int = 0,
     own_axes: int = 2,
     lattice: tuple[Any, ...] = (),
     slots: int = 1,
@@ -118,67 +148,52 @@ def run(
     if first.ndim - own_axes > _C.max_axes:
         for k in range(len(first)):
             parts = [tuple(None if x is None else x[k] for x in xs) for xs in (inputs, outputs)]
-            run(kernel, *parts, option=option, own_axes=own_axes, lattice=lattice, slots=slots)
+            run(kernel, *parts, options=options, own_axes=own_axes, lattice=lattice, slots=slots)
         return
     if is_for_cpu(first):
-        _C.run(cpu_target, kernel, _DTYPES[first.dtype], inputs, outputs, option, own_axes, lattice)
+        _C.run(
+            cpu_target, kernel, _DTYPES[first.dtype], inputs, outputs, options, own_axes, lattice
+        )
     elif loaded := gpu.find(first.device, kernel, first.dtype, first.shape[-1]):
-        loaded.run(inputs, outputs, option, own_axes, lattice, slots)
+        loaded.run(inputs, outputs, options, own_axes, lattice, slots)
     else:
         raise AssertionError(f"torch_chexp: {kernel} was run without asking `supports`")
 
 
 def run_on_cpu(
     kernel: str,
-    inputs: tuple[Tensor | None, ...],
+    inputs: tuple[Any, ...],
     outputs: tuple[Tensor | None, ...],
-    option: int = 0,
+    options: int = 0,
     own_axes: int = 2,
     lattice: tuple[Any, ...] = (),
 ) -> None:
     """As `run`, for operands that have been moved there."""
-    first: Any = inputs[0]
-    _C.run(cpu_target, kernel, _DTYPES[first.dtype], inputs, outputs, option, own_axes, lattice)
+    dtype = _DTYPES[inputs[0].dtype]
+    _C.run(cpu_target, kernel, dtype, inputs, outputs, options, own_axes, lattice)
 
 
 class Sites(enum.IntEnum):
-    """As in csrc/launch.h."""
+    """Those at which a lattice kernel runs; see csrc/launch.h."""
 
-    ALL, PAIRED, EVEN, ODD = range(4)
-
-
-class InLanes(NamedTuple):
-    """A field in the layout of csrc/cpu/lane_layout.h, which only kernels can read."""
-
-    memory: Tensor  # has the field's shape, but not its order, and goes on beyond that
+    ALL, PAIRED, EVEN, ODD = map(_C.sites.__getitem__, ("all", "paired", "even", "odd"))
 
 
-def scratch_field(
-    links: Tensor,
-    d: int,
-    dtype: torch.dtype,
-    sites: Sites = Sites.ALL,
-    reusing: Tensor | None = None,
-) -> Tensor | InLanes:
-    """An uninitialised field like `links`, in lanes on the CPU. `reusing` is taken if it fits."""
-    shape = links.shape
-    in_lanes = is_for_cpu(links) and links.ndim - 3 <= _C.max_axes and links.numel() > 0
-    size = links.numel()
-    if in_lanes:
-        lattices, extents = shape[: -3 - d].numel(), shape[-3 - d : -3]
-        size = _C.sites_in_lanes(cpu_target, links.element_size() // 2, lattices, extents, sites)
-        size *= shape[-3:].numel()
-    if reusing is None or reusing.numel() != size:
-        reusing = links.new_empty(size, dtype=dtype)
-    memory = reusing.view(-1)[: links.numel()].view(shape)
-    return InLanes(memory) if in_lanes else memory
+def sites_in_lanes(
+    like: Tensor, lattices: int, extents: tuple[int, ...], sites: Sites
+) -> int | None:
+    """How many a field like this holds in lanes, unless it cannot lie in lanes."""
+    if not (is_for_cpu(like) and like.ndim - 3 <= _C.max_axes and like.numel()):
+        return None
+    return _C.sites_in_lanes(cpu_target, like.element_size() // 2, lattices, extents, sites)
 
 
 def _with_whole_matrices(x: Any) -> Any:
     """The GPU's lattice kernels take any strides between matrices, but no view of each."""
     if x is None or not x.is_complex():
         return x
-    is_whole = x.stride()[-2:] == (x.shape[-1], 1) or x.shape[-1] == 1
+    is_whole = x.shape[-2] == 1 or x.stride(-2) == x.shape[-1]
+    is_whole &= x.shape[-1] == 1 or x.stride(-1) == 1
     if is_whole and not (x.is_conj() or x.is_neg() or x.data_ptr() % x.element_size()):
         return x
     return x.new_empty(x.shape).copy_(x)
@@ -186,27 +201,23 @@ def _with_whole_matrices(x: Any) -> Any:
 
 def run_on_lattice(
     kernel: str,
-    inputs: tuple[Tensor | InLanes | None, ...],
-    outputs: tuple[Tensor | InLanes | None, ...],
+    inputs: tuple[Tensor | None, ...],
+    outputs: tuple[Tensor | None, ...],
     d: int,
     *,
-    option: int = 0,
+    options: int = 0,
     sites: Sites = Sites.ALL,
+    in_lanes: int = 0,
     program: bytes | None = None,
     slots: int = 1,
     margins: tuple[int, ...] = (),
 ) -> None:
     """As `run`, for a first input [*batch, *sites, mu, N, N].
 
-    `margins` say for each direction how many sites at its start and at its end need no results.
+    `in_lanes` has a bit for each operand in the layout of csrc/cpu/lattice/lane_layout.h. `margins`
+    say for each direction how many sites at its start and at its end need no results.
     """
-    operands: list[Any] = [*inputs, *outputs]
-    in_lanes = 0
-    for k, x in enumerate(operands):
-        if type(x) is InLanes:
-            operands[k], in_lanes = x.memory, in_lanes | 1 << k
-    lattice, count = (d, sites, in_lanes, program, margins), len(inputs)
-    given, wanted = tuple(operands[:count]), tuple(operands[count:])
-    if not is_for_cpu(operands[0]):
-        given = tuple(map(_with_whole_matrices, given))
-    run(kernel, given, wanted, option=option, own_axes=3, lattice=lattice, slots=slots)
+    if not is_for_cpu(inputs[0]):  # type: ignore[arg-type]
+        inputs = tuple(map(_with_whole_matrices, inputs))
+    lattice = d, sites, in_lanes, program, margins
+    run(kernel, inputs, outputs, options=options, own_axes=3, lattice=lattice, slots=slots)

@@ -1,11 +1,7 @@
 """Pickles name the module of a function or class. This keeps those names public and stable."""
 
 import sys
-from collections.abc import Callable, Iterable
-from types import ModuleType
-from typing import Any
-
-from . import torch_internals as internals
+from collections.abc import Iterable
 
 
 def publish(package: str, names: Iterable[str]) -> None:
@@ -13,12 +9,3 @@ def publish(package: str, names: Iterable[str]) -> None:
     for name in names:
         if callable(member := getattr(sys.modules[package], name)):
             member.__module__ = package
-
-
-def keep_former_module(path: str, *members: Callable[..., Any]) -> None:
-    """Lets pickles find `members` in the module `path`, which no longer exists."""
-    module = sys.modules[path] = ModuleType(path, "Serves pickles of earlier releases.")
-    for member in members:
-        setattr(module, member.__name__, member)
-        # The restricted torch.load goes by the present names of what the user has allowed.
-        internals.renamed_globals[path, member.__name__] = member.__module__, member.__name__

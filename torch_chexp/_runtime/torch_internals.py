@@ -1,97 +1,123 @@
-"""Every private name of torch that the operators need, so that a change in torch shows here."""
+"""Every private name of torch that the package uses, and what happens on a torch without it."""
 
+import importlib
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
-try:
-    from torch._functorch.utils import enable_single_level_autograd_function
-    from torch.autograd.forward_ad import _set_fwd_grad_enabled as set_forward_grad_enabled
-    from torch.autograd.function import _SingleLevelFunction
-
-    is_forward_grad_enabled = torch._C._is_fwd_grad_enabled
-    transforms_are_active = torch._C._are_functorch_transforms_active
-    autocast_is_on = torch._C._is_any_autocast_enabled
-    graph_is_kept = torch._C._autograd._get_current_graph_task_keep_graph  # by this backward
-    jit_is_tracing = torch._C._is_tracing
-    _functorch = torch._C._functorch
-    autocast_off = torch._C._DisableAutocast
-    outside_transforms = torch._C._DisableFuncTorch
-    multiply_each = torch._foreach_mul_
-    _proxy_mode = partial(torch._C._get_dispatch_mode, torch._C._TorchDispatchModeKey.PROXY)
-    _BelowAutograd = torch._C._AutoDispatchBelowAutograd
-    _AFTER_AUTOGRAD = torch._C._after_autograd_keyset
-    _Exclude = torch._C._SetExcludeDispatchKeyGuard
-    _make_dual, _unpack_dual = torch._make_dual, torch._unpack_dual
-    _dispatch_keys = torch._C._dispatch_keys
-    _included_keys = torch._C._dispatch_tls_local_include_set
-    _function_modes = torch._C._is_torch_function_mode_enabled
-    _profiling = torch._C._autograd._profiler_enabled
-    _KeySet, _Key = torch._C.DispatchKeySet, torch._C.DispatchKey
-    is_below_autograd = partial(
-        torch._C._dispatch_tls_is_dispatch_key_excluded, _Key.AutogradFunctionality
-    )
-    renamed_globals: dict[tuple[str, str], tuple[str, str]] = torch._utils.NAME_MAPPING
-    _forward_ad: Any = torch.autograd.forward_ad
-    _ = _forward_ad._current_level
-
-    def _key_bits(*names: str) -> int:
-        keys = _KeySet(getattr(_Key, names[0]))
-        for name in names[1:]:
-            keys = keys.add(getattr(_Key, name))
-        return keys.raw_repr()
-
-    _ORDINARY_THREAD = _key_bits("BackendSelect", "ADInplaceOrView")
-    _ORDINARY_TENSOR = _key_bits(
-        "CPU", "CUDA", "ADInplaceOrView", "AutogradCPU", "AutocastCPU", "AutocastCUDA"
-    ) | _key_bits("Conjugate", "Negative")
-    _ORDINARY_TYPES = Tensor, torch.nn.Parameter
-except (ImportError, AttributeError) as error:
-    raise ImportError(
-        f"torch_chexp supports torch 2.6 to 2.14, and torch {torch.__version__} lacks something "
-        f"it needs ({error}); install a supported torch or a newer torch_chexp"
-    ) from error
-
-__all__ = [
-    "address",
-    "autocast_is_on",
-    "autocast_off",
-    "autograd_function",
-    "below_autograd",
-    "can_read_back",
-    "can_skip_dispatcher",
-    "constant_when_compiled",
-    "enable_single_level_autograd_function",
-    "graph_is_kept",
-    "has_tangent",
-    "honouring_view_bits",
-    "is_below_autograd",
-    "is_constant",
-    "is_forward_grad_enabled",
-    "is_transformed",
-    "jit_is_tracing",
-    "may_be_differentiated",
-    "multiply_each",
-    "outside_transforms",
-    "primal",
-    "recording_in_a_kernel",
-    "renamed_globals",
-    "set_forward_grad_enabled",
-    "shard_by_all_arguments",
-    "transforms_are_active",
-    "with_matching_tangent",
+# Without one of these there are no derivatives, so the import fails.
+ESSENTIAL: list[str] = []
+# Without one of these the same results take longer.
+SHORTCUTS: list[str] = []
+# These are looked up only when DTensors are used, which then raises NotImplementedError.
+SHARDING_CACHE = (
+    "torch.distributed.tensor:DTensor._op_dispatcher.sharding_propagator.op_to_schema_info"
+)
+STATIC_ARGUMENTS = "torch.distributed.tensor._op_schema:RuntimeSchemaInfo.static_argnum"
+EFFECTS = [
+    f"torch._higher_order_ops.effects:{name}"
+    for name in ("_register_effectful_op", "_EffectType.ORDERED")
 ]
+COLLECTIVES = "torch:ops._c10d_functional."
 
+
+def _find(path: str, error_type: type[Exception]) -> Any:
+    """`path` is a module, a colon and attributes."""
+    module, _, attributes = path.partition(":")
+    try:
+        found: Any = importlib.import_module(module)
+        for name in attributes.split("."):
+            found = getattr(found, name)
+    except (ImportError, AttributeError) as error:
+        raise error_type(
+            f"torch_chexp supports torch 2.6 to 2.14, and torch {torch.__version__} lacks "
+            f"{module}.{attributes}; install a supported torch or a newer torch_chexp"
+        ) from error
+    return found
+
+
+def _essential(path: str) -> Any:
+    ESSENTIAL.append(path)
+    return _find(path, ImportError)
+
+
+def _shortcut(path: str, otherwise: Any = None) -> Any:
+    SHORTCUTS.append(path)
+    try:
+        return _find(path, LookupError)
+    except LookupError:
+        return otherwise
+
+
+def _multiply_one_by_one(tensors: Sequence[Tensor], factors: Sequence[float]) -> None:
+    for x, factor in zip(tensors, factors):
+        x.mul_(factor)
+
+
+enable_single_level_autograd_function = _essential(
+    "torch._functorch.utils:enable_single_level_autograd_function"
+)
+_SingleLevelFunction = _essential("torch.autograd.function:_SingleLevelFunction")
+set_forward_grad_enabled = _essential("torch.autograd.forward_ad:_set_fwd_grad_enabled")
+is_forward_grad_enabled = _essential("torch._C:_is_fwd_grad_enabled")
+_essential("torch.autograd.forward_ad:_current_level")
+transforms_are_active = _essential("torch._C:_are_functorch_transforms_active")
+outside_transforms = _essential("torch._C:_DisableFuncTorch")
+_is_wrapped = _essential("torch._C:_functorch.is_functorch_wrapped_tensor")
+_is_dead_wrapper = _essential("torch._C:_functorch.is_dead_tensor_wrapper")
+_unwrapped = _essential("torch._C:_functorch.get_unwrapped")
+_axis_of_vmap = _essential("torch._C:_functorch.maybe_get_bdim")
+_BelowAutograd = _essential("torch._C:_AutoDispatchBelowAutograd")
+_AFTER_AUTOGRAD = _essential("torch._C:_after_autograd_keyset")
+_Exclude = _essential("torch._C:_SetExcludeDispatchKeyGuard")
+_dispatch_keys = _essential("torch._C:_dispatch_keys")
+_included_keys = _essential("torch._C:_dispatch_tls_local_include_set")
+_is_excluded = _essential("torch._C:_dispatch_tls_is_dispatch_key_excluded")
+_KeySet, _Key = _essential("torch._C:DispatchKeySet"), _essential("torch._C:DispatchKey")
+
+_profiling = _shortcut("torch._C:_autograd._profiler_enabled", lambda: True)
+graph_is_kept = _shortcut("torch._C:_autograd._get_current_graph_task_keep_graph", lambda: True)
+multiply_each = _shortcut("torch:_foreach_mul_", _multiply_one_by_one)
+_dispatch_mode = _shortcut("torch._C:_get_dispatch_mode")
+_PROXY = _shortcut("torch._C:_TorchDispatchModeKey.PROXY")
+# Without this table, the restricted torch.load refuses a former name, and says how to allow it.
+renamed_globals: dict[tuple[str, str], tuple[str, str]] = _shortcut("torch._utils:NAME_MAPPING", {})
+# Keeps a GPU's stream busy for some cycles, in the check of `torch-chexp report`.
+busy_wait = _shortcut("torch.cuda:_sleep")
+
+
+def _key_bits(names: str) -> int:
+    first, *others = (_find(f"torch._C:DispatchKey.{x}", ImportError) for x in names.split())
+    keys = _KeySet(first)
+    for key in others:
+        keys = keys.add(key)
+    return keys.raw_repr()
+
+
+_ORDINARY_THREAD = _key_bits("BackendSelect ADInplaceOrView")
+_ORDINARY_TENSOR = _key_bits(
+    "CPU CUDA ADInplaceOrView AutogradCPU AutocastCPU AutocastCUDA"
+) | _key_bits("Conjugate Negative")
+_ORDINARY_TYPES = Tensor, torch.nn.Parameter
+_forward_ad: Any = forward_ad
+_function_modes = partial(torch.overrides.has_torch_function, (None,))
+is_below_autograd = partial(
+    _is_excluded, _find("torch._C:DispatchKey.AutogradFunctionality", ImportError)
+)
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def constant_when_compiled(function: _Function) -> _Function:
-    """torch.compiler.assume_constant_result, which would take a second to import the compiler."""
+    """torch.compiler.assume_constant_result, which would take a second to import the compiler.
+
+    A torch that ignores the mark breaks its graph at such a function, or says that it cannot.
+    """
     function._dynamo_marked_constant = True  # type: ignore[attr-defined]
     return function
 
@@ -101,7 +127,8 @@ def autograd_function(name: str, **methods: Callable[..., Any]) -> Callable[...,
     members = {name: staticmethod(method) for name, method in methods.items()}
     function: Any = type(name, (_SingleLevelFunction,), members)
     # What the engine calls. By default it would look for `backward` anew each time.
-    function._backward_cls.apply = methods["backward"]
+    if hasattr(function, "_backward_cls"):
+        function._backward_cls.apply = methods["backward"]
     return function.apply
 
 
@@ -133,27 +160,40 @@ def recording_in_a_kernel() -> Iterator[None]:
 
 def shard_by_all_arguments(overload: Any) -> None:
     """DTensor's cache ignores what precedes the first int, and would mix up calls."""
-    from torch.distributed.tensor import DTensor
+    with suppress(NotImplementedError):
+        require_sharding_by_all_arguments()[overload].static_argnum = 0
 
-    DTensor._op_dispatcher.sharding_propagator.op_to_schema_info[overload].static_argnum = 0
+
+def require_sharding_by_all_arguments() -> Any:
+    _find(STATIC_ARGUMENTS, NotImplementedError)
+    return _find(SHARDING_CACHE, NotImplementedError)
 
 
 def keep_in_order(overload: Any) -> None:
     """Ranks whose blocks differ compile different graphs, whose messages must still match."""
-    from torch._higher_order_ops import effects
+    with suppress(NotImplementedError):
+        register, ordered = (_find(x, NotImplementedError) for x in EFFECTS)
+        register(overload, ordered)
 
-    effects._register_effectful_op(overload, effects._EffectType.ORDERED)
+
+@constant_when_compiled
+def require_keeping_in_order() -> None:
+    for path in EFFECTS:
+        _find(path, NotImplementedError)
 
 
-# The functional collectives, which take a group by its name.
+def _collective(name: str, *args: Any) -> Tensor:
+    """Unlike the public collectives, these take a group by its name, as an operator can."""
+    start, wait = (_find(COLLECTIVES + x, NotImplementedError) for x in (name, "wait_tensor"))
+    return wait(start(*args))
+
+
 def all_reduce(x: Tensor, how: str, group: str) -> Tensor:
-    collectives = torch.ops._c10d_functional
-    return collectives.wait_tensor(collectives.all_reduce(x, how, group))
+    return _collective("all_reduce", x, how, group)
 
 
 def all_to_all(x: Tensor, received: list[int], sent: list[int], group: str) -> Tensor:
-    collectives = torch.ops._c10d_functional
-    return collectives.wait_tensor(collectives.all_to_all_single(x, received, sent, group))
+    return _collective("all_to_all_single", x, received, sent, group)
 
 
 def awaited(x: Any) -> Tensor:
@@ -163,9 +203,9 @@ def awaited(x: Any) -> Tensor:
 
 def without_wrappers(x: Tensor) -> Tensor:
     """What the transforms wrap. A DTensor comes with the axes of vmap in front."""
-    if not _functorch.is_functorch_wrapped_tensor(x):
+    if not _is_wrapped(x):
         return x
-    axis, inner = _functorch.maybe_get_bdim(x), without_wrappers(_functorch.get_unwrapped(x))
+    axis, inner = _axis_of_vmap(x), without_wrappers(_unwrapped(x))
     if axis <= 0 or not hasattr(inner, "placements"):
         return inner
     with outside_transforms():
@@ -177,8 +217,8 @@ def address(x: Tensor) -> int:
     try:
         return x.data_ptr() if type(x) in _ORDINARY_TYPES else 0
     except RuntimeError:
-        wrapped = _functorch.is_functorch_wrapped_tensor(x)
-        return address(_functorch.get_unwrapped(x)) if wrapped else 0
+        wrapped = _is_wrapped(x)
+        return address(_unwrapped(x)) if wrapped else 0
 
 
 def has_tangent(x: Tensor) -> bool:
@@ -186,17 +226,17 @@ def has_tangent(x: Tensor) -> bool:
     if _forward_ad._current_level < 0 and hasattr(x, "placements"):
         return False
     # A compiled graph enters a dual level without telling forward_ad, so ask the tensor.
-    return _unpack_dual(x, 0).tangent is not None
+    return forward_ad.unpack_dual(x, level=0).tangent is not None
 
 
 def with_matching_tangent(x: Tensor) -> Tensor:
     """Arithmetic of a tensor without axes and a Python float can give a tangent in double
     precision, whatever that of the value. The kernels need both alike."""
-    value, tangent = _unpack_dual(x, 0)
+    value, tangent = forward_ad.unpack_dual(x, level=0)
     if tangent is None or tangent.dtype == x.dtype:
         return x
     # A tangent is copied into the layout of its value, which fails if that is expanded.
-    return _make_dual(value.contiguous(), tangent.to(x.dtype), 0)
+    return forward_ad.make_dual(value.contiguous(), tangent.to(x.dtype), level=0)
 
 
 def is_transformed() -> bool:
@@ -210,7 +250,7 @@ def may_be_differentiated(x: Tensor) -> bool:
 
 
 def primal(x: Tensor) -> Tensor:
-    return _unpack_dual(x, 0).primal
+    return forward_ad.unpack_dual(x, level=0).primal
 
 
 def are_plain(tensors: Sequence[Any]) -> bool:
@@ -233,7 +273,9 @@ def is_constant(x: Tensor) -> bool:
         type(x) in _ORDINARY_TYPES
         and not _dispatch_keys(x).raw_repr() & ~_ORDINARY_TENSOR
         and not (x.requires_grad and (torch.is_grad_enabled() or transforms_are_active()))
-        and _proxy_mode() is None
+        and _dispatch_mode is not None
+        and _PROXY is not None
+        and _dispatch_mode(_PROXY) is None
         and (_forward_ad._current_level < 0 or not has_tangent(x))
     )
 
@@ -255,9 +297,7 @@ def may_overwrite(*tensors: Tensor) -> bool:
 
 def can_read_back(x: Tensor) -> bool:
     """Whether code may branch on the values of `x`: it is eager, and no graph is being captured."""
-    return can_skip_dispatcher((x,)) and not (
-        x.is_cuda and torch.cuda.is_current_stream_capturing()
-    )
+    return are_plain((x,)) and not (x.is_cuda and torch.cuda.is_current_stream_capturing())
 
 
 _CAN_ASK_FOR_EXPORT = hasattr(torch.compiler, "is_exporting")  # from torch 2.7
@@ -271,6 +311,6 @@ def is_exporting() -> bool:
 
 def without_dead_wrappers(x: Any) -> Any:
     """What a transform that has ended saved. Torch fails if a new one wraps that once more."""
-    while isinstance(x, Tensor) and _functorch.is_dead_tensor_wrapper(x):  # type: ignore[attr-defined]
-        x = _functorch.unwrap_if_dead(x)
+    while isinstance(x, Tensor) and _is_dead_wrapper(x):
+        x = _unwrapped(x)
     return x

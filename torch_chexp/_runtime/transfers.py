@@ -37,7 +37,7 @@ def filled(values: np.ndarray[Any, Any], dtype: torch.dtype, device: torch.devic
 def _takes_arguments(device: torch.device) -> bool:
     """A compiler or a trace sees to its constants itself. On "meta" this can run without a GPU."""
     return device.type in ("cuda", "meta") and not (
-        torch.compiler.is_compiling() or internals.jit_is_tracing()
+        torch.compiler.is_compiling() or torch.jit.is_tracing()
     )
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._runtime import native
 from .samples import Array, Samples
 
 
@@ -19,7 +20,7 @@ class Case:
 
     inputs: tuple[Array | None, ...]
     outputs: tuple[Array | None, ...]  # as they are before the launch
-    option: int = 0
+    options: int = 0
     own_axes: int = 2
     lattice: tuple[Any, ...] = ()
     slots: int = 1
@@ -27,6 +28,14 @@ class Case:
     condition: Array | float = 1.0
     # Takes the outputs to what is compared, where they are not unique.
     meaning: Callable[..., Sequence[Array]] = _as_they_are
+
+
+def case(s: Samples, /, **named: Any) -> Case:
+    """Takes operands and options by the kernel's names, and the other fields of a Case."""
+    others = {
+        x: named.pop(x) for x in ("own_axes", "lattice", "condition", "meaning") if x in named
+    }
+    return Case(*native.in_order(s.kernel, named), **others)
 
 
 def like(x: Array) -> Array:

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from .._runtime.native import Sites
-from ..lattice._paths import launch, plans
-from ..lattice._paths.graph import Kind
-from ..lattice._paths.schedule import FIRST_OUTPUT
-from .case import Case, Cases, like, trial_of
+from ..lattice._fields import Kind
+from ..lattice._stencil import plans, programmed
+from ..lattice._stencil.schedule import FIRST_OUTPUT
+from .case import Case, Cases, case, like, trial_of
 from .samples import Array, Samples, adjoint
 
 
@@ -23,16 +23,8 @@ def _field(s: Samples, *, even: bool = False) -> Array:
     return s.unitary(*extents, len(extents))
 
 
-def _case(
-    inputs: tuple[Array | None, ...],
-    outputs: tuple[Array | None, ...],
-    option: int = 0,
-    sites: Sites = Sites.ALL,
-    program: bytes | None = None,
-    **rest: Any,
-) -> Case:
-    first: Any = inputs[0]
-    return Case(inputs, outputs, option, 3, (first.ndim - 3, sites, 0, program, ()), **rest)
+def _case(s: Samples, U: Array, sites: Sites = Sites.ALL, **named: Any) -> Case:
+    return case(s, links=U, own_axes=3, lattice=(U.ndim - 3, sites, 0, None, ()), **named)
 
 
 def _everywhere(U: Array, x: Array | float) -> Array:
@@ -50,40 +42,46 @@ def _by_site(U: Array) -> Array:
 @trial_of("staples")
 def _staples(s: Samples) -> Cases:
     U = _field(s)
-    yield _case((U, _weights(s, U)), (like(U), _by_site(U)))
+    yield _case(s, U, weights=_weights(s, U), out_staples=like(U), out_deficit=_by_site(U))
 
 
 @trial_of("staples_adjoint")
 def _staples_adjoint(s: Samples) -> Cases:
     U = _field(s)
-    yield _case((U, _weights(s, U), s.like(U), s.like(U)), (like(U),))
+    yield _case(
+        s, U, weights=_weights(s, U), gradient=s.like(U), addend=s.like(U), out_gradient=like(U)
+    )
 
 
 @trial_of("staple_overlaps")
 def _staple_overlaps(s: Samples) -> Cases:
     U = _field(s)
-    yield _case((U, s.like(U)), (like(_weights(s, U)),))
+    yield _case(s, U, gradient=s.like(U), out_overlaps=like(_weights(s, U)))
 
 
 @trial_of("plaquette_deficit")
 def _plaquettes(s: Samples) -> Cases:
     U = _field(s)
-    yield _case((U,), (_by_site(U),))
+    yield _case(s, U, out_deficit=_by_site(U))
 
 
 @trial_of("smearing_step")
 def _smearing(s: Samples) -> Cases:
     U = _field(s)
-    exponent, carry = s.like(U).real, _everywhere(U, -0.8)
-    yield _case((U, _weights(s, U, 0.05), exponent, carry), (like(U), like(exponent), like(U)))
-    yield _case((U, _weights(s, U, 2), None, None), (like(U), None, None), 1, condition=16)
+    X = s.like(U).real
+    stage = {"exponent": X, "carry": _everywhere(U, -0.8), "out_exponent": like(X)}
+    yield _case(s, U, weights=_weights(s, U, 0.05), **stage, out_links=like(U), out_staples=like(U))
+    yield _case(
+        s, U, weights=_weights(s, U, 2), out_links=like(U), removes_drift=True, condition=16
+    )
 
 
 @trial_of("clover")
 def _clover(s: Samples) -> Cases:
     U = _field(s)
     for dual in 0, 1:
-        yield _case((U,), (like(s.gaussian(*U.shape[:-3], 6)), _by_site(U)), dual)
+        F = like(s.gaussian(*U.shape[:-3], 6))
+        yield _case(s, U, out_strength=F, out_square=_by_site(U), dual=dual)
 
 
 @trial_of("clover_adjoint")
@@ -91,7 +89,14 @@ def _clover_adjoint(s: Samples) -> Cases:
     U = _field(s)
     F = s.gaussian(*U.shape[:-3], 6)
     for dual in 0, 1:
-        yield _case((U, F - adjoint(F), _everywhere(U, 0.7)), (like(U),), dual)
+        yield _case(
+            s,
+            U,
+            algebra=F - adjoint(F),
+            weight=_everywhere(U, 0.7),
+            out_gradient=like(U),
+            dual=dual,
+        )
 
 
 def _at(parity: int, channel: int, field: Array) -> Sequence[Array]:
@@ -111,14 +116,13 @@ def _heatbath(s: Samples) -> Cases:
     if s.n > 4:
         Q, R = np.linalg.qr(s.identity + 0.3 * s.like(U))
         U = Q * np.sign(R.diagonal(0, -2, -1).real)[..., None, :]
-    keys = s.keys(2, *U.shape[:-3])
+    key, index = s.keys(2, *U.shape[:-3])
     # Weak and strong couplings have a sampler each.
     for beta, mu, reflects, parity in (0.3, 0, 0, 0), (9.0 * s.n**2, 1, 0, 1), (1.0, 1, 1, 0):
-        inputs, sites = (U, _everywhere(U, beta), *keys), (Sites.EVEN, Sites.ODD)[parity]
+        named = {"beta": _everywhere(U, beta), "key": key, "index": index, "out_links": like(U)}
         meaning = partial(_squares_at if beta < 1 and s.n > 10 else _at, parity, mu)
-        yield _case(
-            inputs, (like(U),), 2 * mu + reflects, sites, meaning=meaning, condition=4 * s.n
-        )
+        named |= {"direction": mu, "reflects": reflects, "meaning": meaning, "condition": 4 * s.n}
+        yield _case(s, U, (Sites.EVEN, Sites.ODD)[parity], **named)
 
 
 _PATHS = "[[],[[1,-1]],[[0,1],[1,1],[0,-1]]]"
@@ -126,7 +130,8 @@ _PATHS = "[[],[[1,-1]],[[0,1],[1,1],[0,-1]]]"
 _PLANS = {
     f'["convolution",{_PATHS}]': ((2,), (2,), (2, 3, 2)),
     '["bilinear"]|["gradient",0,[0,1,2]]': ((2,), (2,), (2, 2, 2), (2,)),
-    '["site_deficits"]': ((2,),),
+    '["deficits"]|["by_site"]': ((2,),),
+    f'["vector_convolution",{_PATHS}]|["gradient",0,[0,1,2]]': ((2,), (2,), (1, 3, 2), (1,)),
     f'["sums",[{_PATHS}],0.5]': ((2,),),
 }
 
@@ -138,21 +143,18 @@ def _paths(s: Samples) -> Cases:
     def operand(kind: Kind, sizes: tuple[int, ...]) -> Array:
         if kind is Kind.MATRICES:
             return s.unitary(*extents, *sizes)
+        if kind is Kind.VECTORS:
+            return s.numbers(*extents, *sizes, s.n, 1)
         numbers = s.numbers(int(np.prod(sizes)), 1, 1)
         return np.broadcast_to(numbers, (*extents, *numbers.shape))
 
     for text, sizes in _PLANS.items():
-        plan, ((program,), _) = plans.read(text), launch.programs(text, sizes, extents, s.n)
+        plan, ((program,), _) = plans.read(text), programmed.programs(text, sizes, extents, s.n)
         operands = dict(enumerate(map(operand, plan.inputs, sizes)))
         results = map(operand, plan.outputs, plan.output_sizes(list(sizes)))
         operands |= {k: np.zeros(x.shape, x.dtype) for k, x in enumerate(results, FIRST_OUTPUT)}
         inputs, outputs = (tuple(operands[k] for k in x) for x in (program.inputs, program.outputs))
-        yield _case(inputs, outputs, program=program.code, slots=program.slots)
-    yield _case(
-        inputs,
-        outputs,
-        sites=Sites.ODD,
-        program=program.code,
-        slots=program.slots,
-        meaning=partial(_at, 1, 0),
-    )
+        lattice = 2, Sites.ALL, 0, program.code, ()
+        yield Case(inputs, outputs, own_axes=3, lattice=lattice, slots=program.slots)
+    lattice, meaning = (2, Sites.ODD, 0, program.code, ()), partial(_at, 1, 0)
+    yield Case(inputs, outputs, own_axes=3, lattice=lattice, slots=program.slots, meaning=meaning)

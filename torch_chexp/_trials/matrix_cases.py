@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._runtime.native import MAX_CAYLEY_HAMILTON_SIZE
-from .case import Case, Cases, like, trial_of
+from .case import Case, Cases, case, like, trial_of
 from .running import on_cpu
 from .samples import Array, Samples, adjoint, from_spectrum, with_norm
 
@@ -31,9 +31,9 @@ def _cache_for(A: Array) -> Array | None:
 @trial_of("expm", "expm_su")
 def _exponential(s: Samples) -> Cases:
     A, condition = s.exponents(general=s.kernel == "expm")
-    yield Case((A,), (like(A), None), condition=condition)
+    yield case(s, a=A, out_value=like(A), condition=condition)
     if (cache := _cache_for(A)) is not None:
-        yield Case((A,), (like(A), cache), condition=condition)
+        yield case(s, a=A, out_value=like(A), out_cache=cache, condition=condition)
 
 
 @trial_of("expm_derivative", "expm_su_derivative")
@@ -41,45 +41,57 @@ def _exponential_derivative(s: Samples) -> Cases:
     forward = s.kernel.removesuffix("_derivative")
     A, condition = s.exponents(general=forward == "expm")
     _, cache = on_cpu(s.variant._replace(kernel=forward), Case((A,), (like(A), _cache_for(A))))
-    for option in 0, 1:
-        yield Case((A, cache, s.like(A)), (like(A),), option, condition=condition)
+    given = {"a": A, "cache": cache, "out_derivative": like(A), "condition": condition}
+    for flag in False, True:
+        yield case(s, **given, direction=s.like(A), adjoint=flag)
 
 
 @trial_of("expm_second_derivative", "expm_su_second_derivative")
 def _exponential_second_derivative(s: Samples) -> Cases:
     A, condition = s.exponents(general=s.kernel == "expm_second_derivative")
-    for option in 0, 1:
-        yield Case((A, s.like(A), s.like(A)), (like(A),), option, condition=condition)
+    for flag in False, True:
+        yield case(
+            s,
+            a=A,
+            first=s.like(A),
+            second=s.like(A),
+            out_derivative=like(A),
+            adjoint=flag,
+            condition=condition,
+        )
 
 
 @trial_of("link_update")
 def _link_update(s: Samples) -> Cases:
     X, condition = s.exponents(general=False)
     U, (kick, drift) = s.unitary(len(X)), s.random.random((2, len(X), 1, 1))
-    yield Case((U, X, None, None, None), (like(U), None), condition=condition)
-    yield Case((U, X, s.like(U), kick, drift), (like(U), like(U)), condition=condition)
+    yield case(s, link=U, x=X, out_link=like(U), condition=condition)
+    moving = {"c": s.like(U), "kick": kick, "drift": drift, "out_exponent": like(U)}
+    yield case(s, link=U, x=X, **moving, out_link=like(U), condition=condition)
 
 
 @trial_of("link_update_adjoint", "link_update_hessian")
 def _link_update_derivatives(s: Samples) -> Cases:
     X, condition = s.exponents(general=False)
-    directions, results = (1, 2) if s.kernel == "link_update_adjoint" else (3, 3)
-    inputs = s.unitary(len(X)), X, *s.gaussian(directions, len(X))
-    for option in 0, 1:
-        yield Case(inputs, (like(X),) * results, option, condition=condition)
+    named = {"link": s.unitary(len(X)), "source": X, "gradient": s.like(X)}
+    named |= {"out_link_gradient": like(X), "out_source_gradient": like(X)}
+    if s.kernel == "link_update_hessian":
+        named |= {"link_change": s.like(X), "source_change": s.like(X), "out_link": like(X)}
+    for flag in False, True:
+        yield case(s, **named, staples=flag, condition=condition)
 
 
 @trial_of("project_algebra")
 def _projection(s: Samples) -> Cases:
     M = s.links()
-    yield Case((M + s.like(M),), (like(M),))
+    yield case(s, m=M + s.like(M), out_projection=like(M))
 
 
 @trial_of("multiply")
 def _product(s: Samples) -> Cases:
     A = s.general()
-    for option in 0, 1 | 4, 2:
-        yield Case((A, s.like(A)), (like(A),), option)
+    for options in {}, {"adjoint_a": True, "spreads_nan": True}, {"adjoint_b": True}:
+        yield case(s, a=A, b=s.like(A), out_product=like(A), **options)
 
 
 @trial_of("elimination")
@@ -96,71 +108,71 @@ def _elimination(s: Samples) -> Cases:
 
     A = s.stack(families)
     determinant = like(A[..., 0, 0])
-    yield Case((A,), (None, determinant, None))
-    yield Case((A,), (None, determinant, _numbers_for(A)))
-    for option in 0, 1:
-        yield Case((A,), (like(A), None, None), option)
+    yield case(s, a=A, out_determinant=determinant)
+    yield case(s, a=A, out_determinant=determinant, out_logarithm=_numbers_for(A))
+    for flag in False, True:
+        yield case(s, a=A, out_matrix=like(A), cofactors=flag)
     A = s.general()
-    yield Case((A,), (like(A), None, None), option=2)
+    yield case(s, a=A, out_matrix=like(A), well_conditioned=True)
 
 
 @trial_of("remove_drift")
 def _drift(s: Samples) -> Cases:
     U = s.links()
     U[0], U[1], U[2] = 0, -U[1], U[2] * np.exp(0.3j)
-    for option in 0, 1:
-        yield Case((U,), (like(U),), option)
+    for flag in False, True:
+        yield case(s, link=U, out_link=like(U), makes_unitary=flag)
 
 
 @trial_of("near_polar_derivative", "near_polar_hessian")
 def _near_polar(s: Samples) -> Cases:
     U = s.links()
-    given = U + s.like(U) * 1e-4, U, s.like(U)
+    given = {"m": U + s.like(U) * 1e-4, "projection": U, "direction": s.like(U)}
     if s.kernel == "near_polar_hessian":
-        yield Case((*given, s.like(U)), (like(U),))
+        yield case(s, **given, gradient=s.like(U), out_change=like(U))
     else:
-        yield from (Case(given, (like(U),), option) for option in (0, 1))
+        yield from (case(s, **given, out_derivative=like(U), adjoint=x) for x in (False, True))
 
 
 @trial_of("logm_su")
 def _logarithm(s: Samples) -> Cases:
     U = s.links()
-    yield Case((U,), (like(U),), condition=4)
+    yield case(s, u=U, out_logarithm=like(U), condition=4)
     # The iteration fails on angles near the cut, and on those that must wind round to sum to zero.
     angles = s.angles(len(U)) * 0.2 + 2 * np.pi / s.n * (s.n > 2)
     angles[::2] = np.linspace(-3, 3, s.n) * (s.n > 1)
     U = from_spectrum(s.unitary(len(U)), np.exp(1j * angles))
-    yield Case((U,), (like(U),), condition=8 * s.n)
+    yield case(s, u=U, out_logarithm=like(U), condition=8 * s.n)
 
 
 @trial_of("expm_derivative_inverse")
 def _inverse_derivative(s: Samples) -> Cases:
     A = s.hermitian(1) * 0.7j
     A[np.abs(A).max((-1, -2)) > 9] = 0
-    for option in 0, 1:
-        yield Case((A, s.like(A)), (like(A),), option)
+    for flag in False, True:
+        yield case(s, a=A, change=s.like(A), out_solution=like(A), adjoint=flag)
 
 
 @trial_of("project_group")
 def _polar_factor(s: Samples) -> Cases:
     M = s.general() * np.exp(0.3j / s.n)  # away from the cut of the determinant's root
-    for option in 0, 1:
-        yield Case((M,), (like(M),), option)
+    for flag in False, True:
+        yield case(s, m=M, out_projection=like(M), keeps_phase=flag)
 
 
 @trial_of("square_root")
 def _square_root(s: Samples) -> Cases:
     H = s.hermitian(0.5)
-    for option in 0, 1:
-        yield Case((H,), (like(H),), option)
+    for flag in False, True:
+        yield case(s, h=H, out_root=like(H), inverse=flag)
 
 
 @trial_of("lyapunov")
 def _lyapunov(s: Samples) -> Cases:
     H = s.hermitian(0.5)
     U, E = s.unitary(len(H)), s.like(H)
-    yield Case((H, E, None), (like(H),))
-    yield Case((U @ H, E, U), (like(H),))
+    yield case(s, s=H, change=E, out_solution=like(H))
+    yield case(s, s=U @ H, change=E, factor=U, out_solution=like(H))
 
 
 @trial_of("eigh", "eig_su")
@@ -171,8 +183,11 @@ def _eigenvectors(s: Samples) -> Cases:
     def meaning(values: Array, V: Array) -> tuple[Array, ...]:
         return values, from_spectrum(V, values), adjoint(V) @ V
 
-    for option in range(1 if is_unitary else 2):
-        yield Case((A,), (_values_for(A), like(A)), option, condition=4, meaning=meaning)
+    common = {"out_vectors": like(A), "condition": 4, "meaning": meaning}
+    if is_unitary:
+        yield case(s, u=A, out_angles=_values_for(A), **common)
+    for flag in () if is_unitary else (False, True):
+        yield case(s, a=A, out_values=_values_for(A), upper=flag, **common)
 
 
 @trial_of("svd")
@@ -181,7 +196,9 @@ def _singular_values(s: Samples) -> Cases:
         return values, U * values[..., None, :] @ Vh, adjoint(U) @ U, Vh @ adjoint(Vh)
 
     for A in s.general(), s.hermitian(0):
-        yield Case((A,), (like(A), _values_for(A), like(A)), meaning=meaning)
+        yield case(
+            s, a=A, out_left=like(A), out_values=_values_for(A), out_right=like(A), meaning=meaning
+        )
 
 
 @trial_of("decomposition_adjoint")
@@ -189,18 +206,22 @@ def _decomposition_adjoint(s: Samples) -> Cases:
     count = len(s.general())
     L, R = s.unitary(2, count)
     G_L, G_R = s.gaussian(2, count)
-    inputs = L, s.angles(count) / 2 + 1.6, R, G_L, s.real(count, s.n), G_R
-    for kind in (0, 1, 2) if s.is_complex else (0, 2):
-        outputs = like(L), _numbers_for(L), like(L) if kind == 1 else None
-        yield Case(inputs, outputs, kind, condition=s.n)
+    named = {"left": L, "values": s.angles(count) / 2 + 1.6, "right": R, "left_gradient": G_L}
+    named |= {"value_gradient": s.real(count, s.n), "right_gradient": G_R}
+    named |= {"out_gradient": like(L), "out_phase_dependence": _numbers_for(L)}
+    yield case(s, **named, condition=s.n)
+    if s.is_complex:
+        yield case(s, **named, of_unitary=True, out_matrix=like(L), condition=s.n)
+    yield case(s, **named, of_singular_values=True, condition=s.n)
 
 
 @trial_of("haar_log_density")
 def _haar_density(s: Samples) -> Cases:
     angles = s.angles(len(s.general()))
     angles[0, 0], angles[1] = np.nan, angles[1] + 2**16
-    yield Case((angles, None), (like(angles[:, 0]),), own_axes=1, condition=s.n)
-    yield Case((angles, s.real(len(angles))), (like(angles),), own_axes=1, condition=s.n)
+    given = {"angles": angles, "own_axes": 1, "condition": s.n}
+    yield case(s, **given, out_result=like(angles[:, 0]))
+    yield case(s, **given, gradient=s.real(len(angles)), out_result=like(angles))
 
 
 @trial_of("spectral_map")
@@ -209,9 +230,10 @@ def _spectral_map(s: Samples) -> Cases:
     angles = s.angles(len(V))
     angles[0, 0], angles[1, 0] = angles[0, -1], angles[1, -1] + s.limits.eps**0.75
     images, slopes = angles + 0.3 * np.sin(angles), 1 + 0.3 * np.cos(angles)
-    yield Case((V, angles, None, None, None), (like(V),))
-    inputs = V, angles, images, s.identity * slopes[:, None], s.like(V)
-    yield Case(inputs, (like(V), like(V), like(angles)))
+    named = {"vectors": V, "angles": angles, "out_matrix": like(V)}
+    yield case(s, **named)
+    named |= {"images": images, "jacobian": s.identity * slopes[:, None], "gradient": s.like(V)}
+    yield case(s, **named, out_matrix_gradient=like(V), out_image_gradient=like(angles))
 
 
 def _staples_for(s: Samples) -> tuple[Array, Array]:
@@ -231,23 +253,26 @@ def _staples_for(s: Samples) -> tuple[Array, Array]:
 @trial_of("stout")
 def _stout(s: Samples) -> Cases:
     U, C = _staples_for(s)
-    yield Case((U, C), (like(U), _numbers_for(U)), condition=s.n)
+    yield case(s, link=U, staples=C, out_link=like(U), out_log_det=_numbers_for(U), condition=s.n)
 
 
 @trial_of("stout_adjoint")
 def _stout_adjoint(s: Samples) -> Cases:
     U, C = _staples_for(s)
-    yield Case((U, C, s.like(U), s.real(len(U))), (like(U), like(U)), condition=s.n)
+    given = {"link": U, "staples": C, "gradient": s.like(U), "log_det_gradient": s.real(len(U))}
+    yield case(s, **given, out_link_gradient=like(U), out_staple_gradient=like(U), condition=s.n)
 
 
 @trial_of("stout_exponent")
 def _stout_exponent(s: Samples) -> Cases:
     U, C = _staples_for(s)
     W = np.concatenate([C @ adjoint(U), 2 * U[:1]])
-    yield (case := Case((W, None, None), (like(W),), condition=4))
-    (Q,) = on_cpu(s.variant, case)
-    for option in 0, 1:
-        yield Case((W, Q, s.like(W)), (like(W),), option, condition=4)
+    yield (first := case(s, w=W, out_result=like(W), condition=4))
+    (Q,) = on_cpu(s.variant, first)
+    for flag in False, True:
+        yield case(
+            s, w=W, exponent=Q, change=s.like(W), out_result=like(W), adjoint=flag, condition=4
+        )
 
 
 def _for_polynomials(s: Samples) -> tuple[Array, Array]:
@@ -265,26 +290,30 @@ def _for_polynomials(s: Samples) -> tuple[Array, Array]:
 @trial_of("polynomials")
 def _polynomials(s: Samples) -> Cases:
     A, coefficients = _for_polynomials(s)
-    yield Case((A, coefficients), (like(np.stack([A, A], 1)),), condition=16)
+    yield case(
+        s, a=A, coefficients=coefficients, out_values=like(np.stack([A, A], 1)), condition=16
+    )
 
 
 @trial_of("polynomial_derivative")
 def _polynomial_derivative(s: Samples) -> Cases:
     A, coefficients = _for_polynomials(s)
-    yield Case((A, coefficients[:, 0], s.like(A)), (like(A),), condition=16)
+    given = {"a": A, "coefficients": coefficients[:, 0], "direction": s.like(A)}
+    yield case(s, **given, out_derivative=like(A), condition=16)
 
 
 @trial_of("characteristic_polynomial")
 def _characteristic_polynomial(s: Samples) -> Cases:
     A = _for_polynomials(s)[0][[0, -1] if s.n > 8 else slice(None)]  # each takes N^4 operations
-    yield Case((A,), (like(A[:, 0]),))
+    yield case(s, a=A, out_polynomial=like(A[:, 0]))
 
 
 @trial_of("reduce")
 def _reduce(s: Samples) -> Cases:
     A = s.general()
-    inputs = s.numbers(len(A), s.n) / (4 * s.n), s.numbers(len(A), 2 * s.n + 3)
-    yield Case(inputs, (like(A[:, 0]), like(A)), own_axes=1)
+    c, r = s.numbers(len(A), s.n) / (4 * s.n), s.numbers(len(A), 2 * s.n + 3)
+    results = {"out_remainder": like(A[:, 0]), "out_differential": like(A)}
+    yield case(s, polynomial=c, coefficients=r, **results, own_axes=1)
 
 
 @trial_of("one_link", "one_link_hessian", "one_link_third")
@@ -292,14 +321,16 @@ def _one_link(s: Samples) -> Cases:
     sources = [s.gaussian(), s.unitary() * s.n, s.gaussian() * (np.arange(s.n) > 0), s.spoilt()]
     S, order = np.stack(sources), ("one_link", "one_link_hessian", "one_link_third").index(s.kernel)
     if order:
-        yield Case((S, *s.gaussian(order, len(S))), (like(S),), condition=1e4)
+        directions = dict(zip(("direction", "last_direction"), s.gaussian(order, len(S))))
+        yield case(s, source=S, **directions, out_derivative=like(S), condition=1e4)
     else:
         # This one needs twice the digits. The kernel promises an error of 1e-9.
         S = np.concatenate([S, s.with_values(np.linspace(0, 1, s.n) ** 4 * 40 / s.n)[None]])
-        yield Case((S,), (_numbers_for(S), like(S)), condition=1e4)
+        yield case(s, source=S, out_log_z=_numbers_for(S), out_mean=like(S), condition=1e4)
 
 
 @trial_of("random_algebra", "random_group")
 def _random(s: Samples) -> Cases:
     A = s.general()
-    yield Case((A, *s.keys(2, len(A))), (like(A),), condition=4 * s.n)
+    key, index = s.keys(2, len(A))
+    yield case(s, like=A, key=key, index=index, out_matrix=like(A), condition=4 * s.n)

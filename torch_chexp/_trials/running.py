@@ -52,7 +52,7 @@ class _Operands:
 def on_cpu(variant: Variant, case: Case, as_views: bool = False) -> list[Array | None]:
     given = _Operands(variant, case, _CPU, as_views)
     native.run_on_cpu(
-        variant.kernel, given.inputs, given.outputs, case.option, case.own_axes, case.lattice
+        variant.kernel, given.inputs, given.outputs, case.options, case.own_axes, case.lattice
     )
     return given.results()
 
@@ -61,6 +61,6 @@ def on_gpu(
     kernel: LoadedKernel, case: Case, as_views: bool, launching: Launching
 ) -> list[Array | None]:
     given = _Operands(kernel.variant, case, kernel.device, as_views)
-    options = case.option, case.own_axes, case.lattice, case.slots
+    options = case.options, case.own_axes, case.lattice, case.slots
     launching(lambda: kernel.run(given.inputs, given.outputs, *options), given.memory)
     return given.results()

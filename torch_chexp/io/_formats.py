@@ -14,7 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..lattice._field import Field
+from ..lattice._fields import Lattice
 from . import _milc, _nersc, _openqcd, _scidac
 from ._checksums import Checksum, RotatedCrcs, RotatedWords, WordSum
 from ._contents import Contents, Source, Unfit
@@ -70,12 +70,12 @@ def new_checksum(contents: Contents) -> Checksum:
     return FORMATS[contents.format].checksum(order, sites, 4 * contents.storage.link_bytes)
 
 
-def over_ranks(checksum: Checksum, field: Field) -> tuple[int, ...]:
+def over_ranks(checksum: Checksum, lattice: Lattice) -> tuple[int, ...]:
     """That of the whole lattice, from each rank's."""
-    if not field.split.sites:
+    if not lattice.split.sites:
         return checksum.result()
-    own = torch.tensor(checksum.result(), dtype=torch.int64, device=field.links.device)
+    own = torch.tensor(checksum.result(), dtype=torch.int64, device=lattice.links.tensor.device)
     places: Tensor = torch.arange(32, device=own.device)
-    counts = field.split.summed(own[:, None] >> places & 1)
+    counts = lattice.split.summed(own[:, None] >> places & 1)
     totals = ((counts if checksum.is_sum else counts % 2) << places).sum(1) % 2**32
     return tuple(totals.tolist())

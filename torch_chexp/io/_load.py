@@ -11,11 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._runtime import agreement, blocks, checks, native
-from .._runtime.collectives import lines_of
-from .._runtime.warning import warn
-from ..lattice._field import Field
-from ..lattice._path_arguments import whole_number
+from .._runtime import checks, native
+from .._runtime.checks import whole_number
+from .._runtime.distributed import agreement, blocks
+from .._runtime.distributed.collectives import lines_of
+from .._runtime.operators.warning import warn
+from ..lattice._fields import Lattice
 from . import _gzip
 from ._checksums import Checksum
 from ._contents import Contents, Extents, Readable, Source, Unfit, corrupt
@@ -104,14 +105,16 @@ def _read_block(
     return U
 
 
-def _noise(field: Field, precision: int) -> float:
+def _noise(lattice: Lattice, precision: int) -> float:
     """A code that works in single precision may write double, and links need not be unitary."""
-    norms = torch.linalg.vector_norm(field.links.reshape(-1, field.n)[:128], dim=-1).double()
+    norms = torch.linalg.vector_norm(
+        lattice.links.tensor.reshape(-1, lattice.n)[:128], dim=-1
+    ).double()
     defects = (norms - 1).abs()
     most_are_rough = ((defects > 1e-10) & (defects < 1e-5)).sum() > len(norms) // 2
-    rough = field.split.summed(most_are_rough.long())
+    rough = lattice.split.summed(most_are_rough.long())
     typical = float(norms.median().clamp(min=1) ** 4) if len(norms) else math.inf
-    return typical * _NOISE[32 if rough or field.dtype == torch.complex64 else precision]
+    return typical * _NOISE[32 if rough or lattice.dtype == torch.complex64 else precision]
 
 
 def _why_plaquettes_differ(contents: Contents) -> str:
@@ -128,17 +131,20 @@ def _why_plaquettes_differ(contents: Contents) -> str:
     return "the links are damaged, or the header is wrong, for which pass check=False"
 
 
-def _verify(path: str, field: Field, contents: Contents, checksum: Checksum) -> None:
-    if contents.checksums and (found := over_ranks(checksum, field)) not in contents.checksums:
+def _verify(path: str, lattice: Lattice, contents: Contents, checksum: Checksum) -> None:
+    if contents.checksums and (found := over_ranks(checksum, lattice)) not in contents.checksums:
         ours, stated = (" ".join(f"{x:08x}" for x in xs) for xs in (found, contents.checksums[0]))
         if contents.owns_checksum:
             raise corrupt(f"its checksum is {stated}, but that of its links is {ours}")
         warn(
-            f"{field.function}: {path}: the checksum {stated} seems to be another field's, but "
+            f"{lattice.function}: {path}: the checksum {stated} seems to be another field's, but "
             "fits none in the file, so the links are not verified; get a new copy"
         )
     if contents.plaquette:
-        value, noise = plaquette(field, field.dtype), _noise(field, contents.storage.precision)
+        value, noise = (
+            plaquette(lattice, lattice.dtype),
+            _noise(lattice, contents.storage.precision),
+        )
         if not abs(value - contents.plaquette.value) <= contents.plaquette.rounding + noise:
             raise Unfit(
                 f"its header gives the plaquette {contents.plaquette.value:.14g}, but its links "
@@ -220,9 +226,9 @@ def load(
             U = _read_block(source, contents, block, dtype, checksum)
             U = U if mesh is None else blocks.joined(U.to(device), mesh, axes, shape)
     with agreement.together(function, mesh), naming(function, path):
-        field = Field(function, U, -3, draws=True, file=repr(contents))
+        lattice = Lattice(function, U, -3, draws=True, file=repr(contents))
         if check:
-            _verify(path, field, contents, checksum)
+            _verify(path, lattice, contents, checksum)
     return U.to(device) if mesh is None else U
 
 

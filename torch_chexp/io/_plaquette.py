@@ -6,9 +6,9 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from ..lattice._action import deficits_by_site
-from ..lattice._field import Field
-from ..lattice._halos import FORWARDS
+from ..lattice._actions.staples import plaquette_deficits
+from ..lattice._actions.wilson import deficits_by_site
+from ..lattice._fields import Lattice
 
 _SMALL_BYTES, _CUTS = 1 << 20, 7
 
@@ -25,18 +25,24 @@ def _pieces(U: Tensor, axes: Sequence[int]) -> Iterator[Tensor]:
     yield from _pieces(torch.cat([U.narrow(axis, last, 1), U.narrow(axis, 0, 1)], axis), axes[1:])
 
 
-def plaquette(field: Field, working: torch.dtype) -> float:
-    whole = [mu for mu in range(4) if field.split.blocks_along(mu) == 1]
-    is_small = math.prod(field.extents) * 4 * field.n**2 * working.itemsize < _SMALL_BYTES
-    axes = [] if is_small else sorted(whole, key=lambda mu: -field.extents[mu])[:2]
-    halos, total = field.halos(FORWARDS), field.links.new_zeros((), dtype=torch.float64)
-    room = field.links.new_empty(0, dtype=working)  # new memory for each would litter the heap
-    for piece in _pieces(field.links.detach(), axes):
+def plaquette(lattice: Lattice, working: torch.dtype) -> float:
+    whole = [mu for mu in range(4) if lattice.split.blocks_along(mu) == 1]
+    is_small = math.prod(lattice.extents) * 4 * lattice.n**2 * working.itemsize < _SMALL_BYTES
+    axes = [] if is_small else sorted(whole, key=lambda mu: -lattice.extents[mu])[:2]
+    halos, total = (
+        plaquette_deficits.halos(lattice.links),
+        lattice.links.tensor.new_zeros((), dtype=torch.float64),
+    )
+    buffer = lattice.links.tensor.new_empty(
+        0, dtype=working
+    )  # new memory for each would litter the heap
+    for piece in _pieces(lattice.links.tensor.detach(), axes):
         if piece.dtype != working:
-            piece = room.resize_(piece.shape).copy_(piece)
-        by_site = deficits_by_site(halos.padded(piece), link_dim=-3)
-        by_site = halos.view_inside(by_site, after_sites=0)
+            piece = buffer.resize_(piece.shape).copy_(piece)
+        by_site = halos.view_inside(
+            deficits_by_site(halos.padded(lattice.links.like(piece)))
+        ).tensor
         for axis in axes:
             by_site = by_site.narrow(axis, 0, by_site.shape[axis] - 1)
-        total += (6 * field.n - by_site).sum(dtype=torch.float64)
-    return float(field.split.summed(total)) / (6 * math.prod(field.extents) * field.n)
+        total += (6 * lattice.n - by_site).sum(dtype=torch.float64)
+    return float(lattice.split.summed(total)) / (6 * math.prod(lattice.extents) * lattice.n)

@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._runtime.warning import warn
-from ..lattice._field import Field
+from .._runtime.operators.warning import warn
+from ..lattice._fields import Group, Halos, Lattice
 from . import _gzip
 from ._checksums import Checksum
 from ._contents import MAX_TEXT_BYTES, Contents, Storage, Unfit
@@ -25,21 +25,21 @@ from ._plaquette import plaquette
 _NAME = "io.save"
 
 
-def _contents(field: Field, format: str, header: Mapping[str, Any] | None) -> Contents:
+def _contents(lattice: Lattice, format: str, header: Mapping[str, Any] | None) -> Contents:
     if not isinstance(format, str) or format.lower() not in FORMATS:
         raise Unfit(f"format is {format!r}; pass one of {', '.join(FORMATS)}")
     format = format.lower()
-    if field.d != 4 or field.batch or field.n < 2:
+    if lattice.d != 4 or lattice.batch or lattice.n < 2:
         raise Unfit(
-            f"a file cannot hold the batch {field.batch} of lattices {field.extents} with N = "
-            f"{field.n}; pass one field U[x, y, z, t, mu, N, N] with N of 2 or more"
+            f"a file cannot hold the batch {lattice.batch} of lattices {lattice.extents} with N = "
+            f"{lattice.n}; pass one field U[x, y, z, t, mu, N, N] with N of 2 or more"
         )
     if header is not None and not isinstance(header, Mapping):
         raise TypeError(f"{_NAME}: header is {type(header).__name__}; pass a dict of texts")
-    module, precision = FORMATS[format].module, 64 if field.dtype == torch.complex128 else 32
-    real = module.real_for(field.n, field.extents, precision)
+    module, precision = FORMATS[format].module, 64 if lattice.dtype == torch.complex128 else 32
+    real = module.real_for(lattice.n, lattice.extents, precision)
     texts = module.entries(as_texts(header or {}))
-    contents = Contents(format, field.extents, Storage(field.n, field.n, real), 0, texts)
+    contents = Contents(format, lattice.extents, Storage(lattice.n, lattice.n, real), 0, texts)
     if contents.storage.precision < precision:
         warn(
             f"{_NAME}: {format} holds single precision, so the links are rounded; pass complex64 "
@@ -48,37 +48,37 @@ def _contents(field: Field, format: str, header: Mapping[str, Any] | None) -> Co
     return contents
 
 
-def _measures(field: Field, contents: Contents) -> tuple[float, float]:
+def _measures(lattice: Lattice, contents: Contents) -> tuple[float, float]:
     """The plaquette and the mean of Re tr U / N, if the format has a use for them."""
     if not FORMATS[contents.format].has_plaquette:
         return 0.0, 0.0
-    diagonals = field.links.detach().diagonal(0, -2, -1).real
+    diagonals = lattice.links.tensor.detach().diagonal(0, -2, -1).real
     total = sum((x.sum(dtype=torch.float64) for x in diagonals), diagonals.new_zeros(()).double())
-    trace = float(field.split.summed(total)) / (4 * math.prod(field.extents) * field.n)
-    return plaquette(field, torch.complex128), trace
+    trace = float(lattice.split.summed(total)) / (4 * math.prod(lattice.extents) * lattice.n)
+    return plaquette(lattice, torch.complex128), trace
 
 
 @contextmanager
-def _together(path: str, field: Field) -> Iterator[None]:
-    with field.split.together(_NAME, always=True), naming(_NAME, path):
+def _together(path: str, lattice: Lattice) -> Iterator[None]:
+    with lattice.split.together(_NAME, always=True), naming(_NAME, path):
         yield
 
 
 @contextmanager
-def _replacing(path: str, field: Field) -> Iterator[str]:
+def _replacing(path: str, lattice: Lattice) -> Iterator[str]:
     """A new file beside `path` for all ranks to fill, which then takes its place."""
-    split, target = field.split, os.path.realpath(path)
-    token = split.from_first(torch.tensor(secrets.randbits(62), device=field.links.device))
+    split, target = lattice.split, os.path.realpath(path)
+    token = split.from_first(torch.tensor(secrets.randbits(62), device=lattice.links.tensor.device))
     new = os.path.join(os.path.dirname(target), f".torch_chexp-{int(token):x}.tmp")
     try:
-        with _together(path, field):
+        with _together(path, lattice):
             if os.path.exists(target) and not os.path.isfile(target):
                 raise Unfit("it is no regular file; pass the path of one, or a new path")
             if split.is_first():
                 open(new, "xb").close()
-        with _together(path, field):
+        with _together(path, lattice):
             yield new
-        with _together(path, field):
+        with _together(path, lattice):
             if split.is_first():
                 if path.lower().endswith(".gz"):
                     _gzip.pack_in_place(new)
@@ -94,19 +94,25 @@ def _replacing(path: str, field: Field) -> Iterator[str]:
             os.remove(new)
 
 
-def _pieces(field: Field, contents: Contents, checksum: Checksum) -> Iterator[tuple[int, Any]]:
+def _pieces(lattice: Lattice, contents: Contents, checksum: Checksum) -> Iterator[tuple[int, Any]]:
     """The offset and bytes of each run of this rank's links."""
-    storage, kind, U = contents.storage, FORMATS[contents.format].chunk, field.links.detach()
-    block = [(field.split.start(mu - 4), length) for mu, length in enumerate(field.own_extents)]
+    storage, kind, U = (
+        contents.storage,
+        FORMATS[contents.format].chunk,
+        lattice.links.tensor.detach(),
+    )
+    block = [
+        (lattice.split.start(mu - 4), length) for mu, length in enumerate(lattice.links.extents)
+    ]
     margins = [0] * 4
-    if kind.reads_behind and field.split.sites:
-        halos = field.halos([(1, 0)] * 4)
-        U, margins = halos.padded(U), list(halos.margins(4)[::2])
+    if kind.reads_behind and lattice.split.sites:
+        halos = Halos(lattice.split.sites, [(1, 0)] * 4)
+        U, margins = halos.padded(lattice.links.detach()).tensor, list(halos.margins(4)[::2])
     record_bytes = kind.links_per_record * storage.link_bytes
-    room = torch.empty(0, dtype=DTYPES[storage.precision], device="cpu")
+    buffer = torch.empty(0, dtype=DTYPES[storage.precision], device="cpu")
     for chunk in kind.of(contents.extents, block, storage.link_bytes):
         links = chunk.take(U, margins)
-        links = room.resize_(links.shape).copy_(links)
+        links = buffer.resize_(links.shape).copy_(links)
         numbers = torch.view_as_real(links).numpy().reshape(-1)
         if not np.isfinite(numbers).all():
             raise Unfit("a link is not finite in the file's precision; find where that came from")
@@ -146,26 +152,26 @@ def save(
         DomainError: If the format cannot hold the field or the header.
     """
     given: dict[str, Any] = {"path": str(path), "format": format, "header": repr(header)}
-    field = Field(_NAME, U, link_dim, needs_su=False, draws=True, **given)
+    lattice = Lattice(_NAME, U, link_dim, group=Group.U, draws=True, **given)
     path = path_of(_NAME, path)
-    if field.link_dim != -3:
-        field = Field(_NAME, U.movedim(link_dim, -3), -3, needs_su=False)
+    if lattice.layout.channel_axis != -3:
+        lattice = Lattice(_NAME, U.movedim(link_dim, -3), -3, group=Group.U)
     with torch.no_grad(), naming(_NAME, path):
-        contents = _contents(field, format, header)
-        frame, measures = FORMATS[contents.format].module.frame, _measures(field, contents)
+        contents = _contents(lattice, format, header)
+        frame, measures = FORMATS[contents.format].module.frame, _measures(lattice, contents)
         before, after = frame(contents, *measures)
         contents.offset, checksum = len(before), new_checksum(contents)
         if max(len(before), len(after)) > MAX_TEXT_BYTES:
             raise Unfit(f"the header exceeds {MAX_TEXT_BYTES} bytes; shorten it")
-        end = contents.offset + 4 * math.prod(field.extents) * contents.storage.link_bytes
-        with _replacing(path, field) as new, open(new, "r+b") as file:
-            with _together(path, field):
-                for offset, run in _pieces(field, contents, checksum):
-                    if field.split.is_first(of_copies=True):
+        end = contents.offset + 4 * math.prod(lattice.extents) * contents.storage.link_bytes
+        with _replacing(path, lattice) as new, open(new, "r+b") as file:
+            with _together(path, lattice):
+                for offset, run in _pieces(lattice, contents, checksum):
+                    if lattice.split.is_first(of_copies=True):
                         file.seek(offset)
                         file.write(run.data)
-            contents.checksums = [over_ranks(checksum, field)]
-            if field.split.is_first():
+            contents.checksums = [over_ranks(checksum, lattice)]
+            if lattice.split.is_first():
                 for offset, text in zip((0, end), frame(contents, *measures)):
                     file.seek(offset)
                     file.write(text)

@@ -6,23 +6,20 @@ value per batch entry.
 """
 
 from .._runtime.publishing import publish
-from ._adaptive_flow import gradient_flow
-from ._coupling import stout_coupling, stout_coupling_inverse
-from ._flow import wilson_flow
-from ._heatbath import heatbath
-from ._hmc import hmc_step
-from ._hypercubic import hex_smear, nhyp_smear
-from ._loops import field_strength, loop_traces, path_products, polyakov_loop, wilson_loop
-from ._observables import (
-    energy_density,
-    gauge_action,
-    plaquette,
-    staples,
-    topological_charge,
-    wilson_action,
-)
-from ._smearing import stout_smear
-from ._transport import bilinear, gauge_transform, transport
+from ._actions.improved import gauge_action
+from ._actions.staples import staples
+from ._actions.wilson import plaquette, wilson_action
+from ._couplings.stout import stout_coupling, stout_coupling_inverse
+from ._observables.clover import energy_density, field_strength, topological_charge
+from ._observables.loops import polyakov_loop, wilson_loop
+from ._paths.products import loop_traces, path_products
+from ._paths.transport import bilinear, gauge_transform, transport, transport_vectors
+from ._sampling.heatbath import heatbath
+from ._sampling.hmc import hmc_step
+from ._smearing.gradient_flow import gradient_flow
+from ._smearing.hypercubic import hex_smear, nhyp_smear
+from ._smearing.stout import stout_smear
+from ._smearing.wilson_flow import wilson_flow
 
 __all__ = [
     "bilinear",
@@ -45,6 +42,7 @@ __all__ = [
     "stout_smear",
     "topological_charge",
     "transport",
+    "transport_vectors",
     "wilson_action",
     "wilson_flow",
     "wilson_loop",

@@ -6,58 +6,22 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
-from .._runtime import checks, native
-from .._runtime.autograd import Call, Rules
-from .._runtime.operators import Operator, like_first
-from .._runtime.tracing import traceable
-from .._runtime.waiting import if_portable
+from .._runtime import checks
+from .._runtime.operators import Call, Launch, Operator, Rules
+from .._runtime.operators.tracing import traceable
 from ._equilibration import times_power_of_two
 from ._inverse import any_inverse
 from ._parts import conjugated, from_parts, imaginary_part, real_part, times_i
 from ._portable_determinant import portable_cofactors, portable_det
 from ._products import adjoint, identity_like, off_diagonal_like, times, trace
 
-_COFACTORS = 1  # an option of the kernel
 _Pair: TypeAlias = torch.return_types.linalg_slogdet  # type: ignore[attr-defined,name-defined]
 
 
-def _numbers_like(A: Tensor) -> Tensor:
-    return A.new_empty(A.shape[:-2])
-
-
-def _sign_and_logarithm_like(A: Tensor) -> tuple[Tensor, Tensor]:
-    return _numbers_like(A), A.new_empty(A.shape[:-2], dtype=A.dtype.to_real())
-
-
-def _det(A: Tensor) -> Tensor:
-    checks.agree("det", A)
-    result = _numbers_like(A)
-    if not native.supports(A, "elimination"):
-        return result.copy_(times_power_of_two(*portable_det(A)))
-    native.run("elimination", (A,), (None, result, None))
-    return result
-
-
-def _slogdet(A: Tensor) -> tuple[Tensor, Tensor]:
-    checks.agree("slogdet", A)
-    results = _sign_and_logarithm_like(A)
-    if native.supports(A, "elimination"):
-        native.run("elimination", (A,), (None, *results))
-        return results
+def _portable_slogdet(A: Tensor) -> tuple[Tensor, Tensor]:
     mantissa, power = portable_det(A)
-    results[0].copy_(checks.nan_unless(mantissa.isfinite(), mantissa.sgn()))
-    results[1].copy_(mantissa.abs().log() + power * math.log(2))
-    return results
-
-
-def _cofactors(A: Tensor) -> Tensor:
-    checks.agree("cofactors", A)
-    result = like_first(A)
-    if native.supports(A, "elimination"):
-        native.run("elimination", (A,), (result, None, None), option=_COFACTORS)
-    elif A.numel():
-        result.copy_(portable_cofactors(A))
-    return result
+    sign = checks.nan_unless(mantissa.isfinite(), mantissa.sgn())
+    return sign, mantissa.abs().log() + power * math.log(2)
 
 
 def _change_of_cofactors(A: Tensor, E: Tensor) -> Tensor:
@@ -83,28 +47,33 @@ def _slogdet_jvp(call: Call, dA: Tensor) -> tuple[Tensor, Tensor]:
 
 
 # The conjugates of the cofactors: det(A)^* A^-H for a regular matrix.
-cofactors = Operator("cofactors(Tensor A) -> Tensor", _cofactors, waits=if_portable("elimination"))
-cofactors.differentiate(
-    Rules(
+cofactors: Operator = Operator(
+    "cofactors(Matrix A) -> Matrix matrix",
+    Launch("elimination", cofactors=True),
+    portable=portable_cofactors,
+    portable_synchronises=True,
+    derivative=Rules(
         lambda call, G: (_change_of_cofactors(call.A, G),),
         lambda call, dA: _change_of_cofactors(call.A, dA),
-    )
+    ),
 )
-_determinant = Operator("det(Tensor A) -> Tensor", _det, _numbers_like)
-_determinant.differentiate(
-    Rules(
+_determinant = Operator(
+    "det(Matrix A) -> Number determinant",
+    Launch("elimination"),
+    portable=lambda A: times_power_of_two(*portable_det(A)),
+    derivative=Rules(
         lambda call, g: (cofactors(call.A) * g[..., None, None],),
         lambda call, dA: (conjugated(cofactors(call.A)) * dA).sum((-2, -1)),
-    )
+    ),
+    takes_empty=True,
 )
 sign_and_logarithm = Operator(
-    "slogdet(Tensor A) -> (Tensor, Tensor)", _slogdet, _sign_and_logarithm_like
+    "slogdet(Matrix A) -> (Number sign, Real logarithm)",
+    Launch("elimination", out_determinant="sign"),
+    portable=_portable_slogdet,
+    derivative=Rules(_slogdet_vjp, _slogdet_jvp, saves_result=True),
+    takes_empty=True,
 )
-sign_and_logarithm.differentiate(Rules(_slogdet_vjp, _slogdet_jvp, saves_result=True))
-
-# Stored programs may call this one, on real matrices.
-log_abs_det = Operator("log_abs_det(Tensor A) -> Tensor", lambda A: _slogdet(A)[1], _numbers_like)
-log_abs_det.differentiate(lambda A: sign_and_logarithm(A)[1])
 
 
 @traceable

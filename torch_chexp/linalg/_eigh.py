@@ -6,11 +6,9 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
-from .._runtime import checks, native
-from .._runtime.autograd import Call, Rules
-from .._runtime.operators import Operator, like_first
-from .._runtime.tracing import traceable
-from .._runtime.waiting import if_portable
+from .._runtime import checks
+from .._runtime.operators import Call, Launch, Operator, Rules
+from .._runtime.operators.tracing import traceable
 from . import _perturbation as perturbation
 from ._parts import real_part
 from ._portable import decompose
@@ -20,21 +18,11 @@ from ._ties import noticing_ties
 _Pair: TypeAlias = torch.return_types.linalg_eigh  # type: ignore[attr-defined,name-defined]
 
 
-def _allocate(A: Tensor, _upper: bool) -> tuple[Tensor, Tensor]:
-    return perturbation.values_like(A), like_first(A)
-
-
-def _eigh(A: Tensor, upper: bool) -> tuple[Tensor, Tensor]:
-    checks.agree("eigh", A)
-    values, V = _allocate(A, upper)
-    if native.supports(A, "eigh"):
-        native.run("eigh", (A,), (values, V), option=upper)
-        return values, V
+def _portable(A: Tensor, upper: bool) -> tuple[Tensor, Tensor]:
     A = A.triu() if upper else A.tril()
     finite = checks.finite(A)
-    found = decompose(partial(torch.linalg.eigh, UPLO="LU"[upper]), torch.where(finite, A, 0))
-    values.copy_(checks.nan_unless(finite[..., 0], found[0]))
-    return values, V.copy_(checks.nan_unless(finite, found[1]))
+    values, V = decompose(partial(torch.linalg.eigh, UPLO="LU"[upper]), torch.where(finite, A, 0))
+    return checks.nan_unless(finite[..., 0], values), checks.nan_unless(finite, V)
 
 
 def _vjp(call: Call, g: Tensor | None, G: Tensor | None) -> tuple[Tensor]:
@@ -52,9 +40,12 @@ def _jvp(call: Call, dA: Tensor) -> tuple[Tensor, Tensor]:
 
 
 _operator = Operator(
-    "eigh(Tensor A, bool upper) -> (Tensor, Tensor)", _eigh, _allocate, waits=if_portable("eigh")
+    "eigh(Matrix A, bool upper) -> (RealVector values, Matrix vectors)",
+    Launch("eigh"),
+    portable=_portable,
+    portable_synchronises=True,
+    derivative=Rules(_vjp, _jvp, saves_inputs=False, saves_result=True),
 )
-_operator.differentiate(Rules(_vjp, _jvp, saves_inputs=False, saves_result=True))
 
 
 @traceable

@@ -3,16 +3,12 @@
 import torch
 from torch import Tensor
 
-from .._runtime import checks, native
-from .._runtime.autograd import Rules
-from .._runtime.operators import Operator, like_first
-from .._runtime.tracing import traceable
-from .._runtime.waiting import Waits
+from .._runtime import checks
+from .._runtime.operators import Launch, Operator, Rules
+from .._runtime.operators.tracing import traceable
 from ._equilibration import equilibrated, times_power_of_two
 from ._portable import decompose, matmul
 from ._products import adjoint_times, times, times_adjoint
-
-_ACCURATE_INVERSE = 2  # an option of the kernel
 
 
 def _is_regular(A: Tensor, X: Tensor) -> Tensor:
@@ -40,37 +36,18 @@ def _portable_inverse(A: Tensor, well_conditioned: bool) -> Tensor:
     )
 
 
-def _inverse_or_nan(A: Tensor, *, well_conditioned: bool) -> Tensor:
-    checks.agree("inverse", A)
-    result = like_first(A)
-    if native.supports(A, "elimination"):
-        option = _ACCURATE_INVERSE * well_conditioned
-        native.run("elimination", (A,), (result, None, None), option=option)
-    elif A.numel():
-        result.copy_(_portable_inverse(A, well_conditioned))
-    return result
+def _no_negative_powers(index: tuple[int, ...], *_: object) -> Exception:
+    return checks.DomainError(
+        f"power_series, CayleyHamilton.power: the matrix at index {index} is singular to working "
+        "precision, so it has no negative powers; use powers from 0 up, or another `center`"
+    )
 
 
-def _accurate_inverse(A: Tensor, check: bool) -> Tensor:
-    result = _inverse_or_nan(A, well_conditioned=True)
-    if check and (index := checks.first_failure(A, result)) is not None:
-        raise checks.DomainError(
-            f"power_series, CayleyHamilton.power: the matrix at index {index} is singular to "
-            "working precision, so it has no negative powers; use powers from 0 up, or another "
-            "`center`"
-        )
-    return result
-
-
-def _any_inverse(A: Tensor, check: bool) -> Tensor:
-    result = _inverse_or_nan(A, well_conditioned=False)
-    if check and (index := checks.first_failure(A, result)) is not None:
-        raise torch.linalg.LinAlgError(
-            f"linalg.inv: the matrix at index {index} is singular within the rounding of its "
-            "entries, or its inverse overflows; use torch.linalg.pinv, or pass check=False to "
-            "get NaN"
-        )
-    return result
+def _singular(index: tuple[int, ...], *_: object) -> Exception:
+    return torch.linalg.LinAlgError(
+        f"linalg.inv: the matrix at index {index} is singular within the rounding of its entries, "
+        "or its inverse overflows; use torch.linalg.pinv, or pass check=False to get NaN"
+    )
 
 
 # With the sign on the result, torch 2.6 cannot compile transforms of these rules.
@@ -80,13 +57,22 @@ _RULES = Rules(
     saves_inputs=False,
     saves_result=True,
 )
-_IF_CHECKED = Waits(if_argument="check")
 # This one refuses a matrix whose condition number is beyond the precision.
-inverse = Operator("inverse(Tensor A, bool check) -> Tensor", _accurate_inverse, waits=_IF_CHECKED)
+inverse = Operator(
+    "inverse(Matrix A, bool check) -> Matrix matrix",
+    Launch("elimination", well_conditioned=True),
+    portable=lambda A, _: _portable_inverse(A, well_conditioned=True),
+    refusal=_no_negative_powers,
+    derivative=_RULES,
+)
 # This one does not mind the scales of rows and columns.
-any_inverse = Operator("inv(Tensor A, bool check) -> Tensor", _any_inverse, waits=_IF_CHECKED)
-inverse.differentiate(_RULES)
-any_inverse.differentiate(_RULES)
+any_inverse = Operator(
+    "inv(Matrix A, bool check) -> Matrix matrix",
+    Launch("elimination"),
+    portable=lambda A, _: _portable_inverse(A, well_conditioned=False),
+    refusal=_singular,
+    derivative=_RULES,
+)
 
 
 @traceable

@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from .._runtime import checks
-from .._runtime.autograd import Call, Rules
-from .._runtime.operators import Operator
-from .._runtime.tracing import traceable
-from ._products import adjoint_times, product_of, times, times_adjoint
+from .._runtime.operators import Call, Launches, Operator, Rules
+from .._runtime.operators.tracing import traceable
+from . import _portable
+from ._products import adjoint_times, fill_product, times, times_adjoint
 
 
 def _vjp(call: Call, G: Tensor) -> tuple[Tensor | None, Tensor | None]:
@@ -18,9 +18,13 @@ def _vjp(call: Call, G: Tensor) -> tuple[Tensor | None, Tensor | None]:
 
 
 _product = Operator(
-    "matmul(Tensor A, Tensor B) -> Tensor", lambda A, B: product_of(A, B, spreads_nan=True)
+    "matmul(Matrix A, Matrix B) -> Matrix product",
+    Launches(lambda A, B, C: fill_product(A, B, False, False, C, spreads_nan=True), "multiply"),
+    portable=lambda A, B: checks.nan_unless(
+        checks.finite(A) & checks.finite(B), _portable.matmul(A, B)
+    ),
+    derivative=Rules(_vjp, lambda call, dA, dB: times(dA, call.B) + times(call.A, dB)),
 )
-_product.differentiate(Rules(_vjp, lambda call, dA, dB: times(dA, call.B) + times(call.A, dB)))
 
 
 @traceable

@@ -4,17 +4,17 @@ and export."""
 import torch
 from torch import Tensor
 
-from .._runtime.autograd import Rules
-from .._runtime.operators import Operator
-
-_conjugate = Operator(
-    "conjugate(Tensor x) -> Tensor",
-    lambda x: x.new_empty(x.shape).copy_(x.conj()),
-    lambda x: x.new_empty(x.shape),
-    own_axes=0,
+from .._runtime.operators import (
+    Operator,
+    like_first,
+    self_adjoint,
 )
-_conjugate.differentiate(
-    Rules(lambda _, G: (_conjugate(G),), lambda _, dx: _conjugate(dx), saves_inputs=False)
+
+_conjugate: Operator = Operator(
+    "conjugate(Tensor x) -> Tensor conjugate",
+    lambda x: like_first(x).copy_(x.conj()),
+    derivative=self_adjoint(lambda x: _conjugate(x)),
+    own_axes=0,
 )
 
 

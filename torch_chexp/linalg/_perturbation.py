@@ -1,18 +1,18 @@
-"""Derivatives of the decompositions A = L diag(values) R; see csrc/core/matrices/perturbation.h.
+"""Derivatives of the decompositions A = L diag(values) R; see csrc/core/matrices/decompositions/perturbation.h.
 
 Only the one by singular values has an R of its own. The others pass L in its place.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._runtime import checks, native
+from .._runtime import checks
 from .._runtime import torch_internals as internals
-from .._runtime.autograd import rules_from
-from .._runtime.operators import Operator, like_first
-from .._runtime.warning import warn
+from .._runtime.operators import Kind, Launches, Operator, Rules, launch
+from .._runtime.operators.warning import warn
 from ._parts import conjugated, phases, times_i
 from ._products import (
     adjoint,
@@ -24,12 +24,8 @@ from ._products import (
 )
 from ._ties import SPECTRAL_MAP, noticing_ties, share_of_rounding
 
-HERMITIAN, UNITARY, SINGULAR = range(3)
+HERMITIAN, UNITARY, SINGULAR = range(3)  # as stored programs have them
 _MAX_PHASE_DEPENDENCE = 1e-2  # as in torch
-
-
-def values_like(A: Tensor) -> Tensor:
-    return A.new_empty(A.shape[:-1], dtype=A.dtype.to_real())
 
 
 def diagonal_of(A: Tensor) -> Tensor:
@@ -78,32 +74,32 @@ def _composite(
     )
 
 
-def _allocate(L: Tensor, *args: Tensor | int) -> tuple[Tensor, Tensor, Tensor]:
-    matrix = L.new_empty(*L.shape[:-1], L.shape[-1] if args[-1] == UNITARY else 0)
-    return like_first(L), L.new_empty(L.shape[:-2], dtype=L.dtype.to_real()), matrix
-
-
-def _adjoint(
-    L: Tensor, values: Tensor, R: Tensor, G_L: Tensor, g: Tensor, G_R: Tensor, kind: int
-) -> tuple[Tensor, Tensor, Tensor]:
-    checks.agree("decomposition_adjoint", L, (R, L.shape), (G_L, L.shape), (G_R, L.shape))
-    checks.agree("decomposition_adjoint", L, (values, L.shape[:-1]), (g, L.shape[:-1]), real=True)
-    inputs, results = (L, values, R, G_L, g, G_R), _allocate(L, kind)
-    if native.supports(L, "decomposition_adjoint"):
-        native.run("decomposition_adjoint", inputs, results, option=kind)
-    elif L.numel():
-        for result, value in zip(results, _composite(*inputs, kind)):
-            result.copy_(value)
-    return results
+def _fill(*args: Any) -> None:
+    L, values, R, G_L, g, G_R, kind, gradient, dependence, matrix = args
+    launch(
+        "decomposition_adjoint",
+        left=L,
+        values=values,
+        right=R,
+        left_gradient=G_L,
+        value_gradient=g,
+        right_gradient=G_R,
+        out_gradient=gradient,
+        out_phase_dependence=dependence,
+        out_matrix=matrix,
+        of_unitary=kind == UNITARY,
+        of_singular_values=kind == SINGULAR,
+    )
 
 
 _operator = Operator(
-    "decomposition_adjoint(Tensor L, Tensor values, Tensor R, Tensor G_L, Tensor g, Tensor G_R, "
-    "int kind) -> (Tensor, Tensor, Tensor)",
-    _adjoint,
-    _allocate,
+    "decomposition_adjoint(Matrix L, RealVector values, Matrix R, Matrix G_L, RealVector g, "
+    "Matrix G_R, int kind) -> (Matrix gradient, Real phase_dependence, IfUnitary matrix)",
+    Launches(_fill, "decomposition_adjoint"),
+    portable=_composite,
+    derivative=Rules(composite=_composite),
+    kinds={"IfUnitary": Kind(lambda L, *x: (*L.shape[:-1], L.shape[-1] * (x[-1] == UNITARY)))},
 )
-_operator.differentiate(rules_from(_composite))
 
 
 def _depends_on_phases(

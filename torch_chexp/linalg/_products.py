@@ -3,12 +3,18 @@
 import torch
 from torch import Tensor
 
-from .._runtime import checks, native
-from .._runtime.autograd import Call, Rules
-from .._runtime.operators import Operator, constant_for, like_first
+from .._runtime import checks
+from .._runtime.constants import constant_for
+from .._runtime.operators import (
+    Call,
+    Launches,
+    Operator,
+    Rules,
+    launch,
+    like_first,
+    self_adjoint,
+)
 from ._portable import matmul
-
-_ADJOINT_LEFT, _ADJOINT_RIGHT, _SPREADS_NAN = 1, 2, 4  # the options of the kernel
 
 
 def _as_it_lies(A: Tensor, adjoint: bool) -> tuple[Tensor, bool]:
@@ -18,25 +24,18 @@ def _as_it_lies(A: Tensor, adjoint: bool) -> tuple[Tensor, bool]:
     return A, adjoint
 
 
-def product_of(
-    A: Tensor,
-    B: Tensor,
-    adjoint_a: bool = False,
-    adjoint_b: bool = False,
-    *,
-    spreads_nan: bool = False,
-) -> Tensor:
-    """The kernel of the products. With `spreads_nan`, a NaN or inf fills its product with NaN."""
-    checks.agree("multiply", A, (B, A.shape))
-    result = like_first(A)
-    if native.supports(A, "multiply"):
-        (A, adjoint_a), (B, adjoint_b) = _as_it_lies(A, adjoint_a), _as_it_lies(B, adjoint_b)
-        flags = adjoint_a * _ADJOINT_LEFT | adjoint_b * _ADJOINT_RIGHT | spreads_nan * _SPREADS_NAN
-        native.run("multiply", (A, B), (result,), option=flags)
-        return result
-    C = matmul(A.mH if adjoint_a else A, B.mH if adjoint_b else B)
-    return result.copy_(
-        checks.nan_unless(checks.finite(A) & checks.finite(B), C) if spreads_nan else C
+def fill_product(
+    A: Tensor, B: Tensor, adjoint_a: bool, adjoint_b: bool, C: Tensor, spreads_nan: bool = False
+) -> None:
+    (A, adjoint_a), (B, adjoint_b) = _as_it_lies(A, adjoint_a), _as_it_lies(B, adjoint_b)
+    launch(
+        "multiply",
+        a=A,
+        b=B,
+        out_product=C,
+        adjoint_a=adjoint_a,
+        adjoint_b=adjoint_b,
+        spreads_nan=spreads_nan,
     )
 
 
@@ -61,10 +60,12 @@ def _multiply_jvp(call: Call, dA: Tensor, dB: Tensor) -> Tensor:
     return _product(dA, call.B, *adjoints) + _product(call.A, dB, *adjoints)
 
 
-_product = Operator(
-    "multiply(Tensor A, Tensor B, bool adjoint_a, bool adjoint_b) -> Tensor", product_of
+_product: Operator = Operator(
+    "multiply(Matrix A, Matrix B, bool adjoint_a, bool adjoint_b) -> Matrix product",
+    Launches(fill_product, "multiply"),
+    portable=lambda A, B, of_a, of_b: matmul(A.mH if of_a else A, B.mH if of_b else B),
+    derivative=Rules(_multiply_vjp, _multiply_jvp),
 )
-_product.differentiate(Rules(_multiply_vjp, _multiply_jvp))
 
 
 # Products of batches of one shape. torch.matmul is several times slower on small matrices.
@@ -104,9 +105,10 @@ def trace(A: Tensor) -> Tensor:
 
 # A.mH as a new tensor, for code outside kernels. Before torch 2.10 Inductor cannot add a transposed
 # complex view, and in 2.6 DTensor gives a conjugate view the wrong values.
-adjoint = Operator("adjoint(Tensor A) -> Tensor", lambda A: like_first(A).copy_(A.mH))
-adjoint.differentiate(
-    Rules(lambda _, G: (adjoint(G),), lambda _, dA: adjoint(dA), saves_inputs=False)
+adjoint: Operator = Operator(
+    "adjoint(Tensor A) -> Tensor adjoint",
+    lambda A: like_first(A).copy_(A.mH),
+    derivative=self_adjoint(lambda A: adjoint(A)),
 )
 
 
@@ -115,7 +117,8 @@ def _hermitian_part(A: Tensor) -> Tensor:
     return like_first(A).copy_(A.mH).add_(A).mul_(0.5)
 
 
-hermitian_part = Operator("hermitian_part(Tensor A) -> Tensor", _hermitian_part)
-hermitian_part.differentiate(
-    Rules(lambda _, G: (hermitian_part(G),), lambda _, dA: hermitian_part(dA), saves_inputs=False)
+hermitian_part: Operator = Operator(
+    "hermitian_part(Tensor A) -> Tensor H",
+    _hermitian_part,
+    derivative=self_adjoint(lambda A: hermitian_part(A)),
 )

@@ -2,9 +2,13 @@
 
 from torch import Tensor
 
-from .._runtime import checks, native
-from .._runtime.autograd import Rules
-from .._runtime.operators import Operator, like_first
+from .._runtime import checks
+from .._runtime.operators import (
+    Launch,
+    Operator,
+    like_first,
+    self_adjoint,
+)
 
 
 def portable_projection(M: Tensor) -> Tensor:
@@ -14,17 +18,9 @@ def portable_projection(M: Tensor) -> Tensor:
     return checks.nan_unless(checks.finite(M), result)
 
 
-def _project(M: Tensor) -> Tensor:
-    checks.agree("project_algebra", M)
-    if not native.supports(M, "project_algebra"):
-        return portable_projection(M)
-    result = like_first(M)
-    native.run("project_algebra", (M,), (result,))
-    return result
-
-
-# It is self-adjoint.
-project = Operator("project_algebra(Tensor M) -> Tensor", _project)
-project.differentiate(
-    Rules(lambda _, G: (project(G),), lambda _, dM: project(dM), saves_inputs=False)
+project: Operator = Operator(
+    "project_algebra(Matrix M) -> Matrix projection",
+    Launch("project_algebra"),
+    portable=portable_projection,
+    derivative=self_adjoint(lambda M: project(M)),
 )

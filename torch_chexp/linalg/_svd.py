@@ -5,11 +5,9 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
-from .._runtime import checks, native
-from .._runtime.autograd import Call, Rules
-from .._runtime.operators import Operator, like_first
-from .._runtime.tracing import traceable
-from .._runtime.waiting import if_portable
+from .._runtime import checks
+from .._runtime.operators import Call, Launch, Operator, Rules
+from .._runtime.operators.tracing import traceable
 from . import _perturbation as perturbation
 from ._parts import real_part
 from ._portable import decompose
@@ -19,27 +17,15 @@ from ._ties import noticing_ties
 _Triple: TypeAlias = torch.return_types.linalg_svd  # type: ignore[attr-defined,name-defined]
 
 
-def _allocate(A: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    return like_first(A), perturbation.values_like(A), like_first(A)
-
-
-def _svd(A: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    checks.agree("svd", A)
-    results = _allocate(A)
-    if native.supports(A, "svd"):
-        native.run("svd", (A,), results)
-        return results
+def _portable(A: Tensor) -> tuple[Tensor, ...]:
     finite = checks.finite(A)
     found = decompose(torch.linalg.svd, torch.where(finite, A, 0))
-    for result, value, keep in zip(results, found, (finite, finite[..., 0], finite)):
-        result.copy_(checks.nan_unless(keep, value))
-    return results
+    return tuple(map(checks.nan_unless, (finite, finite[..., 0], finite), found))
 
 
 def _vjp(call: Call, *gradients: Tensor | None) -> tuple[Tensor]:
-    return perturbation.pulled_back("linalg.svd", perturbation.SINGULAR, call.results, gradients)[
-        :1
-    ]
+    kind = perturbation.SINGULAR
+    return perturbation.pulled_back("linalg.svd", kind, call.results, gradients)[:1]
 
 
 def _jvp(call: Call, dA: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -54,9 +40,12 @@ def _jvp(call: Call, dA: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 _operator = Operator(
-    "svd(Tensor A) -> (Tensor, Tensor, Tensor)", _svd, _allocate, waits=if_portable("svd")
+    "svd(Matrix A) -> (Matrix left, RealVector values, Matrix right)",
+    Launch("svd"),
+    portable=_portable,
+    portable_synchronises=True,
+    derivative=Rules(_vjp, _jvp, saves_inputs=False, saves_result=True),
 )
-_operator.differentiate(Rules(_vjp, _jvp, saves_inputs=False, saves_result=True))
 
 
 @traceable

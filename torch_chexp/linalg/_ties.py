@@ -12,10 +12,8 @@ from torch import Tensor
 
 from .._runtime import checks, native
 from .._runtime import torch_internals as internals
-from .._runtime.autograd import Call, Rules
-from .._runtime.operators import Operator, like_first
-from .._runtime.waiting import Waits
-from .._runtime.warning import warn
+from .._runtime.operators import Call, Operator, Rules, like_first
+from .._runtime.operators.warning import warn
 
 SPECTRAL_MAP = "su.spectral_map"
 _TIE_TO_ROUNDING = 128  # times eps
@@ -86,15 +84,15 @@ def _at_next_order(call: Call, x: Tensor) -> Tensor:
 
 # Returns x, which has the shape of the values. Where the call must not wait for the device, it puts
 # NaN in place of the warning. Whatever differentiates it is a derivative of the next order.
-_operator = Operator(
+_operator: Operator = Operator(
     "notice_ties(Tensor x, Tensor values, str function, bool is_complex, int order, "
-    "bool exact_ties, bool check) -> Tensor",
+    "bool exact_ties, bool check) -> Tensor x",
     _notice,
+    derivative=Rules(
+        lambda call, G: (_at_next_order(call, G),), lambda call, dx, _: _at_next_order(call, dx)
+    ),
+    synchronises="check",
     own_axes=1,
-    waits=Waits(if_argument="check"),
-)
-_operator.differentiate(
-    Rules(lambda call, G: (_at_next_order(call, G),), lambda call, dx, _: _at_next_order(call, dx))
 )
 
 
@@ -104,11 +102,11 @@ def _at_second_order(call: Call, x: Tensor) -> Tensor:
 
 # The same for the rules of a spectral map, which are safe until they are differentiated.
 _watch = Operator(
-    "watch_ties(Tensor angles, bool check) -> Tensor",
+    "watch_ties(Tensor angles, bool check) -> Tensor angles",
     lambda angles, _: like_first(angles).copy_(angles),
+    derivative=Rules(lambda call, G: (_at_second_order(call, G),), _at_second_order),
     own_axes=1,
 )
-_watch.differentiate(Rules(lambda call, G: (_at_second_order(call, G),), _at_second_order))
 
 
 def noticing_ties(

@@ -1,6 +1,6 @@
 """N = 1, which users take for U(1)."""
 
-from .._runtime.warning import warn
+from .._runtime.operators.warning import warn
 
 
 def warn_if_trivial(function: str, n: int) -> None:

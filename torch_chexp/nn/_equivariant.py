@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from .. import lattice
-from .._runtime.checks import DomainError, whole_number
+from .._runtime.checks import DomainError, limit, whole_number
 from .._runtime.lists import without_numpy
-from ..lattice._path_arguments import MAX_WEIGHTS, Path, limit, read_paths
+from ..lattice._fields.pairs import MAX_WEIGHTS
+from ..lattice._paths.arguments import Path, read_paths
 
 _Device = torch.device | str | int | None
 

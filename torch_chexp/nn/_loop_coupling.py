@@ -1,6 +1,7 @@
 """A coupling layer whose stout step closes loops of any shape."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -8,9 +9,10 @@ from torch import Tensor
 from .._runtime import checks
 from .._runtime.checks import whole_number
 from .._runtime.lists import without_numpy
-from .._runtime.tracing import traceable
-from ..lattice._active_links import ActiveLinks, beyond_the_bound
-from ..lattice._path_arguments import CheckedPath, Path, read_paths
+from .._runtime.operators.tracing import traceable
+from ..lattice._couplings.active_links import ActiveLinks, beyond_the_bound
+from ..lattice._fields import Lattice
+from ..lattice._paths.arguments import CheckedPath, Path, read_paths
 from ._stout import first_value
 
 _NAME = "nn.LoopCoupling"
@@ -35,9 +37,12 @@ def _check_is_frozen(k: int, path: CheckedPath, direction: int, period: int) -> 
         )
 
 
-def _active(U: Tensor, where: Sequence[int], **arguments: object) -> ActiveLinks:
+def _active(U: Tensor, where: Sequence[int], **arguments: Any) -> ActiveLinks:
     direction, parity, period, link_dim = where
-    return ActiveLinks(_NAME, U, link_dim, direction, parity, period, arguments)
+    lattice = Lattice(
+        _NAME, U, link_dim, direction=direction, parity=parity, period=period, **arguments
+    )
+    return ActiveLinks(lattice, direction, parity, period)
 
 
 @traceable
@@ -55,9 +60,9 @@ def _coupled(
     check: bool = True,
 ) -> tuple[Tensor, Tensor]:
     active = _active(U, where, weight=weight, paths=paths, inverse=inverse, check=check)
-    groups = [[path] for path in read_paths(_NAME, paths, active.field.d)]
+    groups = [[path] for path in read_paths(_NAME, paths, active.lattice.d)]
     weight = active.channels_last(
-        "weight", active.field.real("weight", weight), "path", len(groups)
+        "weight", active.lattice.real("weight", weight), "path", len(groups)
     )
     if check and not inverse:  # the inverse tests the paths themselves
         weight = active.bounded(weight, 1, _TOO_LARGE)

@@ -7,8 +7,9 @@ from torch import Tensor
 
 from .. import lattice
 from .._runtime.lists import from_list, without_numpy
-from .._runtime.tracing import traceable
-from ..lattice._active_links import ActiveLinks
+from .._runtime.operators.tracing import traceable
+from ..lattice._couplings.active_links import ActiveLinks
+from ..lattice._fields import Lattice
 
 _NAME = "nn.StoutCoupling"
 
@@ -31,7 +32,8 @@ def _parameter(function: str, rho: float | Tensor, learnable: bool) -> torch.nn.
 
 @traceable
 def _frozen_links(U: Tensor, direction: int, parity: int, link_dim: int) -> Tensor:
-    return ActiveLinks(_NAME, U, link_dim, direction, parity).zeroed()
+    checked = Lattice(_NAME, U, link_dim, direction=direction, parity=parity)
+    return ActiveLinks(checked, direction, parity).zeroed()
 
 
 class StoutSmear(torch.nn.Module):

@@ -6,9 +6,8 @@ import torch
 from torch import Tensor
 
 from .._runtime import checks
-from .._runtime.autograd import Rules
-from .._runtime.operators import Operator
-from .._runtime.tracing import traceable
+from .._runtime.operators import Operator, Rules
+from .._runtime.operators.tracing import traceable
 
 Device = torch.device | str | int | None
 
@@ -62,25 +61,27 @@ def _to_vector(A: Tensor) -> Tensor:
     return v.masked_fill_(~A.isfinite().flatten(-2).all(-1, keepdim=True), math.nan)
 
 
-matrix_of = Operator(
-    "to_matrix(Tensor v, int n) -> Tensor", _to_matrix, _allocate_matrix, own_axes=1
-)
-components_of = Operator("to_vector(Tensor A) -> Tensor", _to_vector, _allocate_vector)
-
 # Both are linear, and as tr(T_a^H T_b) = delta_ab / 2 each is the other's adjoint up to a factor 2.
-matrix_of.differentiate(
-    Rules(
+matrix_of: Operator = Operator(
+    "to_matrix(Tensor v, int n) -> Tensor A",
+    _to_matrix,
+    derivative=Rules(
         lambda _, G: (components_of(G) / 2,),
         lambda call, dv: matrix_of(dv, call.n),
         saves_inputs=False,
-    )
+    ),
+    own_axes=1,
+    allocate=_allocate_matrix,
 )
-components_of.differentiate(
-    Rules(
+components_of: Operator = Operator(
+    "to_vector(Tensor A) -> Tensor v",
+    _to_vector,
+    derivative=Rules(
         lambda _, g: (2 * matrix_of(g, size_of(g.shape[-1])),),
         lambda _, dA: components_of(dA),
         saves_inputs=False,
-    )
+    ),
+    allocate=_allocate_vector,
 )
 
 

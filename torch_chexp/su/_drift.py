@@ -5,10 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from .._runtime import checks, native
-from .._runtime.autograd import Rules
-from .._runtime.operators import Operator, like_first
-from .._runtime.waiting import if_checked_or_portable
+from .._runtime import checks
+from .._runtime.operators import Launch, Operator, Rules
 from ..linalg._portable import decompose, matmul
 
 # As in csrc/core/matrices/group.h.
@@ -32,18 +30,13 @@ def _square_defect(
     return torch.where(near, U - matmul(U, defect + 1j * angle * identity) / 2, U), near, is_real
 
 
-def _remove_drift(U: Tensor) -> Tensor:
-    checks.agree("remove_drift", U)
-    result = like_first(U)
-    if not native.supports(U, "remove_drift"):
-        return result.copy_(_square_defect(U, _MAX_DRIFT * torch.finfo(U.dtype).eps)[0])
-    native.run("remove_drift", (U,), (result,))
-    return result
-
-
 # It changes nothing but rounding errors, so its derivative is the identity.
-remove_drift = Operator("remove_drift(Tensor U) -> Tensor", _remove_drift)
-remove_drift.differentiate(Rules(lambda _, G: (G,), lambda _, dU: dU.clone(), saves_inputs=False))
+remove_drift = Operator(
+    "remove_drift(Matrix U) -> Matrix link",
+    Launch("remove_drift", link="U"),
+    portable=lambda U: _square_defect(U, _MAX_DRIFT * torch.finfo(U.dtype).eps)[0],
+    derivative=Rules(lambda _, G: (G,), lambda _, dU: dU.clone(), saves_inputs=False),
+)
 
 
 def without_drift(U: Tensor) -> Tensor:
@@ -51,31 +44,29 @@ def without_drift(U: Tensor) -> Tensor:
     return remove_drift(U) if U.dtype == torch.complex64 else U
 
 
-def _make_unitary(U: Tensor, check: bool, function: str) -> Tensor:
-    checks.agree("make_unitary", U)
-    result = like_first(U)
-    if native.supports(U, "remove_drift"):
-        native.run("remove_drift", (U,), (result,), option=True)
-    else:
-        V, valid = U, checks.is_zero(U)
-        has_real_determinant = torch.zeros_like(valid)
-        for _ in range(3):
-            V, near, has_real_determinant = _square_defect(V, 2 * _MAX_DEFECT, has_real_determinant)
-            valid = valid | near
-        result.copy_(checks.nan_unless(valid, V))
-    if check and (index := checks.first_failure(U, result)) is not None:
-        raise checks.DomainError(
-            f"{function}: the link at index {index} is neither unitary nor zero: max "
-            f"|U^H U - I| is {checks.unitarity_defect(U[index]):.3g}; divide out any factor that "
-            "is not a sign or phase, or use su.project_group if the defect is only rounding"
-        )
-    return result
+def _portable_unitary(U: Tensor, *_: object) -> Tensor:
+    valid = checks.is_zero(U)
+    has_real_determinant = torch.zeros_like(valid)
+    for _step in range(3):
+        U, near, has_real_determinant = _square_defect(U, 2 * _MAX_DEFECT, has_real_determinant)
+        valid = valid | near
+    return checks.nan_unless(valid, U)
+
+
+def _not_unitary(index: tuple[int, ...], U: Tensor, _check: bool, function: str) -> Exception:
+    return checks.DomainError(
+        f"{function}: the link at index {index} is neither unitary nor zero: max |U^H U - I| is "
+        f"{checks.unitarity_defect(U[index]):.3g}; divide out any factor that is not a sign or "
+        "phase, or use su.project_group if the defect is only rounding"
+    )
 
 
 # The nearest unitary links, with exact signs. Zero stays zero, and any other link becomes NaN, or
 # with `check` an error in the name of `function`.
 make_unitary = Operator(
-    "make_unitary(Tensor U, bool check, str function) -> Tensor",
-    _make_unitary,
-    waits=if_checked_or_portable("remove_drift"),
+    "make_unitary(Matrix U, bool check, str function) -> Matrix link",
+    Launch("remove_drift", link="U", makes_unitary=True),
+    portable=_portable_unitary,
+    portable_synchronises=True,
+    refusal=_not_unitary,
 )

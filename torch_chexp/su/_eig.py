@@ -4,34 +4,20 @@ from torch import Tensor
 
 from .._functions.logarithm import off_the_group, portable_angles
 from .._functions.polar import near_polar_derivative
-from .._runtime import checks, native
-from .._runtime.autograd import Call, Rules
-from .._runtime.operators import Operator, like_first
-from .._runtime.tracing import traceable
-from .._runtime.waiting import if_checked_or_portable
+from .._runtime import checks
+from .._runtime.operators import Call, Launch, Operator, Rules
+from .._runtime.operators.tracing import traceable
 from ..linalg import _perturbation as perturbation
 from ..linalg._parts import conjugated, imaginary_part, phases
 from ..linalg._products import adjoint, adjoint_times, times
 from ..linalg._ties import noticing_ties
 
 
-def _allocate(U: Tensor, *_: object) -> tuple[Tensor, Tensor]:
-    return perturbation.values_like(U), like_first(U)
-
-
-def _eig(U: Tensor, check: bool, function: str) -> tuple[Tensor, Tensor]:
-    checks.agree("eig_su", U)
-    angles, V = _allocate(U)
-    if native.supports(U, "eig_su"):
-        native.run("eig_su", (U,), (angles, V))
-    elif U.numel():
-        unsorted, vectors, valid, _ = portable_angles(U)
-        ascending, order = unsorted.sort()
-        angles.copy_(checks.nan_unless(valid[..., 0], ascending))
-        V.copy_(checks.nan_unless(valid, vectors.gather(-1, order[..., None, :].expand(V.shape))))
-    if check and (index := checks.first_failure(U, V)) is not None:
-        raise off_the_group(function, U, index)
-    return angles, V
+def _portable(U: Tensor, *_: object) -> tuple[Tensor, Tensor]:
+    unsorted, V, valid, _unitary = portable_angles(U)
+    angles, order = unsorted.sort()
+    V = V.gather(-1, order[..., None, :].expand(V.shape))
+    return checks.nan_unless(valid[..., 0], angles), checks.nan_unless(valid, V)
 
 
 def change_in_eigenbasis(U: Tensor, V: Tensor, spectrum: Tensor, dU: Tensor) -> Tensor:
@@ -59,12 +45,13 @@ def _jvp(call: Call, dU: Tensor) -> tuple[Tensor, Tensor]:
 
 
 angles_and_vectors = Operator(
-    "eig_su(Tensor U, bool check, str function) -> (Tensor, Tensor)",
-    _eig,
-    _allocate,
-    waits=if_checked_or_portable("eig_su"),
+    "eig_su(Matrix U, bool check, str function) -> (RealVector angles, Matrix vectors)",
+    Launch("eig_su"),
+    portable=_portable,
+    portable_synchronises=True,
+    refusal=lambda index, U, _, function: off_the_group(function, U, index),
+    derivative=Rules(_vjp, _jvp, saves_result=True),
 )
-angles_and_vectors.differentiate(Rules(_vjp, _jvp, saves_result=True))
 
 
 @traceable

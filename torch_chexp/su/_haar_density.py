@@ -3,10 +3,9 @@
 import torch
 from torch import Tensor
 
-from .._runtime import checks, native
-from .._runtime.autograd import Rules, rules_from
-from .._runtime.operators import Operator, like_first
-from .._runtime.tracing import traceable
+from .._runtime import checks
+from .._runtime.operators import Kind, Launch, Operator, Rules
+from .._runtime.operators.tracing import traceable
 from ..linalg._perturbation import gaps_of
 from ..linalg._products import identity_like
 
@@ -24,41 +23,23 @@ def _composite_gradient(angles: Tensor, g: Tensor) -> Tensor:
     return cotangents.sum(angles.ndim - 1) * g[..., None]
 
 
-def _check(angles: Tensor, g: Tensor) -> None:
-    fits = (
-        angles.ndim > 0 and angles.shape[-1] > 1 and angles.dtype in (torch.float32, torch.float64)
-    )
-    if not fits or (g.shape, g.dtype, g.device) != (angles.shape[:-1], angles.dtype, angles.device):
-        raise checks.misfit("haar_log_density")
-
-
-def _allocate(angles: Tensor) -> Tensor:
-    return angles.new_empty(angles.shape[:-1])
-
-
-def _value(angles: Tensor) -> Tensor:
-    _check(angles, result := _allocate(angles))
-    if not native.supports(angles, "haar_log_density"):
-        return result.copy_(_composite(angles))
-    native.run("haar_log_density", (angles, None), (result,), own_axes=1)
-    return result
-
-
-def _gradient(angles: Tensor, g: Tensor) -> Tensor:
-    _check(angles, g)
-    result = like_first(angles)
-    if not native.supports(angles, "haar_log_density"):
-        return result.copy_(_composite_gradient(angles, g))
-    native.run("haar_log_density", (angles, native.resolved(g)), (result,), own_axes=1)
-    return result
-
-
-_density = Operator("haar_log_density(Tensor angles) -> Tensor", _value, _allocate, own_axes=1)
-_pulled_back = Operator(
-    "haar_log_density_gradient(Tensor angles, Tensor g) -> Tensor", _gradient, own_axes=1
+_PER_ROW = {"Real": Kind(lambda angles, *_: angles.shape[:-1], torch.dtype.to_real)}
+_density = Operator(
+    "haar_log_density(Tensor angles) -> Real result",
+    Launch("haar_log_density"),
+    portable=_composite,
+    derivative=Rules(lambda call, g: (_pulled_back(call.angles, g),), composite=_composite),
+    kinds=_PER_ROW,
+    own_axes=1,
 )
-_density.differentiate(Rules(lambda call, g: (_pulled_back(call.angles, g),), composite=_composite))
-_pulled_back.differentiate(rules_from(_composite_gradient))
+_pulled_back = Operator(
+    "haar_log_density_gradient(Tensor angles, Real g) -> Tensor result",
+    Launch("haar_log_density", gradient="g"),
+    portable=_composite_gradient,
+    derivative=Rules(composite=_composite_gradient),
+    kinds=_PER_ROW,
+    own_axes=1,
+)
 
 
 @traceable

@@ -8,10 +8,8 @@ two, from dU and dS in those.
 from torch import Tensor
 
 from .._functions.exponential import unitary
-from .._runtime import checks, native
-from .._runtime.autograd import rules_from
-from .._runtime.operators import Operator, like_first
-from .._runtime.waiting import if_portable
+from .._runtime import checks
+from .._runtime.operators import Launch, Operator, Rules
 from ..linalg._products import adjoint_times, times, times_adjoint
 
 _Three = tuple[Tensor, Tensor, Tensor]
@@ -32,27 +30,21 @@ def _composite(U: Tensor, S: Tensor, G: Tensor, dU: Tensor, dS: Tensor, staples:
     return pulled, times(d_force, U) + times(force, dU), moved
 
 
-def _allocate(U: Tensor, *_: Tensor | bool) -> _Three:
-    return like_first(U), like_first(U), like_first(U)
-
-
-def _hessian(U: Tensor, S: Tensor, G: Tensor, dU: Tensor, dS: Tensor, staples: bool) -> _Three:
-    checks.agree("link_hessian", U, *((x, U.shape) for x in (S, G, dU, dS)))
-    if not native.supports(U, "link_update_hessian"):
-        return _composite(U, S, G, dU, dS, staples)
-    results = _allocate(U)
-    native.run("link_update_hessian", (U, S, G, dU, dS), results, option=staples)
-    return results
-
-
 _operator = Operator(
-    "link_hessian(Tensor U, Tensor S, Tensor G, Tensor dU, Tensor dS, bool staples) "
-    "-> (Tensor, Tensor, Tensor)",
-    _hessian,
-    _allocate,
-    waits=if_portable("link_update_hessian"),
+    "link_hessian(Matrix U, Matrix S, Matrix G, Matrix dU, Matrix dS, bool staples) "
+    "-> (Matrix link_gradient, Matrix source_gradient, Matrix link)",
+    Launch(
+        "link_update_hessian",
+        link="U",
+        source="S",
+        gradient="G",
+        link_change="dU",
+        source_change="dS",
+    ),
+    portable=_composite,
+    portable_synchronises=True,
+    derivative=Rules(composite=_composite),
 )
-_operator.differentiate(rules_from(_composite))
 
 
 def link_hessian(

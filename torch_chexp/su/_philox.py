@@ -1,4 +1,4 @@
-"""The kernels' random numbers in plain torch; see csrc/core/functions/random.h."""
+"""The kernels' random numbers in plain torch; see csrc/core/functions/random/philox.h."""
 
 import math
 from collections.abc import Sequence

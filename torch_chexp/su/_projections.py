@@ -4,45 +4,38 @@ import torch
 from torch import Tensor
 
 from .._functions.polar import polar_derivative, portable_unitary_factor
-from .._runtime import checks, native
-from .._runtime.autograd import Rules
-from .._runtime.operators import Operator, like_first
-from .._runtime.tracing import traceable
-from .._runtime.waiting import if_checked_or_portable
+from .._runtime import checks
+from .._runtime.operators import Launch, Operator, Rules
+from .._runtime.operators.tracing import traceable
 from ..linalg._portable import argument, decompose
 from ..linalg._projection import project
 from ..linalg._trivial_group import warn_if_trivial
 
 
-def _polar(M: Tensor, check: bool) -> Tensor:
-    checks.agree("project_group", M)
-    U = like_first(M)
-    if native.supports(M, "project_group"):
-        native.run("project_group", (M,), (U,))
-    elif M.numel():
-        W, regular = portable_unitary_factor(M)
-        angle = argument(decompose(torch.linalg.det, W))
-        W = W * torch.exp(-1j / M.shape[-1] * angle)[..., None, None]
-        U.copy_(checks.nan_unless(regular, W))
-    if check and (index := checks.first_failure(M, U)) is not None:
-        raise checks.DomainError(
-            f"su.project_group: the matrix at index {index} is singular, so no one element of "
-            "SU(N) is nearest; perturb it, or pass check=False to get NaN"
-        )
-    return U
+def _portable_polar(M: Tensor, _check: bool) -> Tensor:
+    W, regular = portable_unitary_factor(M)
+    angle = argument(decompose(torch.linalg.det, W))
+    return checks.nan_unless(regular, W * torch.exp(-1j / M.shape[-1] * angle)[..., None, None])
+
+
+def _singular(index: tuple[int, ...], *_: object) -> Exception:
+    return checks.DomainError(
+        f"su.project_group: the matrix at index {index} is singular, so no one element of SU(N) is "
+        "nearest; perturb it, or pass check=False to get NaN"
+    )
 
 
 polar = Operator(
-    "project_group(Tensor M, bool check) -> Tensor",
-    _polar,
-    waits=if_checked_or_portable("project_group"),
-)
-polar.differentiate(
-    Rules(
+    "project_group(Matrix M, bool check) -> Matrix projection",
+    Launch("project_group"),
+    portable=_portable_polar,
+    portable_synchronises=True,
+    refusal=_singular,
+    derivative=Rules(
         lambda call, G: (polar_derivative(call.M, call.result, G, adjoint=True),),
         lambda call, dM: polar_derivative(call.M, call.result, dM, adjoint=False),
         saves_result=True,
-    )
+    ),
 )
 
 

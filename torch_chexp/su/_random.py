@@ -6,10 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._runtime import checks, native
+from .._runtime import checks
 from .._runtime.lists import without_numpy
-from .._runtime.operators import Operator, like_first
-from .._runtime.waiting import if_portable
+from .._runtime.operators import Launch, Operator, like_first
 from ..linalg._portable import decompose
 from ..linalg._trivial_group import warn_if_trivial
 from ._coordinates import Device
@@ -25,7 +24,7 @@ def _gaussian(like: Tensor, key: Tensor, index: Tensor) -> Tensor:
     return result
 
 
-# Both as in csrc/core/functions/random_matrices.h.
+# Both as in csrc/core/functions/random/matrices.h.
 def _portable_algebra(Z: Tensor) -> Tensor:
     upper = Z.triu(1) / 2
     pairs = torch.view_as_real(Z.diagonal(0, -2, -1)[..., ::2])
@@ -47,21 +46,16 @@ def _portable_group(U: Tensor) -> Tensor:
 
 def _sampler(name: str, portable: Callable[[Tensor], Tensor], **options: Any) -> Operator:
     """Matrices with the shape and dtype of `like`, each a function of its key and index."""
-
-    def kernel(like: Tensor, key: Tensor, index: Tensor) -> Tensor:
-        checks.agree(name, like)
-        checks.integers(name, like, (key, like.shape[:-2]), (index, like.shape[:-2]))
-        if not native.supports(like, name):
-            return portable(_gaussian(like, key, index))
-        result = like_first(like)
-        native.run(name, (like, key, index), (result,))
-        return result
-
-    return Operator(f"{name}(Tensor like, Tensor key, Tensor index) -> Tensor", kernel, **options)
+    return Operator(
+        f"{name}(Matrix like, Integer key, Integer index) -> Matrix matrix",
+        Launch(name),
+        portable=lambda *args: portable(_gaussian(*args)),
+        **options,
+    )
 
 
 algebra_sampler = _sampler("random_algebra", _portable_algebra)
-_group = _sampler("random_group", _portable_group, waits=if_portable("random_group"))
+_group = _sampler("random_group", _portable_group, portable_synchronises=True)
 
 
 def _draw(
@@ -77,7 +71,7 @@ def _draw(
         batch = batch[0]
     if dtype is None:
         dtype = torch.complex128 if torch.get_default_dtype() == torch.float64 else torch.complex64
-    function = f"su.{sampler.signature.name}"
+    function = f"su.{sampler.name}"
     is_double = checks.su_precision(function, n, dtype) == torch.float64
     if any(isinstance(size, float) or size < 0 for size in batch):
         raise checks.DomainError(f"{function}: the batch is {tuple(batch)}; pass ints from 0")

@@ -14,11 +14,19 @@ from torch import Tensor
 
 from .._functions.polar import near_polar_derivative
 from .._runtime import checks, native
-from .._runtime.autograd import Call, Rules, rules_from
-from .._runtime.operators import Operator, like_first
-from .._runtime.tracing import traceable
+from .._runtime.operators import (
+    ANY_DTYPE,
+    Call,
+    Kind,
+    Launch,
+    Launches,
+    Operator,
+    Rules,
+    launch,
+)
+from .._runtime.operators.tracing import traceable
 from ..linalg._parts import conjugated, imaginary_part, phases, times_i
-from ..linalg._perturbation import diagonal_of, from_spectrum, gaps_of, values_like
+from ..linalg._perturbation import diagonal_of, from_spectrum, gaps_of
 from ..linalg._products import adjoint_times, identity_like, times, times_adjoint
 from ..linalg._ties import SPECTRAL_MAP as _NAME
 from ..linalg._ties import noticing_ties
@@ -42,16 +50,6 @@ def _divided_differences(angles: Tensor, images: Tensor, jacobian: Tensor) -> Te
     return turns[..., :, None] * turns[..., None, :] * (quotients * (1 - identity_like(J)))
 
 
-def _rebuild(U: Tensor, V: Tensor, angles: Tensor, images: Tensor, jacobian: Tensor) -> Tensor:
-    checks.agree("spectral_map", U, (V, U.shape))
-    checks.agree("spectral_map", U, (images, U.shape[:-1]), real=True)
-    result = like_first(U)
-    if not native.supports(U, "spectral_map"):
-        return result.copy_(from_spectrum(V, phases(images)))
-    native.run("spectral_map", (V, images, None, None, None), (result,))
-    return result
-
-
 def _composite_adjoint(
     V: Tensor, angles: Tensor, images: Tensor, jacobian: Tensor, G: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
@@ -64,24 +62,23 @@ def _composite_adjoint(
     )
 
 
-def _allocate_adjoint(V: Tensor, *_: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    return like_first(V), like_first(V), values_like(V)
-
-
-def _adjoint(
-    V: Tensor, angles: Tensor, images: Tensor, jacobian: Tensor, G: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    name, results = "spectral_map_adjoint", _allocate_adjoint(V)
-    checks.agree(name, V, (G, V.shape))
-    checks.agree(name, V, (angles, V.shape[:-1]), (images, V.shape[:-1]), real=True)
-    # A coarser map sets the gap from which its Jacobian serves.
-    if native.supports(V, "spectral_map") and jacobian.dtype == angles.dtype:
-        checks.agree(name, V, (jacobian, V.shape), real=True)
-        native.run("spectral_map", (V, angles, images, native.resolved(jacobian), G), results)
-    else:
-        for result, value in zip(results, _composite_adjoint(V, angles, images, jacobian, G)):
+def _fill_adjoint(*args: Tensor) -> None:
+    V, angles, images, jacobian, G, W, grad_W, grad_images = args
+    if jacobian.dtype != angles.dtype:  # a coarser map sets the gap from which its Jacobian serves
+        for result, value in zip(args[5:], _composite_adjoint(*args[:5])):
             result.copy_(value)
-    return results
+        return
+    launch(
+        "spectral_map",
+        vectors=V,
+        angles=angles,
+        images=images,
+        jacobian=native.resolved(jacobian),
+        gradient=G,
+        out_matrix=W,
+        out_matrix_gradient=grad_W,
+        out_image_gradient=grad_images,
+    )
 
 
 def _vjp(call: Call, G: Tensor) -> tuple[Tensor | None, ...]:
@@ -104,18 +101,21 @@ def _jvp(call: Call, dU: Tensor, _V: Tensor, _angles: Tensor, change: Tensor, _:
 # V diag(exp(i images)) V^H. The turn of V counts as a derivative in U, so V, the angles and the
 # Jacobian of the images in them get a gradient only at higher orders.
 _rebuilt = Operator(
-    "spectral_map(Tensor U, Tensor V, Tensor angles, Tensor images, Tensor jacobian) -> Tensor",
-    _rebuild,
+    "spectral_map(Matrix U, Matrix V, Tensor angles, RealVector images, Tensor jacobian) "
+    "-> Matrix matrix",
+    Launch("spectral_map", vectors="V", angles="images", images=None, jacobian=None),
+    portable=lambda U, V, angles, images, _: from_spectrum(V, phases(images)),
+    derivative=Rules(_vjp, _jvp),
 )
 # The element W of SU(N) that has those angles, and the gradients in W and in the images.
-_pulled_back = Operator(
-    "spectral_map_adjoint(Tensor V, Tensor angles, Tensor images, Tensor jacobian, Tensor G) "
-    "-> (Tensor, Tensor, Tensor)",
-    _adjoint,
-    _allocate_adjoint,
+_pulled_back: Operator = Operator(
+    "spectral_map_adjoint(Matrix V, RealVector angles, RealVector images, Jacobian jacobian, "
+    "Matrix G) -> (Matrix W, Matrix grad_W, RealVector grad_images)",
+    Launches(_fill_adjoint, "spectral_map"),
+    portable=_composite_adjoint,
+    derivative=Rules(composite=_composite_adjoint),
+    kinds={"Jacobian": Kind(lambda V, *_: V.shape, ANY_DTYPE)},
 )
-_rebuilt.differentiate(Rules(_vjp, _jvp))
-_pulled_back.differentiate(rules_from(_composite_adjoint))
 
 
 @overload

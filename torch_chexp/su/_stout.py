@@ -4,40 +4,23 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from .._runtime import checks, native
-from .._runtime.autograd import Call, Rules, rules_from
-from .._runtime.operators import Operator, like_first
-from .._runtime.tracing import traceable
-from .._runtime.waiting import if_portable
+from .._runtime import checks
+from .._runtime.operators import Call, Launch, Operator, Rules
+from .._runtime.operators.tracing import traceable
 from ..linalg._products import adjoint_times, times, times_adjoint
 from ..linalg._trivial_group import warn_if_trivial
 from . import _stout_link as link
 from ._stout_jacobian import in_pieces, log_jacobian, log_jacobian_gradient
-from ._update import two_like_first
-
-
-def _allocate(U: Tensor, _C: Tensor) -> tuple[Tensor, Tensor]:
-    return like_first(U), U.new_empty(U.shape[:-2], dtype=U.dtype.to_real())
 
 
 def _composite_step(U: Tensor, C: Tensor) -> tuple[Tensor, Tensor]:
     return link.smear(C, U), log_jacobian(times_adjoint(C, U))
 
 
-def _step(U: Tensor, C: Tensor) -> tuple[Tensor, Tensor]:
-    checks.agree("stout", U, (C, U.shape))
-    results = _allocate(U, C)
-    if native.supports(U, "stout"):
-        native.run("stout", (U, C), results)
-    elif U.numel():
-        loop = times_adjoint(C, U)
-        results[0].copy_(link.smear(C, U))
-        results[1].copy_(
-            checks.nan_unless(checks.finite(loop)[..., 0, 0], in_pieces(log_jacobian, loop))
-        )
-    else:
-        results[1].zero_()
-    return results
+def _portable_step(U: Tensor, C: Tensor) -> tuple[Tensor, Tensor]:
+    loop = times_adjoint(C, U)
+    log_det = checks.nan_unless(checks.finite(loop)[..., 0, 0], in_pieces(log_jacobian, loop))
+    return link.smear(C, U), log_det
 
 
 def _composite_gradient(
@@ -52,18 +35,11 @@ def _composite_gradient(
     return grad_U + adjoint_times(force, C), grad_C + times(force, U)
 
 
-def _gradient(U: Tensor, C: Tensor, G: Tensor, g: Tensor) -> tuple[Tensor, Tensor]:
-    checks.agree("stout_gradient", U, (C, U.shape), (G, U.shape))
-    checks.agree("stout_gradient", U, (g, U.shape[:-2]), real=True)
-    results = two_like_first(U)
-    if native.supports(U, "stout_adjoint"):
-        native.run("stout_adjoint", (U, C, G, native.resolved(g)), results)
-    elif U.numel():
-        ignored = (g == 0)[..., None, None]
-        return _composite_gradient(
-            U, C, G, g, lambda loop: in_pieces(log_jacobian_gradient, loop).masked_fill_(ignored, 0)
-        )
-    return results
+def _portable_gradient(U: Tensor, C: Tensor, G: Tensor, g: Tensor) -> tuple[Tensor, Tensor]:
+    ignored = (g == 0)[..., None, None]
+    return _composite_gradient(
+        U, C, G, g, lambda loop: in_pieces(log_jacobian_gradient, loop).masked_fill_(ignored, 0)
+    )
 
 
 def _vjp(call: Call, G: Tensor | None, g: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -73,17 +49,21 @@ def _vjp(call: Call, G: Tensor | None, g: Tensor | None) -> tuple[Tensor, Tensor
 
 
 step = Operator(
-    "stout(Tensor U, Tensor C) -> (Tensor, Tensor)", _step, _allocate, waits=if_portable("stout")
+    "stout(Matrix U, Matrix C) -> (Matrix link, Real log_det)",
+    Launch("stout", link="U", staples="C"),
+    portable=_portable_step,
+    portable_synchronises=True,
+    derivative=Rules(_vjp, composite=_composite_step),
 )
 # The gradients in U and C, from G and g in the two results.
-step_gradient = Operator(
-    "stout_gradient(Tensor U, Tensor C, Tensor G, Tensor g) -> (Tensor, Tensor)",
-    _gradient,
-    two_like_first,
-    waits=if_portable("stout_adjoint"),
+step_gradient: Operator = Operator(
+    "stout_gradient(Matrix U, Matrix C, Matrix G, Real g) "
+    "-> (Matrix link_gradient, Matrix staple_gradient)",
+    Launch("stout_adjoint", link="U", staples="C", gradient="G", log_det_gradient="g"),
+    portable=_portable_gradient,
+    portable_synchronises=True,
+    derivative=Rules(composite=_composite_gradient),
 )
-step.differentiate(Rules(_vjp, composite=_composite_step))
-step_gradient.differentiate(rules_from(_composite_gradient))
 
 
 @traceable

@@ -6,11 +6,9 @@ import torch
 from torch import Tensor
 
 from .._functions.exponential import unitary
-from .._runtime import checks, native
-from .._runtime.autograd import Call, Rules, rules_from
-from .._runtime.operators import Operator, like_first
-from .._runtime.tracing import traceable
-from .._runtime.waiting import Waits, if_checked_or_portable, if_portable
+from .._runtime import checks
+from .._runtime.operators import Call, Launch, Operator, Rules
+from .._runtime.operators.tracing import traceable
 from ..linalg._portable import decompose
 from ..linalg._products import adjoint_times, times, times_adjoint
 from ..linalg._projection import project
@@ -45,7 +43,7 @@ def _by_newton(W: Tensor, Q: Tensor) -> Tensor:
     return checks.nan_unless((size <= 50 * tolerance)[:, None, None], Q)
 
 
-def _portable_exponent(W: Tensor) -> Tensor:
+def _portable_exponent(W: Tensor, *_: object) -> Tensor:
     # With |W| < 1 in the spectral norm the iteration contracts, so its fixed point is unique.
     n, square = W.shape[-1], adjoint_times(W, W)
     identity = torch.eye(n, dtype=W.dtype, device=W.device)
@@ -53,7 +51,7 @@ def _portable_exponent(W: Tensor) -> Tensor:
     contracts = (decompose(torch.linalg.cholesky_ex, margin)[1] == 0)[..., None, None]
     W = torch.where(contracts, W, 0)
     Q, tolerance = project(W), n * torch.finfo(W.dtype).eps
-    for _ in range(_PLAIN_ITERATIONS):
+    for _step in range(_PLAIN_ITERATIONS):
         R, size = _residual(W, Q)
         Q = Q - R
         if float(size.max()) <= tolerance:
@@ -80,35 +78,16 @@ def not_invertible(function: str) -> checks.DomainError:
     )
 
 
-def _exponent(W: Tensor, check: bool, function: str) -> Tensor:
-    checks.agree("stout_exponent", W)
-    Q = like_first(W)
-    if native.supports(W, "stout_exponent"):
-        native.run("stout_exponent", (W, None, None), (Q,))
-    elif W.numel():
-        Q.copy_(_portable_exponent(W))
-    if check and checks.first_failure(W, Q) is not None:
-        raise not_invertible(function)
-    return Q
-
-
-def _response(W: Tensor, Q: Tensor, R: Tensor, adjoint: bool) -> Tensor:
-    checks.agree("stout_exponent_response", W, (Q, W.shape), (R, W.shape))
-    result = like_first(W)
-    if native.supports(W, "stout_exponent"):
-        native.run("stout_exponent", (W, Q, R), (result,), option=adjoint)
-    elif W.numel():
-        result.copy_(in_pieces(partial(solve_linearised, adjoint=adjoint), W, Q, R))
-    return result
-
-
 # The equation gives K dQ = P(dW exp Q), and this is solve_linearised at its solution.
 _solved = Operator(
-    "stout_exponent_response(Tensor W, Tensor Q, Tensor R, bool adjoint) -> Tensor",
-    _response,
-    waits=if_portable("stout_exponent"),
+    "stout_exponent_response(Matrix W, Matrix Q, Matrix R, bool adjoint) -> Matrix result",
+    Launch("stout_exponent", exponent="Q", change="R"),
+    portable=lambda W, Q, R, adjoint: in_pieces(
+        partial(solve_linearised, adjoint=adjoint), W, Q, R
+    ),
+    portable_synchronises=True,
+    derivative=Rules(composite=solve_linearised),
 )
-_solved.differentiate(rules_from(solve_linearised))
 
 
 def _exponent_gradient(W: Tensor, Q: Tensor, G: Tensor) -> Tensor:
@@ -119,21 +98,18 @@ def _exponent_jvp(call: Call, dW: Tensor) -> Tensor:
     return _solved(call.W, call.result, times(dW, unitary.value(call.result)), adjoint=False)
 
 
-_RULES = Rules(
-    lambda call, G: (_exponent_gradient(call.W, call.result, G),), _exponent_jvp, saves_result=True
-)
 exponent = Operator(
-    "stout_inverse_exponent(Tensor W, bool check, str function) -> Tensor",
-    _exponent,
-    waits=if_checked_or_portable("stout_exponent"),
+    "stout_inverse_exponent(Matrix W, bool check, str function) -> Matrix result",
+    Launch("stout_exponent"),
+    portable=_portable_exponent,
+    portable_synchronises=True,
+    refusal=lambda *args: not_invertible(args[-1]),
+    derivative=Rules(
+        lambda call, G: (_exponent_gradient(call.W, call.result, G),),
+        _exponent_jvp,
+        saves_result=True,
+    ),
 )
-exponent.differentiate(_RULES)
-# Stored programs may call this one.
-Operator(
-    "stout_exponent(Tensor W) -> Tensor",
-    lambda W: _exponent(W, True, "lattice.stout_coupling_inverse"),
-    waits=Waits(always=True),
-).differentiate(_RULES)
 
 
 def inverse_step(V: Tensor, C: Tensor, check: bool, function: str) -> tuple[Tensor, Tensor]:

@@ -3,20 +3,14 @@
 from torch import Tensor
 
 from .._functions.exponential import unitary
-from .._runtime import checks, native
-from .._runtime.autograd import Rules, rules_from
-from .._runtime.operators import Operator, like_first
-from .._runtime.tracing import traceable
-from .._runtime.waiting import if_portable
+from .._runtime import checks
+from .._runtime.operators import Launch, Operator, Rules
+from .._runtime.operators.tracing import traceable
 from ..linalg._products import adjoint_times, times, times_adjoint
 from ..linalg._projection import project
 from ..linalg._trivial_group import warn_if_trivial
 from ._drift import without_drift
 from ._link_hessian import link_hessian
-
-
-def two_like_first(U: Tensor, *_: Tensor) -> tuple[Tensor, Tensor]:
-    return like_first(U), like_first(U)
 
 
 def composite_move(U: Tensor, X: Tensor) -> Tensor:
@@ -28,38 +22,23 @@ def composite_adjoint(U: Tensor, X: Tensor, G: Tensor) -> tuple[Tensor, Tensor]:
     return adjoint_times(F, G), unitary.derivative(X, cache, times_adjoint(G, U), adjoint=True)
 
 
-def _move(U: Tensor, X: Tensor) -> Tensor:
-    checks.agree("update", U, (X, U.shape))
-    if not native.supports(U, "link_update"):
-        finite = U.isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
-        return checks.nan_unless(finite, composite_move(U, X))
-    result = like_first(U)
-    native.run("link_update", (U, X, None, None, None), (result, None))
-    return result
-
-
-def _adjoint(U: Tensor, X: Tensor, G: Tensor) -> tuple[Tensor, Tensor]:
-    checks.agree("update_adjoint", U, (X, U.shape), (G, U.shape))
-    if not native.supports(U, "link_update_adjoint"):
-        return composite_adjoint(U, X, G)
-    gradients = two_like_first(U)
-    native.run("link_update_adjoint", (U, X, G), gradients)
-    return gradients
-
-
-move = Operator("update(Tensor U, Tensor X) -> Tensor", _move, waits=if_portable("link_update"))
-adjoint = Operator(
-    "update_adjoint(Tensor U, Tensor X, Tensor G) -> (Tensor, Tensor)",
-    _adjoint,
-    two_like_first,
-    waits=if_portable("link_update_adjoint"),
+move = Operator(
+    "update(Matrix U, Matrix X) -> Matrix link",
+    Launch("link_update", link="U"),
+    portable=lambda U, X: checks.nan_unless(checks.finite(U), composite_move(U, X)),
+    portable_synchronises=True,
+    derivative=Rules(lambda call, G: adjoint(call.U, call.X, G), composite=composite_move),
 )
-move.differentiate(Rules(lambda call, G: adjoint(call.U, call.X, G), composite=composite_move))
-adjoint.differentiate(
-    Rules(
+adjoint = Operator(
+    "update_adjoint(Matrix U, Matrix X, Matrix G) "
+    "-> (Matrix link_gradient, Matrix source_gradient)",
+    Launch("link_update_adjoint", link="U", source="X", gradient="G"),
+    portable=composite_adjoint,
+    portable_synchronises=True,
+    derivative=Rules(
         lambda call, dU, dX: link_hessian(call.U, call.X, call.G, dU, dX, staples=False),
         composite=composite_adjoint,
-    )
+    ),
 )
 
 
@@ -70,28 +49,16 @@ def _composite_kick_and_drift(
     return move(U, P * drift), P
 
 
-def _kick_and_drift(
-    U: Tensor, P: Tensor, G: Tensor, kick: Tensor, drift: Tensor
-) -> tuple[Tensor, Tensor]:
-    by_link = (*U.shape[:-2], 1, 1)
-    checks.agree("kick_and_drift", U, (P, U.shape), (G, U.shape))
-    checks.agree("kick_and_drift", U, (kick, by_link), (drift, by_link), real=True)
-    if not native.supports(U, "link_update"):
-        return _composite_kick_and_drift(U, P, G, kick, drift)
-    results = two_like_first(U)
-    native.run("link_update", (U, P, G, native.resolved(kick), native.resolved(drift)), results)
-    return results
-
-
 # Molecular dynamics: the momenta P gain `kick` times the projection of G U^H, and then move the
 # links for the time `drift`. Returns the new links and momenta.
 kick_and_drift = Operator(
-    "kick_and_drift(Tensor U, Tensor P, Tensor G, Tensor kick, Tensor drift) -> (Tensor, Tensor)",
-    _kick_and_drift,
-    two_like_first,
-    waits=if_portable("link_update"),
+    "kick_and_drift(Matrix U, Matrix P, Matrix G, RealFactor kick, RealFactor drift) "
+    "-> (Matrix link, Matrix momentum)",
+    Launch("link_update", link="U", x="P", c="G", out_exponent="momentum"),
+    portable=_composite_kick_and_drift,
+    portable_synchronises=True,
+    derivative=Rules(composite=_composite_kick_and_drift),
 )
-kick_and_drift.differentiate(rules_from(_composite_kick_and_drift))
 
 
 @traceable

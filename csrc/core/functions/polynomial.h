@@ -75,9 +75,9 @@ CHEXP_OUTLINE void matrix_horner(Matrix<T, S>& f, Matrix<T, S>* df, const Matrix
 
 // results[m] = the coefficients of sum_k coefficient(m, k) A^k in the basis, and growths[m] the
 // squared size of its terms, for m < count. All share the coefficients a_k,i of A^k.
-template <class T, class S, int Room, class Count, class F>
-CHEXP_OUTLINE void sum_in_basis(Several<Vector<T, S>, Room>& results, Real<T>* growths, Count count,
-                                const CentredBasis<T, S>& basis, int64_t terms,
+template <class T, class S, int ScratchSize, class Count, class F>
+CHEXP_OUTLINE void sum_in_basis(Several<Vector<T, S>, ScratchSize>& results, Real<T>* growths,
+                                Count count, const CentredBasis<T, S>& basis, int64_t terms,
                                 const F coefficient) {
   using V = Real<T>;
   const S n = basis.y.n;

@@ -5,7 +5,7 @@
 // root converges too slowly for that, so these go through eigenvectors.
 #pragma once
 
-#include "core/matrices/jacobi.h"
+#include "core/matrices/decompositions/jacobi.h"
 
 namespace chexp::CHEXP_TARGET {
 

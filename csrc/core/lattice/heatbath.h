@@ -3,7 +3,7 @@
 // determinant, and zero stays zero. Valid for every beta of either sign.
 #pragma once
 
-#include "core/functions/random.h"
+#include "core/functions/random/philox.h"
 #include "core/matrices/product.h"
 
 namespace chexp::CHEXP_TARGET {

@@ -11,8 +11,8 @@
 #pragma once
 
 #include "core/matrices/algebra.h"
+#include "core/matrices/decompositions/small_eigenvectors.h"
 #include "core/matrices/elimination.h"
-#include "core/matrices/small_eigenvectors.h"
 
 namespace chexp::CHEXP_TARGET {
 

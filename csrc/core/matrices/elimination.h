@@ -5,7 +5,7 @@
 #pragma once
 
 #include "core/matrices/cofactors.h"
-#include "core/matrices/sorting.h"
+#include "core/matrices/decompositions/sorting.h"
 #include "core/numbers/scaled.h"
 
 namespace chexp::CHEXP_TARGET {

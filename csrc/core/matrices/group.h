@@ -2,9 +2,9 @@
 #pragma once
 
 #include "core/matrices/algebra.h"
+#include "core/matrices/decompositions/jacobi.h"
+#include "core/matrices/decompositions/small_polar.h"
 #include "core/matrices/elimination.h"
-#include "core/matrices/jacobi.h"
-#include "core/matrices/small_polar.h"
 #include "core/numbers/dual.h"
 
 namespace chexp::CHEXP_TARGET {

@@ -2,7 +2,7 @@
 // give. Its transpose needs none.
 #pragma once
 
-#include "core/matrices/sorting.h"
+#include "core/matrices/decompositions/sorting.h"
 
 namespace chexp::CHEXP_TARGET {
 

@@ -32,7 +32,7 @@ class LoadedKernel:
         self,
         inputs: tuple[Tensor | None, ...],
         outputs: tuple[Tensor | None, ...],
-        option: int,
+        options: int,
         own_axes: int,
         lattice: tuple[Any, ...],
         slots: int,
@@ -48,7 +48,7 @@ class LoadedKernel:
             address = workspace.data_ptr()
         stream = devices.current_stream(self.device)
         try:
-            self._launcher.run(inputs, outputs, option, own_axes, lattice, stream, address, size)
+            self._launcher.run(inputs, outputs, options, own_axes, lattice, stream, address, size)
         except _C.DriverFailure as failure:
             raise driver.error_for(int(str(failure)), f"launching {self.variant}") from None
 

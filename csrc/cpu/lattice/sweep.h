@@ -1,0 +1,99 @@
+// The plan for running a stencil over a lattice: where each neighbour lies, and the order of sites.
+//
+// A kernel reads neighbours from fields in lanes. An operand that comes in the user's layout is
+// transposed into a window, once. That holds a few whole tiles if they are small. Otherwise it is a
+// ring of slices across the first axis, which moves through the lattice and so stays in the cache.
+#pragma once
+
+#include <vector>
+
+#include "cpu/interrupt.h"
+#include "cpu/lattice/lane_layout.h"
+#include "cpu/memory.h"
+
+namespace chexp {
+
+// A site of the blocks of a tile.
+struct Site {
+  int64_t tile, x[max_lattice_axes];
+};
+
+class Sweep {
+ public:
+  // Sites on which threads may work in any order.
+  struct Pass {
+    int64_t first_tile, tiles, first_slice, slices;
+    bool computes;
+    int64_t fills_ahead, fills_until;  // site x fills the window at x0 + ahead, if that is < until
+  };
+
+  // How a step out of the block differs from lane to lane.
+  struct Crossing {
+    bool one_site;                // whether all lanes land in one site
+    int32_t words[max_lanes];     // how far off in the vector each 32 bits of it come from
+    int64_t sites[2][max_lanes];  // beyond those of the Place
+  };
+
+  // What a coordinate adds to the index of a site: in a whole field, and in a window.
+  struct Place {
+    int64_t site[2];
+    const Crossing* crossing;  // null if the lanes stay as they are
+    unsigned repeats;          // a bit for each lane that covers this in another's block
+    bool is_margin;            // for all lanes
+  };
+
+  // Visits the sites of a pass in blocks that suit the cache.
+  class Cursor {
+   public:
+    Cursor(const Sweep& sweep, const Pass& pass, int64_t index);
+    bool advance();  // says whether that was a step along the last axis
+    Site site;
+
+   private:
+    struct Digit {
+      int64_t value, count, step;
+      int axis;  // or `tile_axis`
+    };
+    static constexpr int tile_axis = -1;
+    void move(const Digit& digit, int64_t steps);
+    Digit digits_[2 * max_lattice_axes];
+    int count_ = 0, last_axis_;
+  };
+
+  using Worker = void (*)(const Sweep&, const Pass&, int64_t begin, int64_t end, Interrupt*);
+
+  // `read_nearby` has a bit for each operand that is read up to `reach` steps away along each axis.
+  Sweep(const Launch& launch, int width, unsigned read_nearby, int reach);
+
+  // Runs all passes, in pieces of at least `grain` sites, and of whole partial sums.
+  void run(Worker worker, int64_t grain, Interrupt* interrupt) const;
+
+  // The bytes from each operand's start to each lane's block. Returns a bit for each lane that is
+  // past the end of the batch.
+  unsigned find_offsets(int64_t tile, int64_t (*offsets)[max_lanes]) const;
+
+  const Launch& launch;
+  const LaneLayout layout;
+  const unsigned neighbours;              // the operands that are read nearby
+  const Place* places[max_lattice_axes];  // from -reach on
+  char* windows[max_operands] = {};
+  int64_t site_bytes[max_operands] = {};  // in lanes
+  int64_t summed_sites = 1;               // so many successive sites share a program's partial sums
+  bool prefetches;                        // whether that gains more than it costs
+
+ private:
+  void plan_window(int64_t bytes_per_site);
+  void find_places(int mu, Place* table, Crossing* crossings);
+  int64_t slot(int64_t slice) const;
+
+  const int reach_;
+  int64_t window_tiles_ = 0;
+  // A ring takes a slab of slices at a time. The first and last few stay, for the way round.
+  int64_t slab_ = 0, pinned_ = 0, ring_ = 0;
+  int64_t block_[max_lattice_axes], origins_[max_lanes][max_lattice_axes];
+  std::vector<Place> places_;
+  std::vector<Crossing> crossings_;
+  WindowMemory memory_;
+};
+
+}  // namespace chexp

@@ -1,0 +1,52 @@
+#pragma once
+
+#include "core/matrices/algebra.h"
+#include "core/matrices/product.h"
+#include "kernels/kernel.h"
+
+namespace chexp::CHEXP_TARGET {
+
+// (M) -> its traceless anti-Hermitian part
+struct ProjectAlgebra : KernelTraits {
+  static constexpr const char* name = "project_algebra";
+  static constexpr ScratchSize scratch_size{1, 0};
+  static constexpr int max_fixed = 3, cost = 1;
+  CHEXP_OPERANDS(in_m, out_projection);
+
+  template <class T, class S, class IO>
+  static CHEXP_INLINE void run(S n, IO& io) {
+    Matrix<T, S> m(n);
+    io.load(in_m, m);
+    project_algebra(m);
+    fill_where(!(nan_unless_finite(m) == Real<T>(0)), m, not_a_number);
+    io.store(out_projection, m);
+  }
+};
+
+// (A, B) -> A B. With `spreads_nan`, a NaN or inf in either factor makes the whole product NaN.
+struct Multiply : KernelTraits {
+  static constexpr const char* name = "multiply";
+  static constexpr ScratchSize scratch_size{3, 0};
+  static constexpr bool takes_real = true;
+  static constexpr int max_fixed = 3, cost = 2;
+  CHEXP_OPERANDS(in_a, in_b, out_product);
+  CHEXP_OPTIONS(adjoint_a, adjoint_b, spreads_nan);
+
+  template <class T, class S, class IO>
+  static CHEXP_INLINE void run(S n, IO& io) {
+    Matrix<T, S> a(n), b(n), c(n);
+    io.load(in_a, a);
+    io.load(in_b, b);
+    if (io.launch.is_set(Option::adjoint_a)) take_adjoint(a);
+    if (io.launch.is_set(Option::adjoint_b)) take_adjoint(b);
+    multiply(c, a, b);
+    const Real<T> zero(0);
+    if (io.launch.is_set(Option::spreads_nan) && any(!(nan_unless_finite(c) == zero)))
+      fill_where(!(nan_unless_finite(a) + nan_unless_finite(b) == zero), c, not_a_number);
+    io.store(out_product, c);
+  }
+};
+
+using Kernels = KernelList<ProjectAlgebra, Multiply>;
+
+}  // namespace chexp::CHEXP_TARGET

@@ -1,0 +1,1 @@
+"""Messages between ranks, and the blocks that they hold of a DTensor."""

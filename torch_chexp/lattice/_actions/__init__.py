@@ -1,0 +1,1 @@
+"""Staples, and the gauge actions whose forces they are."""

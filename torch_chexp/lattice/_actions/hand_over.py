@@ -1,0 +1,32 @@
+"""In plain autograd, the pass that makes an action's gradient gives its value too, with the same
+bits, and backward hands that gradient over. A graph of operators could only copy it."""
+
+import torch
+from torch import Tensor
+from torch.compiler import is_dynamo_compiling
+
+from ..._runtime import torch_internals as internals
+from .._fields import Field
+
+
+def can_hand_over(U: Field, *constants: Tensor) -> bool:
+    """Whether this is plain autograd, in U alone. Ranks must send the same messages, so a block
+    cannot choose its way."""
+    return (
+        not (is_dynamo_compiling() or U.layout.split)
+        and U.tensor.requires_grad
+        and torch.is_grad_enabled()
+        and internals.can_skip_dispatcher((U.tensor, *constants))
+        and not any(x.requires_grad for x in constants)
+    )
+
+
+def handed_over(cache: Tensor, g: Tensor) -> Tensor | None:
+    """g times the gradient that forward made, unless that product must be differentiable."""
+    if torch.is_grad_enabled() or is_dynamo_compiling() or not internals.can_skip_dispatcher((g,)):
+        return None
+    gradient = cache.clone() if internals.graph_is_kept() else cache
+    if not g.is_cpu or any(x != 1 for x in g.reshape(-1).tolist()):
+        parts = torch.view_as_real(gradient)
+        parts.mul_(g.reshape(*g.shape, *[1] * (parts.ndim - g.ndim)))
+    return gradient

@@ -1,0 +1,110 @@
+"""The action with rectangles, and its force."""
+
+from itertools import permutations
+
+import torch
+from torch import Tensor
+
+from ..._runtime.operators import Rules
+from ..._runtime.operators.tracing import traceable
+from .._fields import Field, FieldCall, FieldOperator, Group, Lattice, slices
+from .._stencil import Expression, Links, Numbers, deficit, formula, overlap
+from . import wilson
+from .hand_over import can_hand_over, handed_over
+from .staples import staple_pair
+
+
+def _staples(U: Links) -> dict[tuple[int, int], list[Expression]]:
+    planes = permutations(range(len(U)), 2)
+    return {(mu, nu): [x.shared() for x in staple_pair(U[mu], U[nu], mu, nu)] for mu, nu in planes}
+
+
+def loop_deficits(U: Links) -> list[Expression]:
+    """N - tr, over plaquettes and over rectangles. A rectangle belongs to the link across its middle."""
+    # The staple above closes a plaquette, and a link's two staples make a rectangle.
+    staples = _staples(U)
+    plaquettes = (deficit(above, U[mu]) for (mu, nu), (above, _) in staples.items() if mu < nu)
+    return [Expression.sum(plaquettes), Expression.sum(deficit(*x) for x in staples.values())]
+
+
+def _force(U: Links, w: list[Numbers]) -> list[Expression]:
+    """The gradient of Re tr over those two, with a weight for each."""
+    staples = _staples(U)
+    long = U.gradient_of(Expression.sum(overlap(*pair) for pair in staples.values()))
+    short = [
+        Expression.sum(x for plane, pair in staples.items() if plane[0] == mu for x in pair)
+        for mu in range(len(U))
+    ]
+    return [w[0] * a + w[1] * b for a, b in zip(short, long)]
+
+
+_deficits = formula("deficits(Links U) -> Totals", channels=lambda U: 2)(loop_deficits)
+_improved_staples = formula("improved_staples(Links U, Reals w) -> Links")(_force)
+
+
+@formula("deficits_and_staples(Links U, Reals w) -> (Totals, Links)", channels=lambda U, _: (2, U))
+def _both(U: Links, w: list[Numbers]) -> tuple[list[Expression], list[Expression]]:
+    return loop_deficits(U), _force(U, w)
+
+
+def _weights(factor: Tensor, c1: Tensor) -> Tensor:
+    pair = factor * (1 - 8 * c1), factor * c1
+    return torch.stack(pair, pair[0].ndim)
+
+
+def improved_staples(U: Field, factor: Tensor, c1: Tensor) -> Field:
+    """`factor` times the gradient of (1 - 8 c1) sum_P Re tr + c1 sum_R Re tr."""
+    return _improved_staples(U, _weights(factor, c1))
+
+
+def _value(deficits: Tensor, coupling: Tensor, c1: Tensor) -> Tensor:
+    plaquettes, _, rectangles, _ = slices(torch.view_as_real(deficits).flatten(-2), -1)
+    return coupling * (plaquettes + c1 * (rectangles - 8 * plaquettes))
+
+
+def _value_and_gradient(U: Field, coupling: Tensor, c1: Tensor) -> tuple[Tensor, Field]:
+    deficits, gradient = _both(U, _weights(-coupling, c1))
+    return _value(deficits, coupling, c1), gradient
+
+
+def _hand_over(call: FieldCall, g: Tensor) -> tuple[Field | Tensor]:
+    gradient = handed_over(call.cache.tensor, g)
+    return (
+        improved_staples(call.U, g * -call.coupling, call.c1) if gradient is None else gradient,
+    )
+
+
+_with_gradient = FieldOperator(
+    "gauge_action(Links U, number coupling, number c1) -> (Real value, Links cache)",
+    _value_and_gradient,
+    derivative=Rules(_hand_over, has_cache=True),
+    eager_only=True,
+)
+
+
+@traceable
+def gauge_action(
+    U: Tensor, beta: float | Tensor, c1: float | Tensor = 0.0, link_dim: int = -3
+) -> Tensor:
+    """beta [(1 - 8 c1) sum_P + c1 sum_R] (1 - Re tr / N), over plaquettes and 2 x 1 rectangles.
+
+    Args:
+        U: A complex field, of shape (*batch, *sites, d, N, N).
+        beta: A real number, or a tensor with one for each batch entry.
+        c1: Likewise. It is 0 for Wilson's action, -1/12 for Symanzik's at tree level, -0.331 for
+            Iwasaki's and -1.4088 for DBW2.
+        link_dim: The axis of the d directions, which may also stand just before the sites.
+
+    Returns:
+        Real values, of shape (*batch).
+    """
+    lattice = Lattice("lattice.gauge_action", U, link_dim, group=Group.U, beta=beta, c1=c1)
+    if isinstance(c1, (float, int)) and c1 == 0:
+        return wilson.action(lattice, beta)
+    coupling, weight = lattice.number("beta", beta) / lattice.n, lattice.number("c1", c1)
+    if not can_hand_over(lattice.links, coupling, weight):
+        return lattice.total(_value(_deficits(lattice.links), coupling, weight))
+    # As a constant, the caller's tensor would be out of reach of autograd's check for changes.
+    return lattice.total(
+        _with_gradient(lattice.links, coupling, weight.clone(), without_cache=True)
+    )

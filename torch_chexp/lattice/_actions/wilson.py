@@ -1,0 +1,143 @@
+"""The sum over plaquettes, which is the Wilson action."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..._runtime.constants import number_for
+from ..._runtime.operators import Launches, Rules
+from ..._runtime.operators.tracing import traceable
+from ...linalg._parts import real_part
+from .._fields import BY_BATCH, Field, FieldCall, FieldOperator, Group, Kind, Lattice, Shape
+from .._stencil import Stencil
+from .hand_over import can_hand_over, handed_over
+from .staples import halos_for_staples, plaquette_deficits, uniform_staples, uniform_weights
+
+_BY_SITE = plaquette_deficits.by_site()
+
+
+def _composite_deficit(U: Field) -> Tensor:
+    total = real_part(plaquette_deficits(U))
+    return total.reshape(total.shape[:-1])
+
+
+def _fill_deficit(U: Field, result: Tensor) -> None:
+    halos = halos_for_staples(U)
+    stencil = Stencil(halos.padded(U), halos)
+    stencil.run("plaquette_deficit", out_deficit=(by_site := stencil.real_by_site()))
+    stencil.total(by_site, result)
+
+
+def _fill_with_gradient(U: Field, coupling: float | Tensor, value: Tensor, gradient: Field) -> None:
+    halos = halos_for_staples(U)
+    stencil = Stencil(halos.padded(U), halos)
+    by_site = stencil.real_by_site()
+    if isinstance(coupling, Tensor):
+        weights = stencil.everywhere(uniform_weights(U, -coupling))
+    else:
+        weights = by_site.new_full((), -coupling).expand(*stencil.shape, U.d, U.d)
+    stencil.run("staples", weights=weights, out_staples=gradient, out_deficit=by_site)
+    stencil.total(by_site, value).mul_(coupling)
+
+
+def _portable_with_gradient(U: Field, coupling: float | Tensor) -> tuple[Tensor, Field]:
+    value = _composite_deficit(U)
+    weight = torch.ones_like(value) * -coupling
+    return value * coupling, uniform_staples(halos_for_staples(U).padded(U), weight)
+
+
+def _block_vjp(call: FieldCall, g: Tensor) -> tuple[Field | Tensor]:
+    if torch.is_grad_enabled():
+        return (uniform_staples(call.U, -g),)
+    inside = halos_for_staples(call.U).view_inside(call.cache).tensor
+    if (gradient := handed_over(inside, g)) is not None:
+        return (gradient,)
+    parts = torch.view_as_real(inside)
+    return (torch.view_as_complex(parts * g[(..., *[None] * (parts.ndim - g.ndim))]),)
+
+
+# The cache is the gradient, whose halos are undefined.
+_block_forward = FieldOperator(
+    "plaquette_deficit_forward(Links U) -> (Real value, Padded cache)",
+    Launches(lambda U, *results: _fill_with_gradient(U, 1.0, *results), "staples"),
+    portable=lambda U: _portable_with_gradient(U, 1.0),
+    derivative=Rules(
+        _block_vjp, has_cache=True, composite=lambda U: (_composite_deficit(U), U.detach())
+    ),
+    blocks="only",
+    shapes={"Padded": Shape(lambda U, *_: halos_for_staples(U).shape(U, padded=True), Kind.LINKS)},
+)
+# The sum of N - Re tr P over all plaquettes. The sum over a block is given the gradient of that over
+# the lattice, so the ranks' sums must be added.
+_deficit = FieldOperator(
+    "plaquette_deficit(Links U) -> Real total",
+    Launches(_fill_deficit, "plaquette_deficit"),
+    portable=_composite_deficit,
+    derivative=Rules(lambda call, g: (uniform_staples(call.U, -g),), composite=_composite_deficit),
+    blocks=True,
+    block_derivative=_block_forward,
+)
+# Those of the plaquettes that start at each site, without derivatives.
+deficits_by_site = FieldOperator(
+    "deficits_by_site(Links U) -> SiteReal deficits",
+    Launches(lambda U, x: Stencil(U).run("plaquette_deficit", out_deficit=x), "plaquette_deficit"),
+    portable=lambda U: _BY_SITE(U).channel(0)[..., 0, 0].real,
+    eager_only=True,
+)
+
+
+def _hand_over(call: FieldCall, g: Tensor) -> tuple[Field | Tensor]:
+    gradient = handed_over(call.cache.tensor, g)
+    return (uniform_staples(call.U, g * -call.coupling) if gradient is None else gradient,)
+
+
+_with_gradient = FieldOperator(
+    "wilson_action(Links U, number coupling) -> (Real value, Links cache)",
+    Launches(_fill_with_gradient, "staples"),
+    portable=_portable_with_gradient,
+    derivative=Rules(_hand_over, has_cache=True),
+    eager_only=True,
+)
+
+
+def action(lattice: Lattice, beta: float | Tensor) -> Tensor:
+    # Under torch.jit.trace N is a tensor, and a number over it would be in single precision.
+    is_plain = type(beta) in (float, int) and isinstance(lattice.n, int)
+    U, coupling = lattice.links, (beta if is_plain else lattice.number("beta", beta)) / lattice.n
+    if can_hand_over(U, *([coupling] if isinstance(coupling, Tensor) else [])):
+        return lattice.total(_with_gradient(U, coupling, without_cache=True))
+    deficit = _deficit(U)
+    return lattice.total(deficit * number_for(deficit, coupling))
+
+
+@traceable
+def plaquette(U: Tensor, link_dim: int = -3) -> Tensor:
+    """The mean of Re tr P / N over all plaquettes P.
+
+    Args:
+        U: A complex field, of shape (*batch, *sites, d, N, N).
+        link_dim: The axis of the d directions, which may also stand just before the sites.
+
+    Returns:
+        Real values, of shape (*batch).
+    """
+    lattice = Lattice("lattice.plaquette", U, link_dim, group=Group.U)
+    count = math.prod(lattice.extents) * (lattice.d * (lattice.d - 1) // 2)
+    deficit = lattice.split.summed(_deficit(lattice.links))
+    return lattice.split.joined(1 - deficit / (count * lattice.n), BY_BATCH)
+
+
+@traceable
+def wilson_action(U: Tensor, beta: float | Tensor, link_dim: int = -3) -> Tensor:
+    """beta times the sum of 1 - Re tr P / N over all plaquettes P.
+
+    Args:
+        U: A complex field, of shape (*batch, *sites, d, N, N).
+        beta: A real number, or a tensor with one for each batch entry.
+        link_dim: The axis of the d directions, which may also stand just before the sites.
+
+    Returns:
+        Real values, of shape (*batch).
+    """
+    return action(Lattice("lattice.wilson_action", U, link_dim, group=Group.U, beta=beta), beta)

@@ -1,0 +1,192 @@
+"""Turns the arguments of a public function into fields, and fields into its results."""
+
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._runtime import checks
+from ..._runtime import torch_internals as internals
+from ..._runtime.constants import constant_for
+from ..._runtime.distributed.indices import locate
+from ..._runtime.lists import LISTS, from_list, without_numpy
+from ..._runtime.operators import size_checks
+from ..._runtime.transfers import to_device
+from ...su._drift import make_unitary
+from .field import Field, Group, Kind, Layout
+from .split import BY_BATCH, WHOLE, Split, Whole, agree_on_call, distributed
+
+
+def for_caller(field: Field, split: Whole, dtype: torch.dtype) -> Tensor:
+    """The tensor, or DTensor, that a public function returns for this rank's block."""
+    x, own_axes = checks.narrowed(field.tensor, dtype), 2
+    if field.kind is Kind.NUMBERS or field.kind is Kind.VECTORS:
+        own_axes = int(field.kind is Kind.VECTORS)
+        x = x.view(x.shape[: own_axes - 2])
+    return x if split is WHOLE else split.joined(x, field.layout.trailing_axes(own_axes))
+
+
+class Lattice:
+    """That of a checked gauge field U[*batch, *sites, mu, N, N], or with mu before the sites.
+
+    `links` keeps the caller's order, in the working precision. Of a DTensor it is this rank's block,
+    while `batch` and `extents` are those of the whole. The ranks compare the call's other
+    `arguments` if they share lattices, or if the call `draws` random numbers. With a field `beside`
+    it, which may tell the split too, `links` stays whole; see `Pair`.
+    """
+
+    def __init__(
+        self,
+        function: str,
+        U: Tensor,
+        link_dim: int,
+        *,
+        group: Group = Group.SU,
+        draws: bool = False,
+        beside: Tensor | None = None,
+        **arguments: Any,
+    ) -> None:
+        self.function, self.split, links = function, WHOLE, U
+        is_plain = beside is None and checks.needs_nothing(U)
+        if spread := [] if is_plain else distributed(U, beside):
+            most = None if draws else _most_dimensions(U, link_dim)
+            agree_on_call(function, spread, most, {"U": U, "link_dim": link_dim, **arguments})
+        if not is_plain:
+            links = checks.complex_matrices(function, U)
+        if type(link_dim) is not int:
+            link_dim = checks.whole_number(function, "link_dim", link_dim)
+        shape = tuple(U.shape)
+        axis = link_dim - len(shape) if link_dim >= 0 else link_dim
+        directions = shape[axis] if -len(shape) <= axis <= -3 else 0
+        # A plain int, even where the compiler keeps sizes symbolic.
+        d = 2 if directions == 2 else 3 if directions == 3 else 4 if directions == 4 else 0
+        if not d or len(shape) < 3 + d or axis not in (-3, -3 - d):
+            raise checks.DomainError(
+                f"{function}: shape {shape} does not fit link_dim={link_dim}; the "
+                "expected layout is [*batch, x_0, ..., x_{d-1}, mu, N, N] with link_dim=-3, or "
+                "[*batch, mu, x_0, ..., x_{d-1}, N, N] with link_dim at mu, where mu has length "
+                "d = 2, 3 or 4"
+            )
+        self.d, self.n, self.dtype, self.batch = d, shape[-1], U.dtype, shape[: -3 - d]
+        self.extents = shape[-3 - d : -3] if axis == -3 else shape[-2 - d : -2]
+        self.real_dtype = torch.float64 if self.dtype == torch.complex128 else torch.float32
+        kind = axis, d, int(group is Group.SU)
+        _require_links(shape, function, *kind)
+        # An exported program fixes d, and mostly N.
+        if type(self.n) is not int:
+            links = size_checks.repeated(links, "field", shape, function, *kind)
+        if spread and beside is None:
+            trailing = Layout(d, axis).trailing_axes()
+            self.split = Split(function, [(spread[0], trailing)], (*self.batch, *self.extents), d)
+            links = self.split.part(links, trailing)
+        self.layout = Layout(d, axis, self.split.sites)
+        self.links = Field(links, Kind.LINKS, self.layout, group)
+
+    def direction(self, direction: Any) -> int:
+        """Negative ones count from the last."""
+        mu = checks.whole_number(self.function, "direction", direction)
+        checks.count(self.function, "direction", mu, least=-self.d, most=self.d - 1)
+        return mu % self.d
+
+    def require_four_dimensions(self, alternative: str = "") -> None:
+        if self.d != 4:
+            raise checks.DomainError(
+                f"{self.function}: the field has d = {self.d}; pass a four-dimensional one"
+                + alternative
+            )
+
+    def unitary_links(self, check: bool) -> Field:
+        """Those that a Markov chain starts from. An error is raised on all ranks."""
+        U = self.links.tensor
+        with self.split.together(self.function, always=True):
+            try:
+                return self.links.like(make_unitary(U.detach(), bool(check), self.function))
+            except checks.DomainError as error:
+                locate(error, [self.split.joined(U, self.layout.trailing_axes())])
+                raise
+
+    def result(self, field: Field) -> Tensor:
+        return for_caller(field, self.split, self.dtype)
+
+    def total(self, share: Tensor) -> Tensor:
+        """A value for each lattice, from the sum over this rank's sites."""
+        return self.split.joined(self.split.summed(share), BY_BATCH)
+
+    def real(self, name: str, value: Any) -> Tensor:
+        """A real parameter as a tensor that can meet the links, after `split.part`."""
+        U = self.links.tensor
+        options: dict[str, Any] = {"dtype": self.real_dtype, "device": U.device}
+        if is_number(value):
+            # The compiler keeps a number variable in a product, but not in a tensor's constructor.
+            if torch.compiler.is_compiling():
+                return constant_for(U, torch.ones((), **options) * value)
+            return constant_for(U, torch.scalar_tensor(float(value), **options))
+        if isinstance(value, LISTS):
+            value = from_list(self.function, value, U.device)
+        if not isinstance(value, Tensor) or value.is_complex():
+            raise TypeError(f"{self.function}: {name} must be real; pass a float or a real tensor")
+        if value.is_cpu and not U.is_cpu:
+            value = to_device(value, U.device, self.real_dtype)
+        # A tangent may be wider than its value, and only a copy casts it then.
+        return constant_for(U, value.to(**options, copy=internals.is_transformed()))
+
+    def number(self, name: str, value: Any) -> Tensor:
+        """One real number, or one for each of this rank's batch entries."""
+        tensor = self.real(name, value)
+        if not tensor.ndim:
+            return self.split.part(tensor, BY_BATCH)
+        if not fits(tensor.shape, self.batch) and tensor.shape != (1,):
+            raise checks.DomainError(
+                f"{self.function}: {name} has shape {tuple(tensor.shape)}; pass a number, or one "
+                f"for each batch entry, of shape {self.batch}"
+            )
+        return self.split.part(tensor.reshape(()) if tensor.shape == (1,) else tensor, BY_BATCH)
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, (float, torch.SymFloat, Real))
+
+
+def _require_links(
+    shape: tuple[int, ...], function: str, link_dim: int, d: int, needs_su: int
+) -> None:
+    if shape[link_dim] != d:
+        raise checks.DomainError(
+            f"{function}: shape {shape} does not have the d = {d} directions that were traced; "
+            "trace again with a field of this dimension"
+        )
+    if not all([size > 0 for size in shape[-3 - d :]]):
+        raise checks.DomainError(
+            f"{function}: shape {shape} has no links; extents and N must be at least 1"
+        )
+    if needs_su and shape[-1] == 1:
+        raise checks.DomainError(
+            f"{function}: N = 1 means SU(1), whose only element is 1, and not U(1); for a U(1) "
+            "field work with the angles of the links instead"
+        )
+
+
+size_checks.register("field", _require_links)
+
+
+def require_even_extents(extents: tuple[int, ...], function: str) -> None:
+    if any(extent % 2 for extent in extents):
+        raise checks.DomainError(
+            f"{function}: the lattice {extents} has an odd extent, so sites of one parity would "
+            "be neighbours; use even extents"
+        )
+
+
+def _most_dimensions(U: Any, link_dim: Any) -> int:
+    """d, before the arguments have been checked."""
+    link_dim = without_numpy(link_dim)
+    is_valid = isinstance(U, Tensor) and type(link_dim) is int and -U.ndim <= link_dim < U.ndim
+    return U.shape[link_dim] if is_valid and 2 <= U.shape[link_dim] <= 4 else 4
+
+
+def fits(shape: Sequence[int], target: Sequence[int]) -> bool:
+    """Whether `shape` broadcasts to `target`."""
+    pairs = zip(reversed(shape), reversed(target))
+    return len(shape) <= len(target) and all(a == 1 or a == b for a, b in pairs)

@@ -1,0 +1,173 @@
+"""The clover field strength F, with a channel for each plane, and sums over its square.
+
+With `dual`, in four dimensions, the square is Re <F, *F> instead of Re <F, F>.
+"""
+
+import math
+from itertools import combinations
+
+from torch import Tensor
+
+from ..._runtime.constants import number_for
+from ..._runtime.operators import Launches, Rules
+from ..._runtime.operators.tracing import traceable
+from ...linalg._parts import real_part
+from ...linalg._projection import project
+from .._fields import Field, FieldCall, FieldOperator, Group, Kind, Lattice, Shape
+from .._paths.products import rectangle
+from .._stencil import Expression, Links, Stencil, at_each_site, formula, overlap
+
+
+def _planes(d: int) -> int:
+    return d * (d - 1) // 2
+
+
+def _sums_of_leaves(U: Links) -> list[Expression]:
+    def leaves(mu: int, nu: int) -> list[list[tuple[int, int]]]:
+        turns = (mu, 1, nu, 1), (nu, 1, mu, -1), (mu, -1, nu, -1), (nu, -1, mu, 1)
+        return [rectangle(*turn) for turn in turns]
+
+    return U.sums_along([leaves(*plane) for plane in combinations(range(len(U)), 2)])
+
+
+@formula("clover(Links U) -> Matrices", channels=_planes, calls=[project])
+def _clover(U: Links) -> list[Expression]:
+    return [at_each_site(project, 1 / 4 * Q) for Q in _sums_of_leaves(U)]
+
+
+@formula("clover_with_trace(Links U) -> Matrices", channels=_planes)
+def _clover_with_trace(U: Links) -> list[Expression]:
+    return [1 / 8 * Q - 1 / 8 * Q.H for Q in _sums_of_leaves(U)]
+
+
+@formula("clover_square(Channels F, int dual) -> Totals", channels=lambda *_: 1)
+def _square_of(F: list[Expression], dual: int) -> Expression:
+    if not dual:
+        return Expression.sum(overlap(x, x) for x in F)
+    return Expression.sum(sign * overlap(F[k], F[5 - k]) for k, sign in enumerate((2, -2, 2)))
+
+
+_in_strength, _in_links = _square_of.gradient(0), _clover_with_trace.gradient(0)
+
+
+def _composite_forward(U: Field, dual: bool) -> tuple[Tensor, Field]:
+    _check(U, dual)
+    total = real_part(_square_of(F := _clover(U), int(dual)))
+    return total.reshape(total.shape[:-1]), F.detach()
+
+
+def _composite_gradient(U: Field, _cache: Field, g: Tensor, dual: bool) -> Field:
+    """The gradient in F is traceless, so the trace of the clover plays no part."""
+    _check(U, dual)
+    return _in_links(U, _in_strength(_clover(U), g[..., None], int(dual)))
+
+
+def _check(U: Field, dual: bool) -> None:
+    if dual and U.d != 4:
+        raise RuntimeError("torch_chexp::clover_square: only a field with d = 4 has a dual")
+
+
+def _fill_square(U: Field, dual: bool, total: Tensor, F: Field | None = None) -> None:
+    _check(U, dual)
+    halos = _clover.halos(U)
+    stencil = Stencil(halos.padded(U), halos)
+    stencil.run("clover", dual=dual, out_strength=F, out_square=(by_site := stencil.real_by_site()))
+    stencil.total(by_site, total)
+
+
+def _fill_gradient(U: Field, F: Field, g: Tensor, dual: bool, result: Field) -> None:
+    _check(U, dual)
+    stencil = Stencil(U)
+    weight = stencil.everywhere(2 * g)
+    stencil.run("clover_adjoint", algebra=F, weight=weight, dual=dual, out_gradient=result)
+
+
+def _block_vjp(call: FieldCall, g: Tensor) -> tuple[Field]:
+    """That of the sum over the whole lattice, so the ranks' sums must be added."""
+    halos = _clover.halos(call.U, of_gradient=True)
+    U = halos.padded(call.U)
+    return (halos.inside(_gradient(U, _forward(U.detach(), call.dual)[1], g, call.dual)),)
+
+
+_PLANES = {"Planes": Shape(lambda U, *_: U.shape_with(_planes(U.d)), Kind.MATRICES)}
+_gradient = FieldOperator(
+    "clover_square_gradient(Links U, Planes cache, Real g, bool dual) -> Links gradient",
+    Launches(_fill_gradient, "clover", "clover_adjoint"),
+    portable=_composite_gradient,
+    derivative=Rules(composite=_composite_gradient),
+    shapes=_PLANES,
+)
+_forward = FieldOperator(
+    "clover_square_forward(Links U, bool dual) -> (Real total, Planes cache)",
+    Launches(_fill_square, "clover"),
+    portable=_composite_forward,
+    derivative=Rules(
+        lambda call, g: (_gradient(call.U, call.cache, g, call.dual),),
+        has_cache=True,
+        composite=_composite_forward,
+    ),
+    shapes=_PLANES,
+)
+_square = FieldOperator(
+    "clover_square(Links U, bool dual) -> Real total",
+    Launches(_fill_square, "clover"),
+    portable=lambda *args: _composite_forward(*args)[0],
+    derivative=_forward,
+    blocks=True,
+    block_derivative=Rules(_block_vjp, composite=lambda *args: _composite_forward(*args)[0]),
+)
+
+
+def _total(lattice: Lattice, *, dual: bool, over: float) -> Tensor:
+    square = _square(lattice.links, dual)
+    return lattice.total(square / number_for(square, over))
+
+
+@traceable
+def field_strength(U: Tensor, link_dim: int = -3, *, traceless: bool = True) -> Tensor:
+    """The clover F: the anti-Hermitian part of the mean of the four plaquettes at each site.
+
+    Args:
+        U: A complex field, of shape (*batch, *sites, d, N, N).
+        link_dim: The axis of the d directions, which may also stand just before the sites.
+        traceless: Whether to remove the trace. Fermions need it, and so does U(N), also for N = 1.
+
+    Returns:
+        Matrices in the layout of `U`, with the planes (0, 1), (0, 2), ... (d - 2, d - 1) in place
+        of the directions. The first plaquette of the plane (mu, nu) starts along mu.
+    """
+    group = Group.SU if traceless else Group.U
+    lattice = Lattice("lattice.field_strength", U, link_dim, group=group, traceless=traceless)
+    clover = _clover if lattice.links.group is Group.SU else _clover_with_trace
+    return lattice.result(clover(lattice.links))
+
+
+@traceable
+def energy_density(U: Tensor, link_dim: int = -3) -> Tensor:
+    """The site mean of -sum_{mu < nu} tr F^2, with the clover field strength F.
+
+    Args:
+        U: A complex field, of shape (*batch, *sites, d, N, N).
+        link_dim: The axis of the d directions, which may also stand just before the sites.
+
+    Returns:
+        Real values, of shape (*batch).
+    """
+    lattice = Lattice("lattice.energy_density", U, link_dim)
+    return _total(lattice, dual=False, over=math.prod(lattice.extents))
+
+
+@traceable
+def topological_charge(U: Tensor, link_dim: int = -3) -> Tensor:
+    """-1 / (4 pi^2) sum_x tr(F01 F23 - F02 F13 + F03 F12), with the clover F. Needs d = 4.
+
+    Args:
+        U: A complex field, of shape (*batch, *sites, d, N, N).
+        link_dim: The axis of the d directions, which may also stand just before the sites.
+
+    Returns:
+        Real values, of shape (*batch).
+    """
+    lattice = Lattice("lattice.topological_charge", U, link_dim)
+    lattice.require_four_dimensions()
+    return _total(lattice, dual=True, over=8 * math.pi**2)

@@ -1,0 +1,181 @@
+"""Gauge-equivariant maps of matrices and vectors, which have any number of channels."""
+
+from collections.abc import Callable, Sequence
+
+from torch import Tensor
+
+from ..._runtime.checks import limit
+from ..._runtime.operators.tracing import traceable
+from .._fields import Kind, Pair
+from .._fields.pairs import MAX_MATRICES
+from .._stencil import Expression, Formula, Links, Numbers, displacement, formula, step
+from .arguments import Path, read_paths
+
+_Action = Callable[[Expression, Expression], Expression]  # of a product of links on what it moves
+
+
+def _conjugated(T: Expression, W: Expression) -> Expression:
+    return T @ W @ T.H
+
+
+def _mixed(
+    U: Links, X: Expression, weights: list[Numbers], paths: list[Path], act: _Action
+) -> Expression:
+    terms = []
+    for T, path, w in zip(U.along(paths), paths, weights, strict=True):
+        there, is_empty = X.at(displacement(path)), not any(steps for _, steps in path)
+        # Mixing and transport commute, and the side with fewer channels is the one to transport.
+        mixes_first = w.shape.rows <= w.shape.columns and not is_empty
+        terms.append(act(T, w * there) if mixes_first else w * act(T, there))
+    return Expression.sum(terms)
+
+
+def _for_each_path(_U: int, channels: int, paths: list[Path]) -> int:
+    return len(paths) * channels
+
+
+def _rows_of_weight(_first: int, _second: int, rows: int, *_: object) -> int:
+    return rows
+
+
+@formula("transport(Links U, Matrices W, list paths) -> Matrices", channels=_for_each_path)
+def _transport(U: Links, W: Expression, paths: list[Path]) -> list[Expression]:
+    return [_conjugated(T, W.at(displacement(path))) for T, path in zip(U.along(paths), paths)]
+
+
+@formula(
+    "convolution(Links U, Matrices W, Weights w, list paths) -> Matrices", channels=_rows_of_weight
+)
+def _convolution(U: Links, W: Expression, w: list[Numbers], paths: list[Path]) -> Expression:
+    return _mixed(U, W, w, paths, _conjugated)
+
+
+@formula("vector_transport(Links U, Vectors psi, list paths) -> Vectors", channels=_for_each_path)
+def _vector_transport(U: Links, psi: Expression, paths: list[Path]) -> list[Expression]:
+    return [T @ psi.at(displacement(path)) for T, path in zip(U.along(paths), paths)]
+
+
+@formula(
+    "vector_convolution(Links U, Vectors psi, Weights w, list paths) -> Vectors",
+    channels=_rows_of_weight,
+)
+def _vector_convolution(
+    U: Links, psi: Expression, w: list[Numbers], paths: list[Path]
+) -> Expression:
+    return _mixed(U, psi, w, paths, lambda T, vector: T @ vector)
+
+
+@formula("bilinear(Channels A, Matrices B, Weights w) -> Matrices", channels=_rows_of_weight)
+def _bilinear(A: list[Expression], B: Expression, weights: list[Numbers]) -> Expression:
+    mixes_first = weights[0].shape.rows < weights[0].shape.columns
+    pairs = zip(A, weights, strict=True)
+    return Expression.sum(a @ (w * B) if mixes_first else w * (a @ B) for a, w in pairs)
+
+
+@formula("gauge_transform(Links U, Matrix g) -> Links")
+def _gauge_transform(U: Links, g: Expression) -> list[Expression]:
+    return [g @ link @ g.H.at(step(mu)) for mu, link in enumerate(U)]
+
+
+def _transported(
+    pair: Pair, paths: Sequence[Path], weight: Tensor | None, plain: Formula, mixing: Formula
+) -> Tensor:
+    U, X, checked = pair.first, pair.second, read_paths(pair.function, paths, pair.first.d)
+    limit(pair.function, "paths times channels", len(checked) * X.channels, MAX_MATRICES)
+    if weight is None:
+        return pair.result(plain(U, X, checked))
+    return pair.result(mixing(U, X, pair.weights(weight, (len(checked), X.channels)), checked))
+
+
+@traceable
+def transport(
+    U: Tensor,
+    W: Tensor,
+    paths: Sequence[Path],
+    weight: Tensor | None = None,
+    link_dim: int = -3,
+) -> Tensor:
+    """T_p(x) W_c(x + p) T_p(x)^H, with the T_p of `path_products`, or weighted sums of those.
+
+    Args:
+        U: A complex field, of shape (*batch, *sites, d, N, N).
+        W: Complex matrices in the layout of `U`, with C channels in place of the directions. Batch
+            axes broadcast, and dtypes promote.
+        paths: P sequences of (mu, steps).
+        weight: Real or complex, of shape (out_channels, P, C). It gets a gradient. With it, the
+            P C transported fields are never stored.
+        link_dim: The axis of the d directions, which may also stand just before the sites.
+
+    Returns:
+        Matrices in the layout of `W`. Path p takes channel c to channel p C + c, or with `weight`
+        adds it to each channel o, times weight[o, p, c].
+    """
+    function = "lattice.transport"
+    pair = Pair.with_links(
+        function, U, link_dim, "W", Kind.MATRICES, W=W, paths=paths, weight=weight
+    )
+    return _transported(pair, paths, weight, _transport, _convolution)
+
+
+@traceable
+def transport_vectors(
+    U: Tensor,
+    psi: Tensor,
+    paths: Sequence[Path],
+    weight: Tensor | None = None,
+    link_dim: int = -3,
+) -> Tensor:
+    """T_p(x) psi_c(x + p), with the T_p of `path_products`, or weighted sums of those.
+
+    Args:
+        U: A complex field, of shape (*batch, *sites, d, N, N).
+        psi: Complex vectors, of shape (*batch, *sites, C, N) whatever `link_dim` is. Batch axes
+            broadcast, so that many sources share one field, and dtypes promote.
+        paths: P sequences of (mu, steps).
+        weight: Real or complex, of shape (out_channels, P, C). It gets a gradient. With it, the
+            P C transported fields are never stored.
+        link_dim: The axis of the d directions in `U`, which may also stand just before the sites.
+
+    Returns:
+        Vectors in the layout of `psi`. Path p takes channel c to channel p C + c, or with `weight`
+        adds it to each channel o, times weight[o, p, c].
+    """
+    function, given = "lattice.transport_vectors", {"psi": psi, "paths": paths, "weight": weight}
+    pair = Pair.with_links(function, U, link_dim, "psi", Kind.VECTORS, **given)
+    return _transported(pair, paths, weight, _vector_transport, _vector_convolution)
+
+
+@traceable
+def bilinear(A: Tensor, B: Tensor, weight: Tensor, link_dim: int = -3) -> Tensor:
+    """The sum over j and k of weight[o, j, k] A_j(x) B_k(x), as channel o.
+
+    Args:
+        A: Complex matrices, of shape (*batch, *sites, J, N, N).
+        B: The same with K channels. Batch axes broadcast, and dtypes promote.
+        weight: Real or complex, of shape (out_channels, J, K). It gets a gradient.
+        link_dim: The axis of the channels, which may also stand just before the sites.
+
+    Returns:
+        Matrices in the layout of `A`, with out_channels channels.
+    """
+    pair = Pair.of_channels("lattice.bilinear", A, B, link_dim, weight=weight)
+    sizes = pair.first.channels, pair.second.channels
+    limit(pair.function, "pairs of channels", sizes[0] * sizes[1], MAX_MATRICES)
+    return pair.result(_bilinear(pair.first, pair.second, pair.weights(weight, sizes)))
+
+
+@traceable
+def gauge_transform(U: Tensor, g: Tensor, link_dim: int = -3) -> Tensor:
+    """g(x) U_mu(x) g(x + mu)^H
+
+    Args:
+        U: A complex field, of shape (*batch, *sites, d, N, N).
+        g: Complex matrices, of shape (*batch, *sites, N, N). Batch axes broadcast, and dtypes
+            promote.
+        link_dim: The axis of the d directions, which may also stand just before the sites.
+
+    Returns:
+        The new field, in the layout of `U`.
+    """
+    pair = Pair.with_links("lattice.gauge_transform", U, link_dim, "g", None, g=g)
+    return pair.result(_gauge_transform(pair.first, pair.second))

@@ -1,0 +1,156 @@
+"""Heatbath and overrelaxation sweeps for the Wilson action."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._runtime import checks, native
+from ..._runtime.constants import constant_for
+from ..._runtime.native import Sites
+from ..._runtime.operators import Launches
+from ...linalg._products import times_adjoint
+from ...su._drift import without_drift
+from ...su._philox import Draws, draw_key
+from ...su._subgroups import update_subgroups
+from .._actions.staples import halos_for_staples, staple_paths
+from .._fields import Field, FieldOperator, Kind, Lattice, require_even_extents
+from .._paths.products import sums_of_paths
+from .._stencil import Stencil
+
+_NAME = "lattice.heatbath"
+
+
+def _passes(d: int, overrelaxation: int) -> Iterator[tuple[bool, int, int]]:
+    """Whether it reflects, the direction and the parity: links outside each other's staples."""
+    for sweep in range(1 + overrelaxation):
+        for mu in range(d):
+            yield from ((sweep > 0, mu, parity) for parity in (0, 1))
+
+
+# A pass changes U in place. `by_site` has the operands beta, key and index of the kernel.
+def _portable_pass(
+    stencil: Stencil, U: Field, by_site: dict[str, Tensor], reflects: bool, mu: int, parity: int
+) -> None:
+    axes = [torch.arange(extent, device=U.tensor.device) for extent in U.extents]
+    parities = torch.stack(torch.meshgrid(axes, indexing="ij")).sum(0).expand(stencil.shape) % 2
+    active = parities == parity
+    beta, key, index = (x[active] for x in by_site.values())
+    links, C = (
+        U.channel(mu)[active],
+        sums_of_paths(U, [staple_paths(mu, U.d)], 1).channel(0)[active],
+    )
+    draws = None if reflects else Draws(key, index, beta.dtype)
+    moved = update_subgroups(links, times_adjoint(links, C), beta, draws, mu)
+    U.channel(mu)[active] = without_drift(moved)
+
+
+def _kernel_pass(
+    stencil: Stencil, U: Field, by_site: dict[str, Tensor], reflects: bool, mu: int, parity: int
+) -> None:
+    moved = U
+    if native.is_for_cpu(U.tensor) and not U.layout.in_lanes:
+        moved = U.new()  # there it writes a site's links of every direction
+        moved.channel(mu).copy_(U.channel(mu))
+    sites = Sites.ODD if parity else Sites.EVEN
+    stencil.run(
+        "heatbath", sites, links=U, **by_site, out_links=moved, reflects=reflects, direction=mu
+    )
+    if moved is not U:
+        U.channel(mu).copy_(moved.channel(mu))
+
+
+def _sweeps(
+    update: Callable[..., None],
+    U: Field,
+    beta: Tensor,
+    key: Tensor,
+    index: Field,
+    overrelaxation: int,
+) -> Field:
+    """In place, unless U is a block."""
+    halos = halos_for_staples(U, even=True)
+    U = halos.padded(U)
+    require_even_extents(U.extents, _NAME)  # a stored program may meet other extents
+    stencil = Stencil(U, halos, Sites.PAIRED)
+    by_site = {"beta": stencil.everywhere(beta), "key": stencil.everywhere(key)}
+    by_site["index"] = halos.embedded(index).tensor
+    for reflects, mu, parity in _passes(U.d, overrelaxation):
+        update(stencil, U, by_site, reflects, mu, halos.parity_of(parity))
+        if halos.split:
+            halos.refresh(U.one_channel(mu))
+    return halos.view_inside(U)
+
+
+def _fill(
+    U: Field, beta: Tensor, key: Tensor, index: Field, overrelaxation: int, result: Field
+) -> None:
+    if U.layout.split:
+        result.tensor.copy_(_sweeps(_kernel_pass, U, beta, key, index, overrelaxation).tensor)
+        return
+    require_even_extents(U.extents, _NAME)
+    if (
+        last := len(U.batch) - 1
+    ) > 0:  # a field with more axes than a launch has could not be in lanes
+        U, index, result = (x.like(x.tensor.flatten(0, last)) for x in (U, index, result))
+        beta, key = beta.flatten(), key.flatten()
+    stencil = Stencil(U, sites=Sites.PAIRED)
+    if native.is_for_cpu(U.tensor):
+        stencil.run("copy_field", out_links=(work := stencil.scratch()))
+        _sweeps(_kernel_pass, work, beta, key, index, overrelaxation)
+        stencil.run("copy_field", links=work, out_links=result)
+    else:
+        result.tensor.copy_(U.tensor)
+        _sweeps(_kernel_pass, result, beta, key, index, overrelaxation)
+
+
+# The random numbers of a site are a function of its chain's key and of its index.
+_operator = FieldOperator(
+    "heatbath(Links U, Real beta, Integer key, SiteInteger index, int overrelaxation) -> Links V",
+    Launches(_fill, "heatbath"),
+    portable=lambda U, *args: _sweeps(
+        _portable_pass, U.like(U.new().tensor.copy_(U.tensor)), *args
+    ),
+    portable_synchronises=True,
+    blocks=True,
+)
+
+
+@torch.no_grad()
+def heatbath(
+    U: Tensor,
+    beta: float | Tensor,
+    *,
+    overrelaxation: int = 0,
+    generator: torch.Generator | None = None,
+    link_dim: int = -3,
+    check: bool = True,
+) -> Tensor:
+    """One heatbath sweep of each chain in the batch, sampling exp(-wilson_action(U, beta)).
+
+    Args:
+        U: A field of unitary links, of shape (*batch, *sites, d, N, N), with even extents. They
+            keep their signs or phases, and zero links stay zero.
+        beta: A real number, or a tensor with one for each chain.
+        overrelaxation: How many sweeps of overrelaxation follow. They keep the action.
+        generator: The source of random numbers; by default torch's.
+        link_dim: The axis of the d directions, which may also stand just before the sites.
+        check: Whether any other finite link raises `DomainError`, for which the call waits for the
+            device. Otherwise it becomes NaN, which spreads within its chain.
+
+    Returns:
+        A new field, with the shape and dtype of `U`. It carries no gradient.
+    """
+    arguments: dict[str, Any] = {"beta": beta, "overrelaxation": overrelaxation, "check": check}
+    lattice = Lattice(_NAME, U, link_dim, draws=True, **arguments)
+    checks.count(_NAME, "overrelaxation", overrelaxation, least=0)
+    require_even_extents(lattice.extents, _NAME)
+    beta, split = lattice.number("beta", beta).detach().expand(lattice.links.batch), lattice.split
+    V = lattice.unitary_links(check)
+    with split.together(_NAME, always=True):
+        key = draw_key(_NAME, V.tensor.device, generator)
+    key = constant_for(V.tensor, split.from_first(key).expand(V.batch))
+    index = split.numbering((*lattice.batch, *lattice.extents), (lattice.d, 0), V.tensor.device)
+    indices = V.like(constant_for(V.tensor, index), Kind.SCALARS)
+    return lattice.result(_operator(V, beta, key, indices, int(overrelaxation)))

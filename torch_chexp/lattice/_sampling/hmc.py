@@ -1,0 +1,155 @@
+"""Hybrid Monte Carlo on SU(N) links.
+
+Momenta are P = sum_a p_a T_a, with energy sum p_a^2 / 2 = |P|^2, and move the links as dU/dt = P U.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._runtime import checks
+from ..._runtime import torch_internals as internals
+from ...su._drift import make_unitary
+from ...su._philox import draw_key
+from ...su._random import algebra_sampler
+from ...su._update import kick_and_drift, move
+from .._fields import BY_BATCH, Lattice, fits, site_sum
+from .._fields.split import distributed
+
+Action = Callable[[Tensor], Tensor]
+
+# Minimises the norm of the leading error terms (Omelyan, Mryglod and Folk).
+_LAMBDA = 0.1931833275037836
+
+
+def _gradient(action: Action, U: Tensor) -> Tensor:
+    by_transform = torch.func.grad(lambda U: action(U).sum())
+    if torch.compiler.is_compiling() or internals.transforms_are_active():
+        return by_transform(U)
+    # Plain autograd keeps less memory, and takes actions that are compiled or differentiate inside.
+    with torch.inference_mode(False), torch.enable_grad():
+        U = (U.clone() if U.is_inference() else U.detach()).requires_grad_()
+        try:
+            total = action(U).sum()
+        except RuntimeError as error:
+            if "Inference tensors" not in str(error):
+                raise
+            return by_transform(U.detach())  # which can save what was made in inference mode
+        if not total.requires_grad:
+            return torch.zeros_like(U)
+        return torch.autograd.grad(total, U, materialize_grads=True)[0]
+
+
+def _on_blocks(lattice: Lattice, action: Action) -> Action:
+    """The checked action, from this rank's block to the values of its chains."""
+
+    def of_block(U: Tensor) -> Tensor:
+        with lattice.split.together(lattice.function, always=True):
+            value = action(lattice.split.joined(U, lattice.layout.trailing_axes()))
+            is_real = isinstance(value, Tensor) and value.is_floating_point()
+            if not is_real or value.shape != lattice.batch:
+                raise _no_action(lattice, value)
+        return lattice.split.part(value, BY_BATCH, for_sites=False)
+
+    return of_block
+
+
+def _no_action(lattice: Lattice, value: Any) -> checks.DomainError:
+    found = f"{value.dtype} of shape {tuple(value.shape)}" if isinstance(value, Tensor) else value
+    return checks.DomainError(
+        f"{lattice.function}: the action returned {found}; it must return a real tensor with one "
+        f"value per chain, of shape {lattice.batch}"
+    )
+
+
+def _length(lattice: Lattice, links: Sequence[int], length: float | Tensor) -> Tensor:
+    """In a shape that multiplies the momenta."""
+    by_link, length = (*links, 1, 1), lattice.real("length", length)
+    if length.ndim == len(by_link) and fits(length.shape, by_link):
+        return lattice.split.part(length, lattice.layout.trailing_axes())
+    return lattice.number("length", length)[(..., *[None] * (lattice.d + 3))]
+
+
+def _kinetic_energy(P: Tensor) -> Tensor:
+    """Of each link."""
+    return torch.linalg.vector_norm(torch.view_as_real(P).flatten(-3), dim=-1).square()
+
+
+def integrate(
+    U: Tensor, P: Tensor, action: Action, length: Tensor, steps: int
+) -> tuple[Tensor, Tensor]:
+    """Molecular dynamics by the second-order minimum-norm scheme, with two forces a step."""
+    h = length / steps
+    kick, middle, between, last = (
+        (h * share).expand(*U.shape[:-2], 1, 1)
+        for share in (-1 / 4, 1 - 2 * _LAMBDA, 2 * _LAMBDA, _LAMBDA)
+    )
+    U = move(U, P * (h * _LAMBDA))
+    for k in range(2 * steps):
+        drift = last if k == 2 * steps - 1 else between if k % 2 else middle
+        U, P = kick_and_drift(U, P, _gradient(action, U), kick, drift)
+    return U, P
+
+
+@torch.no_grad()
+def hmc_step(
+    U: Tensor,
+    action: Action,
+    *,
+    length: float | Tensor = 1.0,
+    steps: int = 20,
+    generator: torch.Generator | None = None,
+    link_dim: int = -3,
+    check: bool = True,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """One trajectory and Metropolis step for each chain in the batch, sampling exp(-action(U)).
+
+    Args:
+        U: A field of unitary links, of shape (*batch, *sites, d, N, N). They keep their signs or
+            phases, and zero links stay zero.
+        action: A differentiable map from such a field to real values of shape (*batch).
+        length: The length of the trajectory: a real number, or a tensor with one for each chain.
+        steps: Its number of integration steps, each with two forces.
+        generator: The source of random numbers; by default torch's.
+        link_dim: The axis of the d directions, which may also stand just before the sites.
+        check: Whether any other finite link raises `DomainError`, for which the call waits for the
+            device. Otherwise the change of energy of its chain is NaN.
+
+    Returns:
+        The new field, which chains accepted, and their changes of energy. The last two have shape
+        (*batch). A change that is NaN is rejected.
+    """
+    if torch.compiler.is_dynamo_compiling() and distributed(U):
+        # Compiled code takes forces by torch.func, under which it cannot make a DTensor.
+        given = {"length": length, "steps": steps, "generator": generator, "link_dim": link_dim}
+        return torch.compiler.disable(hmc_step)(U, action, check=check, **given)
+    lattice = Lattice(
+        "lattice.hmc_step", U, link_dim, draws=True, length=length, steps=steps, check=check
+    )
+    checks.count(lattice.function, "steps", steps, least=1)
+    links, split, action = U.shape[:-2], lattice.split, _on_blocks(lattice, action)
+    U, length = lattice.links.tensor.detach(), _length(lattice, links, length)
+    start = lattice.unitary_links(check).tensor
+    before = action(start)
+    with split.together(lattice.function, always=True):
+        key = draw_key(lattice.function, U.device, generator)
+    index = split.numbering(links, lattice.layout.trailing_axes(own=0), U.device)
+    P = algebra_sampler(U, split.from_first(key).expand(index.shape), index)
+    proposal, final_P = integrate(start, P, action, length, steps)
+    # Rounding would otherwise carry a long chain away from the group.
+    proposal = make_unitary(proposal, check=False, function=lattice.function)
+
+    kinetic = split.summed(site_sum(_kinetic_energy(final_P) - _kinetic_energy(P), lattice.d + 1))
+    delta_h = (kinetic + (action(proposal) - before)).to(lattice.real_dtype)
+    options: dict[str, Any] = {} if generator is None else {"generator": generator}
+    chance = split.from_first(
+        torch.rand(lattice.batch, dtype=delta_h.dtype, device=U.device, **options)
+    )
+    # The ranks might round an action differently.
+    delta_h = split.from_first(delta_h, of_lattice=True)
+    accepted = split.part(chance, BY_BATCH) < (-delta_h).exp()
+    U = torch.where(accepted[(..., *[None] * (lattice.d + 3))], proposal, U)
+    V = lattice.result(lattice.links.like(U))
+    return V, split.joined(accepted, BY_BATCH), split.joined(delta_h, BY_BATCH)

@@ -1,0 +1,1 @@
+"""Smearing and the gradient flow."""

@@ -1,0 +1,213 @@
+"""Stout smearing of a whole field. The operators take the weights of `staple_sums`.
+
+On a split lattice, those of a single step take a padded block, and the step returns its inside.
+"""
+
+import torch
+from torch import Tensor
+
+from ..._runtime import checks, native
+from ..._runtime import torch_internals as internals
+from ..._runtime.operators import Launches, Rules, launch
+from ..._runtime.operators.tracing import traceable
+from ...su import _stout_link
+from .._actions.staples import (
+    halos_for_staples,
+    in_a_row,
+    staple_overlaps,
+    staple_sums,
+    staples_adjoint,
+    weighted_staples,
+)
+from .._fields import Field, FieldCall, FieldOperator, Kind, Lattice, Shape
+from .._stencil import Expression, Links, Numbers, Stencil, at_each_site, formula
+
+_FOR_GRADIENTS = "link_update_adjoint", "staples_adjoint"
+
+
+@formula("stout_step(Links U, Reals weights) -> Links", calls=[_stout_link.smear])
+def _formula(U: Links, weights: list[Numbers]) -> list[Expression]:
+    pairs = zip(weighted_staples(U, weights), U)
+    return [at_each_site(_stout_link.smear, C, link) for C, link in pairs]
+
+
+def _composite_step(U: Field, weights: Tensor) -> Field:
+    return halos_for_staples(U).inside(_formula(U.with_split(""), in_a_row(weights)))
+
+
+def _composite_adjoint(U: Field, weights: Tensor, G: Field) -> tuple[Field, Field]:
+    halos, U = halos_for_staples(U), U.with_split("")
+    C = halos.inside(staple_sums(U, weights))
+    grad_C, grad_U = map(halos.embedded, C.map(_stout_link.gradient, halos.inside(U), G))
+    return grad_U + staples_adjoint(U, weights, grad_C), grad_C
+
+
+def _step_by_step(U: Field, weights: Tensor, steps: int) -> Field:
+    checks.count("torch_chexp::stout_steps", "steps", steps, least=1)
+    halos = halos_for_staples(U)
+    for left in reversed(range(steps)):
+        padded = halos.padded(U).with_split(halos.split)
+        # Only the last step keeps its staples: backward begins by needing their memory anyway.
+        U = _step(padded, weights) if left else _forward(padded, weights, without_cache=True)
+    return U
+
+
+def _fill_steps(U: Field, weights: Tensor, steps: int, result: Field) -> None:
+    checks.count("torch_chexp::stout_steps", "steps", steps, least=1)
+    halos = halos_for_staples(U)
+    stencil = Stencil(halos.padded(U), halos)
+    weights = stencil.everywhere(weights)
+    for V, W in stencil.chain(steps, result):
+        stencil.run("smearing_step", links=V, weights=weights, out_links=W, removes_drift=True)
+
+
+def _fill_step(U: Field, weights: Tensor, result: Field, C: Field | None = None) -> None:
+    halos = halos_for_staples(U)
+    stencil, V = Stencil(U, halos), U.new() if halos.split else result
+    weights = stencil.everywhere(weights)
+    stencil.run("smearing_step", weights=weights, out_links=V, out_staples=C, removes_drift=True)
+    if halos.split:
+        native.prepare_to_write(result.tensor).copy_(halos.view_inside(V).tensor)
+        if C:
+            halos.clear(C)
+
+
+def _fill_backward(
+    U: Field, weights: Tensor, C: Field, G: Field, grad_U: Field, grad_C: Field
+) -> None:
+    """`grad_C` may be C."""
+    halos, stencil = halos_for_staples(U), Stencil(U)
+    links, staples, *wanted = (halos.view_inside(x).tensor for x in (U, C, grad_U, grad_C))
+    launch(
+        "link_update_adjoint",
+        link=links,
+        source=staples,
+        gradient=G.tensor,
+        staples=True,
+        out_link_gradient=wanted[0],
+        out_source_gradient=wanted[1],
+    )
+    halos.clear(grad_C)
+    halos.clear(grad_U)
+    weights = stencil.everywhere(weights)
+    stencil.run(
+        "staples_adjoint", weights=weights, gradient=grad_C, addend=grad_U, out_gradient=grad_U
+    )
+
+
+def _fill_adjoint(U: Field, weights: Tensor, G: Field, grad_U: Field, grad_C: Field) -> None:
+    stencil = Stencil(U, halos_for_staples(U))
+    stencil.run("staples", weights=stencil.everywhere(weights), out_staples=grad_C)
+    _fill_backward(U, weights, grad_C, G, grad_U, grad_C)
+
+
+def _portable_in_place(U: Field, weights: Tensor, C: Field, G: Field) -> Field:
+    grad_U, grad_C = _composite_adjoint(U, weights, G)
+    C.tensor.copy_(grad_C.tensor)
+    return grad_U
+
+
+def _step_vjp(call: FieldCall, G: Field) -> tuple[Field, Tensor | None]:
+    U, weights, C = call.U, call.weights, getattr(call, "cache", None)
+    if torch.is_grad_enabled() and not internals.transforms_are_active():
+        # A second derivative keeps the staples that it makes, which then have derivatives.
+        grad_U, grad_C = _composite_adjoint(U, weights, G)
+    elif C is None:
+        grad_U, grad_C = _adjoint(U, weights, G)
+    elif call.owns_cache and internals.may_overwrite(C.tensor, U.tensor, weights, G.tensor):
+        grad_U, grad_C = _backward_in_place(U, weights, C, G), C
+    else:
+        grad_U, grad_C = _backward(U, weights, C, G)
+    if not call.needs_grad("weights"):
+        return grad_U, None
+    return grad_U, staple_overlaps(U.with_split(""), grad_C)
+
+
+_INSIDE = {"Inside": Shape(lambda U, *_: halos_for_staples(U).shape(U, padded=False), Kind.LINKS)}
+_step = FieldOperator(
+    "stout_step(Links U, PlaneWeights weights) -> Inside V",
+    Launches(_fill_step, "smearing_step"),
+    portable=_composite_step,
+    portable_synchronises=True,
+    derivative=Rules(_step_vjp, composite=_composite_step),
+    blocks=True,
+    shapes=_INSIDE,
+)
+# The gradients of a step in U, and in its staples.
+_adjoint = FieldOperator(
+    "stout_step_adjoint(Links U, PlaneWeights weights, Inside G) -> (Links grad_U, Links grad_C)",
+    Launches(_fill_adjoint, "staples", *_FOR_GRADIENTS),
+    portable=_composite_adjoint,
+    portable_synchronises=True,
+    derivative=Rules(composite=_composite_adjoint),
+    blocks=True,
+    shapes=_INSIDE,
+)
+# The same two, with the staples as a cache for the kernels.
+_forward = FieldOperator(
+    "stout_step_forward(Links U, PlaneWeights weights) -> (Inside V, Links cache)",
+    Launches(_fill_step, "smearing_step"),
+    portable=lambda U, weights: (_composite_step(U, weights), U.tensor.new_zeros(())),
+    portable_synchronises=True,
+    derivative=Rules(
+        _step_vjp, has_cache=True, composite=lambda U, w: (_composite_step(U, w), U.detach())
+    ),
+    blocks=True,
+    shapes=_INSIDE,
+)
+_backward = FieldOperator(
+    "stout_step_backward(Links U, PlaneWeights weights, Links C, Inside G) "
+    "-> (Links grad_U, Links grad_C)",
+    Launches(_fill_backward, "smearing_step", *_FOR_GRADIENTS),
+    portable=lambda U, weights, _, G: _composite_adjoint(U, weights, G),
+    portable_synchronises=True,
+    derivative=Rules(composite=lambda U, weights, _, G: _composite_adjoint(U, weights, G)),
+    blocks=True,
+    shapes=_INSIDE,
+)
+# Here the gradient in C takes its place.
+_backward_in_place = FieldOperator(
+    "stout_step_in_place(Links U, PlaneWeights weights, Links C, Inside G) -> Links grad_U",
+    Launches(lambda *args: _fill_backward(*args, args[2]), "smearing_step", *_FOR_GRADIENTS),
+    portable=_portable_in_place,
+    blocks=True,
+    shapes=_INSIDE,
+    eager_only=True,
+)
+_steps = FieldOperator(
+    "stout_steps(Links U, PlaneWeights weights, int steps) -> Links V",
+    Launches(_fill_steps, "smearing_step"),
+    portable=_step_by_step,
+    portable_synchronises=True,
+    derivative=_step_by_step,
+    blocks=True,
+)
+
+
+@traceable
+def stout_smear(U: Tensor, rho: float | Tensor, steps: int = 1, link_dim: int = -3) -> Tensor:
+    """Repeats U -> exp(P(C U^H)) U, with C the weighted staples and P `su.project_algebra`.
+
+    Args:
+        U: A complex field, of shape (*batch, *sites, d, N, N).
+        rho: One real number, or a d x d matrix whose entry (mu, nu) weights the staples of the mu
+            links that reach out in direction nu. A tensor gets a gradient.
+        steps: How often to smear.
+        link_dim: The axis of the d directions, which may also stand just before the sites.
+
+    Returns:
+        A new field, with the shape and dtype of `U`.
+    """
+    lattice = Lattice("lattice.stout_smear", U, link_dim, rho=rho, steps=steps)
+    checks.count(lattice.function, "steps", steps, least=0)
+    weights, d, V = lattice.real("rho", rho), lattice.d, lattice.links
+    isotropic = weights.shape in ((), (1,))
+    if not isotropic and weights.shape != (d, d):
+        raise checks.DomainError(
+            f"{lattice.function}: rho has shape {tuple(weights.shape)}; pass a number or a {d} x {d} "
+            "matrix"
+        )
+    if steps == 0:
+        return lattice.result(V.map(torch.clone))
+    weights = lattice.split.part(weights, (2, None)).expand(*V.batch, d, d)
+    return lattice.result(_steps(V, weights, int(steps)))
