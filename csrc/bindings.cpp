@@ -53,7 +53,7 @@ Lattice lattice_from(const py::tuple& fields) {
   return lattice;
 }
 
-// How many sites a field in lanes has room for, which may be more than it has.
+// How many sites a field in lanes has memory for, which may be more than it has.
 int64_t sites_in_lanes(const std::string& target, int real_bytes, int64_t fields,
                        const std::vector<int64_t>& extents, int sites) {
   const int width = vector_bytes_of(target) / real_bytes;
@@ -162,6 +162,32 @@ py::dict kernel_parameters() {
   return found;
 }
 
+// From each kernel's names of inputs, outputs and options, and values by name: the arguments of
+// `run`. In Python this would be a tenth of a small call's time.
+py::tuple in_order(const py::dict& parameters, const py::str& kernel, const py::dict& named) {
+  const py::tuple names = parameters[kernel];
+  size_t used = 0;
+  const auto values_of = [&](const py::list& some) {
+    py::tuple values(some.size());
+    for (size_t k = 0; k < some.size(); ++k) {
+      PyObject* value = PyDict_GetItem(named.ptr(), PyList_GET_ITEM(some.ptr(), k));
+      used += value != nullptr;
+      PyTuple_SET_ITEM(values.ptr(), k, Py_NewRef(value ? value : Py_None));
+    }
+    return values;
+  };
+  int options = 0, bit = 0;
+  for (const py::handle value : values_of(names[2])) {
+    options |= (value.is_none() ? 0 : value.cast<int>()) << bit++;
+  }
+  const py::tuple inputs = values_of(names[0]), outputs = values_of(names[1]);
+  if (used != named.size()) {
+    throw py::type_error(
+        py::str("torch_chexp: {} takes {}, and not {}").format(kernel, names, py::list(named)));
+  }
+  return py::make_tuple(inputs, outputs, options);
+}
+
 void use_threads_at(uintptr_t count, uintptr_t parallel_for, uintptr_t openmp_team) {
   use_threads({reinterpret_cast<decltype(TorchThreads::count)>(count),
                reinterpret_cast<decltype(TorchThreads::parallel_for)>(parallel_for),
@@ -181,6 +207,7 @@ PYBIND11_MODULE(_C, module) {
   module.def("sites_in_lanes", chexp::sites_in_lanes);
   module.def("gpu_kernels", chexp::gpu_kernels);
   module.def("kernel_parameters", chexp::kernel_parameters);
+  module.def("in_order", chexp::in_order);
   py::class_<chexp::Launcher>(module, "Launcher", py::module_local())
       .def(py::init(&chexp::make_launcher))
       .def_property_readonly("workspace_bytes", &chexp::Launcher::workspace_bytes)

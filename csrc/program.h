@@ -1,4 +1,4 @@
-// What a programmed kernel does at each site. lattice/_paths/encoding.py writes these structs.
+// What a programmed kernel does at each site. lattice/_stencil/encoding.py writes these structs.
 #pragma once
 
 #include <cstdint>
@@ -18,7 +18,7 @@ static_assert(sizeof(Neighbour) == 24);
 
 // A block of N x N entries, of N for a vector, or of one for a number. After the launch's last
 // operand comes one for the slots: the matrices that a site keeps for itself while its program
-// runs. Each has room for N vectors.
+// runs. Each holds N vectors.
 struct Source {
   int16_t steps[max_lattice_axes];
   int32_t block;

@@ -50,7 +50,7 @@ def loop_coupling(mu: int, parity: int) -> torch.nn.Module:
     """Rectangles are frozen only if three sites in four are."""
     period, nu = 2 if args.extent % 4 else 4, 1 - mu
     paths = [[(nu, k), (mu, 1), (nu, -k)] for k in (1, -1, 2, -2)[:period]]
-    weights = Weights(mu, len(paths))  # bounded by design, so a check would only wait for the GPU
+    weights = Weights(mu, len(paths))  # bounded by design, so a check would only cost time
     return ch.nn.LoopCoupling(paths, mu, parity % period, weights, period=period, check=False)
 
 

@@ -3,12 +3,14 @@
 import ast
 import graphlib
 import re
+from collections import Counter
 from importlib.util import resolve_name
 from pathlib import Path
 
 import pytest
 
 ROOT = Path(__file__).resolve().parent.parent
+SOURCES = ".py", ".h", ".cpp", ".cu", ".cuh"
 
 # From the bottom. Folders on one line may not use each other.
 PYTHON = ["_C _version", "_runtime", "linalg", "_functions", "su", "lattice", "nn io"]
@@ -108,3 +110,16 @@ def test_an_import_from_above_is_noticed(statement):
 def test_every_layer_has_its_tests():
     for package in ROOT.glob("torch_chexp/*/__init__.py"):
         assert any((ROOT / "tests" / package.parent.name.lstrip("_")).glob("test_*.py")), package
+
+
+def test_folders_stay_small():
+    for top in "torch_chexp", "csrc":
+        sources = [x for x in (ROOT / top).rglob("*.*") if x.suffix in SOURCES]
+        counts = Counter(x.parent for x in sources if "_csrc" not in x.parts)
+        assert len(counts) > 10 and max(counts.values()) <= 16, counts.most_common(1)
+    assert len(list(ROOT.glob("torch_chexp/lattice/*.py"))) <= 4
+
+
+def test_only_the_back_ends_choose_between_kernel_and_portable_path():
+    asking = [x for x in ROOT.glob("torch_chexp/**/*.py") if "native.supports(" in x.read_text()]
+    assert {x.parent.name for x in asking} == {"operators"}

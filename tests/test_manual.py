@@ -3,12 +3,14 @@
 import re
 import subprocess
 import sys
+import textwrap
 from pathlib import Path
 
 import pytest
 import torch
 
 from torch_chexp import io, lattice
+from torch_chexp.lattice._stencil import plans
 
 ROOT = Path(__file__).resolve().parent.parent
 PAGES = [
@@ -23,6 +25,7 @@ pytestmark = pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
 def test_snippets(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(plans, "FORMULAS", dict(plans.FORMULAS))  # the guide adds one
     torch.compiler.reset()
     snippets, names = (
         re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL),
@@ -30,7 +33,7 @@ def test_snippets(page, tmp_path, monkeypatch):
     )
     assert snippets
     for snippet in snippets:
-        exec(snippet, names)
+        exec(textwrap.dedent(snippet), names)
 
 
 def test_the_kernel_of_the_guide_compiles(tmp_path):

@@ -22,7 +22,7 @@ def faults_of(variant: Variant, output: Output) -> list[str]:
         return ["the assembler did not report on it"]
     faults = [line for line in output.log.splitlines() if "warning" in line.lower()]
     if "trap;" in output.ptx:
-        faults.append("its `room` is too small")
+        faults.append("its `scratch_size` is too small")
     if local_bytes > MAX_LOCAL_BYTES:
         faults.append(f"{local_bytes} bytes of local memory")
     if variant.is_in_registers and variant.n <= MAX_SIZE_WITHOUT_SPILLS and spilt_bytes:

@@ -13,9 +13,9 @@ from ._functions.logarithm import logm_su
 from ._functions.one_link import log_one_link, one_link_mean
 from ._functions.roots import inv_sqrtm, sqrtm
 from ._functions.series import power_series
+from ._runtime import publish as _publish
 from ._runtime.checks import DomainError
 from ._runtime.native import build_info
-from ._runtime.publishing import publish as _publish
 from ._version import __version__
 
 __all__ = [
@@ -39,4 +39,4 @@ __all__ = [
     "su",
 ]
 _publish(__name__, __all__)
-_released.modules.register()
+_released.modules.register(__name__)

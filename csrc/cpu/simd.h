@@ -116,7 +116,7 @@ struct SimdMask {
   friend CHEXP_INLINE bool any(SimdMask a) { return isa::any(Ints(a.bits)); }
 };
 
-// 32 bits in each lane. Lanes of 64 bits leave anything in their upper halves.
+// 32 bits in each lane. The upper halves of 64-bit lanes are undefined.
 template <class R>
 struct SimdWord {
   using Raw = std::conditional_t<std::is_same_v<R, float>, UnsignedInts, UnsignedLongs>;

@@ -1,6 +1,6 @@
 // Launches a kernel that Python has compiled and loaded, through the CUDA driver.
 //
-// A launch does not allocate, copy or wait, so graphs can capture it.
+// A launch does not allocate, copy or synchronise, so graphs can capture it.
 #pragma once
 
 #include <stdexcept>

@@ -60,6 +60,9 @@ def compare_everything(batch, extents, n=2, dtype=torch.complex128):
     def transport(m, U, W, w):
         return m.transport(U, W, paths, by_site(m, w))
 
+    def of_vectors(m, U, psi, w):
+        return m.transport_vectors(U, psi, paths, by_site(m, w))
+
     def bilinear(m, A, B, w):
         return m.bilinear(A, B, by_site(m, w))
 
@@ -69,6 +72,9 @@ def compare_everything(batch, extents, n=2, dtype=torch.complex128):
         (lambda m, U, W: m.transport(U, W, paths), U, W),
         (transport, U, W, samples.gaussian(2, 7, 2)),
         (transport, U, W, samples.gaussian(3, 7, 2).real),
+        (lambda m, U, psi: m.transport_vectors(U, psi, paths), U, W[..., 0]),
+        (of_vectors, U, W[..., 0], samples.gaussian(1, 7, 2)),
+        (of_vectors, U, W[..., 0], samples.gaussian(5, 7, 2).real),
         (bilinear, U, W, samples.gaussian(1, d, 2)),
         (bilinear, W, U, samples.gaussian(5, 2, d).real),
         (lambda m, U, g: m.gauge_transform(U, g), U, W[..., 0, :, :]),
@@ -126,6 +132,7 @@ def test_random_paths_that_revisit_links_and_outrun_the_lattice(seed, backend):
     compare(lambda m, U: m.path_products(U, paths), U)
     compare(lambda m, U: m.loop_traces(U, loops), U)
     compare(lambda m, U, W, w: m.transport(U, W, paths, w), U, W, weight)
+    compare(lambda m, U, psi, w: m.transport_vectors(U, psi, paths, w), U, W[..., 0], weight)
 
 
 @large
@@ -150,6 +157,7 @@ def test_the_work_of_a_gradient_is_linear_in_the_length():
 def test_observables(extents, backend):
     U = sample(2, *extents, len(extents), n=3)
     compare(lambda m, U: m.field_strength(U), U)
+    compare(lambda m, U: m.field_strength(U, traceless=False), U)
     compare(lambda m, U: m.wilson_loop(U, 2, 3), U)
     for direction in -1, 0:
         compare(lambda m, U, mu=direction: m.polyakov_loop(U, mu), U)
@@ -181,6 +189,23 @@ def test_a_constant_flux_has_its_exact_loops():
     assert lattice.gauge_action(U, 1.0, -1 / 12).item() == pytest.approx(action, abs=1e-13)
     close(lattice.field_strength(U)[3, 1, 0], torch.diag(1j * math.sin(B) * sigma))
     assert lattice.polyakov_loop(U, 0).item() == 1
+
+
+@pytest.mark.parametrize("n", [1, 3])
+def test_the_trace_of_the_clover_is_the_flux_of_the_phases(n):
+    B, U = 2 * math.pi / 12, torch.eye(n, dtype=torch.complex128).repeat(12, 3, 2, 1, 1)
+    U[:, :, 1] *= torch.exp(1j * B * torch.arange(12).double())[:, None, None, None]
+    F = lattice.field_strength(U, traceless=False)
+    close(F, 1j * math.sin(B) * torch.eye(n, dtype=U.dtype).expand(12, 3, 1, n, n))
+
+
+def test_a_plane_wave_in_a_pure_gauge_takes_the_phase_of_its_path(backend):
+    g, k = samples.group(6, 4, n=3), 2 * math.pi * torch.tensor([1 / 6, 3 / 4], dtype=torch.float64)
+    U = torch.stack([g @ g.roll(-1, mu).mH for mu in range(2)], -3)
+    x = torch.stack(torch.meshgrid(torch.arange(6), torch.arange(4), indexing="ij"), -1)
+    psi = torch.exp(1j * (x * k).sum(-1))[..., None, None] * (samples.gaussian(4, 3) @ g.mT)
+    moved = lattice.transport_vectors(U, psi, [[(0, 2), (1, -3), (0, -1)]])
+    close(moved, torch.exp(1j * (k[0] - 3 * k[1])) * psi)
 
 
 @large
@@ -221,6 +246,10 @@ def test_gauge_covariance(path):
     close(lattice.transport(V, rotated(W), PATHS, weight), rotated(X))
     weight = weight[:, :3]
     close(lattice.bilinear(rotated(X), rotated(W), weight), rotated(lattice.bilinear(X, W, weight)))
+    close(
+        lattice.transport_vectors(V, W[..., 0] @ g.mT, PATHS),
+        lattice.transport_vectors(U, W[..., 0], PATHS) @ g.mT,
+    )
     close(lattice.field_strength(V), rotated(lattice.field_strength(U)))
     close(lattice.loop_traces(V, [*LOOPS, [(2, -4)]]), lattice.loop_traces(U, [*LOOPS, [(2, -4)]]))
     close(lattice.polyakov_loop(V), lattice.polyakov_loop(U))
@@ -236,6 +265,7 @@ def test_directions_before_sites(backend):
         lambda U, W, axis: lattice.bilinear(U, W, weight, axis),
         lambda U, W, axis: lattice.gauge_transform(U, g, axis),
         lambda U, W, axis: lattice.field_strength(U, axis),
+        lambda U, W, axis: lattice.field_strength(U, axis, traceless=False),
         lambda U, W, axis: lattice.loop_traces(U, LOOPS, axis)[..., None, None],
     ]:
 
@@ -245,6 +275,17 @@ def test_directions_before_sites(backend):
         expected = values_and_gradients(lambda U, W, call=call: call(U, W, -3), U, W)
         for result, wanted in zip(values_and_gradients(moved, U, W), expected):
             close(result, wanted)
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_vectors_keep_their_layout_when_the_directions_stand_first(weighted, backend):
+    U, psi, weight = sample(2, 2, 2, 2), sample(2, 2, 2), sample(2) if weighted else None
+
+    def call(m, U, psi):
+        given = (U.movedim(-3, 1).contiguous(), psi) if m is lattice else (U, psi)
+        return m.transport_vectors(*given, PATHS[2:4], weight, *[1] * (m is lattice))
+
+    compare(call, U, psi)
 
 
 @pytest.mark.parametrize("outputs", [1, 3])
@@ -257,6 +298,7 @@ def test_derivatives_of_high_order_in_every_input(outputs, path):
         def scalar(U, W, weight):
             X = module.transport(U, W, PATHS[1:4], weight)
             Y = module.bilinear(U, W, weight[:, :2])
+            X = X + module.transport_vectors(U, W[..., 0], PATHS[1:4], weight)[..., None]
             return real_view(X + Y).sin().sum() + module.loop_traces(U, LOOPS).imag.sin().sum()
 
         inputs = [x.clone().requires_grad_() for x in point]
@@ -285,7 +327,7 @@ def test_gradients_have_the_same_bits_for_any_threads(shape):
 
 
 @pytest.mark.parametrize("n", [2, 4])
-def test_little_room_for_slots_and_partial_sums(n, kernels, monkeypatch):
+def test_little_memory_for_slots_and_partial_sums(n, kernels, monkeypatch):
     monkeypatch.setattr(native.gpu, "_MAX_WORKSPACE_BYTES", 1000 * n * n)
     for name in "_SUMS_ON_GPU", "_SUMS_PER_SITE", "_LEAST_SUMS":
         monkeypatch.setattr(programmed, name, 2)
@@ -313,6 +355,7 @@ def test_weights_of_many_channels(n, channels, outputs, kernels):
     U, W = sample(3, 2, 2, n=n), sample(3, 2, channels, n=n)
     weight = samples.gaussian(outputs, 3, channels)
     compare(lambda m, U, W, w: m.transport(U, W, PATHS[:3], w), U, W, weight)
+    compare(lambda m, U, psi, w: m.transport_vectors(U, psi, PATHS[:3], w), U, W[..., 0], weight)
     compare(lambda m, A, B, w: m.bilinear(A, B, w), U, W, weight[:, :2])
 
 
@@ -349,6 +392,7 @@ def test_a_bad_link_spoils_only_the_paths_through_it(backend):
 def test_batch_axes_broadcast_and_dtypes_promote():
     U, W, weight = sample(3, 1, 3, 2, 2), sample(4, 3, 2, 2), samples.gaussian(2, len(PATHS), 2)
     compare(lambda m, U, W: m.transport(U, W, PATHS[1:], weight[:, 1:]), U, W)
+    compare(lambda m, U, psi: m.transport_vectors(U, psi, PATHS, weight), U, W[..., 0])
     compare(lambda m, U, W: m.bilinear(U, W, weight[:, :2]), U, W)
     compare(lambda m, U, g: m.gauge_transform(U, g), U, W[0, ..., 0, :, :])
     single = U.to(torch.complex64)

@@ -32,6 +32,11 @@ def transport(U, s, k):
     return lattice.transport(U, U, PATHS, s * WEIGHT[..., : U.shape[k]], k)
 
 
+def transport_vectors(U, s, k):
+    psi = U.movedim(k, -3).select(U.ndim - 1, 0)
+    return lattice.transport_vectors(U, psi, PATHS, s * WEIGHT[..., : U.shape[k]], k)
+
+
 def bilinear(U, s, k):
     return lattice.bilinear(U, U, s * WEIGHT[:, : U.shape[k], : U.shape[k]], k)
 
@@ -53,12 +58,14 @@ CALLS = {
     "gauge_action": lambda U, s, k: lattice.gauge_action(U, 3 * s, -s, k),
     "energy_density": lambda U, s, k: lattice.energy_density(U, k),
     "field_strength": lambda U, s, k: lattice.field_strength(U, k),
+    "with_trace": lambda U, s, k: lattice.field_strength(U, k, traceless=False),
     "wilson_loop": lambda U, s, k: lattice.wilson_loop(U, 2, 3, k),
     "polyakov_loop": lambda U, s, k: tuple(lattice.polyakov_loop(U, mu, k) for mu in (0, -1)),
     "path_products": lambda U, s, k: lattice.path_products(U, PATHS, k),
     "loop_traces": lambda U, s, k: lattice.loop_traces(U, LOOPS, k),
     "winding": winding,
     "transport": transport,
+    "transport_vectors": transport_vectors,
     "bilinear": bilinear,
     "gauge_transform": gauge_transform,
     "stout_smear": lambda U, s, k: lattice.stout_smear(U, s, 2, k),
@@ -167,6 +174,7 @@ def check_parameters_of_every_shape():
         (coupling, by_link),
         (lambda U, rho, _: lattice.stout_coupling(U, rho, 0, 0, by_direction=True), by_link),
         (lambda U, W, _: lattice.transport(U, W, PATHS), samples.gaussian(10, 4, 1, 2, 2)),
+        (lambda U, x, _: lattice.transport_vectors(U, x, PATHS), samples.gaussian(10, 4, 1, 2)),
         (lambda U, g, _: lattice.gauge_transform(U, g), samples.gaussian(3, 10, 4, 2, 2)),
     ]:
         expected = derivatives(call, U, parameter, -3)

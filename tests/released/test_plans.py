@@ -10,6 +10,8 @@ from catalogue import close
 from torch_chexp.lattice._stencil import plans
 
 PATH, LOOP = [(0, 1), (1, -2)], plain.rectangle(0, 1, 1, 1)
+# Programs store the stages of these. Later ones also take the results of the calls before them.
+WITH_CALLS = {"clover", "stout_step", "hex_step", "nhyp_step"}
 
 
 def total(values):
@@ -64,6 +66,16 @@ def cases(U, W, w):
     yield '["gauge_transform"]', (U, g), plain.gauge_transform(U, g[..., 0, :, :])
     yield '["hex",0]', (U.repeat_interleave(3, -3), numbers(2)), 2 * plain_lattice.staples(U)
     yield '["nhyp",2]', (U, numbers(1, 2), U), inner_level(U) + 2 * U.repeat_interleave(3, -3)
+    psi = W[..., :1]
+    moved, mixed = (
+        plain.transport_vectors(U, psi[..., 0], [PATH], x)[..., None] for x in (None, w)
+    )
+    yield '["vector_transport",[[[0,1],[1,-2]]]]', (U, psi), moved
+    yield '["vector_convolution",[[[0,1],[1,-2]]]]', (U, psi, w), mixed
+    yield '["plaquettes"]', (U,), deficits(U)[:, :1]
+    yield '["clover_with_trace"]', (U,), plain.field_strength(U, traceless=False)
+    yield '["clover_square",0]', (W,), total(W.abs().square())
+    yield '["deficits"]|["by_site"]', (U,), site_deficits(U)
     yield '["bilinear"]|["tangent", 1]', (g, W, w, 2 * W), 2 * plain.bilinear(g, W, w)
     gradient = plain.bilinear(g.mH, W, w.permute(2, 1, 0).conj())
     yield '["bilinear"]|["gradient", 0, [1]]', (g, W, w, W), gradient
@@ -77,4 +89,25 @@ def test_stored_plans_keep_their_meaning():
         result = torch.ops.torch_chexp.path_sums(*(inputs * 5)[:5], text, 4, -3)[0]
         close(result if expected.is_complex() else result.real, expected)
         texts.append(text.split('"')[1])
-    assert set(texts) == set(plans._FORMULAS)
+    assert set(texts) == set(plans.FORMULAS) - WITH_CALLS
+
+
+@pytest.mark.large
+def test_stored_stages_keep_their_meaning():
+    U, V = samples.group(2, 3, 1, 3, 4, n=2), samples.gaussian(2, 3, 1, 3, 12, 2, 2)
+    w, thrice = torch.arange(1, 17).to(U)[None, :, None], U.repeat_interleave(3, -3)
+
+    def run(text, *inputs):
+        return torch.ops.torch_chexp.path_sums(*(inputs * 5)[:5], text, 4, -3)[0]
+
+    Q = run('["clover"]|["stage", [], [0, 0], 6]', U)
+    close((Q - Q.mH) / 2, plain.field_strength(U, traceless=False))
+    C = run('["stout_step"]|["stage", [], [0, 0], 4]', U, torch.ones_like(w))
+    close(C, plain_lattice.staples(U))
+    close(run('["hex_step"]|["stage", [], [0, 0], 12]', U, w[:, :3]), 3 * inner_level(U))
+    close(run('["hex_step"]|["stage", [], [0, 1], 12]', U, w[:, :3]), thrice)
+    M = run('["nhyp_step"]|["stage", [], [0, 0], 12]', U, w[:, :6])
+    close(M, 3 * inner_level(U) + 6 * thrice)
+    for level, stage in (1, "[0], [1, 0], 12"), (0, "[1], [2, 0], 4"):
+        found = run(f'["hex_step"]|["stage", {stage}]', U, w[:, :3], V)
+        close(found, run(f'["hex",{level}]', V, w[:, level, None]))

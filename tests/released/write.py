@@ -1,6 +1,7 @@
 """Stores what a user might, with the torch_chexp that is installed: write.py FOLDER.
 
-version_1 was written by commit 032e420 under torch 2.13.0. Never write a folder again.
+version_1 was written by commit 032e420 and version_2 by 4947735, under torch 2.13.0. Never write a
+folder again.
 """
 
 import math

@@ -7,7 +7,7 @@ from functools import partial
 
 import pytest
 import torch
-from catalogue import PATHS, fields, hypercubes, matrices, near_links
+from catalogue import PATHS, fields, hypercubes, matrices, near_links, vectors_of
 from torch.func import functional_call
 
 import torch_chexp as ch
@@ -53,6 +53,11 @@ PARAMETERS = [
     Parameter("coupling_rho", lambda U, rho: lattice.stout_coupling(U, rho, 0, 1)[0], 0.1),
     Parameter("inverse_rho", lambda U, rho: lattice.stout_coupling_inverse(U, rho, 0, 1)[1], 0.1),
     Parameter("weight", lambda U, w: lattice.transport(U, U, PATHS, w), [[[0.3, 0.1]] * 3]),
+    Parameter(
+        "vector_weight",
+        lambda U, w: lattice.transport_vectors(U, vectors_of(U), PATHS, w),
+        [[[0.3j, 0.1]] * 3],
+    ),
     Parameter("bilinear_weight", lambda U, w: lattice.bilinear(U, U, w), [[[0.3j, 0.1]] * 2]),
     Parameter("coefficients", lambda A, r: ch.power_series(A, [1, r, 0.5, r]), 0.3, matrices),
     Parameter("center", lambda A, c: ch.power_series(A, [1, 2, 3], center=c), 0.3j, matrices),

@@ -180,10 +180,10 @@ def test_opcheck_of_every_operator(monkeypatch):
             else x
             for name, x in zip(names, args)
         ]
-        # A twin differs only in its tags, and tracing takes most of the time.
-        is_twin = operator.__name__.endswith(("_waiting.default", "_capturable.default"))
+        # A second name differs only in its tags, and tracing takes most of the time.
+        is_second_name = operator.__name__.endswith(("_waiting.default", "_capturable.default"))
         tests = ("test_schema", "test_autograd_registration", "test_faketensor")
-        options = {"test_utils": tests} if is_twin else {}
+        options = {"test_utils": tests} if is_second_name else {}
         assert set(torch.library.opcheck(operator, args, **options).values()) == {"SUCCESS"}
 
 

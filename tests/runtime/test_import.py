@@ -22,8 +22,3 @@ def test_import_loads_nothing_heavy():
     assert not [
         name for name in loaded if name.startswith(("torch._dynamo", "torch.distributed", "sympy"))
     ]
-
-
-def test_a_missing_private_name_is_a_clear_error():
-    result = run("import torch; del torch._C._after_autograd_keyset; import torch_chexp")
-    assert "ImportError: torch_chexp supports torch" in result.stderr

@@ -71,6 +71,7 @@ CALLS = {
     "inverse": lambda U, f: lattice.stout_coupling_inverse(U, f(PAIR), 0, 0, by_direction=True)[1],
     "loops": lambda U, f: lattice.loop_traces(U, f(SQUARE)),
     "transport": lambda U, f: lattice.transport(U, U, f(STAPLES), f(WEIGHT)),
+    "vectors": lambda U, f: lattice.transport_vectors(U, U[..., 0], f(STAPLES), f(WEIGHT)),
     "bilinear": lambda U, f: lattice.bilinear(U, U, f([[[1j, 2], [0.5, 3]]]), f(-3)),
     "series": lambda U, f: ch.power_series(U.real, f(MATRIX), center=f(0.5), lowest_power=f(1)),
     "complex series": lambda U, f: ch.power_series(U.real, f([1, 0.5j])),

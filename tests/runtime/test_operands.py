@@ -47,3 +47,21 @@ def test_a_tensor_whose_memory_was_freed_is_refused(reader, kernels):
     A.untyped_storage().resize_(0)
     with pytest.raises((RuntimeError, ValueError), match=r"no memory|not allocated"):
         ch.expm(A)
+
+
+def test_operands_and_options_go_by_the_names_of_the_kernel():
+    found = native.in_order("multiply", {"out_product": 3, "b": 2, "adjoint_b": True})
+    assert found == ((None, 2), (3,), 0b10)
+    with pytest.raises(TypeError, match=r"multiply takes .* not .*product"):
+        native.in_order("multiply", {"a": 1, "product": 3})
+
+
+@pytest.mark.parametrize("call", [ch.expm, ch.lattice.staples, ch.lattice.field_strength])
+def test_a_saved_input_whose_data_was_replaced_is_refused(call):
+    """As Module.to does to a parameter, between two calls that fit."""
+    U = ch.su.random_group(2, 2, 2, n=2).requires_grad_()
+    call(U).sum().abs().backward()
+    loss = call(U).sum().abs()
+    U.data = U.data.to(torch.complex128)
+    with pytest.raises(RuntimeError, match="do not fit"):
+        loss.backward()

@@ -73,6 +73,7 @@ CALLS = {
     "loop_traces": lambda U, f: lattice.loop_traces(U, SQUARE),
     "wilson_loop": lambda U, f: lattice.wilson_loop(U, 1, 2),
     "transport": lambda U, f: lattice.transport(U, U, PATHS, f(WEIGHT)),
+    "transport_vectors": lambda U, f: lattice.transport_vectors(U, U[..., 0], PATHS, f(WEIGHT)),
     "bilinear": lambda U, f: lattice.bilinear(U, U, f([WEIGHT[0] * 2])),
     "gauge_transform": lambda U, f: lattice.gauge_transform(U, U[..., 0, :, :]),
     "GaugeConv": lambda U, f: nn.GaugeConv(4, 1, PATHS, dtype=U.dtype, device=META)(U, U),

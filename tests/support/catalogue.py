@@ -53,6 +53,10 @@ def joined(field, number):
     return field * (1 + number[..., None, None, None, None, None])
 
 
+def vectors_of(U):
+    return U.select(U.ndim - 1, 0)
+
+
 def by_decomposition(A):
     basis = ch.CayleyHamilton(A)
     r = (
@@ -211,6 +215,11 @@ FUNCTIONS = [
         composite=True,
     ),
     Function("transport", lambda U: lattice.transport(U, U, PATHS, TERMS.view(2, 3, 2)), fields),
+    on_paths(
+        "transport_vectors",
+        lambda U: lattice.transport_vectors(U, vectors_of(U), PATHS, TERMS.view(2, 3, 2)),
+        bitwise=True,
+    ),
     on_paths("path_products", lambda U: lattice.path_products(U, PATHS), bitwise=True),
     on_paths("loop_traces", lambda U: lattice.loop_traces(U, LOOPS), bitwise=True),
     on_paths("bilinear", lambda U: lattice.bilinear(U, U, TERMS.view(3, 2, 2)), bitwise=True),
@@ -220,6 +229,7 @@ FUNCTIONS = [
         bitwise=True,
     ),
     on_paths("field_strength", lattice.field_strength, bitwise=True),
+    on_paths("with_trace", lambda U: lattice.field_strength(U, traceless=False), bitwise=True),
     on_paths("staples_apart", lambda U: lattice.staples(U, direction=1, summed=False)),
     on_paths("gauge_action", lambda U: lattice.gauge_action(U, 0.5, -0.1)),
     on_paths("wilson_loop", lambda U: lattice.wilson_loop(U, 1, 2)),

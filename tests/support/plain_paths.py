@@ -53,6 +53,14 @@ def transport(U, W, paths, weight=None):
     return torch.einsum("...oc,...cij->...oij", weight.flatten(-2).to(U.dtype), result)
 
 
+def transport_vectors(U, psi, paths, weight=None):
+    d, columns = U.shape[-3], psi[..., None]
+    result = torch.cat([product(U, x)[..., None, :, :] @ moved(columns, x, d) for x in paths], -3)
+    if weight is None:
+        return result[..., 0]
+    return torch.einsum("...oc,...ci->...oi", weight.flatten(-2).to(U.dtype), result[..., 0])
+
+
 def bilinear(A, B, weight):
     products = A[..., :, None, :, :] @ B[..., None, :, :, :]
     # Without the copy, Inductor gets the strides wrong when it rolls a single field of these.
@@ -64,8 +72,16 @@ def gauge_transform(U, g):
     return torch.stack([g @ U[..., mu, :, :] @ shifted(g, mu, d).mH for mu in range(d)], -3)
 
 
-def field_strength(U):
-    return torch.stack([clover(U, *plane) for plane in combinations(range(U.shape[-3]), 2)], -3)
+def field_strength(U, traceless=True):
+    planes = list(combinations(range(U.shape[-3]), 2))
+    if traceless:
+        return torch.stack([clover(U, *plane) for plane in planes], -3)
+    sums = []
+    for mu, nu in planes:
+        square = rectangle(mu, 1, nu, 1)
+        sums.append(sum(product(U, square[k:] + square[:k]) for k in range(4)))
+    Q = torch.stack(sums, -3)
+    return (Q - Q.mH) / 8
 
 
 def rectangle(mu, length, nu, height):

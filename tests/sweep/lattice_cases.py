@@ -141,11 +141,14 @@ def actions(s, name):
     return x.problem(call, plain_paths.gauge_action, *couplings, least_size=terms)
 
 
-@joins("field_strength", counts=SIZES)
-def field_strength(s, _):
-    x = Lattices(s)
-    call = x.field_of(lattice.field_strength)
-    return x.problem(call, plain_paths.field_strength, least_size=math.prod(x.extents) ** 0.5)
+@joins("field_strength", "with_trace", counts=SIZES)
+def field_strength(s, name):
+    x, traceless = Lattices(s), name == "field_strength"
+    return x.problem(
+        x.field_of(lattice.field_strength, traceless=traceless),
+        lambda U: plain_paths.field_strength(U, traceless),
+        least_size=math.prod(x.extents) ** 0.5,
+    )
 
 
 @joins("path_products", counts=WITH_U1)
@@ -190,6 +193,25 @@ def transport(s, _):
 
     weight = torch.randn(random.randrange(1, 6), 2, channels, dtype=COMPLEX)
     return as_one_entry(x.problem(call, reference, x.channels(channels), weight))
+
+
+@joins("transport_vectors", counts=CHANNEL_SIZES)
+def transport_vectors(s, _):
+    x, channels = Lattices(s), random.randrange(1, 7)
+    paths = [x.path(), [(0, -1), (1, 1)]]
+
+    def call(U, psi, weight):
+        given = x.to_layout(U), psi, paths
+        return torch.cat(
+            [lattice.transport_vectors(*given, w, x.link_dim) for w in (weight, None)], -2
+        )
+
+    def reference(U, psi, weight):
+        found = [plain_paths.transport_vectors(U, psi, paths, w) for w in (weight, None)]
+        return torch.cat(found, -2)
+
+    weight = torch.randn(random.randrange(1, 6), 2, channels, dtype=COMPLEX)
+    return as_one_entry(x.problem(call, reference, x.channels(channels)[..., 0], weight))
 
 
 @joins("bilinear", counts=CHANNEL_SIZES)

@@ -5,10 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._runtime import checks
-from .._runtime.constants import constant_for
+from .._runtime import Kind, Launch, Launches, Operator, Rules, checks, constant_for, launch
 from .._runtime.distributed.indices import locate
-from .._runtime.operators import Kind, Launch, Launches, Operator, Rules, launch
 from ..linalg._inverse import inverse
 from ..linalg._products import times, trace
 from .polynomial import polynomials
@@ -59,7 +57,7 @@ reduce = Operator(
     "reduce(Tensor c, Row coefficients) -> (Tensor remainder, Square differential)",
     Launch("reduce", polynomial="c"),
     portable=_composite_reduce,
-    derivative=Rules(composite=_composite_reduce),
+    derivative=Rules(),
     kinds={
         "Row": Kind(lambda c, r: (*c.shape[:-1], r.shape[-1])),
         "Square": Kind(lambda c, _: (*c.shape, c.shape[-1])),
@@ -203,8 +201,6 @@ class CayleyHamilton:
     def _multiply(self, r: Tensor, s: Tensor) -> Tensor:
         product = torch.zeros_like(torch.broadcast_tensors(r, s, self._c)[0])
         for k in reversed(range(r.shape[-1])):
-            product = (
-                _times_x(product, self._c, torch.zeros_like(product[..., :1]))
-                + r[..., k : k + 1] * s
-            )
+            shifted = _times_x(product, self._c, torch.zeros_like(product[..., :1]))
+            product = shifted + r[..., k : k + 1] * s
         return product

@@ -5,13 +5,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._runtime import checks
+from .._runtime import Call, Kind, Launch, Operator, Rules, checks, synchronising, traceable
 from .._runtime import torch_internals as internals
-from .._runtime.operators import Call, Kind, Launch, Operator, Rules
-from .._runtime.operators.tracing import traceable
 from ..linalg._products import adjoint as dagger
-from ..linalg._projection import project
-from ..linalg._trivial_group import warn_if_trivial
+from ..linalg._projection import project, warn_if_trivial
 from .higher_order import second_derivative
 from .portable_exponential import cache_shape
 from .portable_exponential import exponential as portable_exponential
@@ -32,23 +29,22 @@ class Exponential:
         self.forward = Operator(
             f"{name}_forward(Matrix A) -> (Matrix value, Cache cache)",
             Launch(name),
-            portable=lambda A: (portable_exponential(projection(A)), A.new_zeros(())),
-            portable_synchronises=True,
+            portable=synchronising(
+                lambda A: (portable_exponential(projection(A)), A.new_zeros(()))
+            ),
             derivative=Rules(self._forward_vjp, self._forward_jvp, has_cache=True),
             kinds=CACHE,
         )
         self.value = Operator(
             f"{name}(Matrix A) -> Matrix value",
             Launch(name),
-            portable=lambda A: portable_exponential(projection(A)),
-            portable_synchronises=True,
+            portable=synchronising(lambda A: portable_exponential(projection(A))),
             derivative=self.forward,
         )
         self.derivative = Operator(
-            f"{name}_derivative(Matrix A, Cache cache, Matrix E, bool adjoint) -> Matrix derivative",
-            Launch(f"{name}_derivative", name, direction="E"),
-            portable=self._portable_derivative,
-            portable_synchronises=True,
+            f"{name}_derivative(Matrix A, Cache cache, Matrix E, bool adjoint) -> Matrix change",
+            Launch(f"{name}_derivative", name, direction="E", out_derivative="change"),
+            portable=synchronising(self._portable_derivative),
             derivative=Rules(self._derivative_vjp, self._derivative_jvp),
             kinds=CACHE,
         )
@@ -56,9 +52,8 @@ class Exponential:
             f"{name}_second_derivative(Matrix A, Matrix E, Matrix F, bool adjoint) "
             "-> Matrix derivative",
             Launch(f"{name}_second_derivative", first="E", second="F"),
-            portable=self._composite_second,
-            portable_synchronises=True,
-            derivative=Rules(composite=self._composite_second),
+            portable=synchronising(self._composite_second),
+            derivative=Rules(),
         )
 
     def _portable_derivative(self, A: Tensor, _cache: Tensor, E: Tensor, adjoint: bool) -> Tensor:
@@ -70,7 +65,7 @@ class Exponential:
 
     def _forward_vjp(self, call: Call, G: Tensor) -> tuple[Tensor]:
         tensors, adjoint = (call.A, call.cache, G), True  # a keyword would cost a small call 2%
-        if internals.can_skip_dispatcher(tensors):
+        if internals.can_skip_dispatcher((G,) if call.owns_cache else tensors):
             return (self.derivative.past_dispatcher(tensors, (*tensors, adjoint)),)
         return (self.derivative(*tensors, adjoint),)
 

@@ -13,7 +13,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._runtime.operators import Operator
+from .._runtime import Operator
 
 
 def _block(diagonal: Tensor, upper: Tensor) -> Tensor:

@@ -5,9 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._runtime import checks
-from .._runtime.operators import Call, Launch, Operator, Rules
-from .._runtime.operators.tracing import traceable
+from .._runtime import Call, Launch, Operator, Rules, checks, linear_map, synchronising, traceable
 from ..linalg._portable import argument, decompose, matmul
 from ..linalg._projection import project
 from .exponential import general, unitary
@@ -106,32 +104,25 @@ def _solve_vjp(call: Call, G: Tensor) -> tuple[Tensor | None, Tensor]:
 solve: Operator = Operator(
     "expm_derivative_inverse(Matrix A, Matrix E, bool adjoint) -> Matrix solution",
     Launch("expm_derivative_inverse", change="E"),
-    portable=_portable_solve,
-    portable_synchronises=True,
+    portable=synchronising(_portable_solve),
     derivative=Rules(_solve_vjp, _solve_jvp, saves_result=True),
 )
 
 
 # exp(A) = W gives L(A, dA) = dW, where W is the projection of U onto SU(N).
-def _logarithm_jvp(call: Call, dU: Tensor) -> Tensor:
-    A = call.result
-    dW = near_polar_derivative(call.U, unitary.value(A), dU, adjoint=False)
-    return project(solve(A, dW, adjoint=False))
-
-
-def _logarithm_vjp(call: Call, G: Tensor) -> tuple[Tensor]:
-    A = call.result
-    grad_W = solve(A, project(G), adjoint=True)
-    return (near_polar_derivative(call.U, unitary.value(A), grad_W, adjoint=True),)
+def _derivative(call: Call, E: Tensor, adjoint: bool) -> Tensor:
+    U, A = call.U, call.result
+    if adjoint:
+        return near_polar_derivative(U, unitary.value(A), solve(A, project(E), True), True)
+    return project(solve(A, near_polar_derivative(U, unitary.value(A), E, False), False))
 
 
 logarithm = Operator(
     "logm_su(Matrix U, bool check) -> Matrix logarithm",
     Launch("logm_su"),
-    portable=_portable_logarithm,
-    portable_synchronises=True,
+    portable=synchronising(_portable_logarithm),
     refusal=lambda index, U, _: off_the_group("logm_su", U, index),
-    derivative=Rules(_logarithm_vjp, _logarithm_jvp, saves_result=True),
+    derivative=linear_map(_derivative, saves_result=True),
 )
 
 
@@ -142,8 +133,8 @@ def logm_su(U: Tensor, *, check: bool = True) -> Tensor:
     Args:
         U: Complex matrices, of shape (..., N, N). One within 1e-3 of SU(N) is first projected
             onto it.
-        check: Whether a matrix farther away raises `DomainError`, for which the call waits for
-            the device. Otherwise it gives NaN.
+        check: Whether a matrix farther away raises `DomainError`. That test synchronises with the
+            host. Without it the result is NaN.
 
     Returns:
         Elements of su(N), with the shape and dtype of `U`. NaN or inf in a matrix gives NaN.

@@ -10,43 +10,50 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor
 
-from .._runtime import checks
-from .._runtime.operators import Call, Launches, Operator, Rules, launch, launch_on_cpu, like_first
-from .._runtime.operators.tracing import traceable
+from .._runtime import (
+    Call,
+    Launches,
+    Operator,
+    Rules,
+    checks,
+    like_first,
+    self_adjoint,
+    synchronising,
+    traceable,
+)
+from .._runtime.operators.backends import launch, launch_on_cpu
 from ..linalg._products import adjoint, inner
 
 _MAX_SIZE = 10  # as in csrc/core/functions/one_link.h
 
 
-def _in_double(run: Callable[..., None], kernel: str, *inputs: Tensor) -> Any:
+def _in_double(run: Callable[..., None], kernel: str, *inputs: Tensor) -> tuple[Tensor, ...]:
     """log Z and the mean, or along directions the derivative of the gradient of log Z."""
     S, *directions = (x.to(torch.complex128) for x in inputs)
     checks.count(kernel, "the matrix size", S.shape[-1], least=2, most=_MAX_SIZE)
-    mean = like_first(S)
-    if directions:
-        named = dict(zip(("direction", "last_direction"), directions))
-        run(kernel, source=S, **named, out_derivative=mean)
-        return mean.mH * 2
-    log_z = S.new_empty(S.shape[:-2], dtype=torch.float64)
-    run(kernel, source=S, out_log_z=log_z, out_mean=mean)
-    return log_z, mean
+    mean, log_z = like_first(S), S.new_empty(S.shape[:-2], dtype=torch.float64)
+    if not directions:
+        run(kernel, source=S, out_log_z=log_z, out_mean=mean)
+        return log_z, mean
+    along = {"direction": directions[0], "last_direction": directions[-1]}
+    run(kernel, source=S, **along, out_derivative=mean)
+    return (mean.mH * 2,)
 
 
 def _operator(text: str, **options: Any) -> Operator:
     """Torch cannot compute with twice the digits, so the portable path goes through the CPU."""
-    kernel, tensors = text.partition("(")[0], text.partition("->")[0].count("Matrix")
+    kernel, tensors = text.partition("(")[0], text.partition(")")[0].count("Matrix")
 
     def fill(*args: Any) -> None:
         values = _in_double(launch, kernel, *args[:tensors])
-        for result, value in zip(args[::-1], values[::-1] if kernel == "one_link" else [values]):
+        for result, value in zip(args[-len(values) :], values):
             result.copy_(value)
 
     def portable(*args: Any) -> Any:
-        return _in_double(launch_on_cpu, kernel, *(x.cpu() for x in args[:tensors]))
+        values = _in_double(launch_on_cpu, kernel, *(x.cpu() for x in args[:tensors]))
+        return values if tensors == 1 else values[0]
 
-    return Operator(
-        text, Launches(fill, kernel), portable=portable, portable_synchronises=True, **options
-    )
+    return Operator(text, Launches(fill, kernel), portable=synchronising(portable), **options)
 
 
 def _too_large(index: tuple[int, ...], S: Tensor, _check: bool) -> Exception:
@@ -64,10 +71,6 @@ def _refuse(*_: Any) -> NoReturn:
     )
 
 
-def _gradient_of(call: Call) -> Tensor:
-    return gradient(call.S, call.cache)
-
-
 def _hessian_vjp(call: Call, G: Tensor) -> tuple[Tensor | None, Tensor | None]:
     S, E = call.S, call.E
     grad_S = third(S, E, G) if call.needs_grad("S") else None
@@ -78,8 +81,8 @@ integrate = _operator(
     "one_link(Matrix S, bool check) -> (Real log_z, Matrix mean)",
     refusal=_too_large,
     derivative=Rules(
-        lambda call, g: (_gradient_of(call) * g[..., None, None],),
-        lambda call, dS: inner(_gradient_of(call), dS),
+        lambda call, g: (gradient(call.S, call.cache) * g[..., None, None],),
+        lambda call, dS: inner(gradient(call.S, call.cache), dS),
         has_cache=True,
     ),
 )
@@ -87,9 +90,7 @@ integrate = _operator(
 gradient: Operator = Operator(
     "one_link_gradient(Matrix S, Matrix cache) -> Matrix gradient",
     lambda S, cache: like_first(S).copy_(cache.mH).mul_(2),
-    derivative=Rules(
-        lambda call, G: (hessian(call.S, G),), lambda call, dS, _cache: hessian(call.S, dS)
-    ),
+    derivative=self_adjoint(lambda call, E: hessian(call.S, E)),
 )
 hessian: Operator = _operator(
     "one_link_hessian(Matrix S, Matrix E) -> Matrix derivative",
@@ -97,7 +98,7 @@ hessian: Operator = _operator(
         _hessian_vjp, lambda call, dS, dE: third(call.S, call.E, dS) + hessian(call.S, dE)
     ),
 )
-third = _operator(
+third: Operator = _operator(
     "one_link_third(Matrix S, Matrix E, Matrix F) -> Matrix derivative",
     derivative=Rules(_refuse, _refuse),
 )
@@ -115,17 +116,14 @@ def log_one_link(S: Tensor, *, check: bool = True) -> Tensor:
 
     Args:
         S: Real or complex sources, of shape (..., N, N) with N = 2..10.
-        check: Whether a source too large for that accuracy raises `DomainError`, for which the
-            call waits for the device. Otherwise it gives NaN.
+        check: Whether a source too large for that accuracy raises `DomainError`. That test
+            synchronises with the host. Without it the result is NaN.
 
     Returns:
         Real values, of shape (...).
     """
     log_z, _ = integrate(_source("log_one_link", S), bool(check))
-    return checks.narrowed(
-        log_z,
-        torch.float16 if S.dtype == torch.complex32 else log_z.dtype if S.is_complex() else S.dtype,
-    )
+    return checks.narrowed_real(log_z, S.dtype)
 
 
 @traceable
@@ -134,8 +132,8 @@ def one_link_mean(S: Tensor, *, check: bool = True) -> Tensor:
 
     Args:
         S: Real or complex sources, of shape (..., N, N) with N = 2..10.
-        check: Whether a source too large for that accuracy raises `DomainError`, for which the
-            call waits for the device. Otherwise it gives NaN.
+        check: Whether a source too large for that accuracy raises `DomainError`. That test
+            synchronises with the host. Without it the result is NaN.
 
     Returns:
         The means, with the shape and dtype of `S`.

@@ -1,6 +1,6 @@
-"""Calls a coefficient function with a hand on the tensors that it computes with.
+"""Calls a coefficient function and intercepts its tensor operations.
 
-They become double, since s**n / n! soon leaves the range of single precision. They can be nudged,
+Its tensors become double, since s**n / n! soon leaves the range of single. They can be nudged,
 since a coefficient's size says nothing about its derivative: s + (n == 0) is nearly all zeros at
 s = 0. And they can be gated, since a coefficient that overflows sends NaN to its parameters even
 when its own gradient is zero.
@@ -13,9 +13,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from .._runtime import torch_internals as internals
-from .._runtime.constants import constant_for
-from .._runtime.operators import Operator
+from .._runtime import Operator, constant_for, internals
 
 _IN_PLACE = ("__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__", "__ipow__")
 

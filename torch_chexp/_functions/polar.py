@@ -7,8 +7,7 @@ the phase. Then H X' + X' H = conj(z) U^H dM - h.c., where the length of z cance
 import torch
 from torch import Tensor
 
-from .._runtime import checks
-from .._runtime.operators import Call, Launch, Operator, Rules
+from .._runtime import Call, Launch, Operator, Rules, checks, self_adjoint, synchronising
 from ..linalg._portable import decompose, matmul
 from ..linalg._products import adjoint as dagger
 from ..linalg._products import adjoint_times, identity_like, times, times_adjoint, trace
@@ -38,20 +37,16 @@ def _composite_derivative(M: Tensor, U: Tensor, E: Tensor) -> Tensor:
 _unitary_derivative = Operator(
     "unitary_factor_derivative(Matrix M, Matrix U, Matrix E) -> Matrix solution",
     Launch("lyapunov", s="M", factor="U", change="E"),
-    portable=_composite_derivative,
-    portable_synchronises=True,
-    derivative=Rules(composite=_composite_derivative),
+    portable=synchronising(_composite_derivative),
+    derivative=Rules(),
 )
 # Zero for zero, with the derivative zero, and NaN for any other singular matrix.
 unitary_factor = Operator(
     "unitary_factor(Matrix M) -> Matrix projection",
     Launch("project_group", keeps_phase=True),
-    portable=_portable_factor,
-    portable_synchronises=True,
-    derivative=Rules(
-        lambda call, G: (_unitary_derivative(call.M, call.result, G),),
-        lambda call, dM: _unitary_derivative(call.M, call.result, dM),
-        saves_result=True,
+    portable=synchronising(_portable_factor),
+    derivative=self_adjoint(
+        lambda call, E: _unitary_derivative(call.M, call.result, E), saves_result=True
     ),
 )
 
@@ -91,9 +86,8 @@ def _composite_hessian(M: Tensor, U: Tensor, E: Tensor, G: Tensor) -> Tensor:
 _near_hessian = Operator(
     "near_polar_hessian(Matrix M, Matrix U, Matrix E, Matrix G) -> Matrix change",
     Launch("near_polar_hessian", projection="U", direction="E", gradient="G"),
-    portable=_composite_hessian,
-    portable_synchronises=True,
-    derivative=Rules(composite=_composite_hessian),
+    portable=synchronising(_composite_hessian),
+    derivative=Rules(),
 )
 
 
@@ -101,18 +95,15 @@ def _near_group_vjp(call: Call, K: Tensor) -> tuple[Tensor | None, None, Tensor 
     """As U is a function of M, the gradient in M has its share too."""
     M, U, E, adjoint = call.M, call.U, call.E, call.adjoint
     direction, gradient = (K, E) if adjoint else (E, K)
-    return (
-        _near_hessian(M, U, direction, gradient) if call.needs_grad("M") else None,
-        None,
-        near_polar_derivative(M, U, K, adjoint=not adjoint) if call.needs_grad("E") else None,
-    )
+    grad_M = _near_hessian(M, U, direction, gradient) if call.needs_grad("M") else None
+    grad_E = near_polar_derivative(M, U, K, adjoint=not adjoint) if call.needs_grad("E") else None
+    return grad_M, None, grad_E
 
 
 # As polar_derivative, for an M close to SU(N), where it needs no eigenvectors.
 near_polar_derivative: Operator = Operator(
     "near_polar_derivative(Matrix M, Matrix U, Matrix E, bool adjoint) -> Matrix derivative",
     Launch("near_polar_derivative", projection="U", direction="E"),
-    portable=polar_derivative,
-    portable_synchronises=True,
-    derivative=Rules(_near_group_vjp, composite=polar_derivative),
+    portable=synchronising(polar_derivative),
+    derivative=Rules(_near_group_vjp),
 )

@@ -6,8 +6,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from .._runtime import checks, native
-from .._runtime.operators import Call, Kind, Launch, Launches, Operator, Rules, launch, like_first
+from .._runtime import Call, Kind, Launches, Operator, Rules, checks, launch, like_first, native
 from ..linalg._portable import matmul
 from ..linalg._products import adjoint, identity_like, times
 from .convergence import DOUBLE_EPSILON, check_cancellation, terms_needed
@@ -38,22 +37,23 @@ def _fill_values(A: Tensor, coefficients: Tensor, values: Tensor) -> None:
     launch("polynomials", a=A, coefficients=native.resolved(coefficients), out_values=values)
 
 
-def _portable_values(A: Tensor, coefficients: Tensor) -> Tensor:
-    return _horner(_for_each_function(A, coefficients), coefficients)
+def _fill_slope(A: Tensor, coefficients: Tensor, E: Tensor, series: bool, slope: Tensor) -> None:
+    r = native.resolved(_needed(A, coefficients, series))
+    launch("polynomial_derivative", a=A, coefficients=r, direction=E, out_derivative=slope)
 
 
-# These two take all the coefficients that they get.
+def _needed(A: Tensor, coefficients: Tensor, series: bool) -> Tensor:
+    if not series:
+        return coefficients
+    return coefficients[..., : int(terms_needed(A, coefficients.unsqueeze(-2)).counts.max())]
+
+
+# It takes all the coefficients that it gets.
 _sums = Operator(
     "sums(Matrix A, Tensor coefficients) -> Tensor values",
     Launches(_fill_values, "polynomials"),
-    portable=_portable_values,
+    portable=lambda A, coefficients: _horner(_for_each_function(A, coefficients), coefficients),
     allocate=_allocate,
-    eager_only=True,
-)
-_slopes = Operator(
-    "slopes(Matrix A, Tensor coefficients, Matrix E) -> Matrix derivative",
-    Launch("polynomial_derivative", direction="E"),
-    portable=_horner,
     eager_only=True,
 )
 
@@ -68,13 +68,6 @@ def _polynomials(A: Tensor, coefficients: Tensor, series: bool) -> Tensor:
     values = _sums.kernel(A, coefficients)
     check_cancellation(A, coefficients, values, terms.log_bound, DOUBLE_EPSILON)
     return values
-
-
-def _derivative(A: Tensor, coefficients: Tensor, E: Tensor, series: bool) -> Tensor:
-    if series and A.numel():
-        counts = terms_needed(A, coefficients.unsqueeze(-2)).counts
-        coefficients = coefficients[..., : int(counts.max())]
-    return _slopes.kernel(A, coefficients, E)
 
 
 def _powers(A: Tensor, count: int) -> Iterator[Tensor]:
@@ -130,11 +123,9 @@ def _derivative_vjp(call: Call, G: Tensor) -> tuple[Tensor | None, ...]:
             yield slope
             slope = times(slope, A) + times(power, E)
 
-    return (
-        adjoint(_second(call, adjoint(G))) if call.needs_grad("A") else None,
-        _overlaps(slopes(), G, r) if call.needs_grad("coefficients") else None,
-        adjoint(derivative(A, r, adjoint(G), series)) if call.needs_grad("E") else None,
-    )
+    grad_A = adjoint(_second(call, adjoint(G))) if call.needs_grad("A") else None
+    grad_E = adjoint(derivative(A, r, adjoint(G), series)) if call.needs_grad("E") else None
+    return grad_A, _overlaps(slopes(), G, r) if call.needs_grad("coefficients") else None, grad_E
 
 
 polynomials: Operator = Operator(
@@ -147,7 +138,8 @@ polynomials: Operator = Operator(
 )
 derivative: Operator = Operator(
     "polynomial_derivative(Matrix A, Row coefficients, Matrix E, bool series) -> Matrix slope",
-    _derivative,
+    Launches(_fill_slope, "polynomial_derivative"),
+    portable=lambda A, r, E, series: _horner(A, _needed(A, r, series), E),
     derivative=Rules(_derivative_vjp, _derivative_jvp),
     synchronises="series",
     kinds={"Row": Kind(lambda A, r, *_: (*A.shape[:-2], r.shape[-1]))},

@@ -5,12 +5,12 @@ A Taylor series with scaling and squaring. A jet is [value] or [value, derivativ
 
 import functools
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._runtime import checks, native
-from .._runtime.operators import launch_on_cpu
+from .._runtime import checks, launch_on_cpu, native
 from ..linalg._portable import add_product, batch_product, matmul
 from .portable_scaling import Plan, norms, plan
 
@@ -18,9 +18,9 @@ Jet = list[Tensor]
 _MAX_SINGLE_NORM = 16
 
 
-def cache_shape(A: Tensor, *_: object) -> tuple[int, ...]:
+def cache_shape(A: Any, *_: object) -> tuple[int, ...]:
     """That of the r_ij, at the sizes at which the kernels use them."""
-    *batch, _, n = A.shape
+    *batch, _rows, n = A.shape
     return *batch, n * (n + 1) // 2 if 2 <= n <= native.MAX_CAYLEY_HAMILTON_SIZE else 0
 
 

@@ -3,9 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._runtime import checks
-from .._runtime.operators import Call, Launch, Operator, Rules
-from .._runtime.operators.tracing import traceable
+from .._runtime import Call, Launch, Operator, Rules, checks, self_adjoint, synchronising, traceable
 from ..linalg._portable import decompose, matmul
 from ..linalg._products import adjoint_times, hermitian_part, times, times_adjoint
 
@@ -48,8 +46,7 @@ def _lyapunov_vjp(call: Call, G: Tensor) -> tuple[Tensor, Tensor]:
 lyapunov: Operator = Operator(
     "lyapunov(Matrix S, Matrix E) -> Matrix solution",
     Launch("lyapunov", change="E"),
-    portable=_portable_lyapunov,
-    portable_synchronises=True,
+    portable=synchronising(_portable_lyapunov),
     derivative=Rules(_lyapunov_vjp, _lyapunov_jvp, saves_result=True),
 )
 
@@ -93,15 +90,9 @@ def _root_derivative(call: Call, dH: Tensor) -> Tensor:
 square_root = Operator(
     "square_root(Matrix H, bool inverse, bool check) -> Matrix root",
     Launch("square_root"),
-    portable=_portable_root,
-    portable_synchronises=True,
+    portable=synchronising(_portable_root),
     refusal=_not_positive,
-    derivative=Rules(
-        lambda call, G: (_root_derivative(call, G),),
-        _root_derivative,
-        saves_inputs=False,
-        saves_result=True,
-    ),
+    derivative=self_adjoint(_root_derivative, saves_inputs=False, saves_result=True),
 )
 
 
@@ -116,8 +107,8 @@ def sqrtm(H: Tensor, *, check: bool = True) -> Tensor:
 
     Args:
         H: Real or complex Hermitian positive semidefinite matrices, of shape (..., N, N).
-        check: Whether any other finite matrix raises `DomainError`, for which the call waits for
-            the device. Otherwise it gives NaN.
+        check: Whether any other finite matrix raises `DomainError`. That test synchronises with the
+            host. Without it the result is NaN.
 
     Returns:
         Matrices of that kind, with the shape and dtype of `H`. At a singular one the derivative
@@ -132,8 +123,8 @@ def inv_sqrtm(H: Tensor, *, check: bool = True) -> Tensor:
 
     Args:
         H: Real or complex Hermitian positive definite matrices, of shape (..., N, N).
-        check: Whether any other finite matrix raises `DomainError`, for which the call waits for
-            the device. Otherwise it gives NaN.
+        check: Whether any other finite matrix raises `DomainError`. That test synchronises with the
+            host. Without it the result is NaN.
 
     Returns:
         Hermitian positive definite matrices, with the shape and dtype of `H`.

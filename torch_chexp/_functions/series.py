@@ -8,11 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._runtime import checks
-from .._runtime.constants import constant_for
+from .._runtime import beside, checks, constant_for, to_device, traceable
 from .._runtime.lists import LISTS, from_list, without_numpy
-from .._runtime.operators.tracing import traceable
-from .._runtime.transfers import beside, to_device
 from ..linalg._inverse import inverse
 from ..linalg._products import identity_like
 from .polynomial import polynomials
@@ -53,7 +50,7 @@ def _sum(A: Tensor, table: Tensor, lowest_power: int, series: bool) -> Tensor:
         return result.movedim(-3, 0).reshape(*functions, *X.shape)
 
     negative = max(-lowest_power, 0)
-    result = polynomial(A, max(lowest_power, 0), table[:, negative:], series)
+    result = polynomial(A, max(lowest_power, 0), table[:, negative:] if negative else table, series)
     if negative:
         below = table[:, :negative].flip(-1)
         zeros = 1 + negative - below.shape[-1]

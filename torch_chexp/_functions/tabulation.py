@@ -10,10 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._runtime import checks
-from .._runtime import torch_internals as internals
-from .._runtime.constants import constant_for
-from .._runtime.operators import Operator
+from .._runtime import Operator, checks, constant_for, internals
 from . import convergence, parameters
 from .polynomial import polynomials
 

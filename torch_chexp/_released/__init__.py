@@ -1,5 +1,3 @@
 """What only stored programs and pickles need. Never remove or change an entry."""
 
 from . import formulas, modules, operators
-
-__all__ = ["formulas", "modules", "operators"]

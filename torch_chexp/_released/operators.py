@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from .._functions.exponential import CACHE, cache_shape
-from .._runtime.operators import Launches, Operator, Rules
+from .._runtime import Launches, Operator, Rules, synchronising
 from ..lattice._couplings import step as coupling
 from ..lattice._fields import Field, FieldOperator
 from ..linalg._determinant import sign_and_logarithm
-from ..su import _stout_inverse, _stout_link
+from ..su import _stout_inverse
+from ..su._update import stout_link, stout_link_gradient
 
 
 def _shim(text: str, function: Callable[..., Any], **options: Any) -> None:
@@ -25,8 +26,8 @@ def _shim_on_kernel(text: str, function: Callable[..., Any], kernel: str) -> Non
         for result, value in zip(args[-2:], function(*args[:-2])):
             result.copy_(value)
 
-    options: dict[str, Any] = {"portable_synchronises": True, "kinds": CACHE}
-    Operator(text, Launches(fill, kernel), portable=function, derivative=function, **options)
+    portable = synchronising(function)
+    Operator(text, Launches(fill, kernel), portable=portable, derivative=function, kinds=CACHE)
 
 
 _shim("log_abs_det(Matrix A) -> Real logarithm", lambda A: sign_and_logarithm(A)[1])
@@ -38,15 +39,12 @@ _shim(
 # These two pass a cache that nothing reads.
 _shim_on_kernel(
     "stout_link_forward(Matrix C, Matrix U) -> (Matrix link, Cache cache)",
-    lambda C, U: (
-        _stout_link.smear(C, U),
-        torch.zeros(cache_shape(C), dtype=C.dtype, device=C.device),
-    ),
+    lambda C, U: (stout_link(C, U), torch.zeros(cache_shape(C), dtype=C.dtype, device=C.device)),
     "link_update",
 )
 _shim_on_kernel(
-    "stout_link_adjoint(Matrix C, Matrix U, Tensor cache, Matrix G) -> (Matrix grad_C, Matrix grad_U)",
-    lambda C, U, _, G: _stout_link.gradient(C, U, G),
+    "stout_link_adjoint(Matrix C, Matrix U, Tensor cache, Matrix G) -> (Matrix dC, Matrix dU)",
+    lambda C, U, _, G: stout_link_gradient(C, U, G),
     "link_update_adjoint",
 )
 
@@ -65,8 +63,7 @@ FieldOperator(
     "coupling_gradient(Links U, Numbers weights, Links G, Real g, bool for_weights, "
     f"{coupling.OPTIONS}) -> (Links grad_U, IfWanted grad_weights)",
     Launches(_fill_gradient, *coupling.FOR_GRADIENTS),
-    portable=_composite_gradient,
-    portable_synchronises=True,
-    derivative=Rules(composite=_composite_gradient),
+    portable=synchronising(_composite_gradient),
+    derivative=Rules(),
     shapes=coupling.SHAPES,
 )

@@ -61,14 +61,15 @@ def floating(function: str, x: Tensor) -> Tensor:
 
 def matrices(function: str, x: Any) -> Tensor:
     """A batch of square matrices, in the precision that it is computed in."""
-    dense(function, x)
+    if type(x) is not Tensor or x.layout != torch.strided or x.is_nested:
+        dense(function, x)
     shape = x.shape
     if len(shape) < 2 or shape[-1] != shape[-2]:
         raise RuntimeError(
             f"{function}: expected square matrices in the last two axes (at least 2 dimensions), "
             f"got shape {tuple(shape)}; reshape the input to (..., N, N)"
         )
-    return floating(function, x)
+    return aligned(x) if x.dtype in NATIVE_DTYPES else floating(function, x)
 
 
 def needs_nothing(x: Any) -> bool:

@@ -33,7 +33,7 @@ def without_numpy(items: Any) -> Any:
 
 
 def known_to_host(items: Any) -> list[Any] | None:
-    """The numbers of a list or a tensor, if eager code can have them without a wait."""
+    """The numbers of a list or a tensor, if eager code can have them without synchronising."""
     if torch.compiler.is_compiling() or torch.jit.is_tracing():
         return None
     leaves = _leaves(without_numpy(items))

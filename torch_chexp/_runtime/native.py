@@ -4,9 +4,10 @@ import contextlib
 import enum
 import os
 import re
-from collections.abc import Iterator
-from operator import index
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from functools import partial
+from operator import attrgetter, index
+from typing import Any
 
 from torch import Tensor
 
@@ -18,8 +19,7 @@ from .gpu.variants import DTYPES
 
 _DTYPES = {dtype: number for number, dtype in enumerate(DTYPES)}
 
-MAX_CPU_SIZE = _C.max_cpu_size
-MAX_CUDA_SIZE = _C.max_cuda_size
+MAX_CPU_SIZE, MAX_CUDA_SIZE, _MAX_AXES = _C.max_cpu_size, _C.max_cuda_size, _C.max_axes
 MAX_CAYLEY_HAMILTON_SIZE = _C.max_cayley_hamilton_size
 
 
@@ -68,8 +68,7 @@ def forced(target: str) -> Iterator[None]:
         cpu_target, _portable = previous
 
 
-def is_for_cpu(x: Tensor) -> bool:
-    return x.is_cpu
+is_for_cpu: Callable[[Any], bool] = attrgetter("is_cpu")
 
 
 def supports(x: Tensor, *kernels: str) -> bool:
@@ -78,13 +77,10 @@ def supports(x: Tensor, *kernels: str) -> bool:
     On a GPU the first such question compiles and checks them, and any one may fail by itself. So
     name all that will run, and also the one that has filled a cache which they read.
     """
-    if _portable:
-        return False
-    if is_for_cpu(x):
-        return 0 < x.shape[-1] <= MAX_CPU_SIZE
-    return x.shape[-1] <= MAX_CUDA_SIZE and gpu.are_usable(
-        x.device, kernels, x.dtype, index(x.shape[-1])
-    )
+    n = x.shape[-1]
+    if _portable or is_for_cpu(x):
+        return not _portable and 0 < n <= MAX_CPU_SIZE
+    return n <= MAX_CUDA_SIZE and gpu.are_usable(x.device, kernels, x.dtype, index(n))
 
 
 def resolved(x: Tensor) -> Tensor:
@@ -99,41 +95,21 @@ def prepare_to_write(x: Tensor) -> Tensor:
     return x
 
 
-class Parameters(NamedTuple):
-    """The names that a kernel gives them, but without the prefix of the inputs."""
-
-    inputs: tuple[str, ...]
-    outputs: tuple[str, ...]
-    options: tuple[str, ...]
-
-
+# The names that each kernel gives its inputs, without their prefix, its outputs and its options.
 PARAMETERS = {
-    kernel: Parameters(
-        tuple(re.findall(r"\bin_(\w+)", operands)),
-        tuple(re.findall(r"\bout_\w+", operands)),
-        tuple(re.findall(r"\w+", options)),
-    )
-    for kernel, (operands, options) in _C.kernel_parameters().items()
+    kernel: (re.findall(r"\bin_(\w+)", x), re.findall(r"\bout_\w+", x), re.findall(r"\w+", options))
+    for kernel, (x, options) in _C.kernel_parameters().items()
 }
-_NAMES = {kernel: frozenset(sum(names, ())) for kernel, names in PARAMETERS.items()}
 
 
-def in_order(kernel: str, named: dict[str, Any]) -> tuple[tuple[Any, ...], tuple[Any, ...], int]:
-    """The inputs, outputs and options as `run` takes them. What is not named is left out."""
-    if not _NAMES[kernel].issuperset(named):
-        raise TypeError(f"torch_chexp: {kernel} takes {PARAMETERS[kernel]}, and not {[*named]}")
-    inputs, outputs, names = PARAMETERS[kernel]
-    options = 0
-    for bit, name in enumerate(names):
-        options |= (named.get(name) or 0) << bit
-    return tuple(map(named.get, inputs)), tuple(map(named.get, outputs)), options
+# (kernel, {name: value}) -> the inputs, outputs and options of `run`, without what is not named.
+in_order = partial(_C.in_order, PARAMETERS)
 
 
 def run(
     kernel: str,
     inputs: tuple[Tensor | None, ...],
     outputs: tuple[Tensor | None, ...],
-    *,
     options: int = 0,
     own_axes: int = 2,
     lattice: tuple[Any, ...] = (),
@@ -145,32 +121,23 @@ def run(
     programmed kernel needs its workspace once for each of its `slots`.
     """
     first: Any = inputs[0]
-    if first.ndim - own_axes > _C.max_axes:
+    if first.ndim - own_axes > _MAX_AXES:
         for k in range(len(first)):
             parts = [tuple(None if x is None else x[k] for x in xs) for xs in (inputs, outputs)]
-            run(kernel, *parts, options=options, own_axes=own_axes, lattice=lattice, slots=slots)
+            run(kernel, parts[0], parts[1], options, own_axes, lattice, slots)
         return
     if is_for_cpu(first):
-        _C.run(
-            cpu_target, kernel, _DTYPES[first.dtype], inputs, outputs, options, own_axes, lattice
-        )
+        dtype = _DTYPES[first.dtype]
+        _C.run(cpu_target, kernel, dtype, inputs, outputs, options, own_axes, lattice)
     elif loaded := gpu.find(first.device, kernel, first.dtype, first.shape[-1]):
         loaded.run(inputs, outputs, options, own_axes, lattice, slots)
     else:
         raise AssertionError(f"torch_chexp: {kernel} was run without asking `supports`")
 
 
-def run_on_cpu(
-    kernel: str,
-    inputs: tuple[Any, ...],
-    outputs: tuple[Tensor | None, ...],
-    options: int = 0,
-    own_axes: int = 2,
-    lattice: tuple[Any, ...] = (),
-) -> None:
-    """As `run`, for operands that have been moved there."""
-    dtype = _DTYPES[inputs[0].dtype]
-    _C.run(cpu_target, kernel, dtype, inputs, outputs, options, own_axes, lattice)
+def run_on_cpu(kernel: str, inputs: Any, outputs: Any, options: int, *where: Any) -> None:
+    """As `run`, for operands that have been moved there. `where` is own_axes and lattice."""
+    _C.run(cpu_target, kernel, _DTYPES[inputs[0].dtype], inputs, outputs, options, *where)
 
 
 class Sites(enum.IntEnum):
@@ -183,7 +150,7 @@ def sites_in_lanes(
     like: Tensor, lattices: int, extents: tuple[int, ...], sites: Sites
 ) -> int | None:
     """How many a field like this holds in lanes, unless it cannot lie in lanes."""
-    if not (is_for_cpu(like) and like.ndim - 3 <= _C.max_axes and like.numel()):
+    if not (is_for_cpu(like) and like.ndim - 3 <= _MAX_AXES and like.numel()):
         return None
     return _C.sites_in_lanes(cpu_target, like.element_size() // 2, lattices, extents, sites)
 
@@ -200,24 +167,14 @@ def _with_whole_matrices(x: Any) -> Any:
 
 
 def run_on_lattice(
-    kernel: str,
-    inputs: tuple[Tensor | None, ...],
-    outputs: tuple[Tensor | None, ...],
-    d: int,
-    *,
-    options: int = 0,
-    sites: Sites = Sites.ALL,
-    in_lanes: int = 0,
-    program: bytes | None = None,
-    slots: int = 1,
-    margins: tuple[int, ...] = (),
+    kernel: str, inputs: Any, outputs: Any, options: int, lattice: tuple[Any, ...], slots: int = 1
 ) -> None:
     """As `run`, for a first input [*batch, *sites, mu, N, N].
 
-    `in_lanes` has a bit for each operand in the layout of csrc/cpu/lattice/lane_layout.h. `margins`
-    say for each direction how many sites at its start and at its end need no results.
+    `lattice` is (d, sites, in_lanes, program, margins). `in_lanes` has a bit for each operand in
+    the layout of csrc/cpu/lattice/lane_layout.h. `margins` say for each direction how many sites at
+    its start and at its end need no results.
     """
-    if not is_for_cpu(inputs[0]):  # type: ignore[arg-type]
+    if not is_for_cpu(inputs[0]):
         inputs = tuple(map(_with_whole_matrices, inputs))
-    lattice = d, sites, in_lanes, program, margins
-    run(kernel, inputs, outputs, options=options, own_axes=3, lattice=lattice, slots=slots)
+    run(kernel, inputs, outputs, options, 3, lattice, slots)

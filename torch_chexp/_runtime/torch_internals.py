@@ -81,6 +81,7 @@ _is_excluded = _essential("torch._C:_dispatch_tls_is_dispatch_key_excluded")
 _KeySet, _Key = _essential("torch._C:DispatchKeySet"), _essential("torch._C:DispatchKey")
 
 _profiling = _shortcut("torch._C:_autograd._profiler_enabled", lambda: True)
+is_tracing = _shortcut("torch._C:_is_tracing", torch.jit.is_tracing)
 graph_is_kept = _shortcut("torch._C:_autograd._get_current_graph_task_keep_graph", lambda: True)
 multiply_each = _shortcut("torch:_foreach_mul_", _multiply_one_by_one)
 _dispatch_mode = _shortcut("torch._C:_get_dispatch_mode")
@@ -99,16 +100,15 @@ def _key_bits(names: str) -> int:
     return keys.raw_repr()
 
 
-_ORDINARY_THREAD = _key_bits("BackendSelect ADInplaceOrView")
-_ORDINARY_TENSOR = _key_bits(
-    "CPU CUDA ADInplaceOrView AutogradCPU AutocastCPU AutocastCUDA"
-) | _key_bits("Conjugate Negative")
+# The keys that an ordinary one does not have.
+_OTHER_THREAD = ~_key_bits("BackendSelect ADInplaceOrView")
+_OTHER_TENSOR = ~_key_bits("CPU CUDA ADInplaceOrView AutogradCPU AutocastCPU AutocastCUDA")
+_OTHER_TENSOR &= ~_key_bits("Conjugate Negative")
 _ORDINARY_TYPES = Tensor, torch.nn.Parameter
 _forward_ad: Any = forward_ad
 _function_modes = partial(torch.overrides.has_torch_function, (None,))
-is_below_autograd = partial(
-    _is_excluded, _find("torch._C:DispatchKey.AutogradFunctionality", ImportError)
-)
+_AUTOGRAD = _essential("torch._C:DispatchKey.AutogradFunctionality")
+is_below_autograd = partial(_is_excluded, _AUTOGRAD)
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -151,7 +151,7 @@ def recording_in_a_kernel() -> Iterator[None]:
     """Lets a kernel run an autograd graph of its own, which the dispatcher had switched off."""
     with (
         torch.inference_mode(False),
-        _Exclude(_Key.AutogradFunctionality, False),
+        _Exclude(_AUTOGRAD, False),
         _Exclude(_Key.ADInplaceOrView, False),
         torch.enable_grad(),
     ):
@@ -182,18 +182,10 @@ def require_keeping_in_order() -> None:
         _find(path, NotImplementedError)
 
 
-def _collective(name: str, *args: Any) -> Tensor:
+def collective(name: str, *args: Any) -> Tensor:
     """Unlike the public collectives, these take a group by its name, as an operator can."""
     start, wait = (_find(COLLECTIVES + x, NotImplementedError) for x in (name, "wait_tensor"))
     return wait(start(*args))
-
-
-def all_reduce(x: Tensor, how: str, group: str) -> Tensor:
-    return _collective("all_reduce", x, how, group)
-
-
-def all_to_all(x: Tensor, received: list[int], sent: list[int], group: str) -> Tensor:
-    return _collective("all_to_all_single", x, received, sent, group)
 
 
 def awaited(x: Any) -> Tensor:
@@ -217,8 +209,7 @@ def address(x: Tensor) -> int:
     try:
         return x.data_ptr() if type(x) in _ORDINARY_TYPES else 0
     except RuntimeError:
-        wrapped = _is_wrapped(x)
-        return address(_unwrapped(x)) if wrapped else 0
+        return address(_unwrapped(x)) if _is_wrapped(x) else 0
 
 
 def has_tangent(x: Tensor) -> bool:
@@ -249,29 +240,32 @@ def may_be_differentiated(x: Tensor) -> bool:
     return x.requires_grad or is_transformed() or torch.jit.is_tracing()
 
 
-def primal(x: Tensor) -> Tensor:
-    return forward_ad.unpack_dual(x, level=0).primal
+def can_skip_dispatcher(tensors: Sequence[Any], heeds_profiler: bool = True) -> bool:
+    """Whether the dispatcher would do nothing with `tensors` but record them for the reverse mode
+    and reach the kernel."""
+    if (
+        _included_keys().raw_repr() & _OTHER_THREAD
+        or _forward_ad._current_level >= 0
+        or _function_modes()
+        or (heeds_profiler and _profiling())
+    ):
+        return False
+    for x in tensors:
+        if type(x) not in _ORDINARY_TYPES or _dispatch_keys(x).raw_repr() & _OTHER_TENSOR:
+            return False
+    return True
 
 
 def are_plain(tensors: Sequence[Any]) -> bool:
     """Whether no transform, mode or subclass has a part in calls on `tensors`."""
-    if (
-        _included_keys().raw_repr() & ~_ORDINARY_THREAD
-        or _forward_ad._current_level >= 0
-        or _function_modes()
-    ):
-        return False
-    for x in tensors:
-        if type(x) not in _ORDINARY_TYPES or _dispatch_keys(x).raw_repr() & ~_ORDINARY_TENSOR:
-            return False
-    return True
+    return can_skip_dispatcher(tensors, heeds_profiler=False)
 
 
 def is_constant(x: Tensor) -> bool:
     """Whether the numbers of `x` may take its place, as nothing differentiates or traces it."""
     return (
         type(x) in _ORDINARY_TYPES
-        and not _dispatch_keys(x).raw_repr() & ~_ORDINARY_TENSOR
+        and not _dispatch_keys(x).raw_repr() & _OTHER_TENSOR
         and not (x.requires_grad and (torch.is_grad_enabled() or transforms_are_active()))
         and _dispatch_mode is not None
         and _PROXY is not None
@@ -280,19 +274,10 @@ def is_constant(x: Tensor) -> bool:
     )
 
 
-def can_skip_dispatcher(tensors: Sequence[Any]) -> bool:
-    """Whether the dispatcher would do nothing with `tensors` but record them for the reverse mode
-    and reach the kernel."""
-    return not _profiling() and are_plain(tensors)
-
-
 def may_overwrite(*tensors: Tensor) -> bool:
     """Whether this is the last backward pass that reads what was saved, on plain `tensors`."""
-    return (
-        not (torch.compiler.is_compiling() or torch.is_grad_enabled())
-        and are_plain(tensors)
-        and not graph_is_kept()
-    )
+    is_recorded = torch.compiler.is_compiling() or torch.is_grad_enabled()
+    return not is_recorded and are_plain(tensors) and not graph_is_kept()
 
 
 def can_read_back(x: Tensor) -> bool:

@@ -1,7 +1,7 @@
-"""Brings parameters from the host to a GPU without waiting for it.
+"""Brings parameters from the host to a GPU without synchronising the two.
 
-An ordinary copy waits, and no CUDA graph can capture it. A few numbers can travel in the arguments
-of a launch instead. A graph then keeps the values that they had when it was captured.
+An ordinary copy synchronises, and no CUDA graph can capture it. A few numbers can travel in the
+arguments of a launch instead. A graph then keeps the values that they had when it was captured.
 """
 
 from typing import Any
@@ -12,7 +12,7 @@ from torch import Tensor
 
 from . import torch_internals as internals
 
-# Each costs the host about a microsecond, so more take a copy that does not wait.
+# Each costs the host about a microsecond, so more take an asynchronous copy.
 _MAX_IN_ARGUMENTS = 256
 _NUMPY_TYPES = {
     torch.float32: np.float32,

@@ -10,10 +10,6 @@ from .._runtime import native
 from .samples import Array, Samples
 
 
-def _as_they_are(*outputs: Array) -> Sequence[Array]:
-    return outputs
-
-
 @dataclass(frozen=True)
 class Case:
     """The arguments of `native.run`, in double precision."""
@@ -27,14 +23,13 @@ class Case:
     # By how much each batch entry magnifies rounding errors.
     condition: Array | float = 1.0
     # Takes the outputs to what is compared, where they are not unique.
-    meaning: Callable[..., Sequence[Array]] = _as_they_are
+    meaning: Callable[..., Sequence[Array]] = lambda *outputs: outputs
 
 
 def case(s: Samples, /, **named: Any) -> Case:
     """Takes operands and options by the kernel's names, and the other fields of a Case."""
-    others = {
-        x: named.pop(x) for x in ("own_axes", "lattice", "condition", "meaning") if x in named
-    }
+    fields = {"own_axes", "lattice", "condition", "meaning"}
+    others = {x: named.pop(x) for x in fields & named.keys()}
     return Case(*native.in_order(s.kernel, named), **others)
 
 
@@ -44,6 +39,12 @@ def like(x: Array) -> Array:
 
 
 Cases = Iterator[Case]
+
+
+def both_ways(option: str, s: Samples, /, **named: Any) -> Cases:
+    return (case(s, **named, **{option: flag}) for flag in (False, True))
+
+
 CASES: dict[str, Callable[[Samples], Cases]] = {}
 
 

@@ -23,7 +23,7 @@ def _field(s: Samples, *, even: bool = False) -> Array:
     return s.unitary(*extents, len(extents))
 
 
-def _case(s: Samples, U: Array, sites: Sites = Sites.ALL, **named: Any) -> Case:
+def _case(s: Samples, U: Array, sites: Sites = Sites.ALL, /, **named: Any) -> Case:
     return case(s, links=U, own_axes=3, lattice=(U.ndim - 3, sites, 0, None, ()), **named)
 
 
@@ -47,10 +47,8 @@ def _staples(s: Samples) -> Cases:
 
 @trial_of("staples_adjoint")
 def _staples_adjoint(s: Samples) -> Cases:
-    U = _field(s)
-    yield _case(
-        s, U, weights=_weights(s, U), gradient=s.like(U), addend=s.like(U), out_gradient=like(U)
-    )
+    w = _weights(s, U := _field(s))
+    yield _case(s, U, weights=w, gradient=s.like(U), addend=s.like(U), out_gradient=like(U))
 
 
 @trial_of("staple_overlaps")
@@ -71,9 +69,8 @@ def _smearing(s: Samples) -> Cases:
     X = s.like(U).real
     stage = {"exponent": X, "carry": _everywhere(U, -0.8), "out_exponent": like(X)}
     yield _case(s, U, weights=_weights(s, U, 0.05), **stage, out_links=like(U), out_staples=like(U))
-    yield _case(
-        s, U, weights=_weights(s, U, 2), out_links=like(U), removes_drift=True, condition=16
-    )
+    weights = _weights(s, U, 2)
+    yield _case(s, U, weights=weights, out_links=like(U), removes_drift=True, condition=16)
 
 
 @trial_of("clover")
@@ -87,16 +84,9 @@ def _clover(s: Samples) -> Cases:
 @trial_of("clover_adjoint")
 def _clover_adjoint(s: Samples) -> Cases:
     U = _field(s)
-    F = s.gaussian(*U.shape[:-3], 6)
+    F, weight = s.gaussian(*U.shape[:-3], 6), _everywhere(U, 0.7)
     for dual in 0, 1:
-        yield _case(
-            s,
-            U,
-            algebra=F - adjoint(F),
-            weight=_everywhere(U, 0.7),
-            out_gradient=like(U),
-            dual=dual,
-        )
+        yield _case(s, U, algebra=F - adjoint(F), weight=weight, out_gradient=like(U), dual=dual)
 
 
 def _at(parity: int, channel: int, field: Array) -> Sequence[Array]:

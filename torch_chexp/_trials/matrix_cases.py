@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._runtime.native import MAX_CAYLEY_HAMILTON_SIZE
-from .case import Case, Cases, case, like, trial_of
+from .._functions.portable_exponential import cache_shape
+from .case import Case, Cases, both_ways, case, like, trial_of
 from .running import on_cpu
 from .samples import Array, Samples, adjoint, from_spectrum, with_norm
 
@@ -20,12 +20,8 @@ def _values_for(A: Array) -> Array:
 
 
 def _cache_for(A: Array) -> Array | None:
-    n = A.shape[-1]
-    return (
-        np.zeros((len(A), n * (n + 1) // 2), A.dtype)
-        if 2 <= n <= MAX_CAYLEY_HAMILTON_SIZE
-        else None
-    )
+    shape = cache_shape(A)
+    return np.zeros(shape, A.dtype) if shape[-1] else None
 
 
 @trial_of("expm", "expm_su")
@@ -42,23 +38,14 @@ def _exponential_derivative(s: Samples) -> Cases:
     A, condition = s.exponents(general=forward == "expm")
     _, cache = on_cpu(s.variant._replace(kernel=forward), Case((A,), (like(A), _cache_for(A))))
     given = {"a": A, "cache": cache, "out_derivative": like(A), "condition": condition}
-    for flag in False, True:
-        yield case(s, **given, direction=s.like(A), adjoint=flag)
+    yield from both_ways("adjoint", s, **given, direction=s.like(A))
 
 
 @trial_of("expm_second_derivative", "expm_su_second_derivative")
 def _exponential_second_derivative(s: Samples) -> Cases:
     A, condition = s.exponents(general=s.kernel == "expm_second_derivative")
-    for flag in False, True:
-        yield case(
-            s,
-            a=A,
-            first=s.like(A),
-            second=s.like(A),
-            out_derivative=like(A),
-            adjoint=flag,
-            condition=condition,
-        )
+    given = {"a": A, "first": s.like(A), "second": s.like(A), "condition": condition}
+    yield from both_ways("adjoint", s, **given, out_derivative=like(A))
 
 
 @trial_of("link_update")
@@ -77,8 +64,7 @@ def _link_update_derivatives(s: Samples) -> Cases:
     named |= {"out_link_gradient": like(X), "out_source_gradient": like(X)}
     if s.kernel == "link_update_hessian":
         named |= {"link_change": s.like(X), "source_change": s.like(X), "out_link": like(X)}
-    for flag in False, True:
-        yield case(s, **named, staples=flag, condition=condition)
+    yield from both_ways("staples", s, **named, condition=condition)
 
 
 @trial_of("project_algebra")
@@ -110,8 +96,7 @@ def _elimination(s: Samples) -> Cases:
     determinant = like(A[..., 0, 0])
     yield case(s, a=A, out_determinant=determinant)
     yield case(s, a=A, out_determinant=determinant, out_logarithm=_numbers_for(A))
-    for flag in False, True:
-        yield case(s, a=A, out_matrix=like(A), cofactors=flag)
+    yield from both_ways("cofactors", s, a=A, out_matrix=like(A))
     A = s.general()
     yield case(s, a=A, out_matrix=like(A), well_conditioned=True)
 
@@ -120,8 +105,7 @@ def _elimination(s: Samples) -> Cases:
 def _drift(s: Samples) -> Cases:
     U = s.links()
     U[0], U[1], U[2] = 0, -U[1], U[2] * np.exp(0.3j)
-    for flag in False, True:
-        yield case(s, link=U, out_link=like(U), makes_unitary=flag)
+    yield from both_ways("makes_unitary", s, link=U, out_link=like(U))
 
 
 @trial_of("near_polar_derivative", "near_polar_hessian")
@@ -131,7 +115,7 @@ def _near_polar(s: Samples) -> Cases:
     if s.kernel == "near_polar_hessian":
         yield case(s, **given, gradient=s.like(U), out_change=like(U))
     else:
-        yield from (case(s, **given, out_derivative=like(U), adjoint=x) for x in (False, True))
+        yield from both_ways("adjoint", s, **given, out_derivative=like(U))
 
 
 @trial_of("logm_su")
@@ -149,22 +133,19 @@ def _logarithm(s: Samples) -> Cases:
 def _inverse_derivative(s: Samples) -> Cases:
     A = s.hermitian(1) * 0.7j
     A[np.abs(A).max((-1, -2)) > 9] = 0
-    for flag in False, True:
-        yield case(s, a=A, change=s.like(A), out_solution=like(A), adjoint=flag)
+    yield from both_ways("adjoint", s, a=A, change=s.like(A), out_solution=like(A))
 
 
 @trial_of("project_group")
 def _polar_factor(s: Samples) -> Cases:
     M = s.general() * np.exp(0.3j / s.n)  # away from the cut of the determinant's root
-    for flag in False, True:
-        yield case(s, m=M, out_projection=like(M), keeps_phase=flag)
+    yield from both_ways("keeps_phase", s, m=M, out_projection=like(M))
 
 
 @trial_of("square_root")
 def _square_root(s: Samples) -> Cases:
     H = s.hermitian(0.5)
-    for flag in False, True:
-        yield case(s, h=H, out_root=like(H), inverse=flag)
+    yield from both_ways("inverse", s, h=H, out_root=like(H))
 
 
 @trial_of("lyapunov")
@@ -186,8 +167,8 @@ def _eigenvectors(s: Samples) -> Cases:
     common = {"out_vectors": like(A), "condition": 4, "meaning": meaning}
     if is_unitary:
         yield case(s, u=A, out_angles=_values_for(A), **common)
-    for flag in () if is_unitary else (False, True):
-        yield case(s, a=A, out_values=_values_for(A), upper=flag, **common)
+    else:
+        yield from both_ways("upper", s, a=A, out_values=_values_for(A), **common)
 
 
 @trial_of("svd")
@@ -196,9 +177,8 @@ def _singular_values(s: Samples) -> Cases:
         return values, U * values[..., None, :] @ Vh, adjoint(U) @ U, Vh @ adjoint(Vh)
 
     for A in s.general(), s.hermitian(0):
-        yield case(
-            s, a=A, out_left=like(A), out_values=_values_for(A), out_right=like(A), meaning=meaning
-        )
+        results = {"out_left": like(A), "out_values": _values_for(A), "out_right": like(A)}
+        yield case(s, a=A, **results, meaning=meaning)
 
 
 @trial_of("decomposition_adjoint")
@@ -269,10 +249,8 @@ def _stout_exponent(s: Samples) -> Cases:
     W = np.concatenate([C @ adjoint(U), 2 * U[:1]])
     yield (first := case(s, w=W, out_result=like(W), condition=4))
     (Q,) = on_cpu(s.variant, first)
-    for flag in False, True:
-        yield case(
-            s, w=W, exponent=Q, change=s.like(W), out_result=like(W), adjoint=flag, condition=4
-        )
+    given = {"w": W, "exponent": Q, "change": s.like(W), "condition": 4}
+    yield from both_ways("adjoint", s, **given, out_result=like(W))
 
 
 def _for_polynomials(s: Samples) -> tuple[Array, Array]:
@@ -290,9 +268,8 @@ def _for_polynomials(s: Samples) -> tuple[Array, Array]:
 @trial_of("polynomials")
 def _polynomials(s: Samples) -> Cases:
     A, coefficients = _for_polynomials(s)
-    yield case(
-        s, a=A, coefficients=coefficients, out_values=like(np.stack([A, A], 1)), condition=16
-    )
+    values = like(np.stack([A, A], 1))
+    yield case(s, a=A, coefficients=coefficients, out_values=values, condition=16)
 
 
 @trial_of("polynomial_derivative")

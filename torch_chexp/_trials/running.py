@@ -51,9 +51,8 @@ class _Operands:
 
 def on_cpu(variant: Variant, case: Case, as_views: bool = False) -> list[Array | None]:
     given = _Operands(variant, case, _CPU, as_views)
-    native.run_on_cpu(
-        variant.kernel, given.inputs, given.outputs, case.options, case.own_axes, case.lattice
-    )
+    options = case.options, case.own_axes, case.lattice
+    native.run_on_cpu(variant.kernel, given.inputs, given.outputs, *options)
     return given.results()
 
 

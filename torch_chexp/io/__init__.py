@@ -3,7 +3,7 @@
 In memory a field is always U[x, y, z, t, mu, N, N], with mu = x, y, z, t.
 """
 
-from .._runtime.publishing import publish
+from .._runtime import publish
 from ._load import info, load
 from ._save import save
 

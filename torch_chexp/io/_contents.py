@@ -88,12 +88,12 @@ class Source:
         self.file.seek(offset)
         return self.file.read(count)
 
-    def read_into(self, offset: int, room: memoryview) -> None:
+    def read_into(self, offset: int, buffer: memoryview) -> None:
         self.file.seek(offset)
-        while len(room):
-            if not (count := self.file.readinto(room)):
+        while len(buffer):
+            if not (count := self.file.readinto(buffer)):
                 raise has_shrunk()
-            room = room[count:]
+            buffer = buffer[count:]
 
     def padding_start(self, start: int, end: int) -> int:
         """From there to `end`, every byte could be padding."""

@@ -11,11 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._runtime import checks, native
+from .._runtime import checks, native, warn
 from .._runtime.checks import whole_number
 from .._runtime.distributed import agreement, blocks
 from .._runtime.distributed.collectives import lines_of
-from .._runtime.operators.warning import warn
 from ..lattice._fields import Lattice
 from . import _gzip
 from ._checksums import Checksum
@@ -107,9 +106,8 @@ def _read_block(
 
 def _noise(lattice: Lattice, precision: int) -> float:
     """A code that works in single precision may write double, and links need not be unitary."""
-    norms = torch.linalg.vector_norm(
-        lattice.links.tensor.reshape(-1, lattice.n)[:128], dim=-1
-    ).double()
+    rows = lattice.links.tensor.reshape(-1, lattice.n)[:128]
+    norms = torch.linalg.vector_norm(rows, dim=-1).double()
     defects = (norms - 1).abs()
     most_are_rough = ((defects > 1e-10) & (defects < 1e-5)).sum() > len(norms) // 2
     rough = lattice.split.summed(most_are_rough.long())
@@ -141,10 +139,8 @@ def _verify(path: str, lattice: Lattice, contents: Contents, checksum: Checksum)
             "fits none in the file, so the links are not verified; get a new copy"
         )
     if contents.plaquette:
-        value, noise = (
-            plaquette(lattice, lattice.dtype),
-            _noise(lattice, contents.storage.precision),
-        )
+        value = plaquette(lattice, lattice.dtype)
+        noise = _noise(lattice, contents.storage.precision)
         if not abs(value - contents.plaquette.value) <= contents.plaquette.rounding + noise:
             raise Unfit(
                 f"its header gives the plaquette {contents.plaquette.value:.14g}, but its links "

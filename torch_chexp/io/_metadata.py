@@ -53,22 +53,14 @@ def as_texts(header: Mapping[Any, Any]) -> Header:
     # The whole result of `info` has these entries by themselves too, where they may be edited.
     if PRIVATE_RECORD in texts and _xml.has_only_entries(texts.get(USER_RECORD, "")):
         del texts[USER_RECORD]
-    return {
-        key: text
-        for key, text in texts.items()
-        if key not in DESCRIBING_RECORDS and text != LIME_DEFAULTS.get(key)
-    }
+    own = {key: text for key, text in texts.items() if key not in DESCRIBING_RECORDS}
+    return {key: text for key, text in own.items() if text != LIME_DEFAULTS.get(key)}
 
 
 def require_no_entries(format: str, header: Header) -> None:
     """But for those that a file of any format has by itself."""
-    keys = [
-        key
-        for key, text in header.items()
-        if not (
-            describes_links(key) or key.lower() == TIME_STAMP or NERSC_DEFAULTS.get(key) == text
-        )
-    ]
+    others = [key for key, text in header.items() if NERSC_DEFAULTS.get(key) != text]
+    keys = [key for key in others if not (describes_links(key) or key.lower() == TIME_STAMP)]
     if keys:
         raise Unfit(
             f"{format} has no room for the header's {', '.join(map(repr, keys))[:200]}; leave out "

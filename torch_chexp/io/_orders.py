@@ -20,8 +20,8 @@ _CHUNK_BYTES = 256 << 10, 4 << 20
 def _boxes(axes: list[Array], block: Block, site_bytes: int) -> Iterator[list[Array]]:
     """Cuts the coordinates `axes`, the slowest first, into chunks. The last axis stays whole."""
     size = math.prod(length for _, length in block) * site_bytes
-    room = min(max(size // 64, _CHUNK_BYTES[0]), _CHUNK_BYTES[1]) // site_bytes
-    steps = [max(room // max(math.prod(map(len, axes[k + 1 :])), 1), 1) for k in range(3)]
+    sites = min(max(size // 64, _CHUNK_BYTES[0]), _CHUNK_BYTES[1]) // site_bytes
+    steps = [max(sites // max(math.prod(map(len, axes[k + 1 :])), 1), 1) for k in range(3)]
     for starts in (
         product(*(range(0, len(x), step) for x, step in zip(axes, steps))) if size else ()
     ):

@@ -29,19 +29,13 @@ def plaquette(lattice: Lattice, working: torch.dtype) -> float:
     whole = [mu for mu in range(4) if lattice.split.blocks_along(mu) == 1]
     is_small = math.prod(lattice.extents) * 4 * lattice.n**2 * working.itemsize < _SMALL_BYTES
     axes = [] if is_small else sorted(whole, key=lambda mu: -lattice.extents[mu])[:2]
-    halos, total = (
-        plaquette_deficits.halos(lattice.links),
-        lattice.links.tensor.new_zeros((), dtype=torch.float64),
-    )
-    buffer = lattice.links.tensor.new_empty(
-        0, dtype=working
-    )  # new memory for each would litter the heap
-    for piece in _pieces(lattice.links.tensor.detach(), axes):
+    U, halos = lattice.links.detach(), plaquette_deficits.halos(lattice.links)
+    total = U.tensor.new_zeros((), dtype=torch.float64)
+    buffer = U.tensor.new_empty(0, dtype=working)  # new memory for each would litter the heap
+    for piece in _pieces(U.tensor, axes):
         if piece.dtype != working:
             piece = buffer.resize_(piece.shape).copy_(piece)
-        by_site = halos.view_inside(
-            deficits_by_site(halos.padded(lattice.links.like(piece)))
-        ).tensor
+        by_site = halos.view_inside(deficits_by_site(halos.padded(U.like(piece)))).tensor
         for axis in axes:
             by_site = by_site.narrow(axis, 0, by_site.shape[axis] - 1)
         total += (6 * lattice.n - by_site).sum(dtype=torch.float64)

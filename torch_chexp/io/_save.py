@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._runtime.operators.warning import warn
+from .._runtime import warn
 from ..lattice._fields import Group, Halos, Lattice
 from . import _gzip
 from ._checksums import Checksum
@@ -96,18 +96,12 @@ def _replacing(path: str, lattice: Lattice) -> Iterator[str]:
 
 def _pieces(lattice: Lattice, contents: Contents, checksum: Checksum) -> Iterator[tuple[int, Any]]:
     """The offset and bytes of each run of this rank's links."""
-    storage, kind, U = (
-        contents.storage,
-        FORMATS[contents.format].chunk,
-        lattice.links.tensor.detach(),
-    )
-    block = [
-        (lattice.split.start(mu - 4), length) for mu, length in enumerate(lattice.links.extents)
-    ]
-    margins = [0] * 4
+    storage, kind, own = contents.storage, FORMATS[contents.format].chunk, lattice.links.detach()
+    block = [(lattice.split.start(mu - 4), length) for mu, length in enumerate(own.extents)]
+    U, margins = own.tensor, [0] * 4
     if kind.reads_behind and lattice.split.sites:
         halos = Halos(lattice.split.sites, [(1, 0)] * 4)
-        U, margins = halos.padded(lattice.links.detach()).tensor, list(halos.margins(4)[::2])
+        U, margins = halos.padded(own).tensor, list(halos.margins(4)[::2])
     record_bytes = kind.links_per_record * storage.link_bytes
     buffer = torch.empty(0, dtype=DTYPES[storage.precision], device="cpu")
     for chunk in kind.of(contents.extents, block, storage.link_bytes):

@@ -5,7 +5,7 @@ axis x_mu. If mu stands before the sites instead, `link_dim` says where. Observa
 value per batch entry.
 """
 
-from .._runtime.publishing import publish
+from .._runtime import publish
 from ._actions.improved import gauge_action
 from ._actions.staples import staples
 from ._actions.wilson import plaquette, wilson_action

@@ -6,14 +6,13 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
-from .._runtime import checks
-from .._runtime.operators import Call, Launch, Operator, Rules
-from .._runtime.operators.tracing import traceable
+from .._runtime import Call, Launch, Operator, Rules, checks, self_adjoint, synchronising, traceable
 from ._equilibration import times_power_of_two
 from ._inverse import any_inverse
 from ._parts import conjugated, from_parts, imaginary_part, real_part, times_i
+from ._perturbation import off_diagonal_like
 from ._portable_determinant import portable_cofactors, portable_det
-from ._products import adjoint, identity_like, off_diagonal_like, times, trace
+from ._products import adjoint, identity_like, times, trace
 
 _Pair: TypeAlias = torch.return_types.linalg_slogdet  # type: ignore[attr-defined,name-defined]
 
@@ -50,12 +49,8 @@ def _slogdet_jvp(call: Call, dA: Tensor) -> tuple[Tensor, Tensor]:
 cofactors: Operator = Operator(
     "cofactors(Matrix A) -> Matrix matrix",
     Launch("elimination", cofactors=True),
-    portable=portable_cofactors,
-    portable_synchronises=True,
-    derivative=Rules(
-        lambda call, G: (_change_of_cofactors(call.A, G),),
-        lambda call, dA: _change_of_cofactors(call.A, dA),
-    ),
+    portable=synchronising(portable_cofactors),
+    derivative=self_adjoint(lambda call, E: _change_of_cofactors(call.A, E)),
 )
 _determinant = Operator(
     "det(Matrix A) -> Number determinant",

@@ -3,9 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._runtime import checks
-from .._runtime.operators import Launch, Operator, Rules
-from .._runtime.operators.tracing import traceable
+from .._runtime import Launch, Operator, Rules, checks, traceable
 from ._equilibration import equilibrated, times_power_of_two
 from ._portable import decompose, matmul
 from ._products import adjoint_times, times, times_adjoint
@@ -84,8 +82,8 @@ def inv(A: Tensor, *, check: bool = True) -> Tensor:
 
     Args:
         A: Real or complex matrices, of shape (..., N, N).
-        check: Whether a singular matrix raises `torch.linalg.LinAlgError`, for which the call waits
-            for the device. Otherwise it gives NaN.
+        check: Whether a singular matrix raises `torch.linalg.LinAlgError`. That test synchronises
+            with the host. Without it the result is NaN.
 
     Returns:
         The inverses, with the shape and dtype of `A`. NaN or inf in a matrix gives NaN.

@@ -4,16 +4,12 @@ and export."""
 import torch
 from torch import Tensor
 
-from .._runtime.operators import (
-    Operator,
-    like_first,
-    self_adjoint,
-)
+from .._runtime import Operator, like_first, self_adjoint
 
 _conjugate: Operator = Operator(
     "conjugate(Tensor x) -> Tensor conjugate",
     lambda x: like_first(x).copy_(x.conj()),
-    derivative=self_adjoint(lambda x: _conjugate(x)),
+    derivative=self_adjoint(lambda _, x: _conjugate(x), saves_inputs=False),
     own_axes=0,
 )
 

@@ -1,6 +1,7 @@
-"""Derivatives of the decompositions A = L diag(values) R; see csrc/core/matrices/decompositions/perturbation.h.
+"""Derivatives of the decompositions A = L diag(values) R.
 
-Only the one by singular values has an R of its own. The others pass L in its place.
+Only the one by singular values has an R of its own. The others pass L in its place. The derivation
+is in csrc/core/matrices/decompositions/perturbation.h.
 """
 
 from collections.abc import Sequence
@@ -9,23 +10,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._runtime import checks
-from .._runtime import torch_internals as internals
-from .._runtime.operators import Kind, Launches, Operator, Rules, launch
-from .._runtime.operators.warning import warn
+from .._runtime import Kind, Launches, Operator, Rules, checks, internals, launch, warn
 from ._parts import conjugated, phases, times_i
-from ._products import (
-    adjoint,
-    adjoint_times,
-    identity_like,
-    off_diagonal_like,
-    times,
-    times_adjoint,
-)
+from ._products import adjoint, adjoint_times, identity_like, times, times_adjoint
 from ._ties import SPECTRAL_MAP, noticing_ties, share_of_rounding
 
 HERMITIAN, UNITARY, SINGULAR = range(3)  # as stored programs have them
 _MAX_PHASE_DEPENDENCE = 1e-2  # as in torch
+
+
+def off_diagonal_like(A: Tensor) -> Tensor:
+    """1 - identity. Inductor in torch 2.6 cannot subtract a complex tensor from a number."""
+    identity = identity_like(A)
+    return torch.ones_like(identity) - identity
 
 
 def diagonal_of(A: Tensor) -> Tensor:
@@ -67,29 +64,18 @@ def _composite(
     gaps = gaps_of(conjugated(spectrum))
     core = times(L, core + over_gaps(total, gaps + ((gaps == 0) & still)))
     rounding = 4096 * torch.finfo(values.dtype).eps * left.detach().abs().amax((-2, -1))
-    return (
-        times(core, R) if kind == SINGULAR else times_adjoint(core, L),
-        diagonal_of(total.detach()).abs().amax(-1) - rounding,
-        from_spectrum(L, spectrum) if kind == UNITARY else L[..., :0].clone(),
-    )
+    gradient = times(core, R) if kind == SINGULAR else times_adjoint(core, L)
+    matrix = from_spectrum(L, spectrum) if kind == UNITARY else L[..., :0].clone()
+    return gradient, diagonal_of(total.detach()).abs().amax(-1) - rounding, matrix
 
 
 def _fill(*args: Any) -> None:
     L, values, R, G_L, g, G_R, kind, gradient, dependence, matrix = args
-    launch(
-        "decomposition_adjoint",
-        left=L,
-        values=values,
-        right=R,
-        left_gradient=G_L,
-        value_gradient=g,
-        right_gradient=G_R,
-        out_gradient=gradient,
-        out_phase_dependence=dependence,
-        out_matrix=matrix,
-        of_unitary=kind == UNITARY,
-        of_singular_values=kind == SINGULAR,
-    )
+    parts = {"left": L, "values": values, "right": R}
+    incoming = {"left_gradient": G_L, "value_gradient": g, "right_gradient": G_R}
+    results = {"out_gradient": gradient, "out_phase_dependence": dependence, "out_matrix": matrix}
+    options = {"of_unitary": kind == UNITARY, "of_singular_values": kind == SINGULAR}
+    launch("decomposition_adjoint", **parts, **incoming, **results, **options)
 
 
 _operator = Operator(
@@ -97,7 +83,7 @@ _operator = Operator(
     "Matrix G_R, int kind) -> (Matrix gradient, Real phase_dependence, IfUnitary matrix)",
     Launches(_fill, "decomposition_adjoint"),
     portable=_composite,
-    derivative=Rules(composite=_composite),
+    derivative=Rules(),
     kinds={"IfUnitary": Kind(lambda L, *x: (*L.shape[:-1], L.shape[-1] * (x[-1] == UNITARY)))},
 )
 

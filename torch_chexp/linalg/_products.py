@@ -1,20 +1,11 @@
-"""Products and traces, in which derivative rules are written."""
+"""Products and traces: the public one, and those in which derivative rules are written."""
 
 import torch
 from torch import Tensor
 
-from .._runtime import checks
-from .._runtime.constants import constant_for
-from .._runtime.operators import (
-    Call,
-    Launches,
-    Operator,
-    Rules,
-    launch,
-    like_first,
-    self_adjoint,
-)
-from ._portable import matmul
+from .._runtime import Launches, Operator, checks, constant_for, launch, like_first, traceable
+from .._runtime.operators.autograd import Call, Rules, self_adjoint
+from . import _portable
 
 
 def _as_it_lies(A: Tensor, adjoint: bool) -> tuple[Tensor, bool]:
@@ -24,23 +15,18 @@ def _as_it_lies(A: Tensor, adjoint: bool) -> tuple[Tensor, bool]:
     return A, adjoint
 
 
-def fill_product(
-    A: Tensor, B: Tensor, adjoint_a: bool, adjoint_b: bool, C: Tensor, spreads_nan: bool = False
-) -> None:
-    (A, adjoint_a), (B, adjoint_b) = _as_it_lies(A, adjoint_a), _as_it_lies(B, adjoint_b)
-    launch(
-        "multiply",
-        a=A,
-        b=B,
-        out_product=C,
-        adjoint_a=adjoint_a,
-        adjoint_b=adjoint_b,
-        spreads_nan=spreads_nan,
-    )
+def _fill(A: Tensor, B: Tensor, of_a: bool, of_b: bool, C: Tensor, nan: bool = False) -> None:
+    if A.stride(-1) != 1 or B.stride(-1) != 1:
+        (A, of_a), (B, of_b) = _as_it_lies(A, of_a), _as_it_lies(B, of_b)
+    launch("multiply", a=A, b=B, out_product=C, adjoint_a=of_a, adjoint_b=of_b, spreads_nan=nan)
+
+
+def _adjoints(call: Call) -> tuple[bool, bool]:
+    return getattr(call, "adjoint_a", False), getattr(call, "adjoint_b", False)
 
 
 def _multiply_vjp(call: Call, G: Tensor) -> tuple[Tensor | None, Tensor | None]:
-    A, B, adjoint_a, adjoint_b = call.A, call.B, call.adjoint_a, call.adjoint_b
+    A, B, (adjoint_a, adjoint_b) = call.A, call.B, _adjoints(call)
     grad_A = grad_B = None
     if call.needs_grad("A"):
         if adjoint_a:
@@ -56,14 +42,14 @@ def _multiply_vjp(call: Call, G: Tensor) -> tuple[Tensor | None, Tensor | None]:
 
 
 def _multiply_jvp(call: Call, dA: Tensor, dB: Tensor) -> Tensor:
-    adjoints = call.adjoint_a, call.adjoint_b
+    adjoints = _adjoints(call)
     return _product(dA, call.B, *adjoints) + _product(call.A, dB, *adjoints)
 
 
 _product: Operator = Operator(
     "multiply(Matrix A, Matrix B, bool adjoint_a, bool adjoint_b) -> Matrix product",
-    Launches(fill_product, "multiply"),
-    portable=lambda A, B, of_a, of_b: matmul(A.mH if of_a else A, B.mH if of_b else B),
+    Launches(_fill, "multiply"),
+    portable=lambda A, B, of_a, of_b: _portable.matmul(A.mH if of_a else A, B.mH if of_b else B),
     derivative=Rules(_multiply_vjp, _multiply_jvp),
 )
 
@@ -85,17 +71,10 @@ def identity_like(A: Tensor) -> Tensor:
     return constant_for(A, torch.eye(A.shape[-1], dtype=A.dtype, device=A.device))
 
 
-def off_diagonal_like(A: Tensor) -> Tensor:
-    """1 - identity. Inductor in torch 2.6 cannot subtract a complex tensor from a number."""
-    identity = identity_like(A)
-    return torch.ones_like(identity) - identity
-
-
 def inner(A: Tensor, B: Tensor) -> Tensor:
     """Re tr(A^H B)"""
-    return (torch.view_as_real(A.resolve_conj()) * torch.view_as_real(B.resolve_conj())).sum(
-        (-3, -2, -1)
-    )
+    a, b = torch.view_as_real(A.resolve_conj()), torch.view_as_real(B.resolve_conj())
+    return (a * b).sum((-3, -2, -1))
 
 
 def trace(A: Tensor) -> Tensor:
@@ -108,7 +87,7 @@ def trace(A: Tensor) -> Tensor:
 adjoint: Operator = Operator(
     "adjoint(Tensor A) -> Tensor adjoint",
     lambda A: like_first(A).copy_(A.mH),
-    derivative=self_adjoint(lambda A: adjoint(A)),
+    derivative=self_adjoint(lambda _, A: adjoint(A), saves_inputs=False),
 )
 
 
@@ -120,5 +99,37 @@ def _hermitian_part(A: Tensor) -> Tensor:
 hermitian_part: Operator = Operator(
     "hermitian_part(Tensor A) -> Tensor H",
     _hermitian_part,
-    derivative=self_adjoint(lambda A: hermitian_part(A)),
+    derivative=self_adjoint(lambda _, A: hermitian_part(A), saves_inputs=False),
 )
+
+
+_checked_product = Operator(
+    "matmul(Matrix A, Matrix B) -> Matrix product",
+    Launches(lambda A, B, C: _fill(A, B, False, False, C, nan=True), "multiply"),
+    portable=lambda A, B: checks.nan_unless(
+        checks.finite(A) & checks.finite(B), _portable.matmul(A, B)
+    ),
+    derivative=Rules(_multiply_vjp, _multiply_jvp),
+)
+
+
+@traceable
+def matmul(A: Tensor, B: Tensor) -> Tensor:
+    """The products of square matrices. Replaces `torch.matmul`; `A.mH` costs nothing.
+
+    Args:
+        A: Real or complex matrices, of shape (..., N, N).
+        B: The same, with the dtype of `A`. Batch axes broadcast.
+
+    Returns:
+        A B, with the broadcast shape. It is NaN throughout where a factor holds NaN or inf.
+    """
+    left, right = checks.matrices("linalg.matmul", A), checks.matrices("linalg.matmul", B)
+    if A.dtype != B.dtype:
+        raise RuntimeError(
+            f"linalg.matmul: A has the dtype {A.dtype} and B has {B.dtype}; convert one of them"
+        )
+    if A.shape != B.shape or A.device != B.device:
+        checks.broadcast_matrices("linalg.matmul", A=A, B=B)
+        left, right = torch.broadcast_tensors(left, right)
+    return checks.narrowed(_checked_product(left, right), A.dtype)

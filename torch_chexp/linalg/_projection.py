@@ -2,13 +2,7 @@
 
 from torch import Tensor
 
-from .._runtime import checks
-from .._runtime.operators import (
-    Launch,
-    Operator,
-    like_first,
-    self_adjoint,
-)
+from .._runtime import Launch, Operator, checks, like_first, self_adjoint, warn
 
 
 def portable_projection(M: Tensor) -> Tensor:
@@ -22,5 +16,14 @@ project: Operator = Operator(
     "project_algebra(Matrix M) -> Matrix projection",
     Launch("project_algebra"),
     portable=portable_projection,
-    derivative=self_adjoint(lambda M: project(M)),
+    derivative=self_adjoint(lambda _, M: project(M), saves_inputs=False),
 )
+
+
+def warn_if_trivial(function: str, n: int) -> None:
+    """Users take N = 1 for U(1)."""
+    if n == 1:
+        warn(
+            f"{function}: N = 1 means SU(1), whose only element is 1, and not U(1), so every phase "
+            "is dropped; for U(1) work with the angles, or with torch.exp"
+        )

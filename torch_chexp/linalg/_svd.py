@@ -5,9 +5,7 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
-from .._runtime import checks
-from .._runtime.operators import Call, Launch, Operator, Rules
-from .._runtime.operators.tracing import traceable
+from .._runtime import Call, Launch, Operator, Rules, checks, synchronising, traceable
 from . import _perturbation as perturbation
 from ._parts import real_part
 from ._portable import decompose
@@ -42,8 +40,7 @@ def _jvp(call: Call, dA: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 _operator = Operator(
     "svd(Matrix A) -> (Matrix left, RealVector values, Matrix right)",
     Launch("svd"),
-    portable=_portable,
-    portable_synchronises=True,
+    portable=synchronising(_portable),
     derivative=Rules(_vjp, _jvp, saves_inputs=False, saves_result=True),
 )
 

@@ -10,10 +10,16 @@ import math
 import torch
 from torch import Tensor
 
-from .._runtime import checks, native
-from .._runtime import torch_internals as internals
-from .._runtime.operators import Call, Operator, Rules, like_first
-from .._runtime.operators.warning import warn
+from .._runtime import (
+    Call,
+    Operator,
+    checks,
+    internals,
+    like_first,
+    native,
+    self_adjoint,
+    warn,
+)
 
 SPECTRAL_MAP = "su.spectral_map"
 _TIE_TO_ROUNDING = 128  # times eps
@@ -82,15 +88,13 @@ def _at_next_order(call: Call, x: Tensor) -> Tensor:
     )
 
 
-# Returns x, which has the shape of the values. Where the call must not wait for the device, it puts
-# NaN in place of the warning. Whatever differentiates it is a derivative of the next order.
+# Returns x, which has the shape of the values. Where the call must not synchronise with the host,
+# it puts NaN in place of the warning. Its derivative counts as one of the next order.
 _operator: Operator = Operator(
     "notice_ties(Tensor x, Tensor values, str function, bool is_complex, int order, "
     "bool exact_ties, bool check) -> Tensor x",
     _notice,
-    derivative=Rules(
-        lambda call, G: (_at_next_order(call, G),), lambda call, dx, _: _at_next_order(call, dx)
-    ),
+    derivative=self_adjoint(_at_next_order),
     synchronises="check",
     own_axes=1,
 )
@@ -104,7 +108,7 @@ def _at_second_order(call: Call, x: Tensor) -> Tensor:
 _watch = Operator(
     "watch_ties(Tensor angles, bool check) -> Tensor angles",
     lambda angles, _: like_first(angles).copy_(angles),
-    derivative=Rules(lambda call, G: (_at_second_order(call, G),), _at_second_order),
+    derivative=self_adjoint(_at_second_order),
     own_axes=1,
 )
 
@@ -117,7 +121,7 @@ def noticing_ties(
     The `forward` mode cannot know whether the vectors will be used. At an exact tie their tangents
     are not finite, which needs no warning.
     """
-    check = check or native.is_for_cpu(values)  # which has nothing to wait for
+    check = check or native.is_for_cpu(values)  # where it costs no synchronisation
     if function != SPECTRAL_MAP:
         return _operator(values, values, function, vectors.is_complex(), 1, not forward, check)
     is_differentiated = internals.is_transformed() or torch.is_grad_enabled()

@@ -1,6 +1,6 @@
 """Modules."""
 
-from .._runtime.publishing import publish
+from .._runtime import publish
 from ._equivariant import GaugeBilinear, GaugeConv
 from ._loop_coupling import LoopCoupling
 from ._matrix_functions import Expm, ExpmSU, LogmSU

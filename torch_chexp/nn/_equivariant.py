@@ -6,19 +6,18 @@ import torch
 from torch import Tensor
 
 from .. import lattice
+from .._runtime import without_numpy
 from .._runtime.checks import DomainError, limit, whole_number
-from .._runtime.lists import without_numpy
 from ..lattice._fields.pairs import MAX_WEIGHTS
 from ..lattice._paths.arguments import Path, read_paths
-
-_Device = torch.device | str | int | None
+from ..su._coordinates import Device
 
 
 class _Layer(torch.nn.Module):
     """Has a `weight` whose last two axes are summed over."""
 
     def __init__(
-        self, shape: tuple[int, int, int], link_dim: int, dtype: torch.dtype | None, device: _Device
+        self, shape: tuple[int, int, int], link_dim: int, dtype: torch.dtype | None, device: Device
     ) -> None:
         super().__init__()
         name = f"nn.{type(self).__name__}"
@@ -60,7 +59,7 @@ class GaugeConv(_Layer):
         *,
         link_dim: int = -3,
         dtype: torch.dtype | None = None,
-        device: _Device = None,
+        device: Device = None,
     ) -> None:
         name = "nn.GaugeConv"
         inputs = whole_number(name, "in_channels", in_channels, least=1)
@@ -98,7 +97,7 @@ class GaugeBilinear(_Layer):
         *,
         link_dim: int = -3,
         dtype: torch.dtype | None = None,
-        device: _Device = None,
+        device: Device = None,
     ) -> None:
         name = "nn.GaugeBilinear"
         left = whole_number(name, "in1_channels", in1_channels, least=1)

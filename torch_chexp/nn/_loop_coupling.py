@@ -6,10 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._runtime import checks
+from .._runtime import checks, traceable, without_numpy
 from .._runtime.checks import whole_number
-from .._runtime.lists import without_numpy
-from .._runtime.operators.tracing import traceable
 from ..lattice._couplings.active_links import ActiveLinks, beyond_the_bound
 from ..lattice._fields import Lattice
 from ..lattice._paths.arguments import CheckedPath, Path, read_paths
@@ -61,9 +59,8 @@ def _coupled(
 ) -> tuple[Tensor, Tensor]:
     active = _active(U, where, weight=weight, paths=paths, inverse=inverse, check=check)
     groups = [[path] for path in read_paths(_NAME, paths, active.lattice.d)]
-    weight = active.channels_last(
-        "weight", active.lattice.real("weight", weight), "path", len(groups)
-    )
+    weight = active.lattice.real("weight", weight)
+    weight = active.channels_last("weight", weight, "path", len(groups))
     if check and not inverse:  # the inverse tests the paths themselves
         weight = active.bounded(weight, 1, _TOO_LARGE)
     return active.coupled(groups, weight, inverse=inverse)
@@ -85,8 +82,8 @@ class LoopCoupling(torch.nn.Module):
             `lattice.loop_traces`. It sees the field with the active links set to zero.
         period: An even number that divides the extents. With 4, rectangles are frozen too.
         link_dim: The axis of the d directions, which may also stand just before the sites.
-        check: Whether `forward` warns of weights that are too large for the layer to be invertible,
-            for which it waits for the device.
+        check: Whether `forward` warns of weights that are too large for the layer to be invertible.
+            That test synchronises with the host.
     """
 
     check = True  # for pickles that lack it

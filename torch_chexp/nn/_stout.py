@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from .. import lattice
-from .._runtime.lists import from_list, without_numpy
-from .._runtime.operators.tracing import traceable
+from .._runtime import from_list, traceable, without_numpy
 from ..lattice._couplings.active_links import ActiveLinks
 from ..lattice._fields import Lattice
 
@@ -78,8 +77,8 @@ class StoutCoupling(torch.nn.Module):
         learnable: Whether the parameter gets a gradient. A module is left as it is.
         link_dim: The axis of the d directions, which may also stand just before the sites.
         by_direction: Whether `rho` has one value for each direction of the staples.
-        check: Whether `forward` warns of a `rho` that is too large for the layer to be invertible,
-            for which it waits for the device.
+        check: Whether `forward` warns of a `rho` that is too large for the layer to be invertible.
+            That test synchronises with the host.
     """
 
     by_direction, check = False, True  # for pickles that lack them

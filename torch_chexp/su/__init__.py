@@ -1,6 +1,6 @@
 """The group SU(N) and its Lie algebra su(N) of traceless anti-Hermitian matrices."""
 
-from .._runtime.publishing import publish
+from .._runtime import publish
 from ._coordinates import generators, to_matrix, to_vector
 from ._eig import eig
 from ._haar_density import haar_log_density

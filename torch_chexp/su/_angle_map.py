@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._runtime import torch_internals as internals
+from .._runtime import internals
 from ..linalg._products import identity_like
 
 # It returns the new angles, and whatever else the user wants of it.

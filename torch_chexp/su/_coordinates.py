@@ -5,9 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._runtime import checks
-from .._runtime.operators import Operator, Rules
-from .._runtime.operators.tracing import traceable
+from .._runtime import Operator, Rules, checks, traceable
 
 Device = torch.device | str | int | None
 

@@ -5,8 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._runtime import checks
-from .._runtime.operators import Launch, Operator, Rules
+from .._runtime import Launch, Operator, Rules, checks, synchronising
 from ..linalg._portable import decompose, matmul
 
 # As in csrc/core/matrices/group.h.
@@ -66,7 +65,6 @@ def _not_unitary(index: tuple[int, ...], U: Tensor, _check: bool, function: str)
 make_unitary = Operator(
     "make_unitary(Matrix U, bool check, str function) -> Matrix link",
     Launch("remove_drift", link="U", makes_unitary=True),
-    portable=_portable_unitary,
-    portable_synchronises=True,
+    portable=synchronising(_portable_unitary),
     refusal=_not_unitary,
 )

@@ -4,9 +4,7 @@ from torch import Tensor
 
 from .._functions.logarithm import off_the_group, portable_angles
 from .._functions.polar import near_polar_derivative
-from .._runtime import checks
-from .._runtime.operators import Call, Launch, Operator, Rules
-from .._runtime.operators.tracing import traceable
+from .._runtime import Call, Launch, Operator, Rules, checks, synchronising, traceable
 from ..linalg import _perturbation as perturbation
 from ..linalg._parts import conjugated, imaginary_part, phases
 from ..linalg._products import adjoint, adjoint_times, times
@@ -47,8 +45,7 @@ def _jvp(call: Call, dU: Tensor) -> tuple[Tensor, Tensor]:
 angles_and_vectors = Operator(
     "eig_su(Matrix U, bool check, str function) -> (RealVector angles, Matrix vectors)",
     Launch("eig_su"),
-    portable=_portable,
-    portable_synchronises=True,
+    portable=synchronising(_portable),
     refusal=lambda index, U, _, function: off_the_group(function, U, index),
     derivative=Rules(_vjp, _jvp, saves_result=True),
 )
@@ -64,8 +61,8 @@ def eig(U: Tensor, *, check: bool = True) -> tuple[Tensor, Tensor]:
     Args:
         U: Complex matrices, of shape (..., N, N). One within 1e-3 of SU(N) is first projected
             onto it.
-        check: Whether a matrix farther away raises `DomainError`, for which the call waits for
-            the device. Otherwise it gives NaN.
+        check: Whether a matrix farther away raises `DomainError`. That test synchronises with the
+            host. Without it the result is NaN.
 
     Returns:
         Ascending angles of shape (..., N), which sum to zero and span at most 2 pi, and unitary

@@ -3,9 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._runtime import checks
-from .._runtime.operators import Kind, Launch, Operator, Rules
-from .._runtime.operators.tracing import traceable
+from .._runtime import Kind, Launch, Operator, Rules, checks, traceable
 from ..linalg._perturbation import gaps_of
 from ..linalg._products import identity_like
 
@@ -28,15 +26,15 @@ _density = Operator(
     "haar_log_density(Tensor angles) -> Real result",
     Launch("haar_log_density"),
     portable=_composite,
-    derivative=Rules(lambda call, g: (_pulled_back(call.angles, g),), composite=_composite),
+    derivative=Rules(lambda call, g: (_pulled_back(call.angles, g),)),
     kinds=_PER_ROW,
     own_axes=1,
 )
-_pulled_back = Operator(
+_pulled_back: Operator = Operator(
     "haar_log_density_gradient(Tensor angles, Real g) -> Tensor result",
     Launch("haar_log_density", gradient="g"),
     portable=_composite_gradient,
-    derivative=Rules(composite=_composite_gradient),
+    derivative=Rules(),
     kinds=_PER_ROW,
     own_axes=1,
 )

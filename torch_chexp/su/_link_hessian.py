@@ -8,8 +8,7 @@ two, from dU and dS in those.
 from torch import Tensor
 
 from .._functions.exponential import unitary
-from .._runtime import checks
-from .._runtime.operators import Launch, Operator, Rules
+from .._runtime import Launch, Operator, Rules, checks, synchronising
 from ..linalg._products import adjoint_times, times, times_adjoint
 
 _Three = tuple[Tensor, Tensor, Tensor]
@@ -30,20 +29,13 @@ def _composite(U: Tensor, S: Tensor, G: Tensor, dU: Tensor, dS: Tensor, staples:
     return pulled, times(d_force, U) + times(force, dU), moved
 
 
+_CHANGES = {"link_change": "dU", "source_change": "dS"}
 _operator = Operator(
     "link_hessian(Matrix U, Matrix S, Matrix G, Matrix dU, Matrix dS, bool staples) "
     "-> (Matrix link_gradient, Matrix source_gradient, Matrix link)",
-    Launch(
-        "link_update_hessian",
-        link="U",
-        source="S",
-        gradient="G",
-        link_change="dU",
-        source_change="dS",
-    ),
-    portable=_composite,
-    portable_synchronises=True,
-    derivative=Rules(composite=_composite),
+    Launch("link_update_hessian", link="U", source="S", gradient="G", **_CHANGES),
+    portable=synchronising(_composite),
+    derivative=Rules(),
 )
 
 

@@ -20,7 +20,7 @@ def draw_key(function: str, device: torch.device, generator: torch.Generator | N
 
 def numbering(shape: Sequence[int], device: torch.device) -> Tensor:
     """The index of each element, which selects its numbers."""
-    return torch.arange(math.prod(shape), device=device).view(shape)
+    return torch.arange(math.prod(shape), device=device).view(tuple(shape))
 
 
 def _halves(x: Tensor) -> tuple[Tensor, Tensor]:

@@ -4,12 +4,9 @@ import torch
 from torch import Tensor
 
 from .._functions.polar import polar_derivative, portable_unitary_factor
-from .._runtime import checks
-from .._runtime.operators import Launch, Operator, Rules
-from .._runtime.operators.tracing import traceable
+from .._runtime import Launch, Operator, checks, linear_map, synchronising, traceable
 from ..linalg._portable import argument, decompose
-from ..linalg._projection import project
-from ..linalg._trivial_group import warn_if_trivial
+from ..linalg._projection import project, warn_if_trivial
 
 
 def _portable_polar(M: Tensor, _check: bool) -> Tensor:
@@ -28,13 +25,10 @@ def _singular(index: tuple[int, ...], *_: object) -> Exception:
 polar = Operator(
     "project_group(Matrix M, bool check) -> Matrix projection",
     Launch("project_group"),
-    portable=_portable_polar,
-    portable_synchronises=True,
+    portable=synchronising(_portable_polar),
     refusal=_singular,
-    derivative=Rules(
-        lambda call, G: (polar_derivative(call.M, call.result, G, adjoint=True),),
-        lambda call, dM: polar_derivative(call.M, call.result, dM, adjoint=False),
-        saves_result=True,
+    derivative=linear_map(
+        lambda call, *args: polar_derivative(call.M, call.result, *args), saves_result=True
     ),
 )
 
@@ -60,8 +54,8 @@ def project_group(M: Tensor, *, check: bool = True) -> Tensor:
 
     Args:
         M: Complex matrices, of shape (..., N, N).
-        check: Whether a singular matrix raises `DomainError`, for which the call waits for
-            the device. Otherwise it gives NaN.
+        check: Whether a singular matrix raises `DomainError`. That test synchronises with the host.
+            Without it the result is NaN.
 
     Returns:
         Elements of SU(N), with the shape and dtype of `M`.

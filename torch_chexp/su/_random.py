@@ -1,16 +1,15 @@
 """Random elements of su(N) and SU(N)."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._runtime import checks
-from .._runtime.lists import without_numpy
-from .._runtime.operators import Launch, Operator, like_first
+from .._runtime import Launch, Operator, checks, like_first, synchronising, without_numpy
 from ..linalg._portable import decompose
-from ..linalg._trivial_group import warn_if_trivial
+from ..linalg._projection import warn_if_trivial
 from ._coordinates import Device
 from ._drift import remove_drift
 from ._philox import Draws, draw_key, numbering
@@ -44,18 +43,14 @@ def _portable_group(U: Tensor) -> Tensor:
     return remove_drift(U)
 
 
-def _sampler(name: str, portable: Callable[[Tensor], Tensor], **options: Any) -> Operator:
+def _sampler(name: str, portable: Callable[[Tensor], Tensor], mark: Any = partial) -> Operator:
     """Matrices with the shape and dtype of `like`, each a function of its key and index."""
-    return Operator(
-        f"{name}(Matrix like, Integer key, Integer index) -> Matrix matrix",
-        Launch(name),
-        portable=lambda *args: portable(_gaussian(*args)),
-        **options,
-    )
+    text = f"{name}(Matrix like, Integer key, Integer index) -> Matrix matrix"
+    return Operator(text, Launch(name), portable=mark(lambda *args: portable(_gaussian(*args))))
 
 
 algebra_sampler = _sampler("random_algebra", _portable_algebra)
-_group = _sampler("random_group", _portable_group, portable_synchronises=True)
+_group = _sampler("random_group", _portable_group, synchronising)
 
 
 def _draw(
@@ -78,7 +73,7 @@ def _draw(
     warn_if_trivial(function, n)
     working = torch.complex128 if is_double else torch.complex64
     like = torch.zeros((), dtype=working, device=device).expand(*batch, n, n)
-    shape, key = like.shape[:-2], draw_key(function, like.device, generator)
+    shape, key = tuple(like.shape[:-2]), draw_key(function, like.device, generator)
     return checks.narrowed(sampler(like, key.expand(shape), numbering(shape, like.device)), dtype)
 
 

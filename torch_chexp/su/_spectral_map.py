@@ -13,18 +13,8 @@ import torch
 from torch import Tensor
 
 from .._functions.polar import near_polar_derivative
-from .._runtime import checks, native
-from .._runtime.operators import (
-    ANY_DTYPE,
-    Call,
-    Kind,
-    Launch,
-    Launches,
-    Operator,
-    Rules,
-    launch,
-)
-from .._runtime.operators.tracing import traceable
+from .._runtime import Call, Launch, Launches, Operator, Rules, checks, launch, native, traceable
+from .._runtime.operators.declaration import ANY_DTYPE, Kind
 from ..linalg._parts import conjugated, imaginary_part, phases, times_i
 from ..linalg._perturbation import diagonal_of, from_spectrum, gaps_of
 from ..linalg._products import adjoint_times, identity_like, times, times_adjoint
@@ -55,11 +45,8 @@ def _composite_adjoint(
 ) -> tuple[Tensor, Tensor, Tensor]:
     K = adjoint_times(V, times(G, V))
     scaled = K * conjugated(_divided_differences(angles, images, jacobian))
-    return (
-        from_spectrum(V, phases(angles)),
-        times_adjoint(times(V, scaled), V),
-        imaginary_part(diagonal_of(K) * phases(-images)),
-    )
+    W, grad_W = from_spectrum(V, phases(angles)), times_adjoint(times(V, scaled), V)
+    return W, grad_W, imaginary_part(diagonal_of(K) * phases(-images))
 
 
 def _fill_adjoint(*args: Tensor) -> None:
@@ -68,17 +55,9 @@ def _fill_adjoint(*args: Tensor) -> None:
         for result, value in zip(args[5:], _composite_adjoint(*args[:5])):
             result.copy_(value)
         return
-    launch(
-        "spectral_map",
-        vectors=V,
-        angles=angles,
-        images=images,
-        jacobian=native.resolved(jacobian),
-        gradient=G,
-        out_matrix=W,
-        out_matrix_gradient=grad_W,
-        out_image_gradient=grad_images,
-    )
+    given = {"vectors": V, "angles": angles, "images": images, "gradient": G}
+    results = {"out_matrix": W, "out_matrix_gradient": grad_W, "out_image_gradient": grad_images}
+    launch("spectral_map", **given, jacobian=native.resolved(jacobian), **results)
 
 
 def _vjp(call: Call, G: Tensor) -> tuple[Tensor | None, ...]:
@@ -113,7 +92,7 @@ _pulled_back: Operator = Operator(
     "Matrix G) -> (Matrix W, Matrix grad_W, RealVector grad_images)",
     Launches(_fill_adjoint, "spectral_map"),
     portable=_composite_adjoint,
-    derivative=Rules(composite=_composite_adjoint),
+    derivative=Rules(),
     kinds={"Jacobian": Kind(lambda V, *_: V.shape, ANY_DTYPE)},
 )
 
@@ -150,8 +129,8 @@ def spectral_map(
             by themselves. Its parameters get gradients. It is called once, or 2 N + 1 times in a
             program that is exported or traced. It may be compiled, or otherwise offer only a first
             backward pass; close eigenvalues may then take up to 2 N + 1 further calls.
-        check: Whether a matrix off the group raises `DomainError`, for which the call waits for
-            the device. Otherwise it gives NaN.
+        check: Whether a matrix off the group raises `DomainError`. That test synchronises with the
+            host. Without it the result is NaN.
         has_aux: Whether `f` returns a pair: the new angles, and a further tensor or tuple of
             tensors, such as its log-determinant. That spares a second decomposition by `eig`.
 

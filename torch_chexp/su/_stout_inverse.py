@@ -6,13 +6,10 @@ import torch
 from torch import Tensor
 
 from .._functions.exponential import unitary
-from .._runtime import checks
-from .._runtime.operators import Call, Launch, Operator, Rules
-from .._runtime.operators.tracing import traceable
+from .._runtime import Call, Launch, Operator, Rules, checks, synchronising, traceable
 from ..linalg._portable import decompose
 from ..linalg._products import adjoint_times, times, times_adjoint
-from ..linalg._projection import project
-from ..linalg._trivial_group import warn_if_trivial
+from ..linalg._projection import project, warn_if_trivial
 from . import _update as update
 from ._stout import step, step_gradient
 from ._stout_jacobian import in_pieces, solve_linearised
@@ -78,14 +75,15 @@ def not_invertible(function: str) -> checks.DomainError:
     )
 
 
+def _portable_solution(W: Tensor, Q: Tensor, R: Tensor, adjoint: bool) -> Tensor:
+    return in_pieces(partial(solve_linearised, adjoint=adjoint), W, Q, R)
+
+
 # The equation gives K dQ = P(dW exp Q), and this is solve_linearised at its solution.
 _solved = Operator(
     "stout_exponent_response(Matrix W, Matrix Q, Matrix R, bool adjoint) -> Matrix result",
     Launch("stout_exponent", exponent="Q", change="R"),
-    portable=lambda W, Q, R, adjoint: in_pieces(
-        partial(solve_linearised, adjoint=adjoint), W, Q, R
-    ),
-    portable_synchronises=True,
+    portable=synchronising(_portable_solution),
     derivative=Rules(composite=solve_linearised),
 )
 
@@ -101,8 +99,7 @@ def _exponent_jvp(call: Call, dW: Tensor) -> Tensor:
 exponent = Operator(
     "stout_inverse_exponent(Matrix W, bool check, str function) -> Matrix result",
     Launch("stout_exponent"),
-    portable=_portable_exponent,
-    portable_synchronises=True,
+    portable=synchronising(_portable_exponent),
     refusal=lambda *args: not_invertible(args[-1]),
     derivative=Rules(
         lambda call, G: (_exponent_gradient(call.W, call.result, G),),
@@ -135,8 +132,8 @@ def stout_inverse(U: Tensor, C: Tensor, *, check: bool = True) -> tuple[Tensor, 
     Args:
         U: Links in SU(N), of shape (..., N, N).
         C: Complex matrices. Batch axes broadcast with those of `U`.
-        check: Whether a larger C raises `DomainError`, for which the call waits for the device.
-            Otherwise it gives NaN.
+        check: Whether a larger C raises `DomainError`. That test synchronises with the host.
+            Without it the result is NaN.
 
     Returns:
         The links that `stout` maps to `U`, with the broadcast shape and the promoted dtype, and the

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._functions.exponential import cache_shape, unitary
-from .._runtime.constants import constant_for
+from .._runtime import constant_for
 from ..linalg._determinant import sign_and_logarithm
 from ..linalg._inverse import any_inverse
 from ..linalg._products import adjoint, adjoint_times, times, times_adjoint

@@ -3,12 +3,9 @@
 from torch import Tensor
 
 from .._functions.exponential import unitary
-from .._runtime import checks
-from .._runtime.operators import Launch, Operator, Rules
-from .._runtime.operators.tracing import traceable
+from .._runtime import Call, Launch, Operator, Rules, checks, synchronising, traceable
 from ..linalg._products import adjoint_times, times, times_adjoint
-from ..linalg._projection import project
-from ..linalg._trivial_group import warn_if_trivial
+from ..linalg._projection import project, warn_if_trivial
 from ._drift import without_drift
 from ._link_hessian import link_hessian
 
@@ -25,20 +22,48 @@ def composite_adjoint(U: Tensor, X: Tensor, G: Tensor) -> tuple[Tensor, Tensor]:
 move = Operator(
     "update(Matrix U, Matrix X) -> Matrix link",
     Launch("link_update", link="U"),
-    portable=lambda U, X: checks.nan_unless(checks.finite(U), composite_move(U, X)),
-    portable_synchronises=True,
+    portable=synchronising(lambda U, X: checks.nan_unless(checks.finite(U), composite_move(U, X))),
     derivative=Rules(lambda call, G: adjoint(call.U, call.X, G), composite=composite_move),
 )
-adjoint = Operator(
+adjoint: Operator = Operator(
     "update_adjoint(Matrix U, Matrix X, Matrix G) "
     "-> (Matrix link_gradient, Matrix source_gradient)",
     Launch("link_update_adjoint", link="U", source="X", gradient="G"),
-    portable=composite_adjoint,
-    portable_synchronises=True,
+    portable=synchronising(composite_adjoint),
     derivative=Rules(
         lambda call, dU, dX: link_hessian(call.U, call.X, call.G, dU, dX, staples=False),
         composite=composite_adjoint,
     ),
+)
+
+
+def _composite_stout(C: Tensor, U: Tensor) -> Tensor:
+    return composite_move(U, times_adjoint(C, U))
+
+
+def _composite_stout_gradient(C: Tensor, U: Tensor, G: Tensor) -> tuple[Tensor, Tensor]:
+    pulled, force = composite_adjoint(U, times_adjoint(C, U), G)
+    return times(force, U), pulled + adjoint_times(force, C)
+
+
+def _stout_gradient_vjp(call: Call, dC: Tensor | None, dU: Tensor | None) -> tuple[Tensor, ...]:
+    grad_U, grad_C, grad_G = link_hessian(call.U, call.C, call.G, dU, dC, staples=True)
+    return grad_C, grad_U, grad_G
+
+
+# A stout step, U -> exp(P(C U^H)) U, given the weighted staples C.
+stout_link = Operator(
+    "stout_link(Matrix C, Matrix U) -> Matrix link",
+    Launch("link_update", link="U"),
+    portable=synchronising(_composite_stout),
+    derivative=Rules(lambda call, G: stout_link_gradient(call.C, call.U, G)),
+)
+stout_link_gradient: Operator = Operator(
+    "stout_link_gradient(Matrix C, Matrix U, Matrix G) "
+    "-> (Matrix source_gradient, Matrix link_gradient)",
+    Launch("link_update_adjoint", link="U", source="C", gradient="G", staples=True),
+    portable=synchronising(_composite_stout_gradient),
+    derivative=Rules(_stout_gradient_vjp),
 )
 
 
@@ -55,9 +80,8 @@ kick_and_drift = Operator(
     "kick_and_drift(Matrix U, Matrix P, Matrix G, RealFactor kick, RealFactor drift) "
     "-> (Matrix link, Matrix momentum)",
     Launch("link_update", link="U", x="P", c="G", out_exponent="momentum"),
-    portable=_composite_kick_and_drift,
-    portable_synchronises=True,
-    derivative=Rules(composite=_composite_kick_and_drift),
+    portable=synchronising(_composite_kick_and_drift),
+    derivative=Rules(),
 )
 
 

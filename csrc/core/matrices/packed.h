@@ -9,7 +9,7 @@ namespace chexp::CHEXP_TARGET {
 template <class T, class S>
 using Packed = InPlace<Real<T>, S>;
 
-// One with the room of half a complex matrix for its own.
+// One that owns the memory of half a complex matrix.
 template <class T, class S>
 class OwnPacked : Symmetric<T, S>, public Packed<T, S> {
   using View = Packed<T, S>;

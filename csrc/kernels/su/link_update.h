@@ -136,7 +136,7 @@ struct LinkUpdateHessian : SecondOrderTraits {
   }
 
  private:
-  // They are read twice, which leaves the exponential their room.
+  // They are read twice, which frees their registers for the exponential.
   template <class T, class S>
   struct Inputs {
     Matrix<T, S> u, source, g, du, d_source;

@@ -13,7 +13,7 @@ from conftest import KERNELS
 from references import eps, error
 
 import torch_chexp as ch
-from torch_chexp._runtime import native, operators
+from torch_chexp._runtime import Operator, native
 
 DEVICES = [name for name in KERNELS if name in ("cuda", "executor")]
 if not DEVICES:
@@ -30,7 +30,7 @@ def value_and_gradient(function, x, G):
 
 
 def test_eager_calls_pass_the_dispatcher_by(kernels, monkeypatch):
-    monkeypatch.setattr(operators.Operator, "_overload_for", lambda *_: pytest.fail("dispatched"))
+    monkeypatch.setattr(Operator, "_overload_for", lambda *_: pytest.fail("dispatched"))
     A = samples.gaussian(3, 3)
     close(value_and_gradient(ch.expm, 0 * A, A)[1], A)
 

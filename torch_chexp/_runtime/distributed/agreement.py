@@ -14,7 +14,7 @@ from torch import Tensor
 
 from .. import torch_internals as internals
 from ..checks import DomainError
-from ..operators import Operator
+from ..operators.operator import Operator
 from . import blocks
 from .collectives import groups_of, lines_of, reduced
 

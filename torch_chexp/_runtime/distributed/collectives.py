@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from .. import torch_internals as internals
-from ..operators import Operator, Rules
+from ..operators.autograd import linear_map
+from ..operators.operator import Operator
 
 
 class Line(NamedTuple):
@@ -48,7 +49,7 @@ def reduced(x: Tensor, groups: str, how: str = "sum") -> Tensor:
     parts = _as_real(result)
     total = parts.double() if parts.is_floating_point() else parts
     for group in groups.split() if x.numel() else ():
-        total = internals.all_reduce(total, how, group)
+        total = internals.collective("all_reduce", total, how, group)
     parts.copy_(total)
     return result
 
@@ -56,9 +57,8 @@ def reduced(x: Tensor, groups: str, how: str = "sum") -> Tensor:
 _sum: Operator = Operator(
     "sum_over_ranks(Tensor x, str groups, bool transposed) -> Tensor total",
     lambda x, groups, transposed: reduced(x, "" if transposed else groups),
-    derivative=Rules(
-        lambda call, g: (_sum(g, call.groups, not call.transposed),),
-        lambda call, dx: _sum(dx, call.groups, call.transposed),
+    derivative=linear_map(
+        lambda call, x, adjoint: _sum(x, call.groups, call.transposed != adjoint),
         saves_inputs=False,
     ),
     collective=True,
@@ -123,6 +123,8 @@ def deliver(
         buffer = like.new_empty(sum(sent))
         for k, place_in_buffer in unpacked(buffer, leaving).items():
             place_in_buffer.copy_(held.pop(k))
-        buffer = internals.all_to_all(_as_real(buffer), received, sent, line.group)
+        buffer = internals.collective(
+            "all_to_all_single", _as_real(buffer), received, sent, line.group
+        )
         held |= unpacked(torch.view_as_complex(buffer) if like.is_complex() else buffer, arriving)
     return held if unit else {}

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 from .. import torch_internals as internals
 from .declaration import Declaration
@@ -27,7 +28,7 @@ class Call(tuple[Any, ...]):
 
     __slots__ = ()
     _parameters: tuple[str, ...]
-    owns_cache: bool  # whether nothing else has seen it
+    owns_cache: bool  # whether nothing else has seen it; then the saved tensors are plain too
 
     @classmethod
     def of(cls, declaration: Declaration, saved: Sequence[str], owns_cache: bool) -> type["Call"]:
@@ -59,7 +60,7 @@ class Rules:
     """Derivative rules, written in differentiable operators so that every order exists.
 
     `vjp(call, *gradients)` returns the gradients of the leading tensors. `jvp(call, *tangents)`
-    gets one tangent for each tensor; an operator without it must have a `composite`. Without
+    gets one tangent for each tensor; without it, `composite` is differentiated. Without
     `vjp`, that is differentiated for the reverse mode too, but only once a gradient is asked for.
     """
 
@@ -69,13 +70,19 @@ class Rules:
     saves_result: bool = False
     # Whether there is a last result that only saves work. It is saved, and carries no derivative.
     has_cache: bool = False
-    # The same function in other differentiable operators.
+    # The same function in other differentiable operators. By default that is the portable path.
     composite: Callable[..., Any] | None = None
 
 
-def self_adjoint(apply: Callable[[Tensor], Tensor]) -> Rules:
-    """For a linear map that is its own adjoint."""
-    return Rules(lambda _, G: (apply(G),), lambda _, change: apply(change), saves_inputs=False)
+def linear_map(apply: Callable[[Call, Tensor, bool], Tensor], **options: Any) -> Rules:
+    """apply(call, x, adjoint) is the derivative in the first argument along x, or its adjoint."""
+    vjp, jvp = lambda call, G: (apply(call, G, True),), lambda call, x, *_: apply(call, x, False)
+    return Rules(vjp, jvp, **options)
+
+
+def self_adjoint(apply: Callable[[Call, Tensor], Tensor], **options: Any) -> Rules:
+    """The same for a derivative that is its own adjoint."""
+    return Rules(lambda call, G: (apply(call, G),), lambda call, x, *_: apply(call, x), **options)
 
 
 def _recording() -> AbstractContextManager[Any]:
@@ -170,7 +177,7 @@ def node(declaration: Declaration, rules: Rules, *, hide_cache: bool = False) ->
         # jvp() runs with the forward mode off, which would drop the outer tangents of
         # jacfwd(jacfwd(f)). This level's tangents are stripped so as not to recurse.
         with internals.set_forward_grad_enabled(True):
-            values = *map(internals.primal, ctx.saved_tensors), ctx
+            values = *(unpack_dual(x, level=0).primal for x in ctx.saved_tensors), ctx
             tangent = rules.jvp(make_call(values), *tangents[:tensors])
         return (tangent, None) if shows_cache else tangent
 

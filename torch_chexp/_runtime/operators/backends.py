@@ -1,7 +1,8 @@
 """Computes an operator, by native kernels or on the portable path. Nothing else chooses."""
 
-import contextlib
-from collections.abc import Callable, Iterator
+import cmath
+import functools
+from collections.abc import Callable
 from operator import itemgetter
 from typing import Any
 
@@ -14,23 +15,28 @@ from .declaration import Declaration
 
 # (the index of a finite matrix whose result is NaN, *arguments) -> the error to raise
 Refusal = Callable[..., Exception]
+_NOTHING = (None,)  # the operand at the place -1
 
 
 def launch(kernel: str, own_axes: int = 2, /, **named: Any) -> None:
     """Runs a kernel, with operands and options by the names that its C++ gives them."""
-    inputs, outputs, options = native.in_order(kernel, named)
-    native.run(kernel, inputs, outputs, options=options, own_axes=own_axes)
+    native.run(kernel, *native.in_order(kernel, named), own_axes)
 
 
 def launch_on_cpu(kernel: str, /, **named: Any) -> None:
     """For a portable path that torch's operations cannot provide."""
-    native.run_on_cpu(kernel, *native.in_order(kernel, named))
+    native.run_on_cpu(kernel, *native.in_order(kernel, named), 2, ())
+
+
+def _taking(places: list[int]) -> Callable[[tuple[Any, ...]], tuple[Any, ...]]:
+    return itemgetter(*places) if len(places) > 1 else itemgetter(slice(places[0], places[0] + 1))
 
 
 class Launches:
     """fill(*arguments, *results) computes the operator with these kernels.
 
     Name also a kernel that has filled a cache which they read, since on a GPU any one may fail.
+    Autocast stays on, so it must not multiply real matrices in torch.
     """
 
     def __init__(self, fill: Callable[..., None], *kernels: str) -> None:
@@ -48,7 +54,7 @@ class Launch:
     def __init__(self, kernel: str, /, *also_needed: str, **bindings: str | bool | None) -> None:
         self.kernels, self._bindings = (kernel, *also_needed), bindings
 
-    def bound_to(self, declaration: Declaration, own_axes: int) -> Callable[..., None]:
+    def bound_to(self, declaration: Declaration) -> Callable[..., None]:
         """The function `fill`, which has looked up all names."""
         kernel, names = self.kernels[0], (*declaration.parameters, *declaration.results)
         assert len(set(names)) == len(names), f"{declaration.name} repeats a name"
@@ -60,26 +66,24 @@ class Launch:
         fixed = native.in_order(kernel, constants)[2]
         place = {x: names.index(y) for x, y in given.items() if x not in constants}
         flags = [(place[x], bit) for bit, x in enumerate(option_names) if x in place]
-        operands = itemgetter(*(place.get(x, -1) for x in (*inputs, *outputs)))
-        count, kinds = len(inputs), declaration.types[: declaration.tensors]
-        read_by_entry = [k for k, kind in enumerate(kinds) if kind != "Matrix"]
+        read, written = (_taking([place.get(x, -1) for x in xs]) for xs in (inputs, outputs))
+        own_axes, kinds = declaration.own_axes, declaration.types[: declaration.tensors]
+        read_by_entry = [k for k, kind in enumerate(kinds) if kind not in ("Matrix", "Cache")]
 
         def fill(*args: Any) -> None:
-            values, options = [*args, None], fixed
+            values, options = args + _NOTHING, fixed
             for k in read_by_entry:
-                values[k] = native.resolved(values[k])
+                if (x := native.resolved(args[k])) is not args[k]:
+                    values = (*values[:k], x, *values[k + 1 :])
             for k, bit in flags:
-                options |= values[k] << bit
-            found = operands(values)
-            native.run(kernel, found[:count], found[count:], options=options, own_axes=own_axes)
+                options |= args[k] << bit
+            native.run(kernel, read(values), written(values), options, own_axes)
 
         return fill
 
 
-@contextlib.contextmanager
-def _autocast_off(device: str) -> Iterator[None]:
-    with torch.autocast("cpu", enabled=False), torch.autocast(device, enabled=False):
-        yield
+class synchronising(functools.partial[Any]):
+    """Marks a portable path that synchronises with the host."""
 
 
 def _in_full_precision(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -87,7 +91,7 @@ def _in_full_precision(function: Callable[..., Any]) -> Callable[..., Any]:
         device = "cpu" if x.is_cpu or x.is_meta else x.device.type
         if not (torch.is_autocast_enabled("cpu") or torch.is_autocast_enabled(device)):
             return function(x, *args)
-        with _autocast_off(device):
+        with torch.autocast("cpu", enabled=False), torch.autocast(device, enabled=False):
             return function(x, *args)
 
     return call
@@ -95,10 +99,10 @@ def _in_full_precision(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def _first_failure(given: Tensor, result: Tensor) -> Index | None:
     """The index of the first finite matrix whose result has been filled with NaN."""
-    corner = result[..., 0, 0].real
-    if not corner.sum().isnan():
+    corner = result.as_strided(result.shape[:-2], result.stride()[:-2])
+    if not cmath.isnan(corner.sum().item()):
         return None
-    failures = (corner.isnan() & checks.finite(given)[..., 0, 0]).nonzero()
+    failures = (corner.real.isnan() & checks.finite(given)[..., 0, 0]).nonzero()
     return Index(failures[0].tolist(), corner.shape) if len(failures) else None
 
 
@@ -117,31 +121,24 @@ def with_kernels(
     declaration: Declaration,
     kernels: Launch | Launches,
     portable: Callable[..., Any],
-    allocate: Callable[..., Any],
-    *,
-    own_axes: int,
     refusal: Refusal | None,
     takes_empty: bool,
 ) -> Callable[..., Any]:
     """Unless it `takes_empty` arguments, their results are zeros."""
-    if isinstance(kernels, Launch):
-        fill = kernels.bound_to(declaration, own_axes)
-    else:
-        fill = _in_full_precision(kernels.fill)
-    names, portable, check = kernels.kernels, _in_full_precision(portable), declaration.check
+    fill = kernels.bound_to(declaration) if isinstance(kernels, Launch) else kernels.fill
+    names, portable, prepare = kernels.kernels, _in_full_precision(portable), declaration.prepare
     is_single = len(declaration.results) == 1
     checked = declaration.parameters.index("check") if refusal else 0
 
     def compute(*args: Any) -> Any:
-        check(args)
-        first, result = args[0], allocate(*args)
+        first, result = args[0], prepare(args)
         results = (result,) if is_single else result
         if not (takes_empty or first.numel()):
             for x in results:
                 x.zero_()
             return result
         if native.supports(first, *names):
-            fill(*args, *results)
+            fill(*args + results)
         else:
             values = portable(*args)
             for x, value in zip(results, (values,) if is_single else values):

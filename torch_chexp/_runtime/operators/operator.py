@@ -3,13 +3,14 @@
 Exported programs store the names and schemas of the operators: add new ones, never change one.
 """
 
+import dataclasses
 import sys
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, is_grad_enabled
 from torch.compiler import is_dynamo_compiling
 
 from .. import native
@@ -32,13 +33,12 @@ class Operator:
     Args:
         text: Its operands, options and results; see declaration.py.
         computation: The kernels that compute it. Or a function that makes new contiguous results.
-        portable: With kernels, the same results in torch's operations.
+        portable: With kernels, the same results in torch's operations; perhaps `synchronising`.
         derivative: Its rules. Or, to be called whenever a derivative is needed, a differentiable
             function, or an operator that returns the same results and a cache.
         refusal: If the argument `check` is true, this makes the error for a finite matrix whose
             last result is NaN.
         synchronises: Whether it synchronises with the host, or the argument that says so.
-        portable_synchronises: Whether `portable` does.
         collective: Whether it sends messages to other ranks.
         kinds: Further ones for `text`.
         own_axes: Those of the first argument after the batch, perhaps from the arguments.
@@ -56,7 +56,6 @@ class Operator:
         derivative: "Rules | Operator | Callable[..., Any] | None" = None,
         refusal: Refusal | None = None,
         synchronises: bool | str = False,
-        portable_synchronises: bool = False,
         collective: bool = False,
         kinds: Mapping[str, Kind] | None = None,
         own_axes: int | Callable[..., int] = 2,
@@ -64,36 +63,31 @@ class Operator:
         takes_empty: bool = False,
         eager_only: bool = False,
     ) -> None:
-        self.declaration = declared = Declaration(text, kinds or {})
-        self.name, self.collective, self._own_axes = declared.name, collective, own_axes
+        self.declaration = declared = Declaration(text, kinds or {}, own_axes, allocate)
+        self.name, self.collective = declared.name, collective
         self._tensors, self._eager_only = declared.tensors, eager_only
-        if allocate is None:
-            allocate = declared.allocators[0] if len(declared.results) == 1 else declared.allocate
         self._synchronises = "check" if refusal else synchronises or collective
         self._synchronises_without: tuple[str, ...] = ()
         if isinstance(computation, (Launch, Launches)):
             assert portable, f"{self.name} needs a portable path"
             self.kernel = backends.with_kernels(
-                declared,
-                computation,
-                portable,
-                allocate,
-                own_axes=own_axes if isinstance(own_axes, int) else 2,
-                refusal=refusal,
-                takes_empty=takes_empty or collective,
+                declared, computation, portable, refusal, takes_empty or collective
             )
-            self._synchronises_without = computation.kernels * portable_synchronises
+            if isinstance(portable, backends.synchronising):
+                self._synchronises_without = computation.kernels
         else:
             self.kernel = backends.without_kernels(declared, computation)
         self._variants: dict[bool, Any] = {}
         if not eager_only:
-            self._register(allocate)
+            self._register()
         self.overloads = list(self._variants.values())
         self._recorded: Callable[..., Any] = self.kernel
+        if isinstance(derivative, Rules) and not (derivative.jvp or derivative.composite):
+            derivative = dataclasses.replace(derivative, composite=portable)
         if derivative is not None:
             self._differentiate(derivative)
 
-    def _register(self, allocate: Callable[..., Any]) -> None:
+    def _register(self) -> None:
         """A tag holds for all calls of a name. So an operator that synchronises only at times has
         a second name, with the other tag. Exported programs hold the first."""
         names = {self.name: bool(self._synchronises)}
@@ -106,7 +100,7 @@ class Operator:
             _library.define(name + self.declaration.signature, tags=tags)
             self._variants[synchronises] = overload = getattr(torch.ops.torch_chexp, name).default
             _library.impl(name, self._dispatched, "CompositeExplicitAutograd")
-            torch.library.register_fake(overload, allocate, lib=_library)
+            torch.library.register_fake(overload, self.declaration.allocate, lib=_library)
             torch.library.register_vmap(overload, self._batched, lib=_library)
         OPERATORS.append(self)
 
@@ -124,7 +118,7 @@ class Operator:
 
         def kernel(keyset: Any, *args: Any) -> Any:
             # As from a compiled graph, which is then spared a second trip into Python.
-            if not torch.is_grad_enabled() and internals.can_skip_dispatcher(args[: self._tensors]):
+            if not is_grad_enabled() and internals.can_skip_dispatcher(args[: self._tensors]):
                 return self._dispatched(*args)
             _register_shardings()
             return wiring.dispatched(self._overload_for(args), keyset, args)
@@ -140,16 +134,15 @@ class Operator:
             return self._overload_for(args)(*args)
         # Two trips from the dispatcher into Python cost more than a small call's kernel.
         tensors = args[: self._tensors]
-        if not (internals.can_skip_dispatcher(tensors) or self._eager_only):
+        if not (self._eager_only or internals.can_skip_dispatcher(tensors)):
             _register_shardings()
             return self._overload_for(args)(*args)
-        return self.past_dispatcher(tensors, args)
+        return self.past_dispatcher(tensors, args) if is_grad_enabled() else self.kernel(*args)
 
     def past_dispatcher(self, tensors: tuple[Tensor, ...], args: tuple[Any, ...]) -> Any:
-        if torch.is_grad_enabled():
-            for x in tensors:
-                if x.requires_grad and not internals.is_below_autograd():
-                    return self._recorded(*args)
+        for x in tensors:
+            if x.requires_grad and is_grad_enabled() and not internals.is_below_autograd():
+                return self._recorded(*args)
         return self.kernel(*args)
 
     def without_cache(self, *args: Any) -> Any:
@@ -165,10 +158,8 @@ class Operator:
         argument, kernels = self._synchronises, self._synchronises_without
         if isinstance(argument, str) and args[self.declaration.parameters.index(argument)]:
             return self._variants[True]
-        is_portable = (
-            len(kernels) > 0 and args[0].ndim > 0 and not native.supports(args[0], *kernels)
-        )
-        return self._variants[is_portable]
+        has_choice = len(kernels) > 0 and args[0].ndim > 0
+        return self._variants[has_choice and not native.supports(args[0], *kernels)]
 
     def _dispatched(self, *args: Any) -> Any:
         with internals.honouring_view_bits():
@@ -188,13 +179,11 @@ class Operator:
         from torch.distributed.tensor import Replicate, Shard
 
         internals.require_sharding_by_all_arguments()
-        own_axes = self._own_axes if isinstance(self._own_axes, int) else self._own_axes(*args)
-        placements = [Replicate(), *map(Shard, range(args[0].ndim - own_axes))]
-        results = len(self.declaration.results)
-        return [
-            ([p] * results, [p if hasattr(x, "placements") else None for x in args])
-            for p in placements
-        ]
+        own_axes = self.declaration.own_axes
+        batch_axes = args[0].ndim - (own_axes(*args) if callable(own_axes) else own_axes)
+        placements = [Replicate(), *map(Shard, range(batch_axes))]
+        results, spread = len(self.declaration.results), [hasattr(x, "placements") for x in args]
+        return [([p] * results, [p if x else None for x in spread]) for p in placements]
 
 
 def _register_shardings() -> None:

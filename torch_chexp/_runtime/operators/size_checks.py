@@ -15,15 +15,11 @@ from .. import torch_internals as internals
 from .operator import Operator
 
 # Each takes a tuple of sizes, the name of the public function and further ints. It raises or warns.
-_CHECKS: dict[str, Callable[..., None]] = {}
-
-
-def register(name: str, check: Callable[..., None]) -> None:
-    _CHECKS[name] = check
+CHECKS: dict[str, Callable[..., None]] = {}
 
 
 def _check_sizes(sizes: Tensor, name: str, function: str, arguments: str) -> Tensor:
-    _CHECKS[name](tuple(sizes.shape[1:]), function, *json.loads(arguments))
+    CHECKS[name](tuple(sizes.shape[1:]), function, *json.loads(arguments))
     return sizes.new_zeros(())
 
 
@@ -36,18 +32,11 @@ _operator = Operator(
 )
 
 
-def _is_recorded() -> bool:
-    """Whether a program is being made that has no guards. Those of torch.compile have them."""
-    if torch.compiler.is_compiling():
-        return internals.is_exporting()
-    return torch.jit.is_tracing()
-
-
 def repeated(x: Tensor, name: str, sizes: Sequence[Any], function: str, *arguments: int) -> Tensor:
     """Records a check. The caller must use the returned `x`, or the check counts as dead code."""
-    if not _is_recorded():
-        return x
     is_export = torch.compiler.is_compiling()
+    if not (internals.is_exporting() if is_export else torch.jit.is_tracing()):
+        return x  # the graphs of torch.compile have guards
     empty = torch.empty((0, *sizes), dtype=torch.int64, device=x.device if is_export else "cpu")
     zero = _operator(empty, name, function, "[" + ",".join([f"{k}" for k in arguments]) + "]")
     # A trace can take an axis from a tensor, which spares it a copy.

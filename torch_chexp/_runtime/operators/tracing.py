@@ -1,8 +1,9 @@
-"""Lets torch.fx.symbolic_trace and torch.jit.trace record the public functions."""
+"""Lets torch.fx and torch.jit.trace record the public functions, and pickles name them."""
 
 import functools
+import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar, get_args
 
 import torch
@@ -12,6 +13,7 @@ from torch.fx import Proxy
 
 from ..distributed.indices import locate
 from ..lists import without_numpy
+from ..torch_internals import is_tracing
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -36,13 +38,13 @@ def traceable(function: _Function) -> _Function:
                 if named:
                     return returns([node[k] for k in range(named)])
                 return tuple(node[k] for k in range(results)) if results else node
-        if torch.jit.is_tracing():
+        if is_tracing():
             # It would warn of every check on a shape.
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", torch.jit.TracerWarning)
                 return function(*args, **options)
         try:
-            return function(*args, **options)
+            return function(*args, **options) if options else function(*args)
         except RuntimeError as error:
             locate(error, (*args, *options.values()))
             raise
@@ -50,3 +52,10 @@ def traceable(function: _Function) -> _Function:
     # The compiler keeps a limited number of graphs for each code object.
     wrapper.__code__ = wrapper.__code__.replace(co_name=function.__name__)
     return functools.wraps(function)(wrapper)  # type: ignore[return-value]
+
+
+def publish(package: str, names: Iterable[str]) -> None:
+    """Makes `package` the home of these functions and classes, which is what pickles store."""
+    for name in names:
+        if callable(member := getattr(sys.modules[package], name)):
+            member.__module__ = package

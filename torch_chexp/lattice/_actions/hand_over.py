@@ -1,11 +1,13 @@
 """In plain autograd, the pass that makes an action's gradient gives its value too, with the same
 bits, and backward hands that gradient over. A graph of operators could only copy it."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 from torch.compiler import is_dynamo_compiling
 
-from ..._runtime import torch_internals as internals
+from ..._runtime import Call, Rules, internals
 from .._fields import Field
 
 
@@ -26,7 +28,17 @@ def handed_over(cache: Tensor, g: Tensor) -> Tensor | None:
     if torch.is_grad_enabled() or is_dynamo_compiling() or not internals.can_skip_dispatcher((g,)):
         return None
     gradient = cache.clone() if internals.graph_is_kept() else cache
-    if not g.is_cpu or any(x != 1 for x in g.reshape(-1).tolist()):
+    if not g.is_cpu or any(x != 1 for x in (g.flatten().tolist() if g.ndim else [g.item()])):
         parts = torch.view_as_real(gradient)
         parts.mul_(g.reshape(*g.shape, *[1] * (parts.ndim - g.ndim)))
     return gradient
+
+
+def handing_over(force: Callable[[Call, Tensor], Field]) -> Rules:
+    """force(call, weight) computes the gradient anew, as staples with that weight."""
+
+    def vjp(call: Call, g: Tensor) -> tuple[Field | Tensor]:
+        gradient = handed_over(call.cache.tensor, g)
+        return (force(call, g * -call.coupling) if gradient is None else gradient,)
+
+    return Rules(vjp, has_cache=True)

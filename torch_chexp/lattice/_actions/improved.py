@@ -1,16 +1,15 @@
 """The action with rectangles, and its force."""
 
-from itertools import permutations
+from itertools import chain, permutations
 
 import torch
 from torch import Tensor
 
-from ..._runtime.operators import Rules
-from ..._runtime.operators.tracing import traceable
-from .._fields import Field, FieldCall, FieldOperator, Group, Lattice, slices
+from ..._runtime import traceable
+from .._fields import Field, FieldOperator, Group, Lattice, slices
 from .._stencil import Expression, Links, Numbers, deficit, formula, overlap
 from . import wilson
-from .hand_over import can_hand_over, handed_over
+from .hand_over import can_hand_over, handing_over
 from .staples import staple_pair
 
 
@@ -20,7 +19,7 @@ def _staples(U: Links) -> dict[tuple[int, int], list[Expression]]:
 
 
 def loop_deficits(U: Links) -> list[Expression]:
-    """N - tr, over plaquettes and over rectangles. A rectangle belongs to the link across its middle."""
+    """N - tr over plaquettes, and over rectangles, which belong to the link across them."""
     # The staple above closes a plaquette, and a link's two staples make a rectangle.
     staples = _staples(U)
     plaquettes = (deficit(above, U[mu]) for (mu, nu), (above, _) in staples.items() if mu < nu)
@@ -31,10 +30,8 @@ def _force(U: Links, w: list[Numbers]) -> list[Expression]:
     """The gradient of Re tr over those two, with a weight for each."""
     staples = _staples(U)
     long = U.gradient_of(Expression.sum(overlap(*pair) for pair in staples.values()))
-    short = [
-        Expression.sum(x for plane, pair in staples.items() if plane[0] == mu for x in pair)
-        for mu in range(len(U))
-    ]
+    by_link = [[x for (mu, _), x in staples.items() if mu == k] for k in range(len(U))]
+    short = [Expression.sum(chain(*pairs)) for pairs in by_link]
     return [w[0] * a + w[1] * b for a, b in zip(short, long)]
 
 
@@ -67,17 +64,10 @@ def _value_and_gradient(U: Field, coupling: Tensor, c1: Tensor) -> tuple[Tensor,
     return _value(deficits, coupling, c1), gradient
 
 
-def _hand_over(call: FieldCall, g: Tensor) -> tuple[Field | Tensor]:
-    gradient = handed_over(call.cache.tensor, g)
-    return (
-        improved_staples(call.U, g * -call.coupling, call.c1) if gradient is None else gradient,
-    )
-
-
 _with_gradient = FieldOperator(
     "gauge_action(Links U, number coupling, number c1) -> (Real value, Links cache)",
     _value_and_gradient,
-    derivative=Rules(_hand_over, has_cache=True),
+    derivative=handing_over(lambda call, weight: improved_staples(call.U, weight, call.c1)),
     eager_only=True,
 )
 
@@ -105,6 +95,5 @@ def gauge_action(
     if not can_hand_over(lattice.links, coupling, weight):
         return lattice.total(_value(_deficits(lattice.links), coupling, weight))
     # As a constant, the caller's tensor would be out of reach of autograd's check for changes.
-    return lattice.total(
-        _with_gradient(lattice.links, coupling, weight.clone(), without_cache=True)
-    )
+    value = _with_gradient(lattice.links, coupling, weight.clone(), without_cache=True)
+    return lattice.total(value)

@@ -8,10 +8,8 @@ from itertools import combinations
 import torch
 from torch import Tensor
 
-from ..._runtime import checks
-from ..._runtime.operators import Launches, Rules
-from ..._runtime.operators.tracing import traceable
-from .._fields import Field, FieldCall, FieldOperator, Group, Halos, Lattice, site_sum
+from ..._runtime import Call, Launches, Rules, checks, traceable
+from .._fields import NO_HALOS, Field, FieldOperator, Group, Halos, Lattice, site_sum
 from .._paths.arguments import CheckedPath
 from .._paths.products import sums_of_paths
 from .._stencil import Expression, Links, Numbers, Stencil, deficit, formula, step
@@ -54,7 +52,7 @@ def plaquette_deficits(U: Links) -> Expression:
 
 
 def halos_for_staples(U: Field, *, even: bool = False) -> Halos:
-    return plaquette_deficits.halos(U, of_gradient=True, even=even)
+    return plaquette_deficits.halos(U, of_gradient=True, even=even) if U.layout.split else NO_HALOS
 
 
 def in_a_row(weights: Tensor) -> Tensor:
@@ -62,16 +60,9 @@ def in_a_row(weights: Tensor) -> Tensor:
     return weights.reshape(*weights.shape[:-2], weights.shape[-1] ** 2)
 
 
-def _composite_staples(U: Field, weights: Tensor) -> Field:
-    return _staples(U, in_a_row(weights))
-
-
-def _composite_adjoint(U: Field, weights: Tensor, G: Field) -> Field:
-    return _in_links(U, in_a_row(weights), G)
-
-
 def _composite_overlaps(U: Field, G: Field) -> Tensor:
-    unread = torch.zeros_like(U.tensor.real[(..., *[0] * (U.d + 3))])[..., None]
+    corner = (0,) * (U.d + 3)
+    unread = torch.zeros_like(U.tensor.real[(..., *corner, None)])
     return _in_weights(U, unread.expand(*U.batch, U.d**2), G).reshape(*U.batch, U.d, U.d)
 
 
@@ -93,21 +84,17 @@ def _fill_overlaps(U: Field, G: Field, result: Tensor) -> None:
     result.copy_(site_sum(by_site.movedim((-2, -1), (first, first + 1)), U.d))
 
 
-def _staples_vjp(call: FieldCall, G: Field) -> tuple[Field | None, Tensor | None]:
-    return (
-        staples_adjoint(call.U, call.weights, G) if call.needs_grad("U") else None,
-        staple_overlaps(call.U, G) if call.needs_grad("weights") else None,
-    )
+def _staples_vjp(call: Call, G: Field) -> tuple[Field | None, Tensor | None]:
+    grad_U = staples_adjoint(call.U, call.weights, G) if call.needs_grad("U") else None
+    return grad_U, staple_overlaps(call.U, G) if call.needs_grad("weights") else None
 
 
-def _overlaps_vjp(call: FieldCall, weights: Tensor) -> tuple[Field | None, Field | None]:
-    return (
-        staples_adjoint(call.U, weights, call.G) if call.needs_grad("U") else None,
-        staple_sums(call.U, weights) if call.needs_grad("G") else None,
-    )
+def _overlaps_vjp(call: Call, weights: Tensor) -> tuple[Field | None, Field | None]:
+    grad_U = staples_adjoint(call.U, weights, call.G) if call.needs_grad("U") else None
+    return grad_U, staple_sums(call.U, weights) if call.needs_grad("G") else None
 
 
-def _adjoint_vjp(call: FieldCall, H: Field) -> tuple[Field, Tensor | None, Field]:
+def _adjoint_vjp(call: Call, H: Field) -> tuple[Field, Tensor | None, Field]:
     second = _second_with_weights if call.needs_grad("weights") else _second
     grad_U, grad_G, *by_plane = second(call.U, in_a_row(call.weights), call.G, H)
     return grad_U, by_plane[0].reshape(call.weights.shape) if by_plane else None, grad_G
@@ -116,21 +103,21 @@ def _adjoint_vjp(call: FieldCall, H: Field) -> tuple[Field, Tensor | None, Field
 staple_sums: FieldOperator = FieldOperator(
     "staples(Links U, PlaneWeights weights) -> Links C",
     Launches(_fill_staples, "staples"),
-    portable=_composite_staples,
-    derivative=Rules(_staples_vjp, composite=_composite_staples),
+    portable=lambda U, weights: _staples(U, in_a_row(weights)),
+    derivative=Rules(_staples_vjp),
 )
 # The gradients of Re <G, staples(U, weights)> in U, and in the weights.
 staples_adjoint: FieldOperator = FieldOperator(
     "staples_adjoint(Links U, PlaneWeights weights, Links G) -> Links gradient",
     Launches(_fill_adjoint, "staples_adjoint"),
-    portable=_composite_adjoint,
-    derivative=Rules(_adjoint_vjp, composite=_composite_adjoint),
+    portable=lambda U, weights, G: _in_links(U, in_a_row(weights), G),
+    derivative=Rules(_adjoint_vjp),
 )
 staple_overlaps: FieldOperator = FieldOperator(
     "staple_overlaps(Links U, Links G) -> PlaneWeights gradient",
     Launches(_fill_overlaps, "staple_overlaps"),
     portable=_composite_overlaps,
-    derivative=Rules(_overlaps_vjp, composite=_composite_overlaps),
+    derivative=Rules(_overlaps_vjp),
 )
 
 

@@ -5,13 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from ..._runtime.constants import number_for
-from ..._runtime.operators import Launches, Rules
-from ..._runtime.operators.tracing import traceable
+from ..._runtime import Call, Launches, Rules, number_for, traceable
 from ...linalg._parts import real_part
-from .._fields import BY_BATCH, Field, FieldCall, FieldOperator, Group, Kind, Lattice, Shape
+from .._fields import BY_BATCH, Field, FieldOperator, Group, Kind, Lattice, Shape
 from .._stencil import Stencil
-from .hand_over import can_hand_over, handed_over
+from .hand_over import can_hand_over, handed_over, handing_over
 from .staples import halos_for_staples, plaquette_deficits, uniform_staples, uniform_weights
 
 _BY_SITE = plaquette_deficits.by_site()
@@ -47,7 +45,7 @@ def _portable_with_gradient(U: Field, coupling: float | Tensor) -> tuple[Tensor,
     return value * coupling, uniform_staples(halos_for_staples(U).padded(U), weight)
 
 
-def _block_vjp(call: FieldCall, g: Tensor) -> tuple[Field | Tensor]:
+def _block_vjp(call: Call, g: Tensor) -> tuple[Field | Tensor]:
     if torch.is_grad_enabled():
         return (uniform_staples(call.U, -g),)
     inside = halos_for_staples(call.U).view_inside(call.cache).tensor
@@ -68,13 +66,13 @@ _block_forward = FieldOperator(
     blocks="only",
     shapes={"Padded": Shape(lambda U, *_: halos_for_staples(U).shape(U, padded=True), Kind.LINKS)},
 )
-# The sum of N - Re tr P over all plaquettes. The sum over a block is given the gradient of that over
-# the lattice, so the ranks' sums must be added.
+# The sum of N - Re tr P over all plaquettes. The sum over a block is given the gradient of that
+# over the lattice, so the ranks' sums must be added.
 _deficit = FieldOperator(
     "plaquette_deficit(Links U) -> Real total",
     Launches(_fill_deficit, "plaquette_deficit"),
     portable=_composite_deficit,
-    derivative=Rules(lambda call, g: (uniform_staples(call.U, -g),), composite=_composite_deficit),
+    derivative=Rules(lambda call, g: (uniform_staples(call.U, -g),)),
     blocks=True,
     block_derivative=_block_forward,
 )
@@ -87,16 +85,11 @@ deficits_by_site = FieldOperator(
 )
 
 
-def _hand_over(call: FieldCall, g: Tensor) -> tuple[Field | Tensor]:
-    gradient = handed_over(call.cache.tensor, g)
-    return (uniform_staples(call.U, g * -call.coupling) if gradient is None else gradient,)
-
-
 _with_gradient = FieldOperator(
     "wilson_action(Links U, number coupling) -> (Real value, Links cache)",
     Launches(_fill_with_gradient, "staples"),
     portable=_portable_with_gradient,
-    derivative=Rules(_hand_over, has_cache=True),
+    derivative=handing_over(lambda call, weight: uniform_staples(call.U, weight)),
     eager_only=True,
 )
 

@@ -3,11 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..._runtime import checks
-from ..._runtime import torch_internals as internals
-from ..._runtime.constants import constant_for
-from ..._runtime.operators import size_checks
-from ..._runtime.operators.warning import warn_if
+from ..._runtime import checks, constant_for, internals, size_checks, warn_if
 from .._fields import Kind, Lattice, fits, require_even_extents
 from .._fields.split import WHOLE
 from .._paths.arguments import CheckedPath
@@ -23,7 +19,7 @@ def _require_period(extents: tuple[int, ...], function: str, period: int) -> Non
         )
 
 
-size_checks.register("period", _require_period)
+size_checks.CHECKS["period"] = _require_period
 
 
 def beyond_the_bound(function: str, cause: str) -> str:
@@ -49,34 +45,25 @@ class ActiveLinks:
 
     def _along(self, size: int, axis: int) -> Tensor:
         """Counts along that axis of U, from the end."""
-        return torch.arange(size, device=self.lattice.links.tensor.device)[
-            (..., *[None] * (-1 - axis))
-        ]
+        counts = torch.arange(size, device=self.lattice.links.tensor.device)
+        return counts[(..., *[None] * (-1 - axis))]
 
     def _at_active_sites(self) -> Tensor:
         """It broadcasts with U."""
-        lattice = self.lattice
-        first = -lattice.d - lattice.links.after_sites
-        counts = [
-            self._along(extent, first + mu) for mu, extent in enumerate(lattice.links.extents)
-        ]
-        origin = sum([lattice.split.start(axis) for axis in range(-lattice.d, 0)])
+        U, split = self.lattice.links, self.lattice.split
+        counts = [self._along(x, k) for k, x in enumerate(U.extents, -U.d - U.after_sites)]
+        origin = sum([split.start(axis) for axis in range(-U.d, 0)])
         return sum(counts[1:], counts[0]) % self.period == (self.parity - origin) % self.period
 
     def zeroed(self) -> Tensor:
         """The field with zeros for them."""
-        lattice = self.lattice
-        active = self._at_active_sites() & (
-            self._along(lattice.d, self._channel_axis) == self.direction
-        )
-        return lattice.result(
-            lattice.links.map(lambda U: U.masked_fill(constant_for(U, active), 0))
-        )
+        U, directions = self.lattice.links, self._along(self.lattice.d, self._channel_axis)
+        active = constant_for(U.tensor, self._at_active_sites() & (directions == self.direction))
+        return self.lattice.result(U.like(U.tensor.masked_fill(active, 0)))
 
     def channels_last(self, name: str, weights: Tensor, what: str, *counts: int) -> Tensor:
         """This rank's weights for each of `what`, with their axis last instead of where mu is."""
-        lattice = self.lattice
-        axis = self._channel_axis + 2
+        lattice, axis, found = self.lattice, self._channel_axis + 2, tuple(weights.shape)
         if weights.ndim > lattice.d:
             weights = weights.movedim(axis, -1)
         if (
@@ -86,9 +73,6 @@ class ActiveLinks:
         ):
             by_site = list(self.sites)
             by_site.insert(len(by_site) + 1 + axis, counts[0])
-            found = tuple(
-                (weights.movedim(-1, axis) if weights.ndim > lattice.d else weights).shape
-            )
             raise checks.DomainError(
                 f"{lattice.function}: {name} has shape {found}; pass one value for each {what}, of "
                 f"shape ({counts[0]},), or those at each site, {tuple(by_site)}"

@@ -5,46 +5,37 @@ import functools
 import torch
 from torch import Tensor
 
+from ..._runtime import constant_for
 from .._fields import Field, slices
 
 
 class Checkerboard:
     """The sites of one parity in tensors [*batch, *sites, a, b], for even extents.
 
-    The lattice is cut into cells of 2^d sites. Half of a cell's corners have the parity.
+    Of each pair of sites along the last direction, one has the parity.
     """
 
     def __init__(self, field: Field, parity: int) -> None:
-        d, first = field.d, len(field.batch)
-        parities = [sum([corner >> mu for mu in range(d)]) % 2 for corner in range(2**d)]
-        self._order = [k for p in (parity, 1 - parity) for k in range(2**d) if parities[k] == p]
-        self._first, self._field = first, field
-        self._cells = [extent // 2 for extent in field.extents]
-        self._corner_axes = [first + 2 * mu + 1 for mu in range(d)]
-        self._gathered_axes = list(range(first, first + d))
+        self._axis = len(field.batch) + field.d - 1
+        total = torch.zeros((), dtype=torch.int64, device=field.tensor.device)
+        for extent in field.extents[:-1]:
+            total = total[..., None] + torch.arange(extent, device=total.device)
+        is_active = total % 2 == parity
+        self._first_is_active = constant_for(field.tensor, is_active[..., None, None, None])
 
-    def _half(self, x: Tensor, *, other: bool = False) -> Tensor:
-        split = [size for cells in self._cells for size in (cells, 2)]
-        x = x.reshape(*self._field.batch, *split, *x.shape[-2:])
-        x = x.movedim(self._corner_axes, self._gathered_axes)
-        corners = slices(x.flatten(self._first, self._gathered_axes[-1]), self._first)
-        # Every corner is stacked, as DTensor cannot make the gradient of an unused one.
-        ordered, half = (
-            torch.stack([corners[k] for k in self._order], self._first),
-            len(corners) // 2,
-        )
-        return ordered.narrow(self._first, half if other else 0, half)
+    def _pairs(self, x: Tensor) -> list[Tensor]:
+        axis, shape = self._axis, x.shape
+        return slices(x.reshape(*shape[:axis], shape[axis] // 2, 2, *shape[-2:]), axis + 1)
 
     def take(self, x: Tensor) -> Tensor:
-        """[*batch, corner, *cells, a, b]"""
-        return self._half(x)
+        first, second = self._pairs(x)
+        return torch.where(self._first_is_active, first, second)
 
     def put(self, x: Tensor, values: Tensor) -> Tensor:
         """`x` with `values` in place of `take(x)`."""
-        ordered = slices(values, self._first) + slices(self._half(x, other=True), self._first)
-        corners = [ordered[self._order.index(k)] for k in range(len(ordered))]
-        joined = torch.stack(corners, self._first).unflatten(self._first, (2,) * self._field.d)
-        return joined.movedim(self._gathered_axes, self._corner_axes).reshape(x.shape)
+        (first, second), chosen = self._pairs(x), self._first_is_active
+        pair = torch.where(chosen, values, first), torch.where(chosen, second, values)
+        return torch.stack(pair, self._axis + 1).reshape(x.shape)
 
 
 _View = tuple[tuple[int, ...], tuple[int, ...], int]  # sizes, strides and a further offset

@@ -5,28 +5,21 @@ plan of `weighted_sums` makes from complex `weights` with a channel for each gro
 operator does it all, so that the gradient is made in one field.
 """
 
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..._runtime import checks, native
-from ..._runtime.operators import Launches, Rules, launch, like_first
+from ..._runtime import Call, Launches, Rules, checks, launch, like_first, native, synchronising
 from ...su import _stout, _stout_inverse
-from .._fields import (
-    Field,
-    FieldCall,
-    FieldOperator,
-    Kind,
-    Shape,
-    require_even_extents,
-    site_sum,
-    slices,
-)
+from .._fields import Field, FieldOperator, Kind, Shape, site_sum, slices
+from .._fields.arguments import require_even_extents
 from .._paths.arguments import Path
-from .._stencil import Expression, Links, Numbers, formula
+from .._stencil import Expression, Links, Numbers, formula, programmed
 from .._stencil.operator import path_sums
-from .._stencil.parity import fill_gradients, fill_sums
+from .._stencil.parity import SITES, fill_gradients
 from .checkerboard import Checkerboard, views_of_parity
 
 
@@ -40,29 +33,22 @@ def _for_each_link(g: Tensor, links: Tensor) -> Tensor:
     return g[(..., *[None] * (links.ndim - 2 - g.ndim))].expand(links.shape[:-2])
 
 
+@dataclass
 class _Coupling:
-    """It is made from the arguments of an operator that are the same in all."""
+    """The arguments that all these operators have."""
 
-    def __init__(
-        self,
-        U: Field,
-        weights: Field,
-        plan: str,
-        direction: int,
-        parity: int,
-        inverse: bool,
-        function: str,
-    ) -> None:
-        require_even_extents(U.extents, function)  # a stored program may meet other extents
-        if not (0 <= direction < U.d and 0 <= parity <= 1):
+    U: Field
+    weights: Field
+    plan: str
+    direction: int
+    parity: int
+    inverse: bool
+    function: str
+
+    def __post_init__(self) -> None:
+        require_even_extents(self.U.extents, self.function)  # a stored program may meet others
+        if not (0 <= self.direction < self.U.d and 0 <= self.parity <= 1):
             raise checks.misfit("coupling")
-        self.U, self.weights, self.plan = U, weights, plan
-        self.direction, self.parity, self.inverse, self.function = (
-            direction,
-            parity,
-            inverse,
-            function,
-        )
 
     def _move(self, links: Tensor, C: Tensor) -> tuple[Tensor, Tensor]:
         if self.inverse:
@@ -95,16 +81,13 @@ class Composite(_Coupling):
         """With zeros for the staples, which only the kernels read."""
         U = self.U
         links, by_link = self._move(self._active(U, self.direction), self._staples())
-        unused = torch.zeros_like(
-            U.detach().one_channel(0).tensor, memory_format=torch.contiguous_format
-        )
-        return self._replaced(U, links), site_sum(by_link, U.d + 1).to(by_link.dtype), unused
+        unused = torch.zeros_like(U.detach().one_channel(0).tensor).contiguous()
+        return self._replaced(U, links), site_sum(by_link, U.d).to(by_link.dtype), unused
 
     def gradient(self, G: Field, g: Tensor, for_weights: bool) -> tuple[Field, Tensor]:
         U, mu = self.U, self.direction
-        grad_links, grad_C = self._pull_back(
-            self._active(U, mu), self._staples(), self._active(G, mu), g
-        )
+        links, incoming = self._active(U, mu), self._active(G, mu)
+        grad_links, grad_C = self._pull_back(links, self._staples(), incoming, g)
         grad_C = Checkerboard(U, self.parity).put(torch.zeros_like(U.channel(0)), grad_C)
         inputs = U, self.weights, U.of_channels([grad_C], Kind.MATRICES)
         # Without the weights, the operator's second result is empty.
@@ -121,7 +104,7 @@ class InPlace(_Coupling):
     def staples(self, C: Field | None = None) -> Field:
         C = C or self.U.like(self.U.tensor.new_empty(self.U.shape_with(1)), Kind.MATRICES)
         native.prepare_to_write(C.tensor).zero_()
-        fill_sums(self.plan, [self.U, self.weights], C, self.parity)
+        programmed.run(self.plan, [self.U, self.weights], [C], SITES[self.parity])
         return C
 
     def step(self, V: Field, log_det: Tensor, C: Field | None = None) -> None:
@@ -147,20 +130,14 @@ class InPlace(_Coupling):
                 grad_links, found = self._pull_back(links, staples, incoming, g)
                 grad_staples.copy_(found)
             else:
+                given = {"link": links, "staples": staples, "gradient": incoming}
                 grad_links = like_first(links)
-                launch(
-                    "stout_adjoint",
-                    link=links,
-                    staples=staples,
-                    gradient=incoming,
-                    log_det_gradient=g,
-                    out_link_gradient=grad_links,
-                    out_staple_gradient=grad_staples,
-                )
+                wanted = {"out_link_gradient": grad_links, "out_staple_gradient": grad_staples}
+                launch("stout_adjoint", **given, log_det_gradient=g, **wanted)
             direct.append(grad_links)
-        wanted = [grad_U, self.weights.like(grad_weights)] if for_weights else [grad_U]
+        results = [grad_U, self.weights.like(grad_weights)] if for_weights else [grad_U]
         plan = self._gradient_plan(for_weights)
-        fill_gradients(plan, [U, self.weights, grad_C], G, wanted, mu, self.parity)
+        fill_gradients(plan, [U, self.weights, grad_C], G, results, mu, self.parity)
         # A path may pass through an active link whose own weights are zero.
         for through_paths, grad_links in zip(self._active(grad_U, mu), direct):
             through_paths.add_(grad_links)
@@ -171,23 +148,15 @@ OPTIONS = "str plan, int direction, int parity, bool inverse, str function"
 FOR_GRADIENTS = "path_sums", "stout", "stout_adjoint"
 
 
-def _fill_step(*args: Any) -> None:
-    InPlace(*args[:7]).step(*args[7:])
-
-
 def _fill_gradient(U: Field, weights: Field, *args: Any) -> None:
     InPlace(U, weights, *args[4:9]).gradient(*args[:4], *args[9:])
-
-
-def _composite_step(*args: Any) -> tuple[Field, Tensor, Tensor]:
-    return Composite(*args).step()
 
 
 def _composite_gradient(U: Field, weights: Field, _C: Field, *args: Any) -> tuple[Field, Tensor]:
     return Composite(U, weights, *args[3:]).gradient(*args[:3])
 
 
-def _vjp(call: FieldCall, G: Field | None, g: Tensor | None) -> tuple[Field, Tensor | None]:
+def _vjp(call: Call, G: Field | None, g: Tensor | None) -> tuple[Field, Tensor | None]:
     U, for_weights = call.U, call.needs_grad("weights")
     G = G or U.like(checks.or_zeros(None, U.tensor))
     if g is None:
@@ -208,30 +177,24 @@ SHAPES = {
     "IfWanted": Shape(_if_wanted),
 }
 # The gradients in U and, if wanted, in the weights, from G and g in the two results of `couple`.
-_pulled_back = FieldOperator(
+_pulled_back: FieldOperator = FieldOperator(
     "coupling_adjoint(Links U, Numbers weights, Staples C, Links G, Real g, bool for_weights, "
     f"{OPTIONS}) -> (Links grad_U, IfWanted grad_weights)",
     Launches(_fill_gradient, *FOR_GRADIENTS),
-    portable=_composite_gradient,
-    portable_synchronises=True,
-    derivative=Rules(composite=_composite_gradient),
+    portable=synchronising(_composite_gradient),
+    derivative=Rules(),
     shapes=SHAPES,
 )
-_with_staples = FieldOperator(
-    f"coupling_forward(Links U, Numbers weights, {OPTIONS}) -> (Links V, Real log_det, Staples cache)",
-    Launches(_fill_step, "path_sums", "stout"),
-    portable=_composite_step,
-    portable_synchronises=True,
+_step = partial(
+    FieldOperator,
+    computation=Launches(lambda *args: InPlace(*args[:7]).step(*args[7:]), "path_sums", "stout"),
+    portable=synchronising(lambda *args: Composite(*args).step()),
     synchronises="inverse",
-    derivative=Rules(_vjp, has_cache=True, composite=_composite_step),
     shapes=SHAPES,
 )
-couple = FieldOperator(
-    f"coupling(Links U, Numbers weights, {OPTIONS}) -> (Links V, Real log_det)",
-    Launches(_fill_step, "path_sums", "stout"),
-    portable=_composite_step,
-    portable_synchronises=True,
-    synchronises="inverse",
-    derivative=_with_staples,
-    shapes=SHAPES,
+_TAKES = f"(Links U, Numbers weights, {OPTIONS})"
+_with_staples = _step(
+    f"coupling_forward{_TAKES} -> (Links V, Real log_det, Staples cache)",
+    derivative=Rules(_vjp, has_cache=True),
 )
+couple = _step(f"coupling{_TAKES} -> (Links V, Real log_det)", derivative=_with_staples)

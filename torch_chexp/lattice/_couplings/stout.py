@@ -5,11 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._runtime import checks
-from ..._runtime import torch_internals as internals
-from ..._runtime.operators import size_checks
-from ..._runtime.operators.tracing import traceable
-from ..._runtime.operators.warning import warn, warn_if
+from ..._runtime import checks, internals, size_checks, traceable, warn, warn_if
 from .._actions.staples import staple_paths
 from .._fields import Lattice, fits, is_number
 from .active_links import ActiveLinks, beyond_the_bound
@@ -28,7 +24,7 @@ def _warn_if_both_fit(sizes: tuple[int, ...], function: str, ndim: int, by_link:
         warn(function + (_BY_LINK if by_link else _BY_SITE))
 
 
-size_checks.register("reading_of_rho", _warn_if_both_fit)
+size_checks.CHECKS["reading_of_rho"] = _warn_if_both_fit
 
 
 def _by_site(active: ActiveLinks, rho: Tensor, check: bool) -> Tensor:
@@ -41,9 +37,8 @@ def _by_site(active: ActiveLinks, rho: Tensor, check: bool) -> Tensor:
 
     def of_active_links() -> Tensor:
         own, U = lattice.split.part(rho, lattice.layout.trailing_axes(own=0)), lattice.links
-        return own.expand(U.tensor.shape[:-2]).select(
-            U.tensor.ndim + U.layout.channel_axis, active.direction
-        )
+        axis = U.tensor.ndim + U.layout.channel_axis
+        return own.expand(U.tensor.shape[:-2]).select(axis, active.direction)
 
     if not as_sites and as_links:
         return of_active_links()
@@ -62,7 +57,7 @@ def _by_site(active: ActiveLinks, rho: Tensor, check: bool) -> Tensor:
 
 
 def _bounded(active: ActiveLinks, rho: Any, weights: Tensor, staples: int) -> Tensor:
-    """For one weight of all `staples`. The check of a number need not wait for the device."""
+    """For one weight of all `staples`. The check of a number need not synchronise with the host."""
     message = beyond_the_bound(active.lattice.function, f"|rho| is not below 1 / {staples}")
     if not is_number(rho):
         return active.bounded(weights, staples, message)
@@ -120,16 +115,14 @@ def stout_coupling(
             of which that for `direction` is unused, or only the other d - 1. To vary by site, they
             take the layout of the links. The absolute values in use must sum to less than 1 / 2.
         check: Whether to warn of a `rho` beyond that bound on a link that changes, or of an
-            ambiguous shape. Unless `rho` is a number, the call then waits for the device.
+            ambiguous shape. Unless `rho` is a number, the call then synchronises with the host.
 
     Returns:
         A new field like `U`, and the log-determinant of the map for the Haar measure, of shape
         (*batch).
     """
-    given: dict[str, Any] = {"rho": rho, "by_direction": by_direction, "check": check}
-    lattice = Lattice(
-        "lattice.stout_coupling", U, link_dim, direction=direction, parity=parity, **given
-    )
+    given: dict[str, Any] = {"direction": direction, "parity": parity, "by_direction": by_direction}
+    lattice = Lattice("lattice.stout_coupling", U, link_dim, rho=rho, check=check, **given)
     active = ActiveLinks(lattice, direction, parity)
     return _coupled(active, rho, by_direction=by_direction, inverse=False, check=check)
 
@@ -163,13 +156,7 @@ def stout_coupling_inverse(
     Raises:
         DomainError: Unless the iteration converges to the only solution.
     """
-    given: dict[str, Any] = {
-        "rho": rho,
-        "direction": direction,
-        "parity": parity,
-        "by_direction": by_direction,
-    }
-    active = ActiveLinks(
-        Lattice("lattice.stout_coupling_inverse", U, link_dim, **given), direction, parity
-    )
+    given: dict[str, Any] = {"direction": direction, "parity": parity, "by_direction": by_direction}
+    lattice = Lattice("lattice.stout_coupling_inverse", U, link_dim, rho=rho, **given)
+    active = ActiveLinks(lattice, direction, parity)
     return _coupled(active, rho, by_direction=by_direction, inverse=True, check=True)

@@ -7,10 +7,6 @@ return them.
 from .arguments import Lattice, fits, is_number, require_even_extents
 from .field import Field, Group, Kind, Layout, site_sum, slices
 from .halos import NO_HALOS, Halos, Reach
-from .operator import FieldCall, FieldOperator, Shape
+from .operator import FieldOperator, Shape
 from .pairs import Pair
 from .split import BY_BATCH
-
-__all__ = ["BY_BATCH", "NO_HALOS", "Field", "FieldCall", "FieldOperator", "Group", "Halos", "Kind"]
-__all__ += ["Lattice", "Layout", "Pair", "Reach", "Shape", "fits", "is_number"]
-__all__ += ["require_even_extents", "site_sum", "slices"]

@@ -1,5 +1,6 @@
 """Turns the arguments of a public function into fields, and fields into its results."""
 
+import functools
 from collections.abc import Sequence
 from numbers import Real
 from typing import Any
@@ -7,19 +8,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._runtime import checks
-from ..._runtime import torch_internals as internals
-from ..._runtime.constants import constant_for
+from ..._runtime import checks, constant_for, internals, size_checks, to_device
 from ..._runtime.distributed.indices import locate
 from ..._runtime.lists import LISTS, from_list, without_numpy
-from ..._runtime.operators import size_checks
-from ..._runtime.transfers import to_device
 from ...su._drift import make_unitary
 from .field import Field, Group, Kind, Layout
-from .split import BY_BATCH, WHOLE, Split, Whole, agree_on_call, distributed
+from .split import BY_BATCH, WHOLE, Split, agree_on_call, distributed
 
 
-def for_caller(field: Field, split: Whole, dtype: torch.dtype) -> Tensor:
+def for_caller(field: Field, split: Split, dtype: torch.dtype) -> Tensor:
     """The tensor, or DTensor, that a public function returns for this rank's block."""
     x, own_axes = checks.narrowed(field.tensor, dtype), 2
     if field.kind is Kind.NUMBERS or field.kind is Kind.VECTORS:
@@ -31,8 +28,8 @@ def for_caller(field: Field, split: Whole, dtype: torch.dtype) -> Tensor:
 class Lattice:
     """That of a checked gauge field U[*batch, *sites, mu, N, N], or with mu before the sites.
 
-    `links` keeps the caller's order, in the working precision. Of a DTensor it is this rank's block,
-    while `batch` and `extents` are those of the whole. The ranks compare the call's other
+    `links` keeps the caller's order, in the working precision. Of a DTensor it is this rank's
+    block, while `batch` and `extents` are those of the whole. The ranks compare the call's other
     `arguments` if they share lattices, or if the call `draws` random numbers. With a field `beside`
     it, which may tell the split too, `links` stays whole; see `Pair`.
     """
@@ -57,31 +54,19 @@ class Lattice:
             links = checks.complex_matrices(function, U)
         if type(link_dim) is not int:
             link_dim = checks.whole_number(function, "link_dim", link_dim)
-        shape = tuple(U.shape)
-        axis = link_dim - len(shape) if link_dim >= 0 else link_dim
-        directions = shape[axis] if -len(shape) <= axis <= -3 else 0
-        # A plain int, even where the compiler keeps sizes symbolic.
-        d = 2 if directions == 2 else 3 if directions == 3 else 4 if directions == 4 else 0
-        if not d or len(shape) < 3 + d or axis not in (-3, -3 - d):
-            raise checks.DomainError(
-                f"{function}: shape {shape} does not fit link_dim={link_dim}; the "
-                "expected layout is [*batch, x_0, ..., x_{d-1}, mu, N, N] with link_dim=-3, or "
-                "[*batch, mu, x_0, ..., x_{d-1}, N, N] with link_dim at mu, where mu has length "
-                "d = 2, 3 or 4"
-            )
-        self.d, self.n, self.dtype, self.batch = d, shape[-1], U.dtype, shape[: -3 - d]
-        self.extents = shape[-3 - d : -3] if axis == -3 else shape[-2 - d : -2]
+        read = _known_geometry if is_plain else _geometry
+        self.layout, self.batch, self.extents, self.n = read(function, U.shape, link_dim, group)
+        self.d, self.dtype, self._is_plain = (d := self.layout.d), U.dtype, is_plain
         self.real_dtype = torch.float64 if self.dtype == torch.complex128 else torch.float32
-        kind = axis, d, int(group is Group.SU)
-        _require_links(shape, function, *kind)
         # An exported program fixes d, and mostly N.
         if type(self.n) is not int:
-            links = size_checks.repeated(links, "field", shape, function, *kind)
+            kind = self.layout.channel_axis, d, int(group is Group.SU)
+            links = size_checks.repeated(links, "field", U.shape, function, *kind)
         if spread and beside is None:
-            trailing = Layout(d, axis).trailing_axes()
+            trailing = self.layout.trailing_axes()
             self.split = Split(function, [(spread[0], trailing)], (*self.batch, *self.extents), d)
             links = self.split.part(links, trailing)
-        self.layout = Layout(d, axis, self.split.sites)
+            self.layout = Layout(d, self.layout.channel_axis, self.split.sites)
         self.links = Field(links, Kind.LINKS, self.layout, group)
 
     def direction(self, direction: Any) -> int:
@@ -117,6 +102,8 @@ class Lattice:
     def real(self, name: str, value: Any) -> Tensor:
         """A real parameter as a tensor that can meet the links, after `split.part`."""
         U = self.links.tensor
+        if self._is_plain and type(value) is float and value and U.is_cpu:
+            return _known_number(value, self.real_dtype)
         options: dict[str, Any] = {"dtype": self.real_dtype, "device": U.device}
         if is_number(value):
             # The compiler keeps a number variable in a product, but not in a tensor's constructor.
@@ -145,6 +132,36 @@ class Lattice:
         return self.split.part(tensor.reshape(()) if tensor.shape == (1,) else tensor, BY_BATCH)
 
 
+def _geometry(
+    function: str, sizes: Sequence[int], link_dim: int, group: Group
+) -> tuple[Layout, tuple[int, ...], tuple[int, ...], int]:
+    """The layout, batch, extents and N of links of this shape."""
+    shape = tuple(sizes)
+    axis = link_dim - len(shape) if link_dim >= 0 else link_dim
+    directions = shape[axis] if -len(shape) <= axis <= -3 else 0
+    # A plain int, even where the compiler keeps sizes symbolic.
+    d = 2 if directions == 2 else 3 if directions == 3 else 4 if directions == 4 else 0
+    if not d or len(shape) < 3 + d or axis not in (-3, -3 - d):
+        raise checks.DomainError(
+            f"{function}: shape {shape} does not fit link_dim={link_dim}; the expected layout is "
+            "[*batch, x_0, ..., x_{d-1}, mu, N, N] with link_dim=-3, or [*batch, mu, x_0, ..., "
+            "x_{d-1}, N, N] with link_dim at mu, where mu has length d = 2, 3 or 4"
+        )
+    _require_links(shape, function, axis, d, group is Group.SU)
+    extents = shape[-3 - d : -3] if axis == -3 else shape[-2 - d : -2]
+    return Layout(d, axis), shape[: -3 - d], extents, shape[-1]
+
+
+_known_geometry = functools.lru_cache(maxsize=256)(_geometry)
+
+
+@functools.lru_cache(maxsize=256)
+@torch.inference_mode(False)
+def _known_number(value: float, dtype: torch.dtype) -> Tensor:
+    """Nothing may change it."""
+    return torch.scalar_tensor(value, dtype=dtype, device="cpu")
+
+
 def is_number(value: Any) -> bool:
     return isinstance(value, (float, torch.SymFloat, Real))
 
@@ -157,7 +174,7 @@ def _require_links(
             f"{function}: shape {shape} does not have the d = {d} directions that were traced; "
             "trace again with a field of this dimension"
         )
-    if not all([size > 0 for size in shape[-3 - d :]]):
+    if 0 in shape[-3 - d :]:
         raise checks.DomainError(
             f"{function}: shape {shape} has no links; extents and N must be at least 1"
         )
@@ -168,7 +185,7 @@ def _require_links(
         )
 
 
-size_checks.register("field", _require_links)
+size_checks.CHECKS["field"] = _require_links
 
 
 def require_even_extents(extents: tuple[int, ...], function: str) -> None:

@@ -17,7 +17,7 @@ class Kind(enum.Enum):
     WEIGHTS = enum.auto()  # no field: [*batch, row, piece, column] for each lattice
 
 
-class Group(enum.Enum):
+class Group(enum.IntEnum):
     """Whose algebra a projection goes to."""
 
     SU = enum.auto()
@@ -27,9 +27,9 @@ class Group(enum.Enum):
 class Layout:
     """What the fields of one call share.
 
-    The channels stand at `channel_axis`: -3, or just before the d site axes. `split` is empty unless
-    the fields are a rank's blocks of larger lattices; see halos.py. A field `in_lanes` has its shape
-    but not its order, so that only CPU kernels can read it.
+    The channels stand at `channel_axis`: -3, or just before the d site axes. `split` is empty
+    unless the fields are a rank's blocks of larger lattices; see halos.py. A field `in_lanes` has
+    its shape but not its order, so that only CPU kernels can read it.
     """
 
     def __init__(
@@ -70,7 +70,7 @@ class Field:
 
     @property
     def batch(self) -> tuple[int, ...]:
-        return tuple(self.tensor.shape[: -self.d - 3 * (self.kind is not Kind.SCALARS)])
+        return tuple(self.tensor.shape)[: -self.d - 3 * (self.kind is not Kind.SCALARS)]
 
     @property
     def extents(self) -> tuple[int, ...]:
@@ -100,6 +100,9 @@ class Field:
         """An uninitialised one."""
         return self.like(self.tensor.new_empty(*self.tensor.shape))
 
+    def copy(self) -> "Field":
+        return self.like(self.tensor.clone(memory_format=torch.contiguous_format))
+
     def detach(self) -> "Field":
         return self.like(self.tensor.detach())
 
@@ -118,9 +121,7 @@ class Field:
     def map(self, function: Callable[..., Any], *others: "Field") -> Any:
         """The field, or fields, that a function of single matrices makes of these."""
         found = function(self.tensor, *[x.tensor for x in others])
-        return (
-            self.like(found) if isinstance(found, Tensor) else tuple([self.like(x) for x in found])
-        )
+        return self.like(found) if isinstance(found, Tensor) else [self.like(x) for x in found]
 
     def __add__(self, other: "Field") -> "Field":
         return self.like(self.tensor + other.tensor)
@@ -135,5 +136,5 @@ def slices(x: Tensor, axis: int) -> list[Tensor]:
 
 def site_sum(values: Tensor, d: int) -> Tensor:
     """The sum over the last d axes, accumulated in double precision where the device has it."""
-    wide = values.dtype if values.device.type == "mps" else torch.float64
+    wide = values.dtype if values.is_mps else torch.float64
     return values.sum(tuple(range(-d, 0)), dtype=wide)

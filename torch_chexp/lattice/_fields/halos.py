@@ -9,10 +9,8 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from ..._runtime import checks, native
-from ..._runtime import torch_internals as internals
+from ..._runtime import Operator, Rules, checks, internals, native
 from ..._runtime.distributed.collectives import groups_of
-from ..._runtime.operators import Operator, Rules
 from . import windows as _windows
 from .field import Field
 
@@ -73,19 +71,17 @@ class Halos:
             self._plan = f"[{split},[{depths}],{int(even)}]"
 
     def _apply(self, x: Field, step: str, split: str) -> Field:
-        if not self.split:
-            return x
         return x.with_split(split, _operator(x.tensor, step, self._plan, x.after_sites))
 
     def padded(self, x: Field) -> Field:
-        return self._apply(x, "pad", "")
+        return self._apply(x, "pad", "") if self.split else x
 
     def embedded(self, x: Field) -> Field:
         """Padded with zeros."""
-        return self._apply(x, "embed", "")
+        return self._apply(x, "embed", "") if self.split else x
 
     def inside(self, x: Field) -> Field:
-        return self._apply(x, "crop", self.split)
+        return self._apply(x, "crop", self.split) if self.split else x
 
     def parity_of(self, parity: int) -> int:
         """What the padded block calls the sites of this parity."""
@@ -112,8 +108,6 @@ class Halos:
 
     def margins(self, d: int) -> tuple[int, ...]:
         """As `native.run_on_lattice` takes them."""
-        if not self.split:
-            return ()
         depths = {x.axis: (x.before, x.after) for x in _windows.read(self._plan).each}
         return tuple(depth for axis in range(-d, 0) for depth in depths.get(axis, (0, 0)))
 

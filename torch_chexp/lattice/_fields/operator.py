@@ -13,14 +13,13 @@ from typing import Any, Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from ..._runtime import operators
-from ..._runtime.operators import Call, Launches, Operator, Rules
-from ..._runtime.operators.declaration import REAL, split
+from ..._runtime import REAL, Call, Launches, Operator, Rules, synchronising
+from ..._runtime.operators import declaration
 from .field import Field, Kind, Layout
 
 
 class Shape(NamedTuple):
-    """A kind for declarations. `sizes` gets the first field, and the other arguments as they come."""
+    """A kind for declarations. `sizes` gets the first field, and the others as tensors."""
 
     sizes: Callable[..., Sequence[int]]
     kind: Kind | None = None  # if it is a field
@@ -49,32 +48,20 @@ def _layout(d: int, link_dim: int, split: str = "") -> Layout:
 
 def _tensors(values: Any) -> Any:
     if isinstance(values, (tuple, list)):
-        return tuple([x.tensor if isinstance(x, Field) else x for x in values])
-    return values.tensor if isinstance(values, Field) else values
+        return tuple([x.tensor if type(x) is Field else x for x in values])
+    return values.tensor if type(values) is Field else values
 
 
 def _fields(values: Sequence[Any], kinds: Sequence[Kind | None], layout: Layout) -> list[Any]:
     return [x if k is None or x is None else Field(x, k, layout) for x, k in zip(values, kinds)]
 
 
-class FieldCall:
-    """As `Call`, with fields."""
-
-    def __init__(self, call: Call, kinds: dict[str, Kind | None]) -> None:
-        self._call, self._kinds, self.needs_grad = call, kinds, call.needs_grad
-        link_dim = call.link_dim
-        self.layout = _layout(index(call.U.shape[link_dim]), link_dim, getattr(call, "split", ""))
-
-    def __getattr__(self, name: str) -> Any:
-        value, kind = getattr(self._call, name), self._kinds.get(name)
-        return Field(value, kind, self.layout) if kind else value
-
-
 _Derivative = Any  # as for Operator, but all functions take and return fields
 
 
 class FieldOperator:
-    """As `Operator`, for a first argument `Links U`. Its functions take and return fields.
+    """As `Operator`, for a first argument `Links U`. Its functions take and return fields,
+    and a `Call` holds fields too.
 
     With `blocks`, it has a variant for a rank's block, which exchanges halos by itself and may have
     a `block_derivative`. Any other operator takes only whole lattices, or padded blocks.
@@ -92,17 +79,17 @@ class FieldOperator:
         shapes: Mapping[str, Shape] | None = None,
         **options: Any,
     ) -> None:
-        name, parameters, results = split(text)
+        _, parameters, results = declaration.split(text)
         self._shapes = _SHAPES | dict(shapes or {})
         kinds = {x: self._shapes[t].kind for t, x in parameters + results if t in self._shapes}
         self._operands = [kinds.get(x) for _, x in parameters]
         self._results = [kinds.get(x) for _, x in results]
-        self._by_name = {"cache": self._results[-1]} | {x: kinds.get(x) for _, x in parameters}
+        self._tensors = sum(x in self._shapes or x == "Tensor" for x, _ in parameters)
         self._count = len(parameters)
 
         def variant(is_block: bool, derivative: _Derivative) -> Operator:
             ending = ", int link_dim" + ", str split" * is_block
-            own = {"portable_synchronises": False, "collective": True} if is_block else {}
+            own: dict[str, Any] = {"collective": True, "synchronises": False} if is_block else {}
             return Operator(
                 "split_" * is_block + text.replace(") ->", ending + ") ->"),
                 self._computation(computation, is_block),
@@ -110,7 +97,7 @@ class FieldOperator:
                 derivative=self._derivative(derivative, is_block),
                 kinds={x: self._kind(shape) for x, shape in self._shapes.items()},
                 own_axes=lambda *args: args[0].shape[args[-1]] + 3,
-                **options | own | ({"synchronises": False} if is_block else {}),
+                **options | own,
             )
 
         if blocks != "only":
@@ -118,31 +105,37 @@ class FieldOperator:
         if blocks:
             self._on_block = variant(True, block_derivative or derivative)
 
-    def _layout_of(self, args: tuple[Any, ...], end: int | None = None) -> Layout:
-        where = args[self._count : end]
+    def _layout_of(self, args: tuple[Any, ...]) -> Layout:
+        where = args[self._count :]
         return _layout(index(args[0].shape[where[0]]), *where)
 
-    def _kind(self, shape: Shape) -> operators.Kind:
+    def _kind(self, shape: Shape) -> declaration.Kind:
         if shape is _SHAPES["Links"]:
-            return operators.declaration.KINDS["Matrix"]
+            return declaration.KINDS["Matrix"]
 
         def sizes(*args: Any) -> Sequence[int]:
             return shape.sizes(Field(args[0], Kind.LINKS, self._layout_of(args)), *args[1:])
 
-        return operators.Kind(sizes, shape.dtype)
+        return declaration.Kind(sizes, shape.dtype)
 
     def _of_tensors(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        return lambda *args: _tensors(
-            function(*_fields(args, self._operands, self._layout_of(args)))
-        )
+        def call(*args: Any) -> Any:
+            return _tensors(function(*_fields(args, self._operands, self._layout_of(args))))
+
+        return synchronising(call) if isinstance(function, synchronising) else call
 
     def _computation(self, computation: Any, is_block: bool) -> Any:
         if not isinstance(computation, Launches):
             return self._of_tensors(computation)
         count, end, kinds = self._count, self._count + 1 + is_block, self._operands + self._results
+        fields = [(k, kind) for k, kind in enumerate(kinds) if kind]
 
         def fill(*args: Any) -> None:
-            computation.fill(*_fields(args[:count] + args[end:], kinds, self._layout_of(args, end)))
+            layout = _layout(args[0].shape[args[count]], *args[count:end])
+            values = [*args[:count], *args[end:]]
+            for k, kind in fields:
+                values[k] = Field(values[k], kind, layout)
+            computation.fill(*values)
 
         return Launches(fill, *computation.kernels)
 
@@ -152,10 +145,15 @@ class FieldOperator:
         if not isinstance(derivative, Rules):
             return derivative and self._of_tensors(derivative)
 
+        assert derivative.saves_inputs and not derivative.saves_result
+        saved = self._operands[: self._tensors] + self._results[-1:] * derivative.has_cache
+
         def rule(function: Callable[..., Any], kinds: list[Kind | None]) -> Callable[..., Any]:
             def of_tensors(call: Call, *incoming: Tensor | None) -> Any:
-                typed = FieldCall(call, self._by_name)
-                return _tensors(function(typed, *_fields(incoming, kinds, typed.layout)))
+                where = call[-1].constants[self._count - self._tensors :]
+                layout = _layout(index(call[0].shape[where[0]]), *where)
+                typed = type(call)((*_fields(call, saved, layout), call[-1]))
+                return _tensors(function(typed, *_fields(incoming, kinds, layout)))
 
             return of_tensors
 
@@ -168,9 +166,12 @@ class FieldOperator:
 
     def __call__(self, *args: Any, without_cache: bool = False) -> Any:
         layout = args[0].layout
-        operator, where = self._on_block if layout.split else self._on_whole, (layout.channel_axis,)
-        where = (*where, layout.split) if layout.split else where
-        found = (operator.without_cache if without_cache else operator)(*_tensors(args), *where)
+        given = [x.tensor if type(x) is Field else x for x in args]
+        if layout.split:
+            operator, given = self._on_block, [*given, layout.channel_axis, layout.split]
+        else:
+            operator, given = self._on_whole, [*given, layout.channel_axis]
+        found = operator.without_cache(*given) if without_cache else operator(*given)
         if not isinstance(found, Tensor):
             return _fields(found, self._results, layout)
         return Field(found, kind, layout) if (kind := self._results[0]) else found

@@ -5,10 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._runtime import checks
-from ..._runtime.constants import constant_for
-from ..._runtime.lists import LISTS, from_list
-from ..._runtime.transfers import beside
+from ..._runtime import LISTS, beside, checks, constant_for, from_list
 from .arguments import Lattice, for_caller
 from .field import Field, Group, Kind, Layout
 from .split import WHOLE, Split, agree_on_call, distributed
@@ -19,35 +16,28 @@ MAX_MATRICES, MAX_WEIGHTS = 16384, 1 << 20
 
 class Pair:
     """This rank's blocks of two fields of one lattice and N, with batch axes broadcast and dtypes
-    promoted. `given` is the caller's second tensor, and `dtype` that of the first."""
+    promoted. `given` are the caller's tensors, and `name` is that of the second."""
 
     def __init__(
-        self,
-        function: str,
-        first: Field,
-        second: Field,
-        dtype: torch.dtype,
-        name: str,
-        given: Tensor,
+        self, function: str, first: Field, second: Field, name: str, given: tuple[Tensor, Tensor]
     ) -> None:
         a, b, d = first.tensor, second.tensor, first.d
         checks.same_device(function, a, b)
         batches = first.batch, second.batch
         if (
             b.ndim < d + 3
-            or any([x != y for x, y in zip((*first.extents, first.n), (*second.extents, second.n))])
-            or any([x != y and x != 1 and y != 1 for x, y in zip(*[x[::-1] for x in batches])])
+            or any(x != y for x, y in zip((*first.extents, first.n), (*second.extents, second.n)))
+            or any(x != y and x != 1 and y != 1 for x, y in zip(*[x[::-1] for x in batches]))
             or second.channels == 0
         ):
+            layout = ", and the shape (*batch, *sites, C, N)" * (second.kind is Kind.VECTORS)
             raise checks.DomainError(
-                f"{function}: {name}, of shape {tuple(given.shape)}, does not fit the first field, "
-                f"of shape {tuple(a.shape)}; it needs the same sites and N, batch axes that "
-                "broadcast"
-                + ", and the shape (*batch, *sites, C, N)"
-                * (second.kind is Kind.VECTORS)
+                f"{function}: {name}, of shape {tuple(given[1].shape)}, does not fit the first "
+                f"field, of shape {tuple(a.shape)}; it needs the same sites and N, batch axes that "
+                f"broadcast{layout}"
             )
-        self.function, self._split = function, WHOLE
-        self._dtype = checks.promoted(dtype, given.dtype)
+        self.function, self._split, self._layout = function, WHOLE, first.layout
+        self._dtype = checks.promoted(given[0].dtype, given[1].dtype)
         if distributed(a, b):
             fields = [(x.tensor, x.layout.trailing_axes()) for x in (first, second)]
             spread = [(whole, trailing) for x, trailing in fields for whole in distributed(x)]
@@ -78,7 +68,7 @@ class Pair:
             x = checks.complex_matrices(function, given)
             x = x if kind else x.unsqueeze(max(x.ndim + 1 + lattice.layout.channel_axis, 0))
         second = lattice.links.like(x, kind or Kind.MATRICES)
-        return Pair(function, lattice.links, second, U.dtype, name, given)
+        return Pair(function, lattice.links, second, name, (U, given))
 
     @staticmethod
     def of_channels(function: str, A: Tensor, B: Tensor, link_dim: int, **others: Any) -> "Pair":
@@ -90,25 +80,22 @@ class Pair:
         left, right = checks.complex_matrices(function, A), checks.complex_matrices(function, B)
         link_dim = checks.whole_number(function, "link_dim", link_dim)
         axis = link_dim - A.ndim if link_dim >= 0 else link_dim
-        # Channels do not tell d. Where they stand last, any two axes before them serve as the sites.
+        # Channels do not tell d. Where they stand last, two axes before them serve as the sites.
         d = 2 if axis == -3 else -3 - axis
         if not 2 <= d <= min(4, A.ndim - 3) or A.shape[axis] == 0 or A.shape[-1] == 0:
             raise checks.DomainError(
-                f"{function}: shape {tuple(A.shape)} does not fit link_dim={link_dim}; the expected "
-                "layout is [*batch, *sites, channel, N, N] with link_dim=-3, or [*batch, channel, "
-                "*sites, N, N] with link_dim at the channels, for 2 to 4 site axes"
+                f"{function}: shape {tuple(A.shape)} does not fit link_dim={link_dim}; the "
+                "expected layout is [*batch, *sites, channel, N, N] with link_dim=-3, or [*batch, "
+                "channel, *sites, N, N] with link_dim at the channels, for 2 to 4 site axes"
             )
         first, second = [Field(x, Kind.MATRICES, Layout(d, axis), Group.U) for x in (left, right)]
-        pair = Pair(function, first, second, A.dtype, "B", B)
+        pair = Pair(function, first, second, "B", (A, B))
         left, right = pair.first.tensor, pair.second.tensor
         if axis == -3 and not hasattr(left, "placements"):
             d = min(4, left.ndim - 3)  # the fewer lattices, the fewer gradients of weights to add
         layout = Layout(d, axis)
         pair.first, pair.second = [Field(x, Kind.MATRICES, layout, Group.U) for x in (left, right)]
-        pair._layout = first.layout
         return pair
-
-    _layout: Layout | None = None  # that by which the split was made, if the fields have another
 
     def weights(self, weight: Any, sizes: tuple[int, int]) -> Tensor:
         """weight[out, *sizes] for each lattice, in the fields' dtype."""
@@ -128,6 +115,4 @@ class Pair:
         return weight.expand(*self.first.batch, -1, -1, -1)
 
     def result(self, field: Field) -> Tensor:
-        if self._layout:
-            field = Field(field.tensor, field.kind, self._layout)
-        return for_caller(field, self._split, self._dtype)
+        return for_caller(Field(field.tensor, field.kind, self._layout), self._split, self._dtype)

@@ -8,8 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._runtime import checks
-from ..._runtime import torch_internals as internals
+from ..._runtime import checks, internals
 from ..._runtime.distributed import agreement, blocks, collectives
 from ..._runtime.distributed.collectives import Line, groups_of
 from ...su._philox import numbering
@@ -19,72 +18,19 @@ Trailing = tuple[int, int | None]
 BY_BATCH: Trailing = (0, None)
 
 
-class Whole:
-    """Lattices on one rank."""
-
-    mesh: Any = None
-    sites = ""  # tells operators how the sites are split, if they are; see halos.py
-
-    def part(self, x: Tensor, trailing: Trailing, *, for_sites: bool = True) -> Tensor:
-        """This rank's part of a DTensor, or of a tensor that all ranks hold. It may broadcast.
-
-        Unless it is `for_sites`, the ranks that share a lattice all do the same with it.
-        """
-        return x
-
-    def joined(self, x: Tensor, trailing: Trailing) -> Tensor:
-        """Undoes `part`."""
-        return x
-
-    def summed(self, x: Tensor) -> Tensor:
-        """Adds the shares of the ranks in a value for each lattice."""
-        return x
-
-    def anywhere(self, condition: Tensor) -> Tensor:
-        """For a warning. If ranks share lattices, it is true on all if it is true on one."""
-        return condition
-
-    def from_first(self, x: Tensor, *, of_lattice: bool = False) -> Tensor:
-        """What the first rank holds, or the first of those that share these lattices."""
-        return x
-
-    def is_first(self, *, of_copies: bool = False) -> bool:
-        """Of all ranks, or of those that hold the same block."""
-        return True
-
-    def blocks_along(self, mu: int) -> int:
-        return 1
-
-    def describe(self, mu: int, extent: int | None = None) -> str:
-        """The entry of `sites` for one direction, or what it would be for another extent."""
-        return ""
-
-    def start(self, axis: int) -> int:
-        """Of this rank's block, along an axis of (*batch, *sites) that is counted from the end."""
-        return 0
-
-    def numbering(self, shape: Sequence[int], trailing: Trailing, device: torch.device) -> Tensor:
-        """For this rank's part of a tensor of `shape`, the index of each element in the whole."""
-        return numbering(shape, device)
-
-    def together(self, function: str, *, always: bool = False) -> AbstractContextManager[None]:
-        """Raises an error inside on all ranks, `always` or if they share lattices."""
-        return nullcontext()
-
-
-WHOLE = Whole()
-
-
-class Split(Whole):
+class Split:
     """That of the first of `fields` that a dimension of the mesh splits. Their batches broadcast to
-    that of `shape`, which is (*batch, *sites)."""
+    that of `shape`, which is (*batch, *sites). Without fields, the lattices are on one rank.
+
+    `sites` tells operators how the sites are split, if they are; see halos.py.
+    """
 
     def __init__(
         self, function: str, fields: Sequence[tuple[Any, Trailing]], shape: Sequence[int], d: int
     ) -> None:
-        first = fields[0][0]
-        self.function, self.mesh, self._d = function, first.device_mesh, d
-        self._lines = collectives.lines_of(self.mesh)
+        self.function, self._d = function, d
+        self.mesh: Any = fields[0][0].device_mesh if fields else None
+        self._lines = collectives.lines_of(self.mesh) if fields else []
         axes: list[int | None] = [None] * len(self._lines)
         for x, trailing in fields[::-1]:
             own = {self._place(axis, trailing): axis for axis in range(-len(shape), 0)}
@@ -94,16 +40,15 @@ class Split(Whole):
                     axes[k] = own[axis]
         self._axes, sizes = tuple(axes), enumerate(shape, -len(shape))
         self._shape = tuple([operator.index(x) if k >= -d and k in axes else x for k, x in sizes])
-        self._site_lines = [x for axis in range(-d, 0) for x in self._lines_along(axis)]
+        self._groups = groups_of([x for axis in range(-d, 0) for x in self._lines_along(axis)])
         directions = [self.describe(mu) for mu in range(d) if self.blocks_along(mu) > 1]
         self.sites = f"[{','.join(directions)}]" if directions else ""
         if self.sites and torch.compiler.is_compiling():
-            extents = ",".join(
-                [f"{x}" for k, x in enumerate(self._shape, -len(shape)) if k >= -d and k in axes]
-            )
+            sizes = enumerate(self._shape, -len(shape))
+            extents = ",".join([f"{x}" for k, x in sizes if k >= -d and k in axes])
             internals.require_keeping_in_order()
-            nothing = torch.empty(0, device=first.device)
-            agreement.same_graph(nothing, function, extents, groups_of(self._site_lines))
+            nothing = torch.empty(0, device=fields[0][0].device)
+            agreement.same_graph(nothing, function, extents, self._groups)
 
     def _check_mesh(self, x: Any) -> None:
         if collectives.lines_of(x.device_mesh) != self._lines:
@@ -118,6 +63,7 @@ class Split(Whole):
         return len(blocks.cuts(0, self._lines_along(mu - self._d))) - 1
 
     def describe(self, mu: int, extent: int | None = None) -> str:
+        """The entry of `sites` for one direction, or what it would be for another extent."""
         axis = mu - self._d
         # As JSON. The compiler cannot trace json.dumps.
         lines = ",".join([f'["{x.group}",{x.size},{x.place}]' for x in self._lines_along(axis)])
@@ -133,6 +79,12 @@ class Split(Whole):
         return None if after_sites is None else axis - after_sites
 
     def part(self, x: Tensor, trailing: Trailing, *, for_sites: bool = True) -> Tensor:
+        """This rank's part of a DTensor, or of a tensor that all ranks hold. It may broadcast.
+
+        Unless it is `for_sites`, the ranks that share a lattice all do the same with it.
+        """
+        if self.mesh is None:
+            return x
         axes: list[int | None] = []
         for axis in self._axes:
             place = self._place(axis, trailing)
@@ -155,6 +107,9 @@ class Split(Whole):
         return x
 
     def joined(self, x: Tensor, trailing: Trailing) -> Tensor:
+        """Undoes `part`."""
+        if self.mesh is None:
+            return x
         axes, shape = tuple([self._place(axis, trailing) for axis in self._axes]), list(x.shape)
         for axis, place in zip(self._axes, axes):
             if axis is not None and place is not None:
@@ -162,26 +117,34 @@ class Split(Whole):
         return blocks.joined(x, self.mesh, axes, shape)
 
     def summed(self, x: Tensor) -> Tensor:
-        return collectives.summed(x, groups_of(self._site_lines))
+        """Adds the shares of the ranks in a value for each lattice."""
+        return collectives.summed(x, self._groups) if self.sites else x
 
     def anywhere(self, condition: Tensor) -> Tensor:
+        """For a warning. If ranks share lattices, it is true on all if it is true on one."""
         if not self.sites:
             return condition
         return collectives.summed(condition.sum(), groups_of(self._lines)) > 0
 
     def from_first(self, x: Tensor, *, of_lattice: bool = False) -> Tensor:
+        """What the first rank holds, or the first of those that share these lattices."""
         pairs = zip(self._lines, self._axes)
         lines = [y for y, axis in pairs if not of_lattice or axis is None or axis >= -self._d]
         return collectives.from_first(x, lines)
 
     def is_first(self, *, of_copies: bool = False) -> bool:
+        """Of all ranks, or of those that hold the same block."""
         pairs = zip(self._lines, self._axes)
         return not any(line.place for line, axis in pairs if axis is None or not of_copies)
 
     def start(self, axis: int) -> int:
-        return blocks.own_range(self._shape[axis], self._lines_along(axis))[0]
+        """Of this rank's block, along an axis of (*batch, *sites) that is counted from the end."""
+        return blocks.own_range(self._shape[axis], self._lines_along(axis))[0] if self._lines else 0
 
     def numbering(self, shape: Sequence[int], trailing: Trailing, device: torch.device) -> Tensor:
+        """For this rank's part of a tensor of `shape`, the index of each element in the whole."""
+        if self.mesh is None:
+            return numbering(shape, device)
         axes = tuple([self._place(axis, trailing) for axis in self._axes])
         index = torch.zeros((), dtype=torch.int64, device=device)
         for extent, (start, length) in zip(shape, blocks.own_block(shape, self._lines, axes)):
@@ -189,9 +152,13 @@ class Split(Whole):
         return index
 
     def together(self, function: str, *, always: bool = False) -> AbstractContextManager[None]:
-        if not (always or self.sites) or not _can_vote(self.mesh):
+        """Raises an error inside on all ranks, `always` or if they share lattices."""
+        if self.mesh is None or not (always or self.sites) or not _can_vote(self.mesh):
             return nullcontext()
         return agreement.together(function, self.mesh)
+
+
+WHOLE = Split("", (), (), 0)
 
 
 def _can_vote(mesh: Any) -> bool:

@@ -8,12 +8,10 @@ from itertools import combinations
 
 from torch import Tensor
 
-from ..._runtime.constants import number_for
-from ..._runtime.operators import Launches, Rules
-from ..._runtime.operators.tracing import traceable
+from ..._runtime import Call, Launches, Rules, number_for, traceable
 from ...linalg._parts import real_part
 from ...linalg._projection import project
-from .._fields import Field, FieldCall, FieldOperator, Group, Kind, Lattice, Shape
+from .._fields import Field, FieldOperator, Group, Kind, Lattice, Shape
 from .._paths.products import rectangle
 from .._stencil import Expression, Links, Stencil, at_each_site, formula, overlap
 
@@ -82,7 +80,7 @@ def _fill_gradient(U: Field, F: Field, g: Tensor, dual: bool, result: Field) -> 
     stencil.run("clover_adjoint", algebra=F, weight=weight, dual=dual, out_gradient=result)
 
 
-def _block_vjp(call: FieldCall, g: Tensor) -> tuple[Field]:
+def _block_vjp(call: Call, g: Tensor) -> tuple[Field]:
     """That of the sum over the whole lattice, so the ranks' sums must be added."""
     halos = _clover.halos(call.U, of_gradient=True)
     U = halos.padded(call.U)
@@ -94,7 +92,7 @@ _gradient = FieldOperator(
     "clover_square_gradient(Links U, Planes cache, Real g, bool dual) -> Links gradient",
     Launches(_fill_gradient, "clover", "clover_adjoint"),
     portable=_composite_gradient,
-    derivative=Rules(composite=_composite_gradient),
+    derivative=Rules(),
     shapes=_PLANES,
 )
 _forward = FieldOperator(

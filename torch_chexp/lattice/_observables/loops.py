@@ -5,8 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..._runtime import checks
-from ..._runtime.operators.tracing import traceable
+from ..._runtime import checks, traceable
 from ...linalg._products import identity_like, times
 from .._fields import Group, Halos, Lattice, site_sum
 from .._paths.arguments import MAX_STEPS, Path, read_loops

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from ..._runtime.operators.tracing import traceable
+from ..._runtime import traceable
 from .._fields import Group, Lattice
 from .._stencil import Expression, Links, formula
 from .arguments import CheckedPath, Path, read_loops, read_paths

@@ -1,68 +1,49 @@
 """Gauge-equivariant maps of matrices and vectors, which have any number of channels."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 from torch import Tensor
 
+from ..._runtime import traceable
 from ..._runtime.checks import limit
-from ..._runtime.operators.tracing import traceable
 from .._fields import Kind, Pair
 from .._fields.pairs import MAX_MATRICES
 from .._stencil import Expression, Formula, Links, Numbers, displacement, formula, step
 from .arguments import Path, read_paths
 
-_Action = Callable[[Expression, Expression], Expression]  # of a product of links on what it moves
+
+def _carried(T: Expression, X: Expression) -> Expression:
+    """By a product of links."""
+    return T @ X if X.is_vector else T @ X @ T.H
 
 
-def _conjugated(T: Expression, W: Expression) -> Expression:
-    return T @ W @ T.H
+def _each(U: Links, X: Expression, paths: list[Path]) -> list[Expression]:
+    return [_carried(T, X.at(displacement(path))) for T, path in zip(U.along(paths), paths)]
 
 
-def _mixed(
-    U: Links, X: Expression, weights: list[Numbers], paths: list[Path], act: _Action
-) -> Expression:
+def _mixed(U: Links, X: Expression, weights: list[Numbers], paths: list[Path]) -> Expression:
     terms = []
     for T, path, w in zip(U.along(paths), paths, weights, strict=True):
         there, is_empty = X.at(displacement(path)), not any(steps for _, steps in path)
         # Mixing and transport commute, and the side with fewer channels is the one to transport.
         mixes_first = w.shape.rows <= w.shape.columns and not is_empty
-        terms.append(act(T, w * there) if mixes_first else w * act(T, there))
+        terms.append(_carried(T, w * there) if mixes_first else w * _carried(T, there))
     return Expression.sum(terms)
-
-
-def _for_each_path(_U: int, channels: int, paths: list[Path]) -> int:
-    return len(paths) * channels
 
 
 def _rows_of_weight(_first: int, _second: int, rows: int, *_: object) -> int:
     return rows
 
 
-@formula("transport(Links U, Matrices W, list paths) -> Matrices", channels=_for_each_path)
-def _transport(U: Links, W: Expression, paths: list[Path]) -> list[Expression]:
-    return [_conjugated(T, W.at(displacement(path))) for T, path in zip(U.along(paths), paths)]
+def _transports(prefix: str, kind: str) -> tuple[Formula, Formula]:
+    """Without weights, and with them."""
+    each = f"{prefix}transport(Links U, {kind} X, list paths) -> {kind}"
+    mixed = f"{prefix}convolution(Links U, {kind} X, Weights w, list paths) -> {kind}"
+    plain = formula(each, channels=lambda U, X, paths: len(paths) * X)(_each)
+    return plain, formula(mixed, channels=_rows_of_weight)(_mixed)
 
 
-@formula(
-    "convolution(Links U, Matrices W, Weights w, list paths) -> Matrices", channels=_rows_of_weight
-)
-def _convolution(U: Links, W: Expression, w: list[Numbers], paths: list[Path]) -> Expression:
-    return _mixed(U, W, w, paths, _conjugated)
-
-
-@formula("vector_transport(Links U, Vectors psi, list paths) -> Vectors", channels=_for_each_path)
-def _vector_transport(U: Links, psi: Expression, paths: list[Path]) -> list[Expression]:
-    return [T @ psi.at(displacement(path)) for T, path in zip(U.along(paths), paths)]
-
-
-@formula(
-    "vector_convolution(Links U, Vectors psi, Weights w, list paths) -> Vectors",
-    channels=_rows_of_weight,
-)
-def _vector_convolution(
-    U: Links, psi: Expression, w: list[Numbers], paths: list[Path]
-) -> Expression:
-    return _mixed(U, psi, w, paths, lambda T, vector: T @ vector)
+_OF_MATRICES, _OF_VECTORS = _transports("", "Matrices"), _transports("vector_", "Vectors")
 
 
 @formula("bilinear(Channels A, Matrices B, Weights w) -> Matrices", channels=_rows_of_weight)
@@ -89,11 +70,7 @@ def _transported(
 
 @traceable
 def transport(
-    U: Tensor,
-    W: Tensor,
-    paths: Sequence[Path],
-    weight: Tensor | None = None,
-    link_dim: int = -3,
+    U: Tensor, W: Tensor, paths: Sequence[Path], weight: Tensor | None = None, link_dim: int = -3
 ) -> Tensor:
     """T_p(x) W_c(x + p) T_p(x)^H, with the T_p of `path_products`, or weighted sums of those.
 
@@ -110,20 +87,14 @@ def transport(
         Matrices in the layout of `W`. Path p takes channel c to channel p C + c, or with `weight`
         adds it to each channel o, times weight[o, p, c].
     """
-    function = "lattice.transport"
-    pair = Pair.with_links(
-        function, U, link_dim, "W", Kind.MATRICES, W=W, paths=paths, weight=weight
-    )
-    return _transported(pair, paths, weight, _transport, _convolution)
+    function, given = "lattice.transport", {"W": W, "paths": paths, "weight": weight}
+    pair = Pair.with_links(function, U, link_dim, "W", Kind.MATRICES, **given)
+    return _transported(pair, paths, weight, *_OF_MATRICES)
 
 
 @traceable
 def transport_vectors(
-    U: Tensor,
-    psi: Tensor,
-    paths: Sequence[Path],
-    weight: Tensor | None = None,
-    link_dim: int = -3,
+    U: Tensor, psi: Tensor, paths: Sequence[Path], weight: Tensor | None = None, link_dim: int = -3
 ) -> Tensor:
     """T_p(x) psi_c(x + p), with the T_p of `path_products`, or weighted sums of those.
 
@@ -142,7 +113,7 @@ def transport_vectors(
     """
     function, given = "lattice.transport_vectors", {"psi": psi, "paths": paths, "weight": weight}
     pair = Pair.with_links(function, U, link_dim, "psi", Kind.VECTORS, **given)
-    return _transported(pair, paths, weight, _vector_transport, _vector_convolution)
+    return _transported(pair, paths, weight, *_OF_VECTORS)
 
 
 @traceable

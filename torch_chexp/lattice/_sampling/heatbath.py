@@ -6,10 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._runtime import checks, native
-from ..._runtime.constants import constant_for
+from ..._runtime import Launches, checks, constant_for, native, synchronising
 from ..._runtime.native import Sites
-from ..._runtime.operators import Launches
 from ...linalg._products import times_adjoint
 from ...su._drift import without_drift
 from ...su._philox import Draws, draw_key
@@ -20,6 +18,7 @@ from .._paths.products import sums_of_paths
 from .._stencil import Stencil
 
 _NAME = "lattice.heatbath"
+_Pass = Callable[[Stencil, Field, dict[str, Tensor], bool, int, int], None]
 
 
 def _passes(d: int, overrelaxation: int) -> Iterator[tuple[bool, int, int]]:
@@ -37,10 +36,8 @@ def _portable_pass(
     parities = torch.stack(torch.meshgrid(axes, indexing="ij")).sum(0).expand(stencil.shape) % 2
     active = parities == parity
     beta, key, index = (x[active] for x in by_site.values())
-    links, C = (
-        U.channel(mu)[active],
-        sums_of_paths(U, [staple_paths(mu, U.d)], 1).channel(0)[active],
-    )
+    links = U.channel(mu)[active]
+    C = sums_of_paths(U, [staple_paths(mu, U.d)], 1).channel(0)[active]
     draws = None if reflects else Draws(key, index, beta.dtype)
     moved = update_subgroups(links, times_adjoint(links, C), beta, draws, mu)
     U.channel(mu)[active] = without_drift(moved)
@@ -53,21 +50,14 @@ def _kernel_pass(
     if native.is_for_cpu(U.tensor) and not U.layout.in_lanes:
         moved = U.new()  # there it writes a site's links of every direction
         moved.channel(mu).copy_(U.channel(mu))
-    sites = Sites.ODD if parity else Sites.EVEN
-    stencil.run(
-        "heatbath", sites, links=U, **by_site, out_links=moved, reflects=reflects, direction=mu
-    )
+    sites, options = Sites.ODD if parity else Sites.EVEN, {"reflects": reflects, "direction": mu}
+    stencil.run("heatbath", sites, links=U, **by_site, out_links=moved, **options)
     if moved is not U:
         U.channel(mu).copy_(moved.channel(mu))
 
 
 def _sweeps(
-    update: Callable[..., None],
-    U: Field,
-    beta: Tensor,
-    key: Tensor,
-    index: Field,
-    overrelaxation: int,
+    update: _Pass, U: Field, beta: Tensor, key: Tensor, index: Field, overrelaxation: int
 ) -> Field:
     """In place, unless U is a block."""
     halos = halos_for_staples(U, even=True)
@@ -90,9 +80,8 @@ def _fill(
         result.tensor.copy_(_sweeps(_kernel_pass, U, beta, key, index, overrelaxation).tensor)
         return
     require_even_extents(U.extents, _NAME)
-    if (
-        last := len(U.batch) - 1
-    ) > 0:  # a field with more axes than a launch has could not be in lanes
+    # A field with more axes than a launch has could not be in lanes.
+    if (last := len(U.batch) - 1) > 0:
         U, index, result = (x.like(x.tensor.flatten(0, last)) for x in (U, index, result))
         beta, key = beta.flatten(), key.flatten()
     stencil = Stencil(U, sites=Sites.PAIRED)
@@ -109,10 +98,7 @@ def _fill(
 _operator = FieldOperator(
     "heatbath(Links U, Real beta, Integer key, SiteInteger index, int overrelaxation) -> Links V",
     Launches(_fill, "heatbath"),
-    portable=lambda U, *args: _sweeps(
-        _portable_pass, U.like(U.new().tensor.copy_(U.tensor)), *args
-    ),
-    portable_synchronises=True,
+    portable=synchronising(lambda U, *args: _sweeps(_portable_pass, U.copy(), *args)),
     blocks=True,
 )
 
@@ -136,8 +122,8 @@ def heatbath(
         overrelaxation: How many sweeps of overrelaxation follow. They keep the action.
         generator: The source of random numbers; by default torch's.
         link_dim: The axis of the d directions, which may also stand just before the sites.
-        check: Whether any other finite link raises `DomainError`, for which the call waits for the
-            device. Otherwise it becomes NaN, which spreads within its chain.
+        check: Whether any other finite link raises `DomainError`. That test synchronises with the
+            host. Without it the link becomes NaN, which spreads within its chain.
 
     Returns:
         A new field, with the shape and dtype of `U`. It carries no gradient.

@@ -9,8 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._runtime import checks
-from ..._runtime import torch_internals as internals
+from ..._runtime import checks, internals
 from ...su._drift import make_unitary
 from ...su._philox import draw_key
 from ...su._random import algebra_sampler
@@ -82,10 +81,8 @@ def integrate(
 ) -> tuple[Tensor, Tensor]:
     """Molecular dynamics by the second-order minimum-norm scheme, with two forces a step."""
     h = length / steps
-    kick, middle, between, last = (
-        (h * share).expand(*U.shape[:-2], 1, 1)
-        for share in (-1 / 4, 1 - 2 * _LAMBDA, 2 * _LAMBDA, _LAMBDA)
-    )
+    shares = -1 / 4, 1 - 2 * _LAMBDA, 2 * _LAMBDA, _LAMBDA
+    kick, middle, between, last = ((h * share).expand(*U.shape[:-2], 1, 1) for share in shares)
     U = move(U, P * (h * _LAMBDA))
     for k in range(2 * steps):
         drift = last if k == 2 * steps - 1 else between if k % 2 else middle
@@ -114,8 +111,8 @@ def hmc_step(
         steps: Its number of integration steps, each with two forces.
         generator: The source of random numbers; by default torch's.
         link_dim: The axis of the d directions, which may also stand just before the sites.
-        check: Whether any other finite link raises `DomainError`, for which the call waits for the
-            device. Otherwise the change of energy of its chain is NaN.
+        check: Whether any other finite link raises `DomainError`. That test synchronises with the
+            host. Without it the change of energy of its chain is NaN.
 
     Returns:
         The new field, which chains accepted, and their changes of energy. The last two have shape
@@ -144,11 +141,9 @@ def hmc_step(
     kinetic = split.summed(site_sum(_kinetic_energy(final_P) - _kinetic_energy(P), lattice.d + 1))
     delta_h = (kinetic + (action(proposal) - before)).to(lattice.real_dtype)
     options: dict[str, Any] = {} if generator is None else {"generator": generator}
-    chance = split.from_first(
-        torch.rand(lattice.batch, dtype=delta_h.dtype, device=U.device, **options)
-    )
+    chance = torch.rand(lattice.batch, dtype=delta_h.dtype, device=U.device, **options)
     # The ranks might round an action differently.
-    delta_h = split.from_first(delta_h, of_lattice=True)
+    chance, delta_h = split.from_first(chance), split.from_first(delta_h, of_lattice=True)
     accepted = split.part(chance, BY_BATCH) < (-delta_h).exp()
     U = torch.where(accepted[(..., *[None] * (lattice.d + 3))], proposal, U)
     V = lattice.result(lattice.links.like(U))

@@ -15,15 +15,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._runtime import checks
-from ..._runtime import torch_internals as internals
+from ..._runtime import Call, Rules, checks, internals, traceable
 from ..._runtime.distributed.collectives import reduced
-from ..._runtime.operators import Rules
-from ..._runtime.operators.tracing import traceable
 from ...su._update import kick_and_drift
 from .._actions.improved import improved_staples
 from .._actions.staples import halos_for_staples, uniform_staples
-from .._fields import Field, FieldCall, FieldOperator, Lattice, Shape, slices
+from .._fields import Field, FieldOperator, Lattice, Shape, slices
 from .wilson_flow import STABILITY_LIMIT, STAGES
 
 _NAME = "lattice.gradient_flow"
@@ -138,23 +135,12 @@ def _unpacked(vector: Tensor, like: Field) -> tuple[Field, Field, Tensor, Tensor
     axis, size, shape = vector.ndim - 1, vector.shape[-1] // 2 - 1, like.tensor.shape
     parts = (vector.narrow(axis, start, size).reshape(*shape, 2) for start in (0, size))
     U, G = (torch.view_as_complex(x.clone(memory_format=torch.contiguous_format)) for x in parts)
-    return (
-        like.like(U),
-        like.like(G),
-        vector.select(axis, 2 * size),
-        vector.select(axis, 2 * size + 1),
-    )
+    time, c1 = vector.select(axis, 2 * size), vector.select(axis, 2 * size + 1)
+    return like.like(U), like.like(G), time, c1
 
 
-def _derivative(
-    U: Field,
-    G: Field,
-    time: Tensor,
-    c1: Tensor,
-    directions: Tensor,
-    rectangles: bool,
-    tolerance: float,
-) -> Tensor:
+def _derivative(U: Field, G: Field, time: Tensor, c1: Tensor, *args: Any) -> Tensor:
+    directions, rectangles, tolerance = args
     if not time.numel():
         return time.new_empty((*time.shape, _packed_size(U)))
     shares = _integrate(U, time, c1, rectangles, tolerance)[1]
@@ -170,7 +156,7 @@ def _derivative(
         return torch.autograd.grad(total, point)[0]
 
 
-def _along(call: FieldCall, G: Field, directions: list[Tensor]) -> Tensor:
+def _along(call: Call, G: Field, directions: list[Tensor]) -> Tensor:
     U, time = call.U, call.time
     if directions:
         stacked = torch.stack(directions, time.ndim)
@@ -179,25 +165,25 @@ def _along(call: FieldCall, G: Field, directions: list[Tensor]) -> Tensor:
     return derivative(U, G, time, call.c1, stacked, call.rectangles, call.tolerance)
 
 
-def _flow_vjp(call: FieldCall, G: Field) -> tuple[Field, Tensor, Tensor]:
+def _flow_vjp(call: Call, G: Field) -> tuple[Field, Tensor, Tensor]:
     grad_U, _, grad_time, grad_c1 = _unpacked(_along(call, G, []), call.U)
     return grad_U, grad_time, grad_c1
 
 
-def _flow_jvp(call: FieldCall, dU: Field, dtime: Tensor, dc1: Tensor) -> Field:
+def _flow_jvp(call: Call, dU: Field, dtime: Tensor, dc1: Tensor) -> Field:
     zero = call.U.map(torch.zeros_like)
     return _unpacked(_along(call, zero, [_packed(dU, zero, dtime, dc1)]), call.U)[1]
 
 
 # A higher derivative is symmetric in its directions and in the one that its gradient is taken in.
-def _with_each_replaced(call: FieldCall, replacements: list[Tensor]) -> list[Tensor]:
+def _with_each_replaced(call: Call, replacements: list[Tensor]) -> list[Tensor]:
     given = slices(call.directions, -2)
     return [
         _along(call, call.G, [*given[:k], x, *given[k + 1 :]]) for k, x in enumerate(replacements)
     ]
 
 
-def _derivative_vjp(call: FieldCall, H: Tensor) -> tuple[Field | Tensor, ...]:
+def _derivative_vjp(call: Call, H: Tensor) -> tuple[Field | Tensor, ...]:
     given = slices(call.directions, -2)
     in_point = _unpacked(_along(call, call.G, [*given, H]), call.U)
     if not given or not call.needs_grad("directions"):
@@ -205,7 +191,7 @@ def _derivative_vjp(call: FieldCall, H: Tensor) -> tuple[Field | Tensor, ...]:
     return *in_point, torch.stack(_with_each_replaced(call, [H] * len(given)), H.ndim - 1)
 
 
-def _derivative_jvp(call: FieldCall, *tangents: Any) -> Tensor:
+def _derivative_jvp(call: Call, *tangents: Any) -> Tensor:
     in_point = _along(call, call.G, [*slices(call.directions, -2), _packed(*tangents[:4])])
     return sum(_with_each_replaced(call, slices(tangents[4], -2)), in_point)
 
@@ -240,7 +226,7 @@ def gradient_flow(
 ) -> Tensor:
     """The field at a flow time, for the force of `gauge_action`, in steps of adaptive size.
 
-    The call waits for the device at each step, and refuses to take more than 100000.
+    The call synchronises with the host at each step, and refuses to take more than 100000.
 
     Args:
         U: A complex field, of shape (*batch, *sites, d, N, N).

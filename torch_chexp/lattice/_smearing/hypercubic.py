@@ -12,9 +12,8 @@ import torch
 from torch import Tensor
 
 from ..._functions.polar import unitary_factor
-from ..._runtime import checks
-from ..._runtime.operators.tracing import traceable
-from ...su import _stout_link
+from ..._runtime import checks, traceable
+from ...su._update import stout_link
 from .._actions.staples import staple_pair
 from .._fields import Field, Group, Lattice, fits
 from .._stencil import Expression, Links, Numbers, at_each_site, formula
@@ -29,11 +28,9 @@ def links_of_level(level: int) -> list[Link]:
 
 def staples_of(link: Link, inner: dict[Link, Expression]) -> Expression:
     mu, excluded = link
-    return Expression.sum(
-        staple
-        for nu in sorted({0, 1, 2, 3} - excluded - {mu})
-        for staple in staple_pair(inner[mu, excluded | {nu}], inner[nu, excluded | {mu}], mu, nu)
-    )
+    others = sorted({0, 1, 2, 3} - excluded - {mu})
+    sides = [(inner[mu, excluded | {nu}], inner[nu, excluded | {mu}], mu, nu) for nu in others]
+    return Expression.sum(staple for x in sides for staple in staple_pair(*x))
 
 
 def _nested(
@@ -46,9 +43,9 @@ def _nested(
     return list(V.values())
 
 
-@formula("hex_step(Links U, Reals of_staples) -> Links", calls=[_stout_link.smear])
+@formula("hex_step(Links U, Reals of_staples) -> Links", calls=[stout_link])
 def _hex_step(U: Links, w: list[Numbers]) -> list[Expression]:
-    return _nested(U, lambda level, C, link: at_each_site(_stout_link.smear, w[level] * C, link))
+    return _nested(U, lambda level, C, link: at_each_site(stout_link, w[level] * C, link))
 
 
 @formula("nhyp_step(Links U, Reals of_staples_and_links) -> Links", calls=[unitary_factor])

@@ -3,42 +3,46 @@
 On a split lattice, those of a single step take a padded block, and the step returns its inside.
 """
 
+import functools
+
 import torch
 from torch import Tensor
 
-from ..._runtime import checks, native
-from ..._runtime import torch_internals as internals
-from ..._runtime.operators import Launches, Rules, launch
-from ..._runtime.operators.tracing import traceable
-from ...su import _stout_link
-from .._actions.staples import (
-    halos_for_staples,
-    in_a_row,
-    staple_overlaps,
-    staple_sums,
-    staples_adjoint,
-    weighted_staples,
+from ..._runtime import (
+    Call,
+    Launches,
+    Rules,
+    checks,
+    internals,
+    launch,
+    native,
+    synchronising,
+    traceable,
 )
-from .._fields import Field, FieldCall, FieldOperator, Kind, Lattice, Shape
+from ...su._update import stout_link, stout_link_gradient
+from .._actions import staples
+from .._actions.staples import halos_for_staples, staple_overlaps, staple_sums, staples_adjoint
+from .._fields import Field, FieldOperator, Kind, Lattice, Shape
 from .._stencil import Expression, Links, Numbers, Stencil, at_each_site, formula
 
 _FOR_GRADIENTS = "link_update_adjoint", "staples_adjoint"
+_FROM_CACHE = "smearing_step", *_FOR_GRADIENTS
 
 
-@formula("stout_step(Links U, Reals weights) -> Links", calls=[_stout_link.smear])
+@formula("stout_step(Links U, Reals weights) -> Links", calls=[stout_link])
 def _formula(U: Links, weights: list[Numbers]) -> list[Expression]:
-    pairs = zip(weighted_staples(U, weights), U)
-    return [at_each_site(_stout_link.smear, C, link) for C, link in pairs]
+    pairs = zip(staples.weighted_staples(U, weights), U)
+    return [at_each_site(stout_link, C, link) for C, link in pairs]
 
 
 def _composite_step(U: Field, weights: Tensor) -> Field:
-    return halos_for_staples(U).inside(_formula(U.with_split(""), in_a_row(weights)))
+    return halos_for_staples(U).inside(_formula(U.with_split(""), staples.in_a_row(weights)))
 
 
 def _composite_adjoint(U: Field, weights: Tensor, G: Field) -> tuple[Field, Field]:
     halos, U = halos_for_staples(U), U.with_split("")
     C = halos.inside(staple_sums(U, weights))
-    grad_C, grad_U = map(halos.embedded, C.map(_stout_link.gradient, halos.inside(U), G))
+    grad_C, grad_U = map(halos.embedded, C.map(stout_link_gradient, halos.inside(U), G))
     return grad_U + staples_adjoint(U, weights, grad_C), grad_C
 
 
@@ -46,7 +50,7 @@ def _step_by_step(U: Field, weights: Tensor, steps: int) -> Field:
     checks.count("torch_chexp::stout_steps", "steps", steps, least=1)
     halos = halos_for_staples(U)
     for left in reversed(range(steps)):
-        padded = halos.padded(U).with_split(halos.split)
+        padded = halos.padded(U).with_split(halos.split) if halos.split else U
         # Only the last step keeps its staples: backward begins by needing their memory anyway.
         U = _step(padded, weights) if left else _forward(padded, weights, without_cache=True)
     return U
@@ -77,22 +81,13 @@ def _fill_backward(
 ) -> None:
     """`grad_C` may be C."""
     halos, stencil = halos_for_staples(U), Stencil(U)
-    links, staples, *wanted = (halos.view_inside(x).tensor for x in (U, C, grad_U, grad_C))
-    launch(
-        "link_update_adjoint",
-        link=links,
-        source=staples,
-        gradient=G.tensor,
-        staples=True,
-        out_link_gradient=wanted[0],
-        out_source_gradient=wanted[1],
-    )
+    inside = {"link": U, "source": C, "out_link_gradient": grad_U, "out_source_gradient": grad_C}
+    views = {name: halos.view_inside(x).tensor for name, x in inside.items()}
+    launch("link_update_adjoint", **views, gradient=G.tensor, staples=True)
     halos.clear(grad_C)
     halos.clear(grad_U)
-    weights = stencil.everywhere(weights)
-    stencil.run(
-        "staples_adjoint", weights=weights, gradient=grad_C, addend=grad_U, out_gradient=grad_U
-    )
+    w = stencil.everywhere(weights)
+    stencil.run("staples_adjoint", weights=w, gradient=grad_C, addend=grad_U, out_gradient=grad_U)
 
 
 def _fill_adjoint(U: Field, weights: Tensor, G: Field, grad_U: Field, grad_C: Field) -> None:
@@ -107,14 +102,14 @@ def _portable_in_place(U: Field, weights: Tensor, C: Field, G: Field) -> Field:
     return grad_U
 
 
-def _step_vjp(call: FieldCall, G: Field) -> tuple[Field, Tensor | None]:
+def _step_vjp(call: Call, G: Field) -> tuple[Field, Tensor | None]:
     U, weights, C = call.U, call.weights, getattr(call, "cache", None)
     if torch.is_grad_enabled() and not internals.transforms_are_active():
         # A second derivative keeps the staples that it makes, which then have derivatives.
         grad_U, grad_C = _composite_adjoint(U, weights, G)
     elif C is None:
         grad_U, grad_C = _adjoint(U, weights, G)
-    elif call.owns_cache and internals.may_overwrite(C.tensor, U.tensor, weights, G.tensor):
+    elif call.owns_cache and internals.may_overwrite(G.tensor):
         grad_U, grad_C = _backward_in_place(U, weights, C, G), C
     else:
         grad_U, grad_C = _backward(U, weights, C, G)
@@ -123,64 +118,49 @@ def _step_vjp(call: FieldCall, G: Field) -> tuple[Field, Tensor | None]:
     return grad_U, staple_overlaps(U.with_split(""), grad_C)
 
 
-_INSIDE = {"Inside": Shape(lambda U, *_: halos_for_staples(U).shape(U, padded=False), Kind.LINKS)}
-_step = FieldOperator(
+_INSIDE = Shape(lambda U, *_: halos_for_staples(U).shape(U, padded=False), Kind.LINKS)
+_operator = functools.partial(FieldOperator, blocks=True, shapes={"Inside": _INSIDE})
+_step = _operator(
     "stout_step(Links U, PlaneWeights weights) -> Inside V",
     Launches(_fill_step, "smearing_step"),
-    portable=_composite_step,
-    portable_synchronises=True,
-    derivative=Rules(_step_vjp, composite=_composite_step),
-    blocks=True,
-    shapes=_INSIDE,
+    portable=synchronising(_composite_step),
+    derivative=Rules(_step_vjp),
 )
 # The gradients of a step in U, and in its staples.
-_adjoint = FieldOperator(
+_adjoint = _operator(
     "stout_step_adjoint(Links U, PlaneWeights weights, Inside G) -> (Links grad_U, Links grad_C)",
     Launches(_fill_adjoint, "staples", *_FOR_GRADIENTS),
-    portable=_composite_adjoint,
-    portable_synchronises=True,
-    derivative=Rules(composite=_composite_adjoint),
-    blocks=True,
-    shapes=_INSIDE,
+    portable=synchronising(_composite_adjoint),
+    derivative=Rules(),
 )
 # The same two, with the staples as a cache for the kernels.
-_forward = FieldOperator(
+_forward = _operator(
     "stout_step_forward(Links U, PlaneWeights weights) -> (Inside V, Links cache)",
     Launches(_fill_step, "smearing_step"),
-    portable=lambda U, weights: (_composite_step(U, weights), U.tensor.new_zeros(())),
-    portable_synchronises=True,
+    portable=synchronising(lambda U, w: (_composite_step(U, w), U.tensor.new_zeros(()))),
     derivative=Rules(
         _step_vjp, has_cache=True, composite=lambda U, w: (_composite_step(U, w), U.detach())
     ),
-    blocks=True,
-    shapes=_INSIDE,
 )
-_backward = FieldOperator(
+_backward = _operator(
     "stout_step_backward(Links U, PlaneWeights weights, Links C, Inside G) "
     "-> (Links grad_U, Links grad_C)",
-    Launches(_fill_backward, "smearing_step", *_FOR_GRADIENTS),
-    portable=lambda U, weights, _, G: _composite_adjoint(U, weights, G),
-    portable_synchronises=True,
-    derivative=Rules(composite=lambda U, weights, _, G: _composite_adjoint(U, weights, G)),
-    blocks=True,
-    shapes=_INSIDE,
+    Launches(_fill_backward, *_FROM_CACHE),
+    portable=synchronising(lambda U, weights, _, G: _composite_adjoint(U, weights, G)),
+    derivative=Rules(),
 )
 # Here the gradient in C takes its place.
-_backward_in_place = FieldOperator(
+_backward_in_place = _operator(
     "stout_step_in_place(Links U, PlaneWeights weights, Links C, Inside G) -> Links grad_U",
-    Launches(lambda *args: _fill_backward(*args, args[2]), "smearing_step", *_FOR_GRADIENTS),
+    Launches(lambda U, w, C, G, grad_U: _fill_backward(U, w, C, G, grad_U, C), *_FROM_CACHE),
     portable=_portable_in_place,
-    blocks=True,
-    shapes=_INSIDE,
     eager_only=True,
 )
-_steps = FieldOperator(
+_steps = _operator(
     "stout_steps(Links U, PlaneWeights weights, int steps) -> Links V",
     Launches(_fill_steps, "smearing_step"),
-    portable=_step_by_step,
-    portable_synchronises=True,
+    portable=synchronising(_step_by_step),
     derivative=_step_by_step,
-    blocks=True,
 )
 
 
@@ -204,8 +184,8 @@ def stout_smear(U: Tensor, rho: float | Tensor, steps: int = 1, link_dim: int = 
     isotropic = weights.shape in ((), (1,))
     if not isotropic and weights.shape != (d, d):
         raise checks.DomainError(
-            f"{lattice.function}: rho has shape {tuple(weights.shape)}; pass a number or a {d} x {d} "
-            "matrix"
+            f"{lattice.function}: rho has shape {tuple(weights.shape)}; pass a number or a "
+            f"{d} x {d} matrix"
         )
     if steps == 0:
         return lattice.result(V.map(torch.clone))

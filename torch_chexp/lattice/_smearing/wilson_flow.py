@@ -3,12 +3,8 @@
 import torch
 from torch import Tensor
 
-from ..._runtime import checks
-from ..._runtime.constants import number_for
+from ..._runtime import Launches, Rules, checks, number_for, synchronising, traceable, warn, warn_if
 from ..._runtime.lists import known_to_host
-from ..._runtime.operators import Launches, Rules
-from ..._runtime.operators.tracing import traceable
-from ..._runtime.operators.warning import warn, warn_if
 from ...linalg._products import times_adjoint
 from ...su._update import move
 from .._actions.staples import halos_for_staples, uniform_staples, uniform_weights
@@ -44,9 +40,8 @@ def _fill(U: Field, step_size: Tensor, steps: int, result: Field) -> None:
     stencil = Stencil(halos.padded(U), halos)
     X, stages = stencil.scratch(real=True), []
     for k, (weight, carry) in enumerate(STAGES):
-        stage: dict[str, object] = {
-            "weights": stencil.everywhere(uniform_weights(U, step_size * weight))
-        }
+        weights = stencil.everywhere(uniform_weights(U, step_size * weight))
+        stage: dict[str, object] = {"weights": weights}
         if carry:
             stage |= {"exponent": X, "carry": step_size.new_full((), carry).expand(stencil.shape)}
         stages.append(stage | ({"out_exponent": X} if k < 2 else {"removes_drift": True}))
@@ -58,16 +53,14 @@ def _fill(U: Field, step_size: Tensor, steps: int, result: Field) -> None:
 _step = FieldOperator(
     "wilson_flow_step(Links U, Real step_size) -> Links V",
     Launches(lambda U, step_size, V: _fill(U, step_size, 1, V), "smearing_step"),
-    portable=_composite_step,
-    portable_synchronises=True,
-    derivative=Rules(composite=_composite_step),
+    portable=synchronising(_composite_step),
+    derivative=Rules(),
     blocks=True,
 )
 _flow = FieldOperator(
     "wilson_flow(Links U, Real step_size, int steps) -> Links V",
     Launches(_fill, "smearing_step"),
-    portable=_step_by_step,
-    portable_synchronises=True,
+    portable=synchronising(_step_by_step),
     derivative=_step_by_step,
     blocks=True,
 )
@@ -76,12 +69,11 @@ _flow = FieldOperator(
 def _checked_step(lattice: Lattice, step_size: float | Tensor) -> Tensor:
     size, limit = lattice.number("step_size", step_size), STABILITY_LIMIT / (4 * lattice.d)
     message = (
-        f"{lattice.function}: step_size exceeds {round(limit, 3)}, where the scheme is unstable for "
-        f"d = {lattice.d} and its result means nothing; take more and smaller steps"
+        f"{lattice.function}: step_size exceeds {round(limit, 3)}, where the scheme is unstable "
+        f"for d = {lattice.d} and its result means nothing; take more and smaller steps"
     )
-    given = (
-        [step_size] if is_number(step_size) else None if size.is_cpu else known_to_host(step_size)
-    )
+    on_host = None if is_number(step_size) or size.is_cpu else known_to_host(step_size)
+    given = [step_size] if is_number(step_size) else on_host
     if given is None:
         return warn_if(size, size.abs() > limit, message)
     if any(x > limit or x < -limit for x in given):

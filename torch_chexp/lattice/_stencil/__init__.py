@@ -1,7 +1,7 @@
 """The one statement of each stencil: a formula, which is a graph.
 
-`formula` declares one, written in the terms of expressions.py. A plan (plans.py) is a text that names
-it and any derivatives of it (derivatives.py). Its graph also gives the depth of its halos (reach.py),
+`formula` declares one, in the terms of expressions.py. A plan (plans.py) is a text that names it
+and any derivatives of it (derivatives.py). Its graph also gives the depth of its halos (reach.py),
 and the stages between its calls at each site (stages.py). There are three ways to run it:
 
 - One kernel interprets any plan (schedule.py, encoding.py, programmed.py).
@@ -13,6 +13,3 @@ from .expressions import Expression, Links, at_each_site, deficit, displacement,
 from .formula import Formula, formula
 from .graph import Numbers, step
 from .tuned import Stencil
-
-__all__ = ["Expression", "Formula", "Links", "Numbers", "Stencil", "at_each_site", "deficit"]
-__all__ += ["displacement", "formula", "overlap", "step"]

@@ -7,26 +7,12 @@ gathers. The direction or the incoming gradient becomes the graph's last input.
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence
 
-from .graph import (
-    Graph,
-    Node,
-    Numbers,
-    Operand,
-    Operation,
-    Output,
-    Term,
-    Terms,
-    Value,
-    linear,
-    opposite,
-    overlaps,
-    product,
-)
+from .graph import Graph, Node, Numbers, Operand, Operation, Output, Term, Terms, Value, opposite
 
 _Incoming = Value | Numbers | None  # None is the number one
 
 
-def _output(graph: Graph, shape: Operand, pieces: Iterable[Iterable[Term]]) -> Output:
+def output_of(graph: Graph, shape: Operand, pieces: Iterable[Iterable[Term]]) -> Output:
     return Output(shape, [list(terms) or [graph.zero(shape)] for terms in pieces])
 
 
@@ -55,24 +41,25 @@ def tangents(graph: Graph, outputs: list[Output], operand: int) -> list[Output]:
             changes[node] = direction[node.leaf[1]]
         elif terms := list(changed(node.terms)):
             changes[node] = graph.sum(terms)
-    return [_output(graph, shape, map(changed, pieces)) for shape, pieces in outputs]
+    return [output_of(graph, shape, map(changed, pieces)) for shape, pieces in outputs]
 
 
 def _gradients_of_factors(term: Term, G: _Incoming) -> tuple[Term, ...]:
     if not isinstance(G, Value):
         a, b = term.factors
-        return linear(b, G, term.scale), linear(a, G and G.H, term.scale)
+        return Term.linear(b, G, term.scale), Term.linear(a, G and G.H, term.scale)
     if term.operation is Operation.PRODUCT:
         a, b = term.factors
-        return product(G, b.H), product(a.H, G)
-    return (linear(G, term.weights and term.weights.H, term.scale),)
+        return Term.product(G, b.H), Term.product(a.H, G)
+    return (Term.linear(G, term.weights and term.weights.H, term.scale),)
 
 
 def _gradient_of_weights(term: Term, w: Numbers, G: Value) -> Term:
     (a,) = term.factors
     if w.transposed != w.conjugated:
         a, G = a.H, G.H  # the overlap of adjoints is the conjugate one
-    return overlaps(*((a, G) if w.transposed else (G, a)), scale=term.scale).at(opposite(w.offset))
+    left, right = (a, G) if w.transposed else (G, a)
+    return Term.overlaps(left, right, term.scale).at(opposite(w.offset))
 
 
 def gradients(graph: Graph, output: Output, wanted: list[int]) -> list[Output]:
@@ -109,12 +96,12 @@ def pulled_back(
                 received[x.node].setdefault(factor, []).append(share)
             if (w := term.weights) and w.operand in wanted:
                 assert isinstance(G, Value)
-                whole = graph.sum([linear(G, lacking)])
+                whole = graph.sum([Term.linear(G, lacking)])
                 results[w.operand][w.piece].append(_gradient_of_weights(term, w, whole))
 
     def whole_shares(node: Node) -> Terms:
         shares = received[node].items()
-        return [x for w, terms in shares for x in ([linear(graph.sum(terms), w)] if w else terms)]
+        return [x for w, xs in shares for x in ([Term.linear(graph.sum(xs), w)] if w else xs)]
 
     for piece, G in zip(output.pieces, incoming):
         pull_back(piece, G)
@@ -128,4 +115,4 @@ def pulled_back(
             pull_back(node.terms, graph.sum(terms), factor)
         else:
             pull_back(node.terms, graph.sum(whole_shares(node)))
-    return [_output(graph, graph.inputs[k], results[k]) for k in wanted]
+    return [output_of(graph, graph.inputs[k], results[k]) for k in wanted]

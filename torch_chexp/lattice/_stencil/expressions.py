@@ -6,20 +6,7 @@ from typing import Any
 from ..._runtime.checks import DomainError, misfit
 from .._fields import Kind
 from .derivatives import pulled_back
-from .graph import (
-    Graph,
-    Numbers,
-    Offset,
-    Operand,
-    Operation,
-    Output,
-    Term,
-    Terms,
-    Value,
-    linear,
-    overlaps,
-    product,
-)
+from .graph import Graph, Numbers, Offset, Operand, Operation, Output, Term, Terms, Value
 from .words import Products, end_of, word_of
 
 Path = Iterable[Sequence[int]]
@@ -29,15 +16,19 @@ class Expression:
     """A matrix, vector or number at each site, or one for each of its channels.
 
     It is a sum of terms, which are added up as they are made. As a factor it becomes a node of the
-    graph, and is then computed once however often it is used. A product pairs one channel with each.
+    graph, which is computed once however often it is used. A product pairs one channel with each.
     """
 
     def __init__(self, graph: Graph, terms: Terms | Value) -> None:
-        self.graph, self.terms = graph, [linear(terms)] if isinstance(terms, Value) else terms
+        self.graph, self.terms = graph, [Term.linear(terms)] if isinstance(terms, Value) else terms
 
     @property
     def value(self) -> Value:
         return self.graph.sum(self.terms)
+
+    @property
+    def is_vector(self) -> bool:
+        return self.terms[0].makes_vectors
 
     @property
     def H(self) -> "Expression":
@@ -54,7 +45,7 @@ class Expression:
         a, b = self.value, other.value
         if self.graph.identity.node in (a.node, b.node):
             return Expression(self.graph, self.graph.times(a, b))
-        return Expression(self.graph, [product(a, b)])
+        return Expression(self.graph, [Term.product(a, b)])
 
     def __add__(self, other: "Expression") -> "Expression":
         return Expression(self.graph, self.terms + other.terms)
@@ -67,7 +58,7 @@ class Expression:
         if isinstance(factor, Numbers):
             if factor.shape.columns != self.value.node.width:
                 raise misfit("path_sums")
-            return Expression(self.graph, [linear(self.value, factor)])
+            return Expression(self.graph, [Term.linear(self.value, factor)])
         if len(self.terms) > 1 or self.terms[0].operation is Operation.PRODUCT:
             return factor * self.shared()
         return Expression(self.graph, [self.terms[0]._replace(scale=self.terms[0].scale * factor)])
@@ -80,7 +71,7 @@ class Expression:
 
 def overlap(a: Expression, b: Expression) -> Expression:
     """tr(a b^H)"""
-    return Expression(a.graph, [overlaps(a.value, b.value)])
+    return Expression(a.graph, [Term.overlaps(a.value, b.value)])
 
 
 def deficit(a: Expression, b: Expression) -> Expression:
@@ -131,7 +122,8 @@ class Links:
         """A product that is not needed by itself is added as it is made."""
         terms = []
         for x in values:
-            term = x.node.terms[0] if x.node.terms and len(values) > 1 else linear(Value(x.node))
+            is_added = x.node.terms and len(values) > 1
+            term = x.node.terms[0] if is_added else Term.linear(Value(x.node))
             terms.append((term.H if x.adjoint else term).at(x.offset))
         return Expression(self._graph, terms)
 
@@ -144,7 +136,7 @@ class Links:
             )
         # The halves of long loops often close the short ones too.
         found = {x: self._products.halves(x) for x in sorted(words, key=len, reverse=True)}
-        return [Expression(self._graph, [overlaps(*found[word])]) for word in words]
+        return [Expression(self._graph, [Term.overlaps(*found[word])]) for word in words]
 
     def gradient_of(self, total: Expression) -> list[Expression]:
         """For each direction, that of the real part of a number's sum over all sites."""

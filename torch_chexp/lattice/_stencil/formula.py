@@ -9,13 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._runtime import checks
-from ..._runtime import torch_internals as internals
+from ..._runtime import checks, internals
 from ..._runtime.operators.declaration import split
 from .._fields import NO_HALOS, Field, Halos, Kind, Reach, site_sum
 from . import plans, stages
-from .operator import path_sums, sizes_of
-from .plans import TYPES, Sizes
+from .operator import path_sums
+from .plans import TYPES, Sizes, sizes_of
 from .reach import reach_of_inputs
 
 _JSON = json.JSONEncoder(separators=(",", ":"), check_circular=False)
@@ -142,7 +141,7 @@ class Formula:
     def _on_blocks(self, plan: str, operands: list[Any]) -> list[Any]:
         """Totals are this rank's shares."""
         split, reaches = operands[0].layout.split, self._reaches(plan, operands)
-        are_near = [any([a + b > 0 for a, b in reach]) for reach in reaches]
+        are_near = [any(a + b > 0 for a, b in reach) for reach in reaches]
         if not any(are_near):
             whole = [x.with_split("") if isinstance(x, Field) else x for x in operands]
             found = self._on_whole(plan, whole)
@@ -163,7 +162,7 @@ def formula(
     channels: Callable[..., Any] = lambda first, *_: first,
     calls: Sequence[Callable[..., Any]] = (),
 ) -> Callable[[Callable[..., Any]], Formula]:
-    """Declares a function of expressions, as in "transport(Links U, Matrices W, list paths) -> Matrices".
+    """Declares a function of expressions, as in "staples(Links U, Reals weights) -> Links".
 
     The types are those of plans.TYPES; any other is that of a constant. The function returns each
     result as a list of expressions, whose channels follow each other, or as a single one.

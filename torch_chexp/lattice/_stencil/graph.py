@@ -1,6 +1,6 @@
 """Formulas as graphs. A node is a field, the sum of its terms, and equal nodes exist once.
 
-A node holds `width` matrices or vectors at each site, so that a graph need not grow with the channels.
+A node holds `width` matrices or vectors at each site, so a graph need not grow with the channels.
 """
 
 import enum
@@ -27,7 +27,7 @@ def opposite(a: Offset) -> Offset:
 
 
 class Operand(NamedTuple):
-    """An operand is cut into pieces, each `rows` matrices or vectors, or `rows` x `columns` numbers.
+    """It is cut into pieces, each `rows` matrices or vectors, or `rows` x `columns` numbers.
 
     As a result, weights are summed over the sites.
     """
@@ -152,17 +152,17 @@ class Term(NamedTuple):
         factors = tuple(x.at(offset) for x in self.factors)
         return Term(self.operation, factors, self.weights and self.weights.at(offset), self.scale)
 
+    @staticmethod
+    def product(a: Value, b: Value) -> "Term":
+        return Term(Operation.PRODUCT, (a, b))
 
-def product(a: Value, b: Value) -> Term:
-    return Term(Operation.PRODUCT, (a, b))
+    @staticmethod
+    def linear(a: Value, weights: Numbers | None = None, scale: float = 1.0) -> "Term":
+        return Term(Operation.LINEAR, (a,), weights, scale)
 
-
-def linear(a: Value, weights: Numbers | None = None, scale: float = 1.0) -> Term:
-    return Term(Operation.LINEAR, (a,), weights, scale)
-
-
-def overlaps(a: Value, b: Value, scale: float = 1.0) -> Term:
-    return Term(Operation.OVERLAPS, (a, b), None, scale)
+    @staticmethod
+    def overlaps(a: Value, b: Value, scale: float = 1.0) -> "Term":
+        return Term(Operation.OVERLAPS, (a, b), None, scale)
 
 
 Terms = list[Term]
@@ -206,8 +206,8 @@ class Graph:
     def zero(self, shape: Operand) -> Term:
         """A piece of such an operand."""
         if shape.has_nodes:
-            return linear(Value(self._node(shape.rows, is_vector=shape.kind is Kind.VECTORS)))
-        return overlaps(*(Value(self._node(width)) for width in (shape.rows, shape.columns)))
+            return Term.linear(Value(self._node(shape.rows, is_vector=shape.kind is Kind.VECTORS)))
+        return Term.overlaps(Value(self._node(shape.rows)), Value(self._node(shape.columns)))
 
     def call(self, function: int, arguments: tuple[Value, ...]) -> Value:
         return Value(self._node(1, (Term(Operation.CALL, arguments, function=function),)))
@@ -224,7 +224,7 @@ class Graph:
     def times(self, a: Value, b: Value) -> Value:
         if self.identity.node in (a.node, b.node):
             return b if a.node is self.identity.node else a
-        return self.sum([product(a, b)])
+        return self.sum([Term.product(a, b)])
 
     def nodes_of(self, outputs: list[Output]) -> list[Node]:
         """Those that `outputs` need, each after its factors."""

@@ -4,29 +4,21 @@ It has a fixed number of operands. Spare inputs repeat the first, and spare resu
 order of derivative takes one more input, and beyond the last the graph runs on other operators.
 """
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor
 
-from ..._runtime import checks
-from ..._runtime.operators import Call, Launches, Operator, Rules
+from ..._runtime import Call, Launches, Operator, Rules, checks
 from .._fields import Field, Kind, Layout
 from . import plans, portable, programmed
-from .plans import Sizes
+from .plans import Sizes, sizes_of
 
 _INPUTS, _RESULTS = "abcde", 3
 
 
-def sizes_of(x: Field | Tensor) -> Sizes:
-    return (x.channels,) if isinstance(x, Field) else tuple(x.shape[-3:])
-
-
 def _operands(tensors: Sequence[Tensor], kinds: Sequence[Kind], layout: Layout) -> list[Any]:
-    return [
-        x if kind is Kind.WEIGHTS else Field(x, kind, layout) for x, kind in zip(tensors, kinds)
-    ]
+    return [x if k is Kind.WEIGHTS else Field(x, k, layout) for x, k in zip(tensors, kinds)]
 
 
 def _shapes(text: str, d: int, axis: int, *given: Sequence[int]) -> list[tuple[int, ...]]:
@@ -55,48 +47,36 @@ def _shapes(text: str, d: int, axis: int, *given: Sequence[int]) -> list[tuple[i
     return shapes + [(*batch, 0)] * (_RESULTS - len(shapes))
 
 
-_known_shapes = functools.lru_cache(maxsize=256)(_shapes)
-
-
 def _allocate(*args: Any) -> tuple[Tensor, ...]:
     first, inputs = args[0], args[: len(plans.read(args[-3]).inputs)]
     if not all(
         x.is_complex() and x.dtype == first.dtype and x.device == first.device for x in inputs
     ):
         raise checks.misfit("path_sums")
-    # Symbolic sizes cannot be keys.
-    find = _known_shapes if all(type(x) is Tensor for x in inputs) else _shapes
-    return tuple([first.new_empty(x) for x in find(*args[-3:], *[x.shape for x in inputs])])
+    return tuple([first.new_empty(x) for x in _shapes(*args[-3:], *[x.shape for x in inputs])])
 
 
-def _by_other_operators(text: str, operands: list[Any]) -> list[Tensor]:
-    plan, first = plans.read(text), operands[0]
+def _by_other_operators(text: str, tensors: Sequence[Tensor], d: int, axis: int) -> list[Tensor]:
+    plan = plans.read(text)
+    first, *_ = operands = _operands(tensors, plan.inputs, Layout(d, axis))
     sizes = [tuple(map(int, sizes_of(x))) for x in operands]
     graph, outputs = plan.build(sizes, tuple(map(int, first.extents)), int(first.n))
     inputs = [x.sites_first if isinstance(x, Field) else x for x in operands]
-    axis, results = first.layout.channel_axis, portable.evaluate(graph, outputs, inputs, first.d)
+    results = portable.evaluate(graph, outputs, inputs, d)
     moves = [axis != -3 and kind in (Kind.MATRICES, Kind.NUMBERS) for kind in plan.outputs]
     return [x.movedim(-3, axis) if does_move else x for x, does_move in zip(results, moves)]
-
-
-def _portable(*args: Any) -> list[Tensor]:
-    text, *layout = args[-3:]
-    return _by_other_operators(text, _operands(args, plans.read(text).inputs, Layout(*layout)))
 
 
 def _fill(*args: Any) -> None:
     text, d, axis, *results = args[len(_INPUTS) :]
     plan, layout = plans.read(text), Layout(d, axis)
     inputs = _operands(args, plan.inputs, layout)
-    sizes = tuple(map(sizes_of, inputs))
-    programmed.run(text, inputs, sizes, _operands(results, plan.outputs, layout))
+    programmed.run(text, inputs, _operands(results, plan.outputs, layout))
 
 
 def _run(text: str, inputs: list[Tensor], d: int, axis: int) -> Sequence[Tensor]:
     if len(inputs) > len(_INPUTS):
-        return _by_other_operators(
-            text, _operands(inputs, plans.read(text).inputs, Layout(d, axis))
-        )
+        return _by_other_operators(text, inputs, d, axis)
     return _operator(*inputs, *inputs[:1] * (len(_INPUTS) - len(inputs)), text, d, axis)
 
 
@@ -141,7 +121,7 @@ _operator: Operator = Operator(
     "path_sums(Matrix a, Tensor b, Tensor c, Tensor d, Tensor e, str plan, int dimensions, "
     "int link_dim) -> (Tensor first, Tensor second, Tensor third)",
     Launches(_fill, "path_sums"),
-    portable=_portable,
+    portable=lambda *args: _by_other_operators(args[-3], args, *args[-2:]),
     derivative=Rules(_vjp, _jvp),
     own_axes=lambda *args: args[-2] + 3,
     allocate=_allocate,

@@ -1,22 +1,21 @@
-"""Runs the paths of a coupling, which needs them only at the sites of one parity.
+"""The gradient of a coupling's paths, which it needs only at the sites of one parity.
 
 The plan is one of "weighted_sums".
 """
 
 import functools
 
-from torch import Tensor
-
 from ..._runtime import native
 from ..._runtime.native import Sites
 from .._fields import Field
 from . import plans, programmed
+from .derivatives import output_of
 from .encoding import Program, encode
-from .graph import Graph, Node, Output, Terms, Value, linear
+from .graph import Graph, Node, Output, Term, Terms, Value
 from .plans import Sizes
-from .schedule import FIRST_OUTPUT, schedule
+from .schedule import schedule
 
-_SITES = Sites.EVEN, Sites.ODD
+SITES = Sites.EVEN, Sites.ODD
 
 
 def _for_one_parity(graph: Graph, outputs: list[Output], distance: int) -> list[Output]:
@@ -42,20 +41,14 @@ def _for_one_parity(graph: Graph, outputs: list[Output], distance: int) -> list[
             else:
                 vanishes = away and node.leaf and node.leaf[0] == operand
                 left[node, away] = None if vanishes else Value(node)
-    return [
-        Output(shape, [remaining(terms, distance) or [graph.zero(shape)] for terms in pieces])
-        for shape, pieces in outputs
-    ]
+    return [output_of(graph, x, (remaining(terms, distance) for terms in y)) for x, y in outputs]
 
 
 def _with_frozen_links(graph: Graph, outputs: list[Output], active: int | None) -> list[Output]:
     """Adds a further input to the first output, in all directions but the `active` one."""
     (shape, pieces), *others = outputs
-    passed_on = graph.add_input(shape)
-    sums = [
-        terms if mu == active else [*terms, linear(passed_on[mu])]
-        for mu, terms in enumerate(pieces)
-    ]
+    passed_on = [[Term.linear(x)] * (mu != active) for mu, x in enumerate(graph.add_input(shape))]
+    sums = [terms + further for terms, further in zip(pieces, passed_on)]
     return [Output(shape, sums), *others]
 
 
@@ -80,24 +73,8 @@ def _gradient_launches(
         return [([encode([passes[0] for passes, _ in schedules], extents, set())], 0, Sites.PAIRED)]
     return [
         ([encode([each], extents, set()) for each in passes], stored, sites)
-        for (passes, stored), sites in zip(schedules, _SITES)
+        for (passes, stored), sites in zip(schedules, SITES)
     ]
-
-
-def _problem(inputs: list[Field]) -> tuple[tuple[Sizes, ...], tuple[int, ...], int]:
-    return tuple((x.channels,) for x in inputs), inputs[0].extents, inputs[0].n
-
-
-def _operands(inputs: list[Field], results: list[Field]) -> dict[int, Tensor]:
-    d, numbered = inputs[0].d, (*enumerate(inputs), *enumerate(results, FIRST_OUTPUT))
-    tensors = {k: x.sites_first for k, x in numbered}
-    return {k: x.flatten(0, -4 - d) if x.ndim > 4 + d else x for k, x in tensors.items()}
-
-
-def fill_sums(plan: str, inputs: list[Field], C: Field, parity: int) -> None:
-    """Fills C at the sites of that parity."""
-    passes = programmed.programs(plan, *_problem(inputs))
-    programmed.run_passes(*passes, _operands(inputs, [C]), C.d, _SITES[parity])
 
 
 def fill_gradients(
@@ -105,7 +82,7 @@ def fill_gradients(
 ) -> None:
     """For a gradient's plan, whose last input counts as zero at the other parity. The gradient in
     the links also gets G, except at the active ones."""
-    operands, on_cpu = _operands([*inputs, G], results), native.is_for_cpu(G.tensor)
-    launches = _gradient_launches(plan, *_problem(inputs), direction, parity, on_cpu)
+    operands, on_cpu = programmed.numbered([*inputs, G], results), native.is_for_cpu(G.tensor)
+    launches = _gradient_launches(plan, *programmed.problem(inputs), direction, parity, on_cpu)
     for passes, stored, sites in launches:
         programmed.run_passes(passes, stored, operands, G.d, sites)

@@ -15,8 +15,10 @@ import json
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+from torch import Tensor
+
 from ..._runtime.checks import misfit
-from .._fields import Kind
+from .._fields import Field, Kind
 from . import derivatives, stages
 from .expressions import Expression, Links
 from .graph import Graph, Operand, Output
@@ -48,6 +50,10 @@ class Definition(NamedTuple):
 FORMULAS: dict[str, Definition] = {}
 
 
+def sizes_of(x: Field | Tensor) -> Sizes:
+    return (x.channels,) if isinstance(x, Field) else tuple(x.shape[-3:])
+
+
 def _add_input(graph: Graph, name: str, sizes: Sizes) -> Any:
     kind = TYPES[name]
     if kind is Kind.WEIGHTS:
@@ -67,6 +73,10 @@ def _output(name: str, pieces: Expression | list[Expression]) -> Output:
     return Output(Operand(TYPES[name], len(terms), terms[0][0].width), terms)
 
 
+def _unsummed(kind: Kind) -> Kind:
+    return Kind.NUMBERS if kind is Kind.WEIGHTS else kind
+
+
 class Plan:
     """A plan that has been read. `inputs` and `outputs` are their kinds."""
 
@@ -84,7 +94,7 @@ class Plan:
                 self.inputs.append(self.outputs[details[0]])
                 self._like, self.outputs = details[1], [self.inputs[k] for k in details[1]]
             elif step == "by_site":
-                self.outputs = [Kind.NUMBERS if x is Kind.WEIGHTS else x for x in self.outputs]
+                self.outputs = list(map(_unsummed, self.outputs))
             else:
                 self.inputs += [Kind.MATRICES] * len(details[0])
                 if details[1]:
@@ -96,9 +106,7 @@ class Plan:
         own = [x[0] for x in sizes[: len(self._formula.inputs)]]
         counts = self._channels or self._formula.channels(*own, *self._constants)
         counts = counts if isinstance(counts, (tuple, list)) else [counts]
-        return [
-            (1, x, 1) if kind is Kind.WEIGHTS else (x,) for x, kind in zip(counts, self.outputs)
-        ]
+        return [(1, x, 1) if k is Kind.WEIGHTS else (x,) for x, k in zip(counts, self.outputs)]
 
     def build(
         self, sizes: Sequence[Sizes], extents: tuple[int, ...], n: int
@@ -113,12 +121,7 @@ class Plan:
             elif step == "gradient":
                 outputs = derivatives.gradients(graph, outputs[details[0]], details[1])
             elif step == "by_site":
-                outputs = [
-                    Output(shape._replace(kind=Kind.NUMBERS), x)
-                    if shape.kind is Kind.WEIGHTS
-                    else Output(shape, x)
-                    for shape, x in outputs
-                ]
+                outputs = [Output(x._replace(kind=_unsummed(x.kind)), y) for x, y in outputs]
             else:
                 outputs = stages.cut(graph, outputs, *details[:2])
         found = [x.sizes for x in graph.inputs], [x.shape.sizes for x in outputs]

@@ -10,13 +10,10 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
+from ...linalg._parts import conjugated
 from ...linalg._products import adjoint, identity_like, times
 from .._fields import Kind
 from .graph import Graph, Node, Numbers, Offset, Operand, Operation, Output, Term, Terms, Value
-
-
-def _conjugate(x: Tensor) -> Tensor:
-    return adjoint(x[..., None, None]).view(x.shape)
 
 
 class _Evaluation:
@@ -28,16 +25,15 @@ class _Evaluation:
     def shifted(self, x: Tensor, offset: Offset) -> Tensor:
         for axis, steps in zip(range(self.axis - self.d, self.axis), offset):
             if steps and (cut := steps % x.shape[axis]):
-                x = torch.cat(
-                    [x.narrow(axis, cut, x.shape[axis] - cut), x.narrow(axis, 0, cut)], axis
-                )
+                after, before = x.narrow(axis, cut, x.shape[axis] - cut), x.narrow(axis, 0, cut)
+                x = torch.cat([after, before], axis)
         return x
 
     def value(self, x: Value) -> Tensor:
         field = self.shifted(self.fields[x.node], x.offset)
         if not x.adjoint:
             return field
-        return _conjugate(field).mT if x.node.is_vector else adjoint(field)
+        return conjugated(field).mT if x.node.is_vector else adjoint(field)
 
     def numbers(self, w: Numbers) -> Tensor:
         """[..., row, column]"""
@@ -47,7 +43,7 @@ class _Evaluation:
         else:
             x = x.select(x.ndim - 2, w.piece)[(..., *[None] * self.d, slice(None), slice(None))]
         if w.conjugated:
-            x = _conjugate(x)
+            x = conjugated(x)
         return x.mT if w.transposed else x
 
     def term(self, term: Term) -> Tensor:
@@ -74,7 +70,7 @@ class _Evaluation:
         elif term.operation is Operation.LINEAR:
             (result,) = factors
         else:
-            a, b = factors[0], _conjugate(factors[1])
+            a, b = factors[0], conjugated(factors[1])
             rows = ((a.narrow(axis, k, 1) * b).sum((axis + 1, axis + 2)) for k in range(term.width))
             result = torch.stack(list(rows), axis)
             if term.operation is Operation.DEFICITS:
@@ -110,13 +106,10 @@ def evaluate(graph: Graph, outputs: list[Output], inputs: list[Tensor], d: int) 
         if node.leaf:
             operand, piece = node.leaf
             state.fields[node] = inputs[operand].narrow(state.axis, piece * node.width, node.width)
+        elif node.terms:
+            state.fields[node] = _sum(map(state.term, node.terms))
         else:
-            field = (
-                _sum(map(state.term, node.terms))
-                if node.terms
-                else state.zero(node.width, node.is_vector)
-            )
-            state.fields[node] = field
+            state.fields[node] = state.zero(node.width, node.is_vector)
         for x in (x for term in node.terms for x in term.factors):
             reads[x.node] -= 1
             if not reads[x.node]:

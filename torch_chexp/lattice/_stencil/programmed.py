@@ -14,7 +14,7 @@ from . import plans
 from .encoding import Program, encode
 from .plans import Sizes
 from .schedule import FIRST_OUTPUT, STORED, TO_STORE, schedule
-from .tuned import run_on_fields, scratch_field
+from .tuned import scratch_field
 
 # Partial sums may take this many numbers for each site, or on a GPU, which needs many threads, in
 # all that many.
@@ -60,43 +60,46 @@ def run_passes(
 ) -> None:
     """The last makes the results at `sites`, from what the others have stored at all sites."""
     first, everywhere = operands[0], Sites.ALL if sites is Sites.ALL else Sites.PAIRED
+    in_lanes: tuple[int, ...] = ()
     if stored:
         like = first[..., :1, :, :].expand(*first.shape[:-3], stored, -1, -1)
         field = scratch_field(like, d, first.dtype, everywhere)
-        operands = operands | {STORED: field, TO_STORE: field}
-    for program in passes:
-        given, wanted = (tuple(operands[k] for k in x) for x in (program.inputs, program.outputs))
-        where = sites if program is passes[-1] else everywhere
-        run_on_fields(
-            "path_sums", given, wanted, d, sites=where, program=program.code, slots=program.slots
-        )
+        operands = operands | {STORED: field.tensor, TO_STORE: field.tensor}
+        in_lanes = (STORED, TO_STORE) * field.layout.in_lanes
+    for x in passes:
+        given, wanted = tuple(map(operands.get, x.inputs)), tuple(map(operands.get, x.outputs))
+        bits = in_lanes and sum(1 << k for k, y in enumerate(x.inputs + x.outputs) if y in in_lanes)
+        lattice = d, sites if x is passes[-1] else everywhere, bits or 0, x.code, ()
+        native.run_on_lattice("path_sums", given, wanted, 0, lattice, x.slots)
 
 
-def run(text: str, given: list[Any], sizes: tuple[Sizes, ...], wanted: list[Any]) -> None:
-    """Fills the fields and totals `wanted`."""
-    plan, d = plans.read(text), given[0].d
-    inputs, results = (
-        [x.sites_first if isinstance(x, Field) else x for x in xs] for xs in (given, wanted)
-    )
-    batch_axes = inputs[0].ndim - 3 - d
-    *extents, _, _, n = inputs[0].shape[batch_axes:]
-    if batch_axes > 1:
-        inputs, results = ([x.flatten(0, batch_axes - 1) for x in xs] for xs in (inputs, results))
-    first = inputs[0]
-    operands: dict[int, Any] = {}
-    for k, (x, kind) in enumerate(zip(inputs, plan.inputs)):
-        if kind is Kind.WEIGHTS:
-            numbers = native.resolved(x).flatten(-3)
-            x = numbers[(..., *[None] * d, slice(None))].expand(*first.shape[:-3], -1)
-            x = x[..., None, None]
-        operands[k] = x
-    totals = {k: x for k, x in enumerate(results) if plan.outputs[k] is Kind.WEIGHTS}
-    counts, partial = {k: x.shape[-3:].numel() for k, x in totals.items()}, {}
-    for k, x in enumerate(results):
-        if k in totals:
-            partial[k], x = _partial_sums(first, d, counts[k], max(counts.values()))
-        operands[FIRST_OUTPUT + k] = x
-    run_passes(*programs(text, sizes, tuple(extents), n), operands, d, Sites.ALL)
+def problem(inputs: list[Any]) -> tuple[tuple[Sizes, ...], tuple[int, ...], int]:
+    """What a program depends on, besides its plan."""
+    return tuple(map(plans.sizes_of, inputs)), inputs[0].extents, inputs[0].n
+
+
+def numbered(inputs: list[Any], results: list[Any]) -> dict[int, Tensor]:
+    """The operands of schedule.py, with at most one batch axis."""
+    last, both = len(inputs[0].batch) - 1, (*enumerate(inputs), *enumerate(results, FIRST_OUTPUT))
+    tensors = {k: x.sites_first if isinstance(x, Field) else x for k, x in both}
+    return {k: x.flatten(0, last) for k, x in tensors.items()} if last > 0 else tensors
+
+
+def run(text: str, inputs: list[Any], results: list[Any], sites: Sites = Sites.ALL) -> None:
+    """Fills the fields and totals in `results`."""
+    operands, d = numbered(inputs, results), inputs[0].d
+    first, totals, partial = operands[0], {}, {}
+    for k, x in enumerate(inputs):
+        if not isinstance(x, Field):
+            numbers = native.resolved(operands[k]).flatten(-3)[(..., *[None] * d, slice(None))]
+            operands[k] = numbers.expand(*first.shape[:-3], -1)[..., None, None]
+    for k, x in enumerate(results, FIRST_OUTPUT):
+        if not isinstance(x, Field):
+            totals[k] = operands[k]
+    counts = {k: x.shape[-3:].numel() for k, x in totals.items()}
+    for k, count in counts.items():
+        partial[k], operands[k] = _partial_sums(first, d, count, max(counts.values()))
+    run_passes(*programs(text, *problem(inputs)), operands, d, sites)
     for k, total in totals.items():
         sums = torch.view_as_real(partial[k]).sum(tuple(range(-2 - d, -2)), dtype=torch.float64)
         torch.view_as_real(total).copy_(sums.view(*total.shape, 2))

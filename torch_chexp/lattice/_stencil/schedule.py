@@ -9,18 +9,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from .graph import (
-    HERE,
-    Graph,
-    Node,
-    Offset,
-    Operand,
-    Operation,
-    Output,
-    Term,
-    Value,
-    plus,
-)
+from .graph import HERE, Graph, Node, Offset, Operand, Operation, Output, Term, Value, plus
 
 # Operands other than the inputs, which count from zero.
 STORED, FIRST_OUTPUT, TO_STORE, SLOTS = 100, 101, 200, 255
@@ -114,13 +103,13 @@ class _Sum:
         self.terms = list(terms) or [Term(Operation.IDENTITY, scale=0.0)]
         self.width, self.place, self.shape, self.is_vector = width, place, shape, is_vector
         self.is_result = place is not None
-        self.waiting = dict.fromkeys(range(len(self.terms)))  # the terms still to be added
+        self.pending = dict.fromkeys(range(len(self.terms)))  # the terms still to be added
         self.factors: list[list[_Sum | Place]] = []
         self.readers: list[tuple[_Sum, int]] = []
         self.reads_left = 0
 
     def lacks(self, term: int) -> "_Sum | None":
-        return next((x for x in self.factors[term] if isinstance(x, _Sum) and x.waiting), None)
+        return next((x for x in self.factors[term] if isinstance(x, _Sum) and x.pending), None)
 
 
 class _PassBuilder:
@@ -139,9 +128,8 @@ class _PassBuilder:
         x = terms[0].factors[0] if len(terms) == 1 and terms[0].is_alias else None
         if x and not (x.adjoint or self._in_memory(x) or (x.node, x.offset) in self._sums):
             # The node is made in the result, and read from there.
-            result = _Sum(
-                (term.at(x.offset) for term in x.node.terms), width, place, None, x.node.is_vector
-            )
+            moved = (term.at(x.offset) for term in x.node.terms)
+            result = _Sum(moved, width, place, None, x.node.is_vector)
             self._sums[x.node, x.offset] = result
         else:
             result = _Sum(terms, width, place, shape)
@@ -151,9 +139,9 @@ class _PassBuilder:
         self._connect()
         stack = self._results[::-1]
         while stack:
-            if not (top := stack[-1]).waiting:
+            if not (top := stack[-1]).pending:
                 stack.pop()
-            elif lacking := top.lacks(term := next(iter(top.waiting))):
+            elif lacking := top.lacks(term := next(iter(top.pending))):
                 stack.append(lacking)
             else:
                 self._add_with_readers(top, term)
@@ -184,9 +172,9 @@ class _PassBuilder:
     def _add_with_readers(self, total: _Sum, term: int) -> None:
         """Results take what is ready for them at once, which frees its slots early."""
         self._add(total, term)
-        for reader, k in () if total.waiting else total.readers:
+        for reader, k in () if total.pending else total.readers:
             # Numbers keep their order, and so their bits in any plan that makes them.
-            is_due = k == next(iter(reader.waiting), None) if reader.shape else k in reader.waiting
+            is_due = k == next(iter(reader.pending), None) if reader.shape else k in reader.pending
             if reader.is_result and is_due and not reader.lacks(k):
                 self._add(reader, k)
 
@@ -199,8 +187,8 @@ class _PassBuilder:
         if not total.place:
             slots, each = self._in_slots(total)
             total.place = Place(SLOTS, self._slots.take(slots) * each)
-        accumulates = len(total.waiting) < len(total.terms)
-        del total.waiting[term]
+        accumulates = len(total.pending) < len(total.terms)
+        del total.pending[term]
         places = []
         for x in total.factors[term]:
             place = x.place if isinstance(x, _Sum) else x
@@ -229,10 +217,8 @@ def schedule(graph: Graph, outputs: list[Output]) -> tuple[list[Pass], int]:
         spent[last].append(node)
     passes, blocks_to_store, blocks = [], _Blocks(), dict[Node, int]()
     for level in sorted(made, reverse=True):
-        builder, new = (
-            _PassBuilder(blocks, graph.n),
-            {node: blocks_to_store.take(1) for node in made[level]},
-        )
+        builder = _PassBuilder(blocks, graph.n)
+        new = {node: blocks_to_store.take(1) for node in made[level]}
         for node, block in new.items():
             builder.add_result(node.terms, 1, Place(TO_STORE, block))
         passes.append(builder.finish())

@@ -10,7 +10,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
 from .._fields import Kind
-from .graph import Graph, Node, Operand, Operation, Output, Term, Value, linear
+from .graph import Graph, Node, Operand, Operation, Output, Term, Value
 
 # The inputs are values 0, 1, ..., and each step makes a further one from some of them. It runs the
 # stage that its text names, or without a text the call of that number. The last has the results.
@@ -33,12 +33,12 @@ def _groups(graph: Graph, outputs: list[Output]) -> list[list[Node]]:
 
 
 def _argument(group: list[Node], k: int) -> Output:
-    pieces = [[linear(node.terms[0].factors[k])] for node in group]
+    pieces = [[Term.linear(node.terms[0].factors[k])] for node in group]
     return Output(Operand(Kind.MATRICES, len(group)), pieces)
 
 
 def cut(graph: Graph, outputs: list[Output], read: list[int], target: list[int]) -> list[Output]:
-    """Makes inputs of the groups `read`. The `target` is [group, argument], or [] for the results."""
+    """Makes inputs of the groups `read`. `target` is [group, argument], or [] for the results."""
     groups = _groups(graph, outputs)
     for group in (groups[k] for k in read):
         graph.inputs.append(Operand(Kind.MATRICES, len(group)))
@@ -65,7 +65,7 @@ def steps_of(graph: Graph, outputs: list[Output]) -> tuple[Step, ...]:
         return tuple(map(tuple, pieces))
 
     def remember(nodes: Iterable[Node], value: int) -> None:
-        known[key([linear(Value(x))] for x in nodes)] = value
+        known[key([Term.linear(Value(x))] for x in nodes)] = value
 
     def stage(wanted: list[Output], target: list[int]) -> int:
         calls = _calls_under(term for _, pieces in wanted for piece in pieces for term in piece)

@@ -1,6 +1,7 @@
 """Launches the tuned kernels, which stand in for formulas, at every site of a field."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from math import prod
 from typing import Any
 
 import torch
@@ -11,29 +12,18 @@ from ..._runtime.native import Sites
 from .._fields import NO_HALOS, Field, Halos, Kind, Layout, site_sum
 
 
-def run_on_fields(
-    kernel: str, inputs: Sequence[Any], outputs: Sequence[Any], d: int, **options: Any
-) -> None:
-    """Other operands are tensors that begin with the axes (*batch, *sites)."""
-    operands, in_lanes = [*inputs, *outputs], 0
-    for k, x in enumerate(operands):
-        if type(x) is Field:
-            operands[k], in_lanes = x.sites_first, in_lanes | x.layout.in_lanes << k
-    given, wanted = tuple(operands[: len(inputs)]), tuple(operands[len(inputs) :])
-    native.run_on_lattice(kernel, given, wanted, d, in_lanes=in_lanes, **options)
-
-
 def scratch_field(
     like: Tensor, d: int, dtype: torch.dtype, sites: Sites, reusing: Tensor | None = None
 ) -> Field:
     """An uninitialised field [*batch, *sites, channel, N, N] that only kernels see, in the layout
     in which they are fastest. It takes the memory of `reusing` if that fits."""
-    shape = like.shape
-    in_lanes = native.sites_in_lanes(like, shape[: -3 - d].numel(), shape[-3 - d : -3], sites)
-    size = like.numel() if in_lanes is None else in_lanes * shape[-3:].numel()
-    if reusing is None or reusing.numel() != size:
-        reusing = like.new_empty(size, dtype=dtype)
-    memory = reusing.view(-1)[: like.numel()].view(shape)
+    shape = tuple(like.shape)
+    in_lanes = native.sites_in_lanes(like, prod(shape[: -3 - d]), shape[-3 - d : -3], sites)
+    size = like.numel() if in_lanes is None else in_lanes * prod(shape[-3:])
+    if reusing is not None and reusing.numel() == size:
+        memory = reusing.view(shape)
+    else:
+        memory = like.new_empty(size, dtype=dtype).resize_(shape)  # which keeps all the memory
     return Field(memory, Kind.MATRICES, Layout(d, in_lanes=in_lanes is not None))
 
 
@@ -43,22 +33,24 @@ class Stencil:
 
     def __init__(self, U: Field, halos: Halos = NO_HALOS, sites: Sites = Sites.ALL) -> None:
         self.links, self._halos, self._sites, self._tensor = U, halos, sites, U.sites_first
-        self.shape, self._margins = self._tensor.shape[:-3], halos.margins(U.d)
+        self.shape = tuple(self._tensor.shape)[:-3]
+        self._margins = halos.margins(U.d) if halos.split else ()
 
     def everywhere(self, x: Tensor) -> Tensor:
         """What each batch entry has, at each of its sites."""
         x, d = native.resolved(x), self.links.d
         first, strides = len(self.shape) - d, x.stride()
-        return x.as_strided(
-            (*self.shape, *x.shape[first:]), (*strides[:first], *(0,) * d, *strides[first:])
-        )
+        shape = self.shape + tuple(x.shape)[first:]
+        return x.as_strided(shape, strides[:first] + (0,) * d + strides[first:])
 
     def real_by_site(self, *sizes: int) -> Tensor:
-        return self._tensor.new_empty((*self.shape, *sizes), dtype=self._tensor.dtype.to_real())
+        return self._tensor.new_empty(*self.shape, *sizes, dtype=self._tensor.dtype.to_real())
 
     def total(self, by_site: Tensor, result: Tensor) -> Tensor:
         if self._margins:
             by_site = self._halos.view_inside(self.links.like(by_site, Kind.SCALARS)).tensor
+        if result.dtype is torch.float64:
+            return torch.sum(by_site, tuple(range(-self.links.d, 0)), out=result)
         return result.copy_(site_sum(by_site, self.links.d))
 
     def scratch(self, *, real: bool = False, reusing: Tensor | None = None) -> Field:
@@ -67,10 +59,16 @@ class Stencil:
 
     def run(self, kernel: str, sites: Sites | None = None, /, **named: Any) -> None:
         """Operands and options have the names that the kernel gives them. `links` default to U."""
+        in_lanes = 0
+        for name, x in named.items():
+            if type(x) is Field:
+                named[name] = x.sites_first
+                if x.layout.in_lanes:
+                    inputs, outputs, _ = native.PARAMETERS[kernel]
+                    in_lanes |= 1 << (inputs + outputs).index(name)
         named.setdefault("links", self._tensor)
-        inputs, outputs, options = native.in_order(kernel, named)
-        where = {"options": options, "sites": sites or self._sites, "margins": self._margins}
-        run_on_fields(kernel, inputs, outputs, self.links.d, **where)
+        lattice = self.links.d, sites or self._sites, in_lanes, None, self._margins
+        native.run_on_lattice(kernel, *native.in_order(kernel, named), lattice)
 
     def chain(self, steps: int, result: Field) -> Iterator[tuple[Field, Field]]:
         """The source and target of each step from U to `result`."""

@@ -1,4 +1,4 @@
-"""CUDA graphs get the operators that never wait for the device, and no others."""
+"""CUDA graphs get the operators that never synchronise with the host, and no others."""
 
 import pytest
 import torch
@@ -22,12 +22,12 @@ def is_tagged(operator):
     return TAG in getattr(operator, "tags", ())
 
 
-def waits(operator, args):
+def synchronises(operator, args):
     if operator not in KERNELS:
         return operator.overloadpacket.__name__ in WAITING
     with torch.no_grad(), Recorder() as recorder:
         KERNELS[operator](*args)
-    return any(waits(*call) for call in recorder.calls)
+    return any(synchronises(*call) for call in recorder.calls)
 
 
 @needs_the_tag
@@ -41,20 +41,20 @@ def test_the_tags_are_true(f, path):
         torch.autograd.grad(real_view(gradient).square().sum(), x)
     for operator, args in recorder.calls:
         if "one_link" in operator.name() and path == "portable":
-            continue  # waits for its copy to the CPU, which a CPU tensor does not need
+            continue  # synchronises for its copy to the CPU, which a CPU tensor does not need
         if operator in KERNELS:
-            assert waits(operator, args) == is_tagged(operator), operator
+            assert synchronises(operator, args) == is_tagged(operator), operator
 
 
 @pytest.mark.parametrize(
     "function", [ch.logm_su, ch.su.project_group, ch.sqrtm, ch.inv_sqrtm, ch.one_link_mean]
 )
-def test_without_the_check_nothing_waits(function):
+def test_without_the_check_nothing_synchronises(function):
     x = torch.eye(3, dtype=torch.complex128).requires_grad_()
     with Recorder() as recorder:
         torch.autograd.grad(function(x, check=False), x, x)
     assert len([call for call in recorder.calls if call[0] in KERNELS]) > 1
-    assert not any(is_tagged(call[0]) or waits(*call) for call in recorder.calls)
+    assert not any(is_tagged(call[0]) or synchronises(*call) for call in recorder.calls)
 
 
 def tagged_in_graphs(function, *inputs, **options):

@@ -2,12 +2,12 @@
 
 import re
 
-from . import _xml
-from ._contents import Extents, NotLinks, Source, Storage, Unfit, checked_extents
-from ._lime import Record
-from ._metadata import ILDG_FORMAT, PRIVATE_FILE, PRIVATE_RECORD, Header
-from ._spelling import whole_number
-from ._storage import Claim, Misfit, find_links
+from .. import _xml
+from .._contents import Extents, NotLinks, Source, Storage, Unfit, checked_extents
+from .._metadata import ILDG_FORMAT, PRIVATE_FILE, PRIVATE_RECORD, Header
+from .._spelling import whole_number
+from .._storage import Claim, Misfit, find_links
+from .lime import Record
 
 _REAL_BYTES = dict.fromkeys(["32", "f", "float", "single"], 4)
 _REAL_BYTES |= dict.fromkeys(["64", "d", "double"], 8)

@@ -6,8 +6,8 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ._contents import Source, Unfit, corrupt
-from ._spelling import terminated_text
+from .._contents import Source, Unfit, corrupt
+from .._spelling import terminated_text
 
 MAGIC = bytes.fromhex("456789ab")
 BEGINS_MESSAGE, ENDS_MESSAGE = 0x8000, 0x4000

@@ -8,11 +8,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from . import _xml
-from ._checksums import RotatedCrcs
-from ._contents import MAX_TEXT_BYTES, Contents, Extents, NotLinks, Source, Sums, Unfit
-from ._lime import BEGINS_MESSAGE, ENDS_MESSAGE, MAGIC, Record, Records, record_header, text_record
-from ._metadata import (
+from .. import _xml
+from .._checksums import RotatedCrcs
+from .._contents import MAX_TEXT_BYTES, Contents, Extents, NotLinks, Source, Sums, Unfit
+from .._metadata import (
     CHECKSUM,
     DESCRIBING_RECORDS,
     ILDG_FORMAT,
@@ -24,8 +23,9 @@ from ._metadata import (
     USER_RECORD,
     Header,
 )
-from ._scidac_fields import links_in
-from ._spelling import checksum_readings, terminated_text, unverifiable
+from .._spelling import checksum_readings, terminated_text, unverifiable
+from .lime import BEGINS_MESSAGE, ENDS_MESSAGE, MAGIC, Record, Records, record_header, text_record
+from .scidac_fields import links_in
 
 _ENTRIES = "torch_chexp-entries"  # takes them if the user's own XML fills the usual record
 _OF_FERMIONS = re.compile("propagator|source-type", re.I)  # as tmLQCD names its records

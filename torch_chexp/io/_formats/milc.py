@@ -5,10 +5,19 @@ import struct
 import time
 from typing import Any, NamedTuple
 
-from ._contents import Contents, Extents, Source, Sums, Unfit, checked_extents, corrupt, require_su3
-from ._metadata import TIME_STAMP, Header, require_no_entries
-from ._spelling import terminated_text
-from ._storage import Claim, find_links
+from .._contents import (
+    Contents,
+    Extents,
+    Source,
+    Sums,
+    Unfit,
+    checked_extents,
+    corrupt,
+    require_su3,
+)
+from .._metadata import TIME_STAMP, Header, require_no_entries
+from .._spelling import terminated_text
+from .._storage import Claim, find_links
 
 _VERSION_5, _VERSIONS_1_TO_4, _OF_1996 = 20103, 59354, 53546
 _STAMP_BYTES = 64

@@ -14,11 +14,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..lattice._fields import Lattice
-from . import _milc, _nersc, _openqcd, _scidac
-from ._checksums import Checksum, RotatedCrcs, RotatedWords, WordSum
-from ._contents import Contents, Source, Unfit
-from ._orders import Chunk, OddSiteChunk
+from ...lattice._fields import Lattice
+from .._checksums import Checksum, RotatedCrcs, RotatedWords, WordSum
+from .._contents import Contents, Source, Unfit
+from .._orders import Chunk, OddSiteChunk
+from . import milc, nersc, openqcd, scidac
 
 
 class Format(NamedTuple):
@@ -30,11 +30,11 @@ class Format(NamedTuple):
 
 # openQCD's comes last, as it has no mark.
 FORMATS = {
-    "nersc": Format(_nersc, WordSum, has_plaquette=True),
-    "ildg": Format(_scidac, RotatedCrcs),
-    "scidac": Format(_scidac, RotatedCrcs),
-    "milc": Format(_milc, RotatedWords),
-    "openqcd": Format(_openqcd, Checksum, OddSiteChunk, has_plaquette=True),
+    "nersc": Format(nersc, WordSum, has_plaquette=True),
+    "ildg": Format(scidac, RotatedCrcs),
+    "scidac": Format(scidac, RotatedCrcs),
+    "milc": Format(milc, RotatedWords),
+    "openqcd": Format(openqcd, Checksum, OddSiteChunk, has_plaquette=True),
 }
 
 # What else users pass, by its first bytes.

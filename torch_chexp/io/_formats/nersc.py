@@ -2,7 +2,7 @@
 
 import re
 
-from ._contents import (
+from .._contents import (
     MAX_TEXT_BYTES,
     Contents,
     Extents,
@@ -12,9 +12,9 @@ from ._contents import (
     checked_extents,
     corrupt,
 )
-from ._metadata import NERSC_DEFAULTS, Header, describes_links, nersc_key
-from ._spelling import checksum_readings, decoded_text, is_stated, stated_plaquette, whole_number
-from ._storage import Claim, find_links
+from .._metadata import NERSC_DEFAULTS, Header, describes_links, nersc_key
+from .._spelling import checksum_readings, decoded_text, is_stated, stated_plaquette, whole_number
+from .._storage import Claim, find_links
 
 _FIRST_READ, _MOST_BLANKS = 4096, 80
 _BEGIN = re.compile(rb"(?:\xef\xbb\xbf)?(?:[^\0]*?[\r\n])??[ \t]{0,80}BEGIN_HEADER", re.I)

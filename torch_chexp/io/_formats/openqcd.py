@@ -3,9 +3,9 @@
 import math
 import struct
 
-from ._contents import Contents, Extents, NotLinks, Plaquette, Source, Storage, Unfit, require_su3
-from ._metadata import Header, require_no_entries
-from ._storage import Claim, find_links
+from .._contents import Contents, Extents, NotLinks, Plaquette, Source, Storage, Unfit, require_su3
+from .._metadata import Header, require_no_entries
+from .._storage import Claim, find_links
 
 _HEADER = struct.Struct("<4id")  # the extents along t, x, y, z, and the mean of Re tr P
 _SU3 = Storage(3, 3, "<f8")
