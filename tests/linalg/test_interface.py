@@ -31,6 +31,15 @@ def test_results_have_the_form_of_torchs(name, shape, dtype):
 
 
 @pytest.mark.parametrize("name", UNARY)
+@pytest.mark.parametrize("shape", [(0, 3, 3), (2, 0, 0)])
+def test_second_derivatives_of_nothing(name, shape):
+    A = samples.gaussian(*shape).requires_grad_()
+    loss = sum(x.abs().square().sum() for x in parts(getattr(linalg, name)(A)))
+    (gradient,) = torch.autograd.grad(loss, A, create_graph=True)
+    assert torch.autograd.grad(gradient.abs().sum(), A)[0].shape == shape
+
+
+@pytest.mark.parametrize("name", UNARY)
 @pytest.mark.parametrize("dtype", samples.REAL + samples.COMPLEX)
 @pytest.mark.parametrize("n", [2, 3, 5])
 def test_each_matrix_is_treated_alone(name, n, dtype, kernels):

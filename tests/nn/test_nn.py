@@ -92,3 +92,8 @@ def test_a_singular_weight_gives_a_nearest_element():
     torch.testing.assert_close(
         layer.weight, torch.tensor([-1, 1j, 1j], dtype=torch.complex128).diag()
     )
+
+
+@pytest.mark.parametrize("module", [ch.nn.StoutSmear, ch.nn.StoutCoupling])
+def test_learnable_may_be_a_number(module):
+    assert [module(learnable=k).rho.requires_grad for k in (0, 1)] == [False, True]

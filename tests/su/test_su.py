@@ -50,6 +50,12 @@ def test_derivatives_against_finite_differences(function, n, path):
     assert gradgradcheck(function, M, check_fwd_over_rev=True, fast_mode=True)
 
 
+@pytest.mark.parametrize("dtype", [None, "complex128", torch.float64])
+def test_generators_need_a_complex_dtype(dtype):
+    with pytest.raises(RuntimeError, match=r"su\.generators: .*pass torch\.complex128"):
+        su.generators(3, dtype=dtype)
+
+
 def test_generators_are_pauli_and_gell_mann():
     pauli = torch.tensor(
         [[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]], dtype=torch.complex128

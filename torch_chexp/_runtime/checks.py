@@ -106,7 +106,7 @@ def _complex(function: str, x: Tensor, wide: Tensor) -> Tensor:
 def su_precision(function: str, n: int, dtype: torch.dtype) -> torch.dtype:
     """The real dtype in which to make n x n matrices of `dtype`."""
     count(function, "n", n, least=1)
-    if not dtype.is_complex:
+    if not (isinstance(dtype, torch.dtype) and dtype.is_complex):
         raise RuntimeError(
             f"{function}: SU(N) and su(N) need a complex dtype, got {dtype}; "
             "pass torch.complex128 or torch.complex64"

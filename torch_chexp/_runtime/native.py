@@ -4,9 +4,9 @@ import contextlib
 import enum
 import os
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
-from operator import attrgetter, index
+from operator import index
 from typing import Any
 
 from torch import Tensor
@@ -68,7 +68,8 @@ def forced(target: str) -> Iterator[None]:
         cpu_target, _portable = previous
 
 
-is_for_cpu: Callable[[Any], bool] = attrgetter("is_cpu")
+def is_for_cpu(x: Any) -> bool:
+    return x.is_cpu
 
 
 def supports(x: Tensor, *kernels: str) -> bool:

@@ -117,6 +117,8 @@ def pulled_back(
     """The gradient in A, from (L, values, R) and the gradients in them, and a unitary A itself."""
     given = [checks.or_zeros(G, x) for G, x in zip(gradients, parts)]
     (L, values, R), uses_vectors = parts, not (gradients[0] is None and gradients[2] is None)
+    if not L.shape[-1]:
+        return L.clone(), L.clone()
     if uses_vectors or function == SPECTRAL_MAP:
         values = noticing_ties(function, values, L, check=check)
     gradient, dependence, A = _operator(L, values, R, *given, kind)

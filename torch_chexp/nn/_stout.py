@@ -26,7 +26,7 @@ def _parameter(function: str, rho: float | Tensor, learnable: bool) -> torch.nn.
     value = first_value(function, rho)
     if value.is_complex() and not value.is_meta and value.imag.any():
         raise TypeError(f"{function}: rho must be real; pass a float or a real tensor")
-    return torch.nn.Parameter(value, requires_grad=learnable)
+    return torch.nn.Parameter(value, requires_grad=bool(learnable))
 
 
 @traceable

@@ -181,7 +181,7 @@ def _require_links(
     if needs_su and shape[-1] == 1:
         raise checks.DomainError(
             f"{function}: N = 1 means SU(1), whose only element is 1, and not U(1); for a U(1) "
-            "field work with the angles of the links instead"
+            "field work with the angles of the links, or with field_strength(traceless=False)"
         )
 
 

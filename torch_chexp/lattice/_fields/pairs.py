@@ -30,11 +30,11 @@ class Pair:
             or any(x != y and x != 1 and y != 1 for x, y in zip(*[x[::-1] for x in batches]))
             or second.channels == 0
         ):
-            layout = ", and the shape (*batch, *sites, C, N)" * (second.kind is Kind.VECTORS)
+            layout = "the shape (*batch, *sites, C, N), " * (second.kind is Kind.VECTORS)
             raise checks.DomainError(
                 f"{function}: {name}, of shape {tuple(given[1].shape)}, does not fit the first "
-                f"field, of shape {tuple(a.shape)}; it needs the same sites and N, batch axes that "
-                f"broadcast{layout}"
+                f"field, of shape {tuple(a.shape)}; it needs {layout}the same sites and N, and "
+                "batch axes that broadcast"
             )
         self.function, self._split, self._layout = function, WHOLE, first.layout
         self._dtype = checks.promoted(given[0].dtype, given[1].dtype)
@@ -63,9 +63,9 @@ class Pair:
             x = x.unsqueeze(x.ndim if kind else x.ndim - 2)  # so that its sites are recognised
         lattice = Lattice(function, U, link_dim, group=Group.U, beside=x, **arguments)
         if kind is Kind.VECTORS:
-            x = checks.complex_tensor(function, given).unsqueeze(given.ndim)
+            x = checks.complex_tensor(f"{function}: {name}", given).unsqueeze(given.ndim)
         else:
-            x = checks.complex_matrices(function, given)
+            x = checks.complex_matrices(f"{function}: {name}", given)
             x = x if kind else x.unsqueeze(max(x.ndim + 1 + lattice.layout.channel_axis, 0))
         second = lattice.links.like(x, kind or Kind.MATRICES)
         return Pair(function, lattice.links, second, name, (U, given))
@@ -102,7 +102,7 @@ class Pair:
         field = self.first.tensor
         if isinstance(weight, LISTS):
             weight = from_list(self.function, weight, field.device)
-        checks.dense(self.function, weight)
+        checks.dense(f"{self.function}: weight", weight)
         if weight.ndim != 3 or weight.shape[0] == 0 or tuple(weight.shape[1:]) != sizes:
             raise checks.DomainError(
                 f"{self.function}: weight has shape {tuple(weight.shape)}; pass one of shape "
