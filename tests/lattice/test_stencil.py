@@ -123,7 +123,8 @@ def test_margins_leave_the_other_sites_as_they_are(batch, extents, kernels):
     U, d = sample(batch, extents), len(extents)
     weights = torch.ones((), dtype=torch.float64).expand(*batch, *extents, d, d)
     C, margins = torch.zeros_like(U), (0, 1, 1, 1, 1, 0, 0, 0)
-    native.run_on_lattice("staples", (U, weights), (C, None), d, margins=margins[: 2 * d])
+    operands = native.in_order("staples", {"links": U, "weights": weights, "out_staples": C})
+    native.run_on_lattice("staples", *operands, (d, native.Sites.ALL, 0, None, margins[: 2 * d]))
     inside = [slice(margins[2 * mu], extents[mu] - margins[2 * mu + 1]) for mu in range(d)]
     where = (..., *inside, *[slice(None)] * 3)
     assert torch.equal(C[where], lattice.staples(U)[where])

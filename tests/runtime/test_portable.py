@@ -16,7 +16,7 @@ from torch_chexp.linalg import _portable
 
 def run_under(mode, f, x, monkeypatch):
     """The value and a gradient, with `mode` seeing inside the package's operators."""
-    monkeypatch.setattr(torch_internals, "can_skip_dispatcher", lambda args: True)
+    monkeypatch.setattr(torch_internals, "can_skip_dispatcher", lambda *_, **__: True)
     x = x.detach().requires_grad_()
     with native.forced("portable"), mode, torch_internals.honouring_view_bits():
         value = f.call(x)
