@@ -10,7 +10,7 @@ import pytest
 import torch
 from first_use import altering, needs_executor
 
-from torch_chexp._cli import gpu_timings, main, report
+from torch_chexp._cli import gpu_checks, gpu_timings, main, report
 from torch_chexp._runtime.gpu import devices, variants
 
 
@@ -28,10 +28,10 @@ def run(tmp_path, monkeypatch, new_user):
         "stream": lambda stream: executor.on_stream(stream.handle),
         "CUDAGraph": lambda: graph,
         "synchronize": lambda _: None,
-        "_sleep": lambda _: None,
     }
     for name, stand_in in stand_ins.items():
         monkeypatch.setattr(torch.cuda, name, stand_in)
+    monkeypatch.setattr(gpu_checks, "busy_wait", lambda _: None)
     monkeypatch.setattr(gpu_timings, "_ROUNDS", 1)
 
     def run(options="", only=None):

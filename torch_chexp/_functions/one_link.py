@@ -27,17 +27,18 @@ from ..linalg._products import adjoint, inner
 _MAX_SIZE = 10  # as in csrc/core/functions/one_link.h
 
 
-def _in_double(run: Callable[..., None], kernel: str, *inputs: Tensor) -> tuple[Tensor, ...]:
+def _in_double(run: Callable[..., None], kernel: str, *inputs: Tensor, out: Any = None) -> Any:
     """log Z and the mean, or along directions the derivative of the gradient of log Z."""
     S, *directions = (x.to(torch.complex128) for x in inputs)
     checks.count(kernel, "the matrix size", S.shape[-1], least=2, most=_MAX_SIZE)
-    mean, log_z = like_first(S), S.new_empty(S.shape[:-2], dtype=torch.float64)
     if not directions:
+        is_wide = out and S is inputs[0]
+        log_z, mean = out if is_wide else (S.real.new_empty(S.shape[:-2]), like_first(S))
         run(kernel, source=S, out_log_z=log_z, out_mean=mean)
         return log_z, mean
     along = {"direction": directions[0], "last_direction": directions[-1]}
-    run(kernel, source=S, **along, out_derivative=mean)
-    return (mean.mH * 2,)
+    run(kernel, source=S, **along, out_derivative=(derivative := like_first(S)))
+    return (derivative.mH * 2,)
 
 
 def _operator(text: str, **options: Any) -> Operator:
@@ -45,7 +46,7 @@ def _operator(text: str, **options: Any) -> Operator:
     kernel, tensors = text.partition("(")[0], text.partition(")")[0].count("Matrix")
 
     def fill(*args: Any) -> None:
-        values = _in_double(launch, kernel, *args[:tensors])
+        values = _in_double(launch, kernel, *args[:tensors], out=args[-2:])
         for result, value in zip(args[-len(values) :], values):
             result.copy_(value)
 

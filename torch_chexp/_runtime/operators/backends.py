@@ -52,11 +52,11 @@ class Launch:
     """
 
     def __init__(self, kernel: str, /, *also_needed: str, **bindings: str | bool | None) -> None:
-        self.kernels, self._bindings = (kernel, *also_needed), bindings
+        self.kernels, self._bindings = (*also_needed, kernel), bindings
 
     def bound_to(self, declaration: Declaration) -> Callable[..., None]:
         """The function `fill`, which has looked up all names."""
-        kernel, names = self.kernels[0], (*declaration.parameters, *declaration.results)
+        kernel, names = self.kernels[-1], (*declaration.parameters, *declaration.results)
         assert len(set(names)) == len(names), f"{declaration.name} repeats a name"
         inputs, outputs, option_names = native.PARAMETERS[kernel]
         given: dict[str, Any] = {x.lower(): x for x in declaration.parameters}
