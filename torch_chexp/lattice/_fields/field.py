@@ -50,7 +50,7 @@ class Layout:
 
 class Field:
     def __init__(self, tensor: Tensor, kind: Kind, layout: Layout, group: Group = Group.SU) -> None:
-        if kind is Kind.VECTORS and layout.channel_axis != -3:
+        if layout.channel_axis != -3 and kind is Kind.VECTORS:
             layout = Layout(layout.d, -3, layout.split)
         self.tensor, self.kind, self.layout, self.group = tensor, kind, layout, group
         self.d = layout.d
