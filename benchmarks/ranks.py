@@ -46,9 +46,9 @@ CALLS: dict[str, tuple[Callable[[Tensor], Any], int]] = {
 
 
 def bytes_sent(call: Callable[[], Any]) -> int:
-    with mock.patch.object(torch_internals, "all_to_all", wraps=torch_internals.all_to_all) as spy:
+    with mock.patch.object(torch_internals, "collective", wraps=torch_internals.collective) as spy:
         call()
-    return sum(each.args[0].nbytes for each in spy.call_args_list)
+    return sum(x.args[1].nbytes for x in spy.call_args_list if x.args[0] == "all_to_all_single")
 
 
 def timed(call: Callable[[], Any] | None, threads: int) -> float:
