@@ -32,7 +32,7 @@ def _in_double(run: Callable[..., None], kernel: str, *inputs: Tensor, out: Any 
     S, *directions = (x.to(torch.complex128) for x in inputs)
     checks.count(kernel, "the matrix size", S.shape[-1], least=2, most=_MAX_SIZE)
     if not directions:
-        is_wide = out and S is inputs[0]
+        is_wide = out and S is inputs[0]  # results in double precision need no copy
         log_z, mean = out if is_wide else (S.real.new_empty(S.shape[:-2]), like_first(S))
         run(kernel, source=S, out_log_z=log_z, out_mean=mean)
         return log_z, mean

@@ -52,6 +52,7 @@ class Launch:
     """
 
     def __init__(self, kernel: str, /, *also_needed: str, **bindings: str | bool | None) -> None:
+        # In this order a GPU that refuses the kernel which fills a cache does not compile its user.
         self.kernels, self._bindings = (*also_needed, kernel), bindings
 
     def bound_to(self, declaration: Declaration) -> Callable[..., None]:
