@@ -11,8 +11,8 @@ BIN := .venv/bin
 BUILD_TIME := a first build takes about 5 minutes on two cores, and less on more.
 NATIVE := $(shell find csrc tests tools benchmarks -name '*.h' -o -name '*.cpp' -o -name '*.cu' -o -name '*.cuh')
 
-.PHONY: demo test build lint format benchmark paper sanitize check-cuda check-device check-branches \
-	check-clang check-aarch64 wheel check-torch clean
+.PHONY: demo test build lint format benchmark paper sanitize check-cuda check-device device-counts \
+	check-branches check-clang check-aarch64 wheel check-torch clean
 
 demo: build
 	$(BIN)/python examples/demo.py
@@ -58,6 +58,9 @@ check-cuda: build
 
 check-device: build
 	$(BIN)/python -m tools.check_device $(DEVICE_FLAGS)
+
+device-counts: build
+	$(BIN)/python -m tools.check_device --lattice-counts
 
 check-branches: build
 	$(BIN)/python -m tools.check_branches

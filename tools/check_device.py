@@ -2,7 +2,7 @@
 
 Further arguments go to pytest, and then not every kernel needs to run. Tests that need a kernel
 outside the sample of gpu_sample.py are skipped, unless the first argument is --all-sizes. With
---counts this prints the instruction counts of docs/cuda.md instead.
+--counts or --lattice-counts this prints one of the tables of docs/cuda.md instead.
 
 The executor is a T4. With --oldest it is an H100 with the NVRTC of torch 2.6, at N = 3, and with
 --newest a card of capability 12.0.
@@ -62,8 +62,9 @@ def main(arguments: list[str]) -> bool:
     os.environ["TORCH_CHEXP_CUDA"] = "1"  # so that no kernel can hide behind the portable path
     os.environ["TORCH_CHEXP_TEST_DRIVER"] = str(stand_in.build())
     os.environ["TORCH_CHEXP_TEST_BACKENDS"] = "executor"
-    if arguments == ["--counts"]:
-        command = [sys.executable, "benchmarks/device_counts.py"]
+    if arguments in (["--counts"], ["--lattice-counts"]):
+        script = "matrix_counts" if arguments == ["--counts"] else "lattice_counts"
+        command = [sys.executable, f"benchmarks/{script}.py"]
         return not subprocess.run(
             command, env=os.environ | {"PYTHONPATH": "tests/support"}
         ).returncode

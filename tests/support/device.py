@@ -17,7 +17,7 @@ import pytest
 import torch
 
 COUNTS = "arithmetic memory integer_or_control folded global_bytes shared_bytes local_bytes"
-COUNTS += " threads"
+COUNTS += " threads requests sectors ideal_sectors bytes_moved"
 LIBRARY = os.environ.get("TORCH_CHEXP_TEST_DRIVER")
 # The symbols of the variants that may be compiled, or else all may.
 SAMPLE = os.environ.get("TORCH_CHEXP_TEST_SAMPLE", "").split()
@@ -30,6 +30,7 @@ class Executor:
         self.driver = ctypes.CDLL(library)  # from here on, the loader knows it as libcuda.so.1
         self.driver.executor_counts.restype = ctypes.POINTER(ctypes.c_uint64 * len(COUNTS.split()))
         self.driver.executor_coverage.restype = ctypes.c_char_p
+        self.driver.executor_count_traffic.restype = ctypes.c_char_p
         self.driver.executor_launch.restype = ctypes.c_char_p
         self.driver.executor_allow_memory.argtypes = [ctypes.c_uint64] * 2 + [ctypes.c_bool]
         self.driver.executor_announce.argtypes = [ctypes.c_char_p, ctypes.c_size_t, ctypes.c_char_p]
@@ -93,10 +94,16 @@ class Executor:
         assert self.driver.executor_replay() == 0
 
     def count(self, call):
+        """The COUNTS of all its launches, and the (kernel, threads) of each."""
         counts = self.driver.executor_counts().contents
         counts[:] = [0] * len(counts)
-        call()
-        return dict(zip(COUNTS.split(), counts))
+        self.driver.executor_count_traffic(True)
+        try:
+            call()
+        finally:
+            lines = self.driver.executor_count_traffic(False).decode().splitlines()
+        launches = [(name, int(threads)) for name, threads in map(str.split, lines)]
+        return dict(zip(COUNTS.split(), counts)), launches
 
     def write_coverage(self, folder):
         lines = self.driver.executor_coverage().decode().splitlines()

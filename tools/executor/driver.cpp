@@ -11,6 +11,7 @@
 #include <algorithm>
 #include <memory>
 #include <mutex>
+#include <utility>
 
 #include "machine.h"
 
@@ -59,7 +60,7 @@ struct State {
   CUstream expected_stream = nullptr;
   bool is_capturing = false;
   std::vector<Launch> graph;
-  std::string fault, answer;
+  std::string fault, answer, log;
 } state;
 
 thread_local std::vector<CUcontext> context_stack;
@@ -230,6 +231,10 @@ CUresult cuLaunchKernel(CUfunction function, unsigned blocks, unsigned blocks_y,
     Launch launch{function, blocks, threads, shared_bytes, {}, allowed_memory};
     for (const size_t bytes : function->code->parameter_bytes)
       launch.arguments.emplace_back(static_cast<const char*>(*arguments++), bytes);
+    if (state.machine.traffic.is_counted) {
+      state.log.append(function->code->name) += ' ' + std::to_string(uint64_t{blocks} * threads);
+      state.log += '\n';
+    }
     state.is_capturing ? state.graph.push_back(launch) : execute(launch);
     return CUDA_SUCCESS;
   });
@@ -269,6 +274,13 @@ CUresult executor_replay() {
 }
 
 Counts* executor_counts() { return &state.machine.counts; }
+
+// Starts or ends the counting of traffic. Returns a line for each launch since the last call: the
+// kernel's name and its threads.
+const char* executor_count_traffic(bool begins) {
+  state.machine.traffic = {}, state.machine.traffic.is_counted = begins;
+  return (state.answer = std::exchange(state.log, "")).c_str();
+}
 
 // A line for each kernel of machine code: its name, a colon, and a 1 or 0 for each instruction.
 const char* executor_coverage() {

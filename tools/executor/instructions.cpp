@@ -330,7 +330,7 @@ Handler choose(Instruction& in, Opcode& op, size_t first_width) {
 
   if (name == "ld" || name == "st") {
     in.work = memory_access, in.space = take_space(op);
-    op.take("nc"), op.take("v2"), op.take("v4");
+    op.take("nc"), op.take("volatile"), op.take("v2"), op.take("v4");
     return for_number(type, [&]<class T>(T) { return name == "ld" ? load<T> : store<T>; });
   }
   if (name == "mov" || name == "cvta") {

@@ -83,7 +83,9 @@ void Machine::launch(const Module& module, const Function& kernel, int64_t block
     std::memset(shared_memory.data(), poison, shared.bytes);
     shared.words.assign(shared.bytes / 4 + 1, {});
     run_block(kernel, parameters);
+    traffic.end_block(counts.traffic);
   }
+  traffic.end_launch(counts.traffic);
 }
 
 void Machine::run_block(const Function& kernel, std::span<const uint64_t> parameters) {

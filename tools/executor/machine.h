@@ -7,15 +7,17 @@
 #include <type_traits>
 
 #include "program.h"
+#include "traffic.h"
 
 namespace executor {
 
-constexpr int warp_size = 32, max_block_threads = 64;
+constexpr int max_block_threads = 64;
 using Threads = uint64_t;  // a bit for each thread of the block
 
 struct Counts {
   uint64_t instructions[kinds_of_work];
   uint64_t global_bytes, shared_bytes, local_bytes, threads;
+  TrafficCounts traffic;
 };
 
 // Memory that a kernel may touch. For memory that it may write, this remembers who last used each
@@ -96,6 +98,7 @@ struct Thread {
 struct Machine {
   std::vector<Region> global;  // set by the caller
   Counts counts = {};
+  Traffic traffic;
 
   // Throws a Fault at the first sign of trouble.
   void launch(const Module& module, const Function& kernel, int64_t blocks, int threads,

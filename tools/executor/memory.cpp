@@ -35,6 +35,7 @@ void* Machine::access(Thread& thread, Space space, uint64_t address, size_t size
       if (write && !writable) throw Fault("write to an input");
       if (writable) check_order(thread, region, address, size, write);
       counts.global_bytes += size;
+      if (traffic.is_counted) traffic.note(thread.index, thread.next - 1, address, size, write);
       return host;
     }
   }

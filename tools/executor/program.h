@@ -17,6 +17,8 @@ struct Fault : std::runtime_error {
   using std::runtime_error::runtime_error;
 };
 
+constexpr int warp_size = 32;
+
 // Unwritten memory and registers hold this byte: NaN as a float, and a wild address.
 constexpr int poison = 0xff;
 

@@ -215,7 +215,7 @@ def counts_for_each(function, n, count):
         lambda: torch.autograd.grad(U, A, U.detach(), retain_graph=True),
     )
     calls[1]()  # the first use of a kernel tries it
-    return [{key: x / count for key, x in device.executor.count(call).items()} for call in calls]
+    return [{key: x / count for key, x in device.executor.count(call)[0].items()} for call in calls]
 
 
 @needs_executor

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.compiler import is_dynamo_compiling
 
-from ..._runtime import Call, Rules, internals
+from ..._runtime import Call, Rules, internals, native
 from .._fields import Field
 
 
@@ -28,7 +28,8 @@ def handed_over(cache: Tensor, g: Tensor) -> Tensor | None:
     if torch.is_grad_enabled() or is_dynamo_compiling() or not internals.can_skip_dispatcher((g,)):
         return None
     gradient = cache.clone() if internals.graph_is_kept() else cache
-    if not g.is_cpu or any(x != 1 for x in (g.flatten().tolist() if g.ndim else [g.item()])):
+    can_look = native.is_for_cpu(g)
+    if not can_look or any(x != 1 for x in (g.flatten().tolist() if g.ndim else [g.item()])):
         parts = torch.view_as_real(gradient)
         parts.mul_(g.reshape(*g.shape, *[1] * (parts.ndim - g.ndim)))
     return gradient

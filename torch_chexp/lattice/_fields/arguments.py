@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._runtime import checks, constant_for, internals, size_checks, to_device
+from ..._runtime import checks, constant_for, internals, native, size_checks, to_device
 from ..._runtime.distributed.indices import locate
 from ..._runtime.lists import LISTS, from_list, without_numpy
 from ...su._drift import make_unitary
@@ -102,7 +102,7 @@ class Lattice:
     def real(self, name: str, value: Any) -> Tensor:
         """A real parameter as a tensor that can meet the links, after `split.part`."""
         U = self.links.tensor
-        if self._is_plain and type(value) is float and value and U.is_cpu:
+        if self._is_plain and type(value) is float and value and native.is_for_cpu(U):
             return _known_number(value, self.real_dtype)
         options: dict[str, Any] = {"dtype": self.real_dtype, "device": U.device}
         if is_number(value):

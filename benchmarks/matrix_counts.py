@@ -27,7 +27,7 @@ def row(name: str, n: int) -> list[str]:
     passes = []
     for kernel, call in calls.items():
         call()  # the first use of a kernel tries it
-        each = {key: round(x / BATCH) for key, x in device.executor.count(call).items()}
+        each = {key: round(x / BATCH) for key, x in device.executor.count(call)[0].items()}
         used = compiling.resources(
             compiling.binary_for(variants.Variant(kernel, A.dtype, n), target).log
         )
