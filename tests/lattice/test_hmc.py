@@ -22,8 +22,9 @@ def seeded(seed=0):
 def test_reversibility():
     U, P = samples.group(2, 4, 4, 2, n=3), samples.algebra(2, 4, 4, 2, n=3)
     length = torch.tensor(1.0, dtype=torch.float64)
-    there, momentum = integrate(U, P, smeared_action, length, 8)
-    back, momentum = integrate(there, -momentum, smeared_action, length, 8)
+    gradient = torch.func.grad(lambda U: smeared_action(U).sum())
+    there, momentum = integrate(U, P, gradient, length, 8)
+    back, momentum = integrate(there, -momentum, gradient, length, 8)
     assert (there - U).norm() > 1
     close(back, U)
     close(-momentum, P)

@@ -183,9 +183,13 @@ def require_keeping_in_order() -> None:
 
 
 def collective(name: str, *args: Any) -> Tensor:
-    """Unlike the public collectives, these take a group by its name, as an operator can."""
-    start, wait = (_find(COLLECTIVES + x, NotImplementedError) for x in (name, "wait_tensor"))
-    return wait(start(*args))
+    """Starts it. Unlike the public collectives, these take a group's name, as an operator can."""
+    return _find(COLLECTIVES + name, NotImplementedError)(*args)
+
+
+def completed(x: Tensor) -> Tensor:
+    """The result of such a collective. On a GPU only the stream waits for it."""
+    return _find(COLLECTIVES + "wait_tensor", NotImplementedError)(x)
 
 
 def awaited(x: Any) -> Tensor:

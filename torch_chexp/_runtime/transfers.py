@@ -50,8 +50,9 @@ def _fits_arguments(count: int, device: torch.device) -> bool:
         return torch.cuda.is_current_stream_capturing()
 
 
-def _copied(x: Tensor, device: torch.device) -> Tensor:
-    if device.type != "cuda" or not torch.cuda.is_initialized():
+def copied(x: Tensor, device: torch.device) -> Tensor:
+    """By an asynchronous copy, which no CUDA graph can capture."""
+    if not x.is_cpu or device.type != "cuda" or not torch.cuda.is_initialized():
         return x.to(device)
     # Pinned memory of its own, since the caller may change x before the copy has run.
     staged = torch.empty(x.shape, dtype=x.dtype, device="cpu", pin_memory=True).copy_(x)
@@ -66,7 +67,7 @@ def from_numbers(items: Any, dtype: torch.dtype, device: torch.device) -> Tensor
         values = np.array(items, _NUMPY_TYPES[dtype])
     if _fits_arguments(values.size, device):
         return filled(values, dtype, device)
-    return _copied(torch.from_numpy(values), device)
+    return copied(torch.from_numpy(values), device)
 
 
 def to_device(x: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
@@ -74,7 +75,7 @@ def to_device(x: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
     if not x.is_cpu or not _takes_arguments(device) or not internals.is_constant(x):
         return x.to(device, dtype)
     if not _fits_arguments(x.numel(), device):
-        return _copied(x.to(dtype), device)
+        return copied(x.to(dtype), device)
     with internals.outside_transforms():
         items = x.tolist()
     return from_numbers(items, dtype, device).view(x.shape)

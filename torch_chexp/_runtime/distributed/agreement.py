@@ -1,12 +1,8 @@
-"""Makes an error on one rank an error on all, which would otherwise wait for it.
-
-Every vote is the same collective, so a rank that fails meets the others at their next vote.
-"""
+"""Makes an error on one rank an error on all, which would otherwise wait for it."""
 
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
-from numbers import Number
 from typing import Any
 
 import torch
@@ -16,75 +12,27 @@ from .. import torch_internals as internals
 from ..checks import DomainError
 from ..operators.operator import Operator
 from . import blocks
-from .collectives import groups_of, lines_of, reduced
-
-_TOPICS, _MESSAGE_BYTES = 12, 1024
-_MOST_COMPARED = 1 << 20  # numbers of a plain tensor
-# The others raise the first of these that the error is.
-_ERRORS = DomainError, TypeError, FileNotFoundError, PermissionError, OSError, RuntimeError
-
-
-def _vote(mesh: Any, topics: Sequence[str], error: Exception | None) -> int | None:
-    """Raises if any rank has an error. Otherwise returns the first topic on which they differ."""
-    groups, rank = groups_of(lines_of(mesh)), torch.distributed.get_rank()
-
-    def largest(numbers: Sequence[int]) -> list[int]:
-        with internals.outside_transforms():
-            return reduced(torch.tensor(numbers, device=mesh.device_type), groups, "max").tolist()
-
-    hashes = [zlib.crc32(topic.encode()) for topic in topics] + [0] * (_TOPICS - len(topics))
-    failed, *found = largest([-1 if error is None else rank, *hashes, *(-x for x in hashes)])
-    if failed < 0:
-        return next((k for k in range(_TOPICS) if found[k] != -found[k + _TOPICS]), None)
-    report = b""
-    if failed == rank:
-        kind = next((k for k, x in enumerate(_ERRORS) if isinstance(error, x)), len(_ERRORS) - 1)
-        report = bytes([kind]) + str(error).encode(errors="replace")
-    kind, *text = largest(list(report[:_MESSAGE_BYTES].ljust(_MESSAGE_BYTES, b"\0")))
-    message = bytes(text).rstrip(b"\0").decode(errors="replace")
-    raise _known_to_all(error or _ERRORS[kind](f"{message} (raised on rank {failed})"))
-
-
-def _known_to_all(error: Exception) -> Exception:
-    error.is_on_all_ranks = True  # type: ignore[attr-defined]
-    return error
+from .collectives import lines_of, reduced
+from .deferral import deferring, give_up
+from .fingerprints import Fingerprint
+from .votes import different_calls, is_known_to_all, known_to_all, vote
 
 
 @contextmanager
 def together(function: str, mesh: Any) -> Iterator[None]:
     """For a check of data. An error inside is raised on all ranks of `mesh`, if there is one."""
+    if mesh is None:
+        yield
+        return
+    give_up(mesh)
     try:
         yield
     except Exception as error:
-        if mesh is not None and not hasattr(error, "is_on_all_ranks"):
-            _vote(mesh, (), error)
+        if not is_known_to_all(error):
+            vote(mesh, (), error)
         raise
-    if mesh is not None and _vote(mesh, (function, "ends"), None) is not None:
-        raise _different_calls(function)
-
-
-def _different_calls(function: str) -> Exception:
-    return _known_to_all(
-        DomainError(f"{function}: another rank is in another call; make the same calls on all")
-    )
-
-
-def _summary(x: Any) -> str:
-    """Text that is the same on all ranks if `x` is."""
-    if isinstance(x, Tensor):
-        traits = tuple(x.shape), x.dtype, x.requires_grad and torch.is_grad_enabled()
-        if (whole := blocks.as_dtensor(x)) is not None:
-            return f"{traits} {whole.placements}"
-        is_plain = type(x) in (Tensor, torch.nn.Parameter) and x.layout == torch.strided
-        if not is_plain or x.is_meta or x.numel() > _MOST_COMPARED or internals.is_transformed():
-            return f"{traits}"
-        numbers = torch.empty(x.numel(), dtype=x.dtype, device="cpu").copy_(x.detach().flatten())
-        return f"{traits} {zlib.crc32(numbers.view(torch.uint8).numpy().data)}"
-    if isinstance(x, (list, tuple, range)):
-        return f"[{','.join(map(_summary, x))}]"
-    if x is None or isinstance(x, (Number, str, torch.dtype)):
-        return repr(x)
-    return _summary(x.tolist()) if hasattr(x, "tolist") else type(x).__name__
+    if vote(mesh, [Fingerprint(function, "ends")]) is not None:
+        raise different_calls(function)
 
 
 def _check_block(function: str, name: str, x: Any) -> None:
@@ -101,46 +49,61 @@ def _check_block(function: str, name: str, x: Any) -> None:
         )
 
 
-def agree_on_call(function: str, mesh: Any, arguments: dict[str, Any]) -> None:
-    """That all ranks make this call. Then a bad argument is refused by all."""
-    topics, failure = [function], None
-    try:
-        if any(x.place != mesh.get_local_rank(k) for k, x in enumerate(lines_of(mesh))):
-            raise DomainError(
-                f"{function}: torch does not keep the order of the blocks on this mesh; list its "
-                "ranks in ascending order along each dimension"
-            )
-        for name, value in arguments.items():
-            topics.append(_summary(value))
-            if (whole := blocks.as_dtensor(value)) is not None:
-                _check_block(function, name, whole)
-    except Exception as error:
-        failure = error
-    differing = _vote(mesh, topics, failure)
-    if differing is None:
-        return
-    if not 0 < differing <= len(arguments):
-        raise _different_calls(function)
-    name, value = list(arguments.items())[differing - 1]
-    here = f"a tensor of shape {tuple(value.shape)}" if isinstance(value, Tensor) else repr(value)
-    raise _known_to_all(
-        DomainError(
-            f"{function}: {name} differs between the ranks, and here it is {here[:200]}; pass the "
-            "same on all, and give modules the same parameters, as by one seed"
+def _check_layout(function: str, mesh: Any, arguments: dict[str, Any]) -> None:
+    if any(x.place != mesh.get_local_rank(k) for k, x in enumerate(lines_of(mesh))):
+        raise DomainError(
+            f"{function}: torch does not keep the order of the blocks on this mesh; list its "
+            "ranks in ascending order along each dimension"
         )
+    for name, value in arguments.items():
+        if (whole := blocks.as_dtensor(value)) is not None:
+            _check_block(function, name, whole)
+
+
+def _differs(function: str, name: str, detail: str = "") -> str:
+    return (
+        f"{function}: {name} differs between the ranks{detail}; pass the same on all, and give "
+        "modules the same parameters, as by one seed"
     )
 
 
+def agree_on_call(function: str, mesh: Any, arguments: dict[str, Any]) -> None:
+    """That all ranks make this call. Then a bad argument is refused by all."""
+    lines = lines_of(mesh)
+    if (deferral := deferring([x.group for x in lines])) and deferral.lines == lines:
+        _check_layout(function, mesh, arguments)
+        for name, value in arguments.items():
+            deferral.compare_later(value, _differs(function, name))
+        return
+    give_up(mesh)
+    topics, failure = [Fingerprint(function)], None
+    try:
+        _check_layout(function, mesh, arguments)
+        topics += map(Fingerprint, arguments.values())
+    except Exception as error:
+        failure = error
+    differing = vote(mesh, topics, failure)
+    if differing is None:
+        return
+    if not 0 < differing <= len(arguments):
+        raise different_calls(function)
+    name, value = list(arguments.items())[differing - 1]
+    here = f"a tensor of shape {tuple(value.shape)}" if isinstance(value, Tensor) else repr(value)
+    raise known_to_all(DomainError(_differs(function, name, f", and here it is {here[:200]}")))
+
+
 def _same_graph(x: Tensor, function: str, extents: str, groups: str) -> Tensor:
+    complaint = (
+        f"{function}: the ranks run graphs that were compiled for different calls or lattices; "
+        "call torch.compiler.reset() on all before you change the extents"
+    )
+    if deferral := deferring(groups.split()):
+        deferral.compare_later(extents, complaint)
+        return x.clone()
     own = zlib.crc32(f"{function} {extents}".encode())
     most, least = reduced(torch.tensor([own, -own], device=x.device), groups, "max").tolist()
     if most != -least:
-        raise _known_to_all(
-            DomainError(
-                f"{function}: the ranks run graphs that were compiled for different calls or "
-                "lattices; call torch.compiler.reset() on all before you change the extents"
-            )
-        )
+        raise known_to_all(DomainError(complaint))
     return x.clone()
 
 

@@ -1,10 +1,10 @@
-"""Sums and messages among the ranks of a mesh, by the collectives that gloo and NCCL share.
+"""Sums and parcels among the ranks of a mesh.
 
 A number that all ranks hold counts as one variable, and each holds its whole gradient. `summed`
 makes such a number from the ranks' shares, and its transpose `shared` gives each a copy to work on.
 """
 
-from collections.abc import Sequence
+from collections.abc import Generator, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -13,6 +13,7 @@ from torch import Tensor
 from .. import torch_internals as internals
 from ..operators.autograd import linear_map
 from ..operators.operator import Operator
+from .messages import Message, reduction
 
 
 class Line(NamedTuple):
@@ -40,7 +41,7 @@ def groups_of(lines: Sequence[Line]) -> str:
 
 
 def _as_real(x: Tensor) -> Tensor:
-    return torch.view_as_real(x) if x.is_complex() else x
+    return (torch.view_as_real(x) if x.is_complex() else x).view(-1)
 
 
 def reduced(x: Tensor, groups: str, how: str = "sum") -> Tensor:
@@ -48,8 +49,8 @@ def reduced(x: Tensor, groups: str, how: str = "sum") -> Tensor:
     result = x.new_empty(x.shape).copy_(x.detach())
     parts = _as_real(result)
     total = parts.double() if parts.is_floating_point() else parts
-    for group in groups.split() if x.numel() else ():
-        total = internals.collective("all_reduce", total, how, group)
+    for group in groups.split():
+        total = internals.completed(reduction(how, group, total).start(total))
     parts.copy_(total)
     return result
 
@@ -87,14 +88,15 @@ class Parcel(NamedTuple):
     length: int
 
 
-def deliver(
+def delivering(
     parcels: Sequence[Parcel],
     outgoing: dict[int, Tensor],
     lines: Sequence[Line],
     like: Tensor,
     axis: int,
-) -> dict[int, Tensor]:
-    """Takes this rank's parcels by their index, and returns those that are for it.
+) -> Generator[None, None, dict[int, Tensor]]:
+    """Takes this rank's parcels by their index, and returns those that are for it. It yields
+    whenever messages are under way.
 
     All ranks list all parcels, which are as `like` but for their length. A parcel travels along one
     line after the other, since a mesh has process groups only for those.
@@ -110,7 +112,10 @@ def deliver(
 
     for j, line in enumerate(lines):
         moving = [(k, x) for k, x in enumerate(parcels) if x.source[j] != x.target[j]]
-        if not moving or not unit:
+        if not moving:
+            continue
+        if not unit:
+            Message("exchange", line.group, like.real.dtype, (), ()).start(like)
             continue
         leaving = sorted((x.target[j], k) for k, x in moving if k in held)
         arriving = sorted(
@@ -123,8 +128,14 @@ def deliver(
         buffer = like.new_empty(sum(sent))
         for k, place_in_buffer in unpacked(buffer, leaving).items():
             place_in_buffer.copy_(held.pop(k))
-        buffer = internals.collective(
-            "all_to_all_single", _as_real(buffer), received, sent, line.group
+        buffer = _as_real(buffer)
+        reals = (tuple(x * (1 + like.is_complex()) for x in each) for each in (sent, received))
+        buffer = Message("exchange", line.group, buffer.dtype, *reals).start(buffer)
+        try:
+            yield
+        finally:
+            buffer = internals.completed(buffer)
+        held |= unpacked(
+            torch.view_as_complex(buffer.view(-1, 2)) if like.is_complex() else buffer, arriving
         )
-        held |= unpacked(torch.view_as_complex(buffer) if like.is_complex() else buffer, arriving)
     return held if unit else {}

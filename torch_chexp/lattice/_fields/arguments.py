@@ -85,7 +85,7 @@ class Lattice:
     def unitary_links(self, check: bool) -> Field:
         """Those that a Markov chain starts from. An error is raised on all ranks."""
         U = self.links.tensor
-        with self.split.together(self.function, always=True):
+        with (self.split if check else WHOLE).together(self.function, always=True):
             try:
                 return self.links.like(make_unitary(U.detach(), bool(check), self.function))
             except checks.DomainError as error:

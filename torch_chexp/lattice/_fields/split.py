@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._runtime import checks, internals
-from ..._runtime.distributed import agreement, blocks, collectives
+from ..._runtime.distributed import agreement, blocks, collectives, deferral
 from ..._runtime.distributed.collectives import Line, groups_of
 from ...su._philox import numbering
 
@@ -156,6 +156,12 @@ class Split:
         if self.mesh is None or not (always or self.sites) or not _can_vote(self.mesh):
             return nullcontext()
         return agreement.together(function, self.mesh)
+
+    def deferred(self, function: str) -> AbstractContextManager[deferral.Deferral | None]:
+        """As `together`, for many evaluations that should not each wait for the host."""
+        if self.mesh is None or not _can_vote(self.mesh):
+            return nullcontext()
+        return deferral.deferred(function, self.mesh)
 
 
 WHOLE = Split("", (), (), 0)

@@ -14,7 +14,7 @@ from itertools import pairwise, product
 from torch import Tensor
 
 from ..._runtime.distributed.blocks import cuts
-from ..._runtime.distributed.collectives import Line, Parcel, deliver
+from ..._runtime.distributed.collectives import Line, Parcel, delivering
 
 
 def _margins(length: int, extent: int, before: int, after: int, even: bool) -> tuple[int, int]:
@@ -71,13 +71,21 @@ class Window:
     ) -> None:
         """Fills the halos of a window from the blocks. Or, transposed, adds them to the blocks;
         then `target` may be just the block."""
+        for _ in self.shifting(source, target, after_sites, transposed):
+            pass
+
+    def shifting(
+        self, source: Tensor, target: Tensor, after_sites: int, transposed: bool
+    ) -> Iterator[None]:
+        """Yields whenever messages are under way."""
         axis, parcels = self.axis - after_sites, self._returns if transposed else self._parcels
         sent, received = self._owned, self._borrowed
         if transposed:
             sent, received = received, sent
         outgoing = {k: source.narrow(axis, first, parcels[k].length) for k, first in sent.items()}
         missing = self.before if target.shape[axis] == self.length else 0
-        for k, slices in sorted(deliver(parcels, outgoing, self.lines, source, axis).items()):
+        arrived = yield from delivering(parcels, outgoing, self.lines, source, axis)
+        for k, slices in sorted(arrived.items()):
             place = target.narrow(axis, received[k] - missing, parcels[k].length)
             (place.add_ if transposed else place.copy_)(slices)
 
@@ -109,10 +117,15 @@ class Windows:
         for window in self.each:
             window.clear(x, after_sites)
 
-    def fill(self, x: Tensor, after_sites: int) -> None:
+    def filling(self, x: Tensor, after_sites: int) -> Iterator[None]:
+        """Yields whenever messages are under way."""
         for k, window in enumerate(self.each):
             view = self.inside(x, after_sites, k + 1)
-            window.shift(view, view, after_sites)
+            yield from window.shifting(view, view, after_sites, False)
+
+    def fill(self, x: Tensor, after_sites: int) -> None:
+        for _ in self.filling(x, after_sites):
+            pass
 
     def fold(self, x: Tensor, after_sites: int) -> None:
         """The transpose of `fill`, but that it leaves the halos as they are."""

@@ -4,18 +4,20 @@ Momenta are P = sum_a p_a T_a, with energy sum p_a^2 / 2 = |P|^2, and move the l
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, suppress
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..._runtime import checks, internals
+from ..._runtime.distributed.deferral import Deferral
 from ...su._drift import make_unitary
 from ...su._philox import draw_key
 from ...su._random import algebra_sampler
 from ...su._update import kick_and_drift, move
 from .._fields import BY_BATCH, Lattice, fits, site_sum
-from .._fields.split import distributed
+from .._fields.split import WHOLE, distributed
 
 Action = Callable[[Tensor], Tensor]
 
@@ -41,18 +43,57 @@ def _gradient(action: Action, U: Tensor) -> Tensor:
         return torch.autograd.grad(total, U, materialize_grads=True)[0]
 
 
-def _on_blocks(lattice: Lattice, action: Action) -> Action:
-    """The checked action, from this rank's block to the values of its chains."""
+class _Evaluations:
+    """What may fail on one rank alone, for this rank's block. All ranks then raise: at once, or
+    with a `deferral` at its end."""
 
-    def of_block(U: Tensor) -> Tensor:
-        with lattice.split.together(lattice.function, always=True):
-            value = action(lattice.split.joined(U, lattice.layout.trailing_axes()))
+    def __init__(self, lattice: Lattice, action: Action, deferral: Deferral | None) -> None:
+        self._lattice, self._action, self._deferral = lattice, action, deferral
+
+    def value(self, U: Tensor) -> Tensor:
+        def zeros() -> Tensor:
+            return U.real.new_zeros(self._lattice.links.batch)
+
+        return self._evaluate("value", lambda: self._checked_action(U), zeros)
+
+    def gradient(self, U: Tensor) -> Tensor:
+        return self._evaluate(
+            "gradient", lambda: _gradient(self._checked_action, U), lambda: torch.zeros_like(U)
+        )
+
+    def key(self, generator: torch.Generator | None) -> Tensor:
+        function, device = self._lattice.function, self._lattice.links.tensor.device
+
+        def drawn() -> Tensor:
+            with self._together():
+                return draw_key(function, device, generator)
+
+        def stand_in() -> Tensor:
+            with suppress(TypeError, RuntimeError):
+                return drawn()  # which keeps the ranks' generators in step
+            return torch.zeros((), dtype=torch.int64, device=device)
+
+        return self._evaluate("key", drawn, stand_in)
+
+    def _evaluate(
+        self, kind: str, function: Callable[[], Tensor], stand_in: Callable[[], Tensor]
+    ) -> Tensor:
+        return self._deferral.evaluate(kind, function, stand_in) if self._deferral else function()
+
+    def _together(self) -> AbstractContextManager[None]:
+        split = WHOLE if self._deferral else self._lattice.split
+        return split.together(self._lattice.function, always=True)
+
+    def _checked_action(self, U: Tensor) -> Tensor:
+        lattice = self._lattice
+        with self._together():
+            value = self._action(lattice.split.joined(U, lattice.layout.trailing_axes()))
             is_real = isinstance(value, Tensor) and value.is_floating_point()
             if not is_real or value.shape != lattice.batch:
                 raise _no_action(lattice, value)
+        if self._deferral:
+            self._deferral.vote_if_given_up()
         return lattice.split.part(value, BY_BATCH, for_sites=False)
-
-    return of_block
 
 
 def _no_action(lattice: Lattice, value: Any) -> checks.DomainError:
@@ -77,7 +118,7 @@ def _kinetic_energy(P: Tensor) -> Tensor:
 
 
 def integrate(
-    U: Tensor, P: Tensor, action: Action, length: Tensor, steps: int
+    U: Tensor, P: Tensor, gradient: Callable[[Tensor], Tensor], length: Tensor, steps: int
 ) -> tuple[Tensor, Tensor]:
     """Molecular dynamics by the second-order minimum-norm scheme, with two forces a step."""
     h = length / steps
@@ -86,7 +127,7 @@ def integrate(
     U = move(U, P * (h * _LAMBDA))
     for k in range(2 * steps):
         drift = last if k == 2 * steps - 1 else between if k % 2 else middle
-        U, P = kick_and_drift(U, P, _gradient(action, U), kick, drift)
+        U, P = kick_and_drift(U, P, gradient(U), kick, drift)
     return U, P
 
 
@@ -112,7 +153,8 @@ def hmc_step(
         generator: The source of random numbers; by default torch's.
         link_dim: The axis of the d directions, which may also stand just before the sites.
         check: Whether any other finite link raises `DomainError`. That test synchronises with the
-            host. Without it the change of energy of its chain is NaN.
+            host. Without it the change of energy of its chain is NaN, and the ranks of a split
+            lattice share their errors only at the end.
 
     Returns:
         The new field, which chains accepted, and their changes of energy. The last two have shape
@@ -126,20 +168,22 @@ def hmc_step(
         "lattice.hmc_step", U, link_dim, draws=True, length=length, steps=steps, check=check
     )
     checks.count(lattice.function, "steps", steps, least=1)
-    links, split, action = U.shape[:-2], lattice.split, _on_blocks(lattice, action)
+    links, split = U.shape[:-2], lattice.split
     U, length = lattice.links.tensor.detach(), _length(lattice, links, length)
     start = lattice.unitary_links(check).tensor
-    before = action(start)
-    with split.together(lattice.function, always=True):
-        key = draw_key(lattice.function, U.device, generator)
     index = split.numbering(links, lattice.layout.trailing_axes(own=0), U.device)
-    P = algebra_sampler(U, split.from_first(key).expand(index.shape), index)
-    proposal, final_P = integrate(start, P, action, length, steps)
-    # Rounding would otherwise carry a long chain away from the group.
-    proposal = make_unitary(proposal, check=False, function=lattice.function)
+    with (WHOLE if check else split).deferred(lattice.function) as deferral:
+        evaluations = _Evaluations(lattice, action, deferral)
+        before = evaluations.value(start)
+        key = split.from_first(evaluations.key(generator))
+        P = algebra_sampler(U, key.expand(index.shape), index)
+        proposal, final_P = integrate(start, P, evaluations.gradient, length, steps)
+        # Rounding would otherwise carry a long chain away from the group.
+        proposal = make_unitary(proposal, check=False, function=lattice.function)
+        after = evaluations.value(proposal)
 
     kinetic = split.summed(site_sum(_kinetic_energy(final_P) - _kinetic_energy(P), lattice.d + 1))
-    delta_h = (kinetic + (action(proposal) - before)).to(lattice.real_dtype)
+    delta_h = (kinetic + (after - before)).to(lattice.real_dtype)
     options: dict[str, Any] = {} if generator is None else {"generator": generator}
     chance = torch.rand(lattice.batch, dtype=delta_h.dtype, device=U.device, **options)
     # The ranks might round an action differently.
