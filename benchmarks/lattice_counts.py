@@ -80,9 +80,13 @@ def described(launches: list[tuple[str, int]]) -> list[dict[str, Any]]:
     loaded = {x.variant.symbol: x for x in kernels._decided.values() if x}
     rows = []
     for symbol, threads in launches:
-        binary = compiling.binary_for(loaded[symbol].variant, kernels.target_of(torch.device("cpu")))
+        binary = compiling.binary_for(
+            loaded[symbol].variant, kernels.target_of(torch.device("cpu"))
+        )
         registers, _, spills = compiling.resources(binary.log)
-        rows.append({"kernel": symbol, "threads": threads, "registers": registers, "spills": spills})
+        rows.append(
+            {"kernel": symbol, "threads": threads, "registers": registers, "spills": spills}
+        )
     return rows
 
 

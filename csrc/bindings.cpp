@@ -20,7 +20,7 @@ const Version& find_version(const std::string& target, const std::string& name, 
                             int n) {
   const Kernel& kernel = find_kernel(target, name);
   if (dtype >= std::size(kernel.versions) || !kernel.versions[dtype].run || n < 1 ||
-      n > max_cpu_size) {
+      (n > max_cpu_size && !kernel.versions[dtype].on_gpu.by_index)) {
     throw std::invalid_argument("torch_chexp: kernel '" + name +
                                 "' does not take this dtype or size");
   }
@@ -88,7 +88,12 @@ Launch read_launch(TensorView (&tensors)[max_operands], const py::tuple& inputs,
     throw std::invalid_argument("torch_chexp: wrong number of operands");
   }
   int count = 0;
-  for (const py::handle tensor : inputs) python::read_input(tensors[count++], tensor);
+  for (const py::handle input : inputs) {
+    if (count && !lattice.empty() && PyFloat_Check(input.ptr()))
+      python::read_number(tensors[count++], input, tensors[0]);
+    else
+      python::read_input(tensors[count++], input);
+  }
   for (const py::handle tensor : outputs) python::read_output(tensors[count++], tensor);
   Launch launch = describe(tensors, count, own_axes, lattice_from(lattice), options);
   launch.first_output = static_cast<int>(inputs.size());
@@ -127,6 +132,13 @@ void run_on_gpu(const Launcher& launcher, const py::tuple& inputs, const py::tup
                         workspace_bytes});
 }
 
+// As FormulaTraits in cuda/formula.cuh.
+Footprint footprint_of_formula(unsigned dtype, int n) {
+  Footprint found = find_version(cpu_targets().at(0), "path_sums", dtype, n).on_gpu;
+  found.programmed = false, found.max_fixed = n;
+  return found;
+}
+
 // `functions` are the addresses of those in a Driver.
 Launcher make_launcher(const std::string& name, unsigned dtype, int n,
                        const std::array<uintptr_t, 4>& functions, uintptr_t context,
@@ -135,8 +147,11 @@ Launcher make_launcher(const std::string& name, unsigned dtype, int n,
                       reinterpret_cast<decltype(Driver::push_context)>(functions[1]),
                       reinterpret_cast<decltype(Driver::pop_context)>(functions[2]),
                       reinterpret_cast<decltype(Driver::launch_kernel)>(functions[3])};
-  return {find_version(cpu_targets().at(0), name, dtype, n).on_gpu, n, driver,
-          reinterpret_cast<void*>(context), reinterpret_cast<void*>(function)};
+  const Footprint footprint = name == "formula"
+                                  ? footprint_of_formula(dtype, n)
+                                  : find_version(cpu_targets().at(0), name, dtype, n).on_gpu;
+  return {footprint, n, driver, reinterpret_cast<void*>(context),
+          reinterpret_cast<void*>(function)};
 }
 
 // (name, header, dtype, the largest size, the largest in registers) of each version for the GPU.

@@ -28,6 +28,13 @@ void describe_block(Operand& operand, const TensorView& tensor, int batch_axes, 
   operand.plain = !tensor.conjugate && !tensor.negate &&
                   (operand.columns == 1 || operand.column_stride == tensor.item_bytes) &&
                   (operand.rows == 1 || operand.row_stride == operand.columns * tensor.item_bytes);
+  const int64_t pitch = operand.columns > 1 ? operand.column_stride
+                        : operand.rows > 1  ? operand.row_stride
+                                            : tensor.item_bytes;
+  const bool is_even = operand.rows == 1 || operand.row_stride == operand.columns * pitch;
+  operand.pitch = is_even ? pitch : 0;
+  operand.is_number = tensor.is_number;
+  std::copy_n(tensor.number, sizeof(tensor.number), operand.number);
   operand.shared = std::all_of(operand.batch_strides, operand.batch_strides + max_axes,
                                [](int64_t step) { return step == 0; });
   operand.aligned = operand.plain && tensor.data &&
@@ -45,7 +52,7 @@ Launch describe(const TensorView* tensors, int count, int own_axes, Lattice latt
   require(lattice_axes <= max_lattice_axes && lattice_axes <= batch_axes, "too many lattice axes");
   for (int k = 0; k < count; ++k) {
     const TensorView& tensor = tensors[k];
-    if (!tensor.data && tensor.axes == 0) continue;
+    if ((!tensor.data || tensor.is_number) && tensor.axes == 0) continue;
     require(tensor.axes >= batch_axes && tensor.axes <= batch_axes + TensorView::max_own_axes &&
                 std::equal(first.shape, first.shape + batch_axes, tensor.shape),
             "operands differ in their batch shape");

@@ -13,6 +13,8 @@ struct TensorView {
   int axes;
   int64_t shape[capacity], strides[capacity];  // strides in items, as torch gives them
   bool conjugate, negate;
+  bool is_number;  // then it has no axes, and `data` points to `number`
+  alignas(double) char number[sizeof(double)];
 };
 
 // What makes a batch a lattice.

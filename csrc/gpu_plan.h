@@ -6,6 +6,7 @@
 namespace chexp {
 
 constexpr int warp_threads = 32;
+constexpr int threads_in_registers = 64;  // of a block whose threads each hold their own matrices
 // What a block may have without asking, and what every supported card grants.
 constexpr int usual_shared_bytes = 48 << 10, max_shared_bytes = 64 << 10;
 
@@ -23,7 +24,7 @@ struct ScratchSize {
 struct Footprint {
   ScratchSize scratch_size;
   int entry_bytes, real_bytes, max_fixed, max_size;
-  bool teams, on_lattice, one_parity, programmed;
+  bool teams, on_lattice, programmed, by_index;
 };
 
 // A thread for each 2 x 2 block of a product, as far as a warp goes, and at least one for each row.
@@ -37,7 +38,7 @@ enum class Method { in_registers, in_teams, in_workspace };
 
 struct GpuPlan {
   Method method = Method::in_registers;
-  int entries_per_block = 64, threads_per_block = 64;
+  int entries_per_block = threads_in_registers, threads_per_block = threads_in_registers;
   // For each batch entry. Its arrays come first, and then those of ScratchSize::adjoint; what does
   // not fit in shared memory lies in the workspace.
   int arena_bytes = 0, shared_bytes = 0, workspace_bytes = 0;

@@ -60,8 +60,8 @@ struct Instructions {
 // The instructions follow this header, and the neighbours follow them.
 struct alignas(Instruction) Program {
   int32_t length, neighbours, slots, reach, first_output;
-  // A bit for each operand that has one set of numbers per lattice. As an output it takes partial
-  // sums over sites, and has the stride zero along the axes that it sums.
+  // A bit for each operand that has one set of numbers per lattice. As an output, on the CPU,
+  // it takes partial sums over sites, and has the stride zero along the axes that it sums.
   uint32_t by_lattice;
   // On the CPU, the odd sites may have a program of their own. It then takes so many instructions
   // and neighbours from the end, and leaves the others to the even sites.

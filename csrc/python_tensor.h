@@ -5,6 +5,7 @@
 #include <pybind11/pybind11.h>
 
 #include <algorithm>
+#include <cstring>
 
 #include "describe.h"
 
@@ -101,6 +102,18 @@ inline void read_output(TensorView& view, py::handle tensor) {
     throw std::invalid_argument(
         "torch_chexp: a tensor has no memory, since its storage was freed; restore that first");
   }
+}
+
+// A Python float, in the precision of the complex operand `first`.
+inline void read_number(TensorView& view, py::handle number, const TensorView& first) {
+  view = {};
+  view.data = view.number, view.item_bytes = first.item_bytes / 2, view.is_number = true;
+  const double wide = number.cast<double>();
+  const auto narrow = static_cast<float>(wide);
+  if (view.item_bytes == sizeof(double))
+    std::memcpy(view.number, &wide, sizeof(wide));
+  else
+    std::memcpy(view.number, &narrow, sizeof(narrow));
 }
 
 inline void read_input(TensorView& view, py::handle tensor) {

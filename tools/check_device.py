@@ -53,7 +53,8 @@ def pass_on_card(capability: int, wanted: list[variants.Variant]) -> bool:
     """The tests that are about the kernels' own code."""
     os.environ["TORCH_CHEXP_TEST_CAPABILITY"] = str(capability)
     os.environ["TORCH_CHEXP_TEST_SAMPLE"] = " ".join(x.symbol for x in wanted)
-    tests = "tests/runtime/gpu/test_device_code.py", "tests/trials", "-k", "not can_fail"
+    tests = ["tests/runtime/gpu/test_device_code.py", "tests/trials", "-k", "not can_fail"]
+    tests.append("tests/runtime/gpu/test_lattice_kernels.py::test_formulas")
     return check_cuda.check(wanted, f"sm_{capability}") & passes(*tests)
 
 

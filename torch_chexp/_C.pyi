@@ -18,7 +18,7 @@ class Launcher:
     ) -> None: ...
     def run(
         self,
-        inputs: tuple[Tensor | None, ...],
+        inputs: tuple[Tensor | float | None, ...],
         outputs: tuple[Tensor | None, ...],
         options: int,
         own_axes: int,
@@ -45,7 +45,7 @@ def run(
     target: str,
     name: str,
     dtype: int,
-    inputs: tuple[Tensor | None, ...],
+    inputs: tuple[Tensor | float | None, ...],
     outputs: tuple[Tensor | None, ...],
     options: int,
     own_axes: int,

@@ -101,6 +101,16 @@ struct Job {
   Interrupt* interrupt;
 };
 
+// For a kernel that works `by_index`.
+struct Scalars {
+  const Launch& launch;
+
+  template <class T>
+  T& at(int operand, int64_t bytes) const {
+    return *reinterpret_cast<T*>(launch.operands[operand].data + bytes);
+  }
+};
+
 template <class K, class Entry>
 struct CpuKernel {
   using R = Real<Entry>;
@@ -163,8 +173,12 @@ struct CpuKernel {
   static void run(const Launch& launch, Interrupt* interrupt) {
     // A thread's share should take some ten microseconds, to outweigh waking it.
     const int64_t cost = K::programmed ? launch.program->length : K::cost;
-    const int64_t grain = 1 + 12000 / (cost * launch.n * launch.n * (launch.n + 2));
-    if constexpr (K::programmed) {
+    [[maybe_unused]] const int64_t grain =
+        1 + 12000 / (cost * launch.n * launch.n * (launch.n + 2));
+    if constexpr (K::by_index) {
+      // Only a GPU's trial runs it here.
+      for (int64_t k = 0; k < launch.count; ++k) K::template run<Entry>(k, Scalars{launch});
+    } else if constexpr (K::programmed) {
       const Program& program = *launch.program;
       Sweep(launch, width, program.read_nearby(), std::max(program.reach, 1))
           .run(run_sites, grain, interrupt);

@@ -33,41 +33,14 @@ class InContext {
   bool is_pushed_;
 };
 
-// Calls start(chunk) until the program has run at every site. Partial sums run along the first
-// axes, so those that are apart belong to a stretch of successive sites.
-template <class F>
-void for_chunks(const Launch& launch, const Placement& placement, int64_t slot_bytes, int64_t most,
-                const F& start) {
-  const Program& program = *launch.program;
-  if (program.slots)
-    most = std::min(most, placement.workspace_bytes / (program.slots * slot_bytes));
-  if (most < 1) throw std::invalid_argument("torch_chexp: too little workspace");
-  int64_t volume = 1, stretch = 1;
-  for (int axis = launch.axes - launch.lattice_axes; axis < launch.axes; ++axis) {
-    volume *= launch.extents[axis], stretch *= launch.extents[axis];
-    for (int k = program.first_output; k < launch.operand_count; ++k) {
-      if (program.by_lattice >> k & 1 && !launch.operands[k].batch_strides[axis]) stretch = 1;
-    }
+// At which the launch runs.
+int64_t entries_of(const Launch& launch) {
+  int64_t entries = launch.count;
+  for (int mu = 0; mu < launch.lattice_axes; ++mu) {
+    entries /= launch.extents[launch.axes - launch.lattice_axes + mu];
+    entries *= std::max<int64_t>(launch.length_of_box(mu), 0);
   }
-  const int64_t lattices = launch.count / volume;
-  if (launch.has_one_parity()) volume /= 2, stretch /= 2;  // such a launch has no partial sums
-  Chunk chunk{};
-  chunk.slots = program.slots, chunk.by_lattice = program.by_lattice;
-  chunk.workspace = placement.workspace;
-  const int64_t together = std::max<int64_t>(most / stretch, 1);
-  for (int64_t lattice = 0; lattice < lattices; lattice += together) {
-    for (int64_t site = 0; site < volume; site += chunk.sites) {
-      chunk.first_lattice = lattice, chunk.first_site = site;
-      chunk.sites = std::min(most, stretch - site % stretch);
-      chunk.end = chunk.sites * std::min(together, lattices - lattice);
-      chunk.sums_have_begun = site >= stretch;
-      for (int done = 0; done < program.length; done += chunk.length) {
-        chunk.length = std::min(program.length - done, int{Chunk::capacity});
-        std::copy_n(program.instructions().begin + done, chunk.length, chunk.instructions);
-        start(chunk);
-      }
-    }
-  }
+  return launch.has_one_parity() ? entries / 2 : entries;
 }
 
 }  // namespace
@@ -86,13 +59,15 @@ int64_t Launcher::workspace_bytes() const {
 }
 
 void Launcher::check_operands(const Launch& launch) const {
-  if (launch.n != n_ || launch.operands[0].item_bytes != kernel_.entry_bytes ||
+  if ((launch.n != n_ && !kernel_.by_index) ||
+      launch.operands[0].item_bytes != kernel_.entry_bytes ||
       kernel_.programmed != bool(launch.program)) {
     throw std::invalid_argument("torch_chexp: the GPU kernel was compiled for other operands");
   }
   for (int k = 0; kernel_.on_lattice && k < launch.operand_count; ++k) {
-    const Operand& operand = launch.operands[k];
-    if (operand.data && operand.item_bytes == kernel_.entry_bytes && !operand.aligned)
+    const Operand& x = launch.operands[k];
+    if (!x.data || x.item_bytes != kernel_.entry_bytes) continue;
+    if (!x.pitch || x.conjugate || x.negate || reinterpret_cast<uintptr_t>(x.data) % x.item_bytes)
       throw std::invalid_argument("torch_chexp: a lattice kernel was given a view");
   }
 }
@@ -108,12 +83,23 @@ void Launcher::run(const Launch& launch, const Placement& placement) const {
                                 shared_bytes(), placement.stream, arguments, nullptr));
   };
   int64_t most = int64_t{std::numeric_limits<int>::max()} * plan_.entries_per_block;
-  if (kernel_.programmed) return for_chunks(launch, placement, workspace_bytes(), most, start);
-  if (workspace_bytes()) most = std::min(most, placement.workspace_bytes / workspace_bytes());
+  const int64_t each = workspace_bytes() * (launch.program ? launch.program->slots : 1);
+  if (each) most = std::min(most, placement.workspace_bytes / each);
   if (most < 1) throw std::invalid_argument("torch_chexp: too little workspace");
-  const int64_t entries = kernel_.one_parity ? launch.count / 2 : launch.count;
-  for (Piece piece{0, 0, placement.workspace}; piece.end < entries; start(piece)) {
+  const int64_t entries = entries_of(launch);
+  for (Piece piece{0, 0, placement.workspace}; piece.end < entries;) {
     piece.begin = piece.end, piece.end += std::min(entries - piece.end, most);
+    if (!launch.program) {
+      start(piece);
+      continue;
+    }
+    const Program& program = *launch.program;
+    Chunk chunk{piece, program.slots, 0, {}};
+    for (int done = 0; done < program.length; done += chunk.length) {
+      chunk.length = std::min(program.length - done, int{Chunk::capacity});
+      std::copy_n(program.instructions().begin + done, chunk.length, chunk.instructions);
+      start(chunk);
+    }
   }
 }
 

@@ -2,7 +2,7 @@
 // header CHEXP_KERNELS, for entries CHEXP_ENTRY and the size CHEXP_SIZE, and is called
 // CHEXP_SYMBOL.
 #include "cuda/program_site.cuh"
-#include "cuda/stage.cuh"
+#include "cuda/site.cuh"
 #include "cuda/team.cuh"
 
 #include CHEXP_KERNELS
@@ -27,8 +27,11 @@ CHEXP_INLINE void run_entry(S n, const Launch& launch, const Part& part, int64_t
   if constexpr (K::programmed) {
     ProgramSite io(launch, part, n, index);
     K::template run<T>(n, io);
+  } else if constexpr (K::on_lattice) {
+    Site<T, S, K::takes_parity> io(launch, n, index, nullptr, false);
+    K::template run<T>(n, io);
   } else {
-    BatchEntry<S, !K::on_lattice> io(launch, n, index, K::one_parity);
+    BatchEntry<S> io(launch, n, index);
     K::template run<T>(n, io);
   }
 }
@@ -41,7 +44,11 @@ CHEXP_INLINE void run_block(const Launch& launch, const Part& part) {
   const int64_t first = int64_t{blockIdx.x} * plan.entries_per_block, in_part = first + in_block;
   const int64_t index = part.begin + in_part;
   if (index >= part.end) return;
-  if constexpr (plan.method != Method::in_registers) {
+  [[maybe_unused]] const bool together =
+      part.begin + first + (threadIdx.x | (warp_threads - 1)) < part.end;
+  if constexpr (K::by_index) {
+    K::template run<T>(index, Scalars{launch});
+  } else if constexpr (plan.method != Method::in_registers) {
     static_assert(!K::programmed || !plan.workspace_bytes, "it needs the workspace for its slots");
     extern __shared__ __align__(16) char shared_memory[];
     char* const shared = shared_memory + held(in_block) * plan.shared_bytes;
@@ -56,11 +63,15 @@ CHEXP_INLINE void run_block(const Launch& launch, const Part& part) {
     } else {
       run_entry<K, T>(ArenaSize<K, T, N>{&arena}, launch, part, index);
     }
-  } else if constexpr (K::on_lattice) {
+  } else if constexpr (K::programmed) {
     run_entry<K, T>(Fixed<N>(), launch, part, index);
+  } else if constexpr (K::on_lattice) {
+    __shared__ SiteStage<T, N> stages[plan.threads_per_block / warp_threads];
+    Site<T, Fixed<N>, K::takes_parity> io(launch, {}, index, &stages[threadIdx.x / warp_threads],
+                                          together);
+    K::template run<T>(Fixed<N>(), io);
   } else {
     __shared__ Stage<T, N> stages[plan.threads_per_block / warp_threads];
-    const bool together = part.begin + first + (threadIdx.x | (warp_threads - 1)) < part.end;
     StagedEntry<T, N> io(launch, index, together, stages[threadIdx.x / warp_threads]);
     K::template run<T>(Fixed<N>(), io);
   }

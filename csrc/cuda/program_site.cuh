@@ -14,15 +14,11 @@ namespace chexp::CHEXP_TARGET {
 template <class S>
 class ProgramSite {
  public:
-  // `index` counts through the sites of the chunk. The launch has at most one batch axis.
+  // The launch has at most one batch axis.
   CHEXP_INLINE ProgramSite(const Launch& launch, const Chunk& chunk, S n, int64_t index)
-      : launch_(launch),
-        chunk_(chunk),
-        n_(n),
-        index_(index),
-        lattice_(chunk.first_lattice + index / chunk.sites) {
+      : launch_(launch), chunk_(chunk), n_(n), in_chunk_(index - chunk.begin) {
     const bool one_parity = launch.has_one_parity();
-    int64_t rest = (chunk.first_site + index % chunk.sites) << one_parity;
+    int64_t rest = index << one_parity;
     for_index(Fixed<max_lattice_axes>(), [&](int back) {
       const int mu = max_lattice_axes - 1 - back;
       x_[mu] = 0;
@@ -30,6 +26,7 @@ class ProgramSite {
       const int64_t extent = launch.extents[axis(mu)], outer = rest / extent;
       x_[mu] = static_cast<int>(rest - outer * extent), rest = outer;
     });
+    lattice_ = rest;
     // Extents are even, so the next site is in the same row.
     const int next = one_parity & ((launch.sites == Sites::odd) + x_[0] + x_[1] + x_[2] + x_[3]);
     for_index(Fixed<max_lattice_axes>(),
@@ -80,9 +77,7 @@ class ProgramSite {
   template <class T>
   CHEXP_INLINE void put_number(const Instruction& step, int k, const T& value) const {
     T* const to = in_operand<T>(step.target_operand, step.target_block + k, no_steps);
-    const bool is_sum = chunk_.by_lattice >> step.target_operand & 1;
-    const bool adds = step.accumulates || (is_sum && chunk_.sums_have_begun);
-    alone(n_, [&] { *to = adds ? *to + value : value; });
+    alone(n_, [&] { *to = step.accumulates ? *to + value : value; });
   }
 
  private:
@@ -118,18 +113,23 @@ class ProgramSite {
   // Neighbouring threads have their entries of a slot side by side.
   template <class T, class F>
   CHEXP_INLINE Entries<T> locate(int operand, int block, int columns, const F steps) const {
-    if (operand < launch_.operand_count) return {in_operand<T>(operand, block, steps), 1};
+    if (operand < launch_.operand_count) {
+      const int64_t pitch = launch_.operands[operand].pitch / sizeof(T);
+      return {in_operand<T>(operand, block, steps), pitch};
+    }
+    const int64_t sites = chunk_.end - chunk_.begin;
     T* const slots = reinterpret_cast<T*>(global(chunk_.workspace));
     if constexpr (S::team)
-      return {slots + (index_ * chunk_.slots * n_ + block * columns) * n_, 1};
+      return {slots + (in_chunk_ * chunk_.slots * n_ + block * columns) * n_, 1};
     else
-      return {slots + chunk_.end * block * columns * n_ + index_, chunk_.end};
+      return {slots + sites * block * columns * n_ + in_chunk_, sites};
   }
 
   const Launch& launch_;
   const Chunk& chunk_;
   const S n_;
-  const int64_t index_, lattice_;
+  const int64_t in_chunk_;
+  int64_t lattice_;
   int x_[max_lattice_axes];
 };
 

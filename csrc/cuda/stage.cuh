@@ -24,18 +24,19 @@ class StagedEntry : public BatchEntry<Fixed<N>> {
  public:
   // `together` says that all threads of the warp have a batch entry.
   CHEXP_INLINE StagedEntry(const Launch& work, int64_t index, bool together, Stage<T, N>& stage)
-      : Direct(work, {}, index, /*one_parity=*/false), together_(together), stage_(stage.entries) {}
+      : Direct(work, {}, index), together_(together), stage_(stage.entries) {}
 
   template <class Array>
   CHEXP_INLINE void load(int operand, Array& array, int64_t block = 0) const {
     if constexpr (holds_entries<Array>) {
       constexpr Fixed<std::extent_v<decltype(array.data)>> count;
       if (!is_staged(operand)) return Direct::load(operand, array, block);
-      const T* const from = first_entry(operand, block, count);
-      T held[count];
+      using U = EntryOf<Array>;
+      const U* const from = first_entry<U>(operand, block, count);
+      U held[count];
       for_index(count, [&](int k) { held[k] = from[k * warp_threads]; });
-      on_stage([&] { for_index(count, [&](int k) { across(k, count) = held[k]; }); });
-      for_index(count, [&](int k) { array.data[k] = own(k, count); });
+      on_stage([&] { for_index(count, [&](int k) { across<U>(k, count) = held[k]; }); });
+      for_index(count, [&](int k) { array.data[k] = own<U>(k, count); });
     } else {
       Direct::load(operand, array, block);
     }
@@ -46,9 +47,10 @@ class StagedEntry : public BatchEntry<Fixed<N>> {
     if constexpr (holds_entries<Array>) {
       constexpr Fixed<std::extent_v<decltype(array.data)>> count;
       if (!is_staged(operand)) return Direct::store(operand, array, block);
-      T* const to = first_entry(operand, block, count);
-      on_stage([&] { for_index(count, [&](int k) { own(k, count) = array.data[k]; }); });
-      for_index(count, [&](int k) { to[k * warp_threads] = across(k, count); });
+      using U = EntryOf<Array>;
+      U* const to = first_entry<U>(operand, block, count);
+      on_stage([&] { for_index(count, [&](int k) { own<U>(k, count) = array.data[k]; }); });
+      for_index(count, [&](int k) { to[k * warp_threads] = across<U>(k, count); });
     } else {
       Direct::store(operand, array, block);
     }
@@ -57,7 +59,8 @@ class StagedEntry : public BatchEntry<Fixed<N>> {
  private:
   // The few real numbers beside complex matrices go past the stage.
   template <class Array>
-  static constexpr bool holds_entries = std::is_same_v<typename Direct::template EntryOf<Array>, T>;
+  static constexpr bool holds_entries =
+      std::is_same_v<EntryOf<Array>, T> || std::extent_v<decltype(Array::data)> >= N * N - 1;
 
   static CHEXP_INLINE unsigned lane() { return threadIdx.x % warp_threads; }
 
@@ -66,8 +69,9 @@ class StagedEntry : public BatchEntry<Fixed<N>> {
   }
 
   // Entry number lane() of the warp's matrices.
-  CHEXP_INLINE T* first_entry(int operand, int64_t block, int count) const {
-    return reinterpret_cast<T*>(this->address(operand, block)) - lane() * (count - 1);
+  template <class U>
+  CHEXP_INLINE U* first_entry(int operand, int64_t block, int count) const {
+    return reinterpret_cast<U*>(this->address(operand, block)) - lane() * (count - 1);
   }
 
   template <class F>
@@ -78,10 +82,14 @@ class StagedEntry : public BatchEntry<Fixed<N>> {
   }
 
   // The place of entry k of this thread's matrix, and of the entry that it moves in step k.
-  CHEXP_INLINE T& own(int k, int count) const { return (stage_ + lane() * stage_pitch(count))[k]; }
-  CHEXP_INLINE T& across(int k, unsigned count) const {
+  template <class U>
+  CHEXP_INLINE U& own(int k, int count) const {
+    return (reinterpret_cast<U*>(stage_) + lane() * stage_pitch(count))[k];
+  }
+  template <class U>
+  CHEXP_INLINE U& across(int k, unsigned count) const {
     const unsigned padding = count % 2 ? 0 : (k * warp_threads + lane()) / count;
-    return (stage_ + (lane() + padding))[k * warp_threads];
+    return (reinterpret_cast<U*>(stage_) + (lane() + padding))[k * warp_threads];
   }
 
   const bool together_;

@@ -7,7 +7,7 @@
 //   io.load(operand, array, block = 0)         a Matrix, Vector or Symmetric
 //   io.store(operand, array, block = 0)
 //   io.load_link(operand, link, block, hop)    a Link, at most one step along each lattice axis
-//   io.entry<U>(operand, row, column)          one number
+//   io.entry<U>(operand, row, column)          one number; on a lattice Python may pass a float
 //   io.store_entry(operand, value)
 //   io.word(operand, half)                     32 bits of an int64, the low ones first
 //   io.launch                                  sizes, options, and which operands it has
@@ -50,7 +50,11 @@ struct KernelTraits {
   static constexpr bool teams = true;
   // Its work in matrix products, roughly. Sets the batch size from which threads pay.
   static constexpr int cost = 4;
-  static constexpr bool on_lattice = false, cpu_only = false, one_parity = false;
+  static constexpr bool on_lattice = false;
+  static constexpr bool takes_parity = false;  // whether a launch may be for other Sites than all
+  // Whether it has no matrices and one version for all N. Then run<T>(index, io) works on scalars,
+  // which it finds by io.at<T>(operand, bytes).
+  static constexpr bool by_index = false;
   // Whether the launch brings a program, which then says what the operands are and how far it
   // reads.
   static constexpr bool programmed = false;
@@ -79,15 +83,8 @@ struct KernelList {};
 template <class K, class T>
 constexpr Footprint footprint_of() {
   const int max_fixed = K::max_fixed_on_gpu + is_single<Real<T>> * K::more_fixed_if_single;
-  return {K::scratch_size,
-          sizeof(T),
-          sizeof(Real<T>),
-          max_fixed,
-          K::cpu_only ? 0 : K::max_size_on_gpu,
-          K::teams,
-          K::on_lattice,
-          K::one_parity,
-          K::programmed};
+  return {K::scratch_size, sizeof(T),     sizeof(Real<T>), max_fixed,  K::max_size_on_gpu,
+          K::teams,        K::on_lattice, K::programmed,   K::by_index};
 }
 
 }  // namespace chexp::CHEXP_TARGET

@@ -16,6 +16,7 @@ import torch_chexp as ch
 from torch_chexp import lattice
 from torch_chexp._runtime import native
 from torch_chexp.lattice._stencil import programmed
+from torch_chexp.lattice._stencil.gpu import totals
 
 large = pytest.mark.large
 
@@ -329,23 +330,29 @@ def test_gradients_have_the_same_bits_for_any_threads(shape):
 @pytest.mark.parametrize("n", [2, 4])
 def test_little_memory_for_slots_and_partial_sums(n, kernels, monkeypatch):
     monkeypatch.setattr(native.gpu, "_MAX_WORKSPACE_BYTES", 1000 * n * n)
-    for name in "_SUMS_ON_GPU", "_SUMS_PER_SITE", "_LEAST_SUMS":
+    for name in "_SUMS_PER_SITE", "_LEAST_SUMS":
         monkeypatch.setattr(programmed, name, 2)
     U, W = sample(3, 3, 5, 2, n=n), sample(3, 3, 5, 2, n=n)
     for weight in samples.gaussian(1, 3, 2), samples.gaussian(4, 3, 2):
         compare(lambda m, U, W, w: m.transport(U, W, PATHS[1:4], w), U, W, weight)
 
 
+@pytest.mark.parametrize("has_sites_fastest", [False, True])
+def test_overlaps_of_all_channels(has_sites_fastest, kernels):
+    a, b = sample(2, 13, 11, 5), sample(2, 13, 11, 2)
+    expected = torch.einsum("bxykij,bxycij->bkc", a, b.conj())
+    close(totals.overlap_sums(a, b, 2, has_sites_fastest), expected)
+
+
 @pytest.mark.parametrize("extents", [(7, 2, 2), (2, 2, 7), (2, 7, 2)])
 def test_a_long_axis_among_those_of_a_partial_sum(extents, kernels, monkeypatch):
-    monkeypatch.setattr(programmed, "_SUMS_ON_GPU", 1)
     monkeypatch.setattr(programmed, "_LEAST_SUMS", 5)
     A, B = sample(*extents, 2), sample(*extents, 3)
     compare(lambda m, A, B, w: m.bilinear(A, B, w), A, B, samples.gaussian(9, 2, 3))
     # A race on the CPU seldom shows, so look at what would cause it.
     sums = programmed._partial_sums(A, 3, count=54, most=54)[0]
     is_summed = [size == 1 for size in sums.shape[:3]]
-    assert is_summed == sorted(is_summed, reverse=not native.is_for_cpu(A))
+    assert is_summed == sorted(is_summed)
 
 
 @pytest.mark.parametrize(

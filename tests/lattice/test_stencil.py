@@ -61,6 +61,18 @@ def test_against_plain_torch(batch, extents, kernels):
                 close(real_view(result).double(), real_view(wanted), 50 * eps(given.dtype))
 
 
+@pytest.mark.parametrize("n", [2, 3, 4])
+def test_the_flow_has_a_gradient_in_each_step_size(n, backend):
+    U, size = samples.group(2, 3, 2, 2, n=n), torch.tensor([0.1, 0.03], dtype=torch.float64)
+    G, inputs = torch.randn_like(U), (U.requires_grad_(), size.requires_grad_())
+    expected = torch.stack([plain_lattice.wilson_flow(*x, 2) for x in zip(U, size)])
+    gradients = (
+        torch.autograd.grad(V, inputs, G) for V in (lattice.wilson_flow(*inputs, 2), expected)
+    )
+    for result, wanted in zip(*gradients):
+        close(result, wanted, 50 * eps(U.dtype))
+
+
 @every_shape
 @pytest.mark.parametrize("dtype", samples.COMPLEX)
 def test_a_shifted_field_gives_the_same_bits_shifted(batch, extents, dtype, kernels):

@@ -71,8 +71,8 @@ def test_generators_are_pauli_and_gell_mann():
     assert error(su.generators(3), 0.5j * gell_mann) < 1e-15
 
 
-@pytest.mark.parametrize("n", [1, 2, 4, 9])
-def test_components(n):
+@pytest.mark.parametrize("n", [1, 2, 3, 4, 9])
+def test_components_in_the_basis(n, backend):
     T, v, M = su.generators(n), torch.randn(2, 5, n * n - 1).double(), samples.gaussian(5, n, n)
     torch.testing.assert_close(torch.einsum("aij,bji->ab", T, T), -torch.eye(n * n - 1).to(T) / 2)
     torch.testing.assert_close(su.to_matrix(v), torch.einsum("...a,aij->...ij", v + 0j, T))

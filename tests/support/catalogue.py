@@ -151,8 +151,8 @@ FUNCTIONS = [
     Function("project_algebra", ch.su.project_algebra),
     Function("project_group", ch.su.project_group),
     Function("update", lambda A: ch.su.update(A, A)),
-    Function("to_matrix", ch.su.to_matrix, components, bitwise=False, composite=True),
-    Function("to_vector", ch.su.to_vector, bitwise=False, composite=True),
+    Function("to_matrix", ch.su.to_matrix, components, bitwise=False),
+    Function("to_vector", ch.su.to_vector, bitwise=False),
     Function("sqrtm", ch.sqrtm, positive, direction=lambda E: E + E.mH),
     Function("inv_sqrtm", ch.inv_sqrtm, positive, direction=lambda E: E + E.mH),
     Function(

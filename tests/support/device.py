@@ -112,7 +112,7 @@ class Executor:
 
 def extent(x):
     """The address and the bytes that an operand of a launch spans."""
-    if x is None:
+    if not torch.is_tensor(x):
         return 0, 0
     last = sum((size - 1) * stride for size, stride in zip(x.shape, x.stride()))
     return x.data_ptr(), x.element_size() * (last + 1) if x.numel() else 0
@@ -120,9 +120,20 @@ def extent(x):
 
 def spoil(x):
     """Leaves what lies between the entries of a view as it is."""
+    if not x.numel():
+        return
     memory = np.ctypeslib.as_array((ctypes.c_uint8 * extent(x)[1]).from_address(x.data_ptr()))
     strides = [x.element_size() * stride for stride in x.stride()]
-    np.lib.stride_tricks.as_strided(memory, (*x.shape, x.element_size()), (*strides, 1))[...] = 0xFF
+    shape = [size if stride else 1 for size, stride in zip(x.shape, strides)]
+    np.lib.stride_tricks.as_strided(memory, (*shape, x.element_size()), (*strides, 1))[...] = 0xFF
+
+
+def in_box(x, first, lattice):
+    """Without the margins of a launch."""
+    d, margins = (lattice[0], lattice[4]) if lattice else (0, ())
+    for axis, before, after in zip(range(first.ndim - 3 - d, x.ndim), margins[::2], margins[1::2]):
+        x = x[(*[slice(None)] * axis, slice(before, max(x.shape[axis] - after, 0)))]
+    return x
 
 
 @contextlib.contextmanager
@@ -145,6 +156,9 @@ def sending_cpu_tensors_to_cuda():
         yield
 
 
+# With a sample the interpreter runs the formulas, except in tests that set this. Each takes seconds
+# to compile.
+compiles_formulas = not SAMPLE
 executor = None
 _for_good = contextlib.ExitStack()
 
@@ -153,6 +167,7 @@ def install():
     """From here on, all that the package would run on a kernel goes to the executor."""
     global executor
     from torch_chexp import _C
+    from torch_chexp._runtime import native
     from torch_chexp._runtime.gpu import kernels
     from torch_chexp._runtime.gpu.driver import Card
     from torch_chexp._runtime.native import Sites
@@ -161,30 +176,40 @@ def install():
     run, load, one_at_a_time = _C.Launcher.run, Card.load, threading.Lock()
 
     def proven_if_sampled(variant, *args, proven=kernels.proven, **options):
-        if SAMPLE and variant.symbol not in SAMPLE:
+        if SAMPLE and not variant.formula and variant.symbol not in SAMPLE:
             pytest.skip("needs a kernel outside the sample")
         return proven(variant, *args, **options)
+
+    def supports_formulas(*args, supports=native.supports_formulas):
+        return compiles_formulas and supports(*args)
+
+    # Each may add to what another has written, so the caller sees to their outputs.
+    of_formulas = set()
 
     def announced_load(card, variant, binary):
         if code := binary.machine_code:
             executor.driver.executor_announce(code, len(code), binary.ptx.encode())
-        return load(card, variant, binary)
+        launcher = load(card, variant, binary)
+        if variant.formula:
+            of_formulas.add(launcher)
+        return launcher
 
     # The outputs of the last launch at one parity, by the parity that may complete them.
     halves, other = {}, {Sites.EVEN: Sites.ODD, Sites.ODD: Sites.EVEN}
 
     def checked_run(*call):
-        _launcher, inputs, outputs, _option, _axes, lattice, _stream, *workspace = call
+        launcher, inputs, outputs, _option, _axes, lattice, _stream, *workspace = call
         written, sites = [*map(extent, outputs)], lattice[1] if lattice else None
         with one_at_a_time:
             read, begun = [*map(extent, inputs)], halves.pop(sites, ())
             executor.allow(read, [*written, tuple(workspace)], begun=written)
             for x, span in zip(outputs, written):
-                if span[1] and span not in (*read, *begun):
-                    spoil(x)
+                if span[1] and span not in (*read, *begun) and launcher not in of_formulas:
+                    spoil(in_box(x, inputs[0], lattice))
             if sites in other:
                 halves[other[sites]] = written
             run(*call)
 
     _C.Launcher.run, Card.load, kernels.proven = checked_run, announced_load, proven_if_sampled
+    native.supports_formulas = supports_formulas
     _for_good.enter_context(sending_cpu_tensors_to_cuda())

@@ -3,6 +3,7 @@
 import ctypes
 import re
 
+import counting
 import device
 import pytest
 import references
@@ -92,6 +93,72 @@ def test_blocks_may_share_what_none_of_them_writes(writer):
 
 def test_an_output_that_is_not_written_shows():
     assert launch("") == (None, [-1] * 64)
+
+
+def counted(body, blocks=1):
+    def call():
+        assert launch(body, blocks)[0] is None
+
+    return device.executor.count(call)
+
+
+def load(stride, first=0, kind="u32"):
+    """Each thread reads `stride` bytes after the last, as far as the 256 bytes go."""
+    place = f"mad.lo.u32 %x, %t, {stride}, {first}; and.b32 %x, %x, 255;"
+    target = "{%x, %own}" if "v2" in kind else "%x"
+    return f"{place} mad.wide.u32 %out, %x, 1, %in; ld.global.{kind} {target}, [%out];"
+
+
+# Of two warps: requests, sectors, ideal sectors, bytes.
+@pytest.mark.parametrize(
+    "body, expected",
+    [
+        (load(4), (2, 8, 8, 256)),
+        (load(4, first=4), (2, 10, 8, 256)),  # each begins within a sector
+        (load(8), (2, 16, 8, 128)),  # every other word, and both warps the same
+        (load(32), (2, 16, 2, 32)),
+        (load(0), (2, 2, 2, 4)),
+        (load(8, kind="v2.u32"), (2, 16, 16, 256)),
+        (load(4) + load(4), (4, 16, 16, 256)),  # an address counts once
+        ("@%first ld.global.u32 %x, [%in];", (1, 1, 1, 4)),
+        (STORE + "ld.global.u32 %x, [%out];", (4, 16, 16, 512)),  # but once each way
+        (f"{WRITE} bar.sync 0; {READ}", (0, 0, 0, 0)),
+    ],
+)
+def test_traffic_is_counted(body, expected):
+    counts = counted(body)[0]
+    assert (
+        tuple(map(counts.get, ("requests", "sectors", "ideal_sectors", "bytes_moved"))) == expected
+    )
+
+
+def test_blocks_share_their_bytes_and_launches_do_not():
+    counts = counted(load(4), blocks=3)[0]
+    assert (counts["sectors"], counts["bytes_moved"]) == (24, 256)
+    counts = device.executor.count(lambda: [launch(load(4)) for _ in range(2)])[0]
+    assert counts["bytes_moved"] == 512
+
+
+def test_launches_are_listed_with_their_threads():
+    ch.expm(A := samples.gaussian(65, 2, 2))  # the first use of a kernel tries it
+    counts = counting.count(lambda: (ch.expm(A), ch.expm(A[:1])))
+    assert counts.kernel_launches == [("chexp_expm_complex128_2", x) for x in (128, 64)]
+    assert (counts.launches, counts.bytes_moved) == (2, 2 * 66 * 4 * 16)
+
+
+def test_instructions_are_counted_by_kind():
+    body = "fma.rn.f32 %x, %x, %x, %x;" * 3 + "add.u32 %x, %x, 1;" * 2 + WRITE
+    more, least = counted("mov.u32 %x, 0;" + body)[0], counted("mov.u32 %x, 0;")[0]
+    kinds = "arithmetic", "integer_or_control", "memory"
+    assert [more[kind] - least[kind] for kind in kinds] == [3 * 64, 2 * 64, 64]
+
+
+def test_the_work_of_torch_is_counted():
+    x = torch.ones(100)
+    counts = counting.count(lambda: (x.view(10, 10).T + x[:10]).sum().item())
+    assert counts.torch_launches == ["add", "sum"]
+    assert (counts.bytes_moved, counts.waits) == (4 * (100 + 10 + 100 + 100 + 1), 1)
+    assert counting.count(lambda: x.tolist()).waits == 1
 
 
 BARRIER = re.compile(r"bar\.warp\.sync[^;]*;")

@@ -44,8 +44,10 @@ def test_each_kernel_passes(variant):
 
 
 def with_wrong_products(ptx):
-    """Each is too large by a part in a million."""
+    """Each is too large by a part in a million. So is what a kernel without products loads."""
     pattern = r"((?:mul|fma)\.rn\.f64\s+(%\w+),[^;]*;)"
+    if not re.search(pattern, ptx):
+        pattern = r"(ld\.global\S*\.f64\s+\{?(%\w+),[^;]*;)"
     return re.sub(pattern, r"\1 mul.rn.f64 \2, \2, 0d3FF0000100000000;", ptx)
 
 

@@ -8,8 +8,8 @@ namespace executor {
 // An access is aligned, so it lies within one sector.
 void Traffic::note(int thread, const Instruction* instruction, uint64_t address, size_t size,
                    bool write) {
-  const Sector touched{address / sector_bytes,
-                       uint32_t((uint64_t{1} << size) - 1) << address % sector_bytes};
+  const Sector touched{address / sector_bytes, uint32_t((uint64_t{1} << size) - 1)
+                                                   << address % sector_bytes};
   Requests& requests = by_instruction_and_warp_[{instruction, thread / warp_size}];
   const size_t turn = requests.made[thread % warp_size]++;
   if (turn == requests.each.size()) requests.each.emplace_back();

@@ -4,6 +4,7 @@ import argparse
 import os
 
 from .._runtime import native
+from .._runtime.gpu import compiling
 
 
 def size(text: str) -> int:
@@ -21,7 +22,5 @@ def positive(text: str) -> int:
 
 
 def add_jobs(parser: argparse.ArgumentParser) -> None:
-    # A login node has many cores, but they are shared.
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    default = os.environ.get("MAX_JOBS") or str(min(cores or 1, 16))
+    default = os.environ.get("MAX_JOBS") or str(compiling.usual_jobs())
     parser.add_argument("--jobs", type=positive, default=default, help="compilations at once")

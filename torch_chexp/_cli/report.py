@@ -11,6 +11,7 @@ import os
 import platform
 import sys
 import time
+from collections import Counter
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -74,6 +75,7 @@ class _Report:
     def __init__(self, args: argparse.Namespace, device: torch.device) -> None:
         self._args, self._device, self._start = args, device, time.monotonic()
         self._checked: list[dict[str, Any]] = []
+        self._reached = Counter[int]()  # by N; a kernel without matrices serves all
         self._timed: list[dict[str, Any]] = []
         self._sizes = list(dict.fromkeys(args.n or _SIZES))
         self._contents: dict[str, Any] = {
@@ -96,6 +98,7 @@ class _Report:
             ):
                 row["fault"] = row.get("fault") or gpu_checks.fault(variant, self._device)
                 self._checked.append(row)
+                self._reached[n] += 1
                 if row["fault"]:
                     print(f"FAILED {variant}: {row['fault']}", flush=True)
                     if kernels.card_of(self._device).has_crashed():
@@ -148,10 +151,7 @@ class _Report:
 
     def _not_reached(self) -> dict[int, int]:
         """How many kernels of each N."""
-        left = {
-            n: len(variants.of_size(n)) - sum(row["n"] == n for row in self._checked)
-            for n in self._sizes
-        }
+        left = {n: len(variants.of_size(n)) - self._reached[n] for n in self._sizes}
         return {n: count for n, count in left.items() if count}
 
     def write(self) -> None:

@@ -4,10 +4,10 @@ import contextlib
 import enum
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from operator import index
-from typing import Any
+from typing import Any, cast
 
 from torch import Tensor
 
@@ -15,12 +15,14 @@ from .. import _C
 from .._version import __version__
 from . import threads
 from .gpu import kernels as gpu
-from .gpu.variants import DTYPES
+from .gpu import variants
+from .gpu.variants import DTYPES, Formula
 
 _DTYPES = {dtype: number for number, dtype in enumerate(DTYPES)}
 
 MAX_CPU_SIZE, MAX_CUDA_SIZE, _MAX_AXES = _C.max_cpu_size, _C.max_cuda_size, _C.max_axes
 MAX_CAYLEY_HAMILTON_SIZE = _C.max_cayley_hamilton_size
+_MOST_BYTES_IN_FORMULA = 3 * 3 * 16
 
 
 def _choose_cpu_target() -> str:
@@ -84,6 +86,25 @@ def supports(x: Tensor, *kernels: str) -> bool:
     return n <= MAX_CUDA_SIZE and gpu.are_usable(x.device, kernels, x.dtype, index(n))
 
 
+def wants_sites_fastest(x: Tensor, kernel: str = "smearing_step") -> bool:
+    """Whether this kernel has such matrices in a GPU's registers, and `copy_field` takes them."""
+    version = not is_for_cpu(x) and variants.VERSIONS.get((kernel, x.dtype))
+    if not (version and 2 <= x.shape[-1] <= version.max_size_in_registers):
+        return False
+    return bool(gpu.find(x.device, "copy_field", x.dtype, x.shape[-1]))
+
+
+def compiles_formulas(x: Tensor) -> bool:
+    """Whether a thread's registers hold enough of such matrices."""
+    fits = x.shape[-1] ** 2 * x.element_size() <= _MOST_BYTES_IN_FORMULA
+    return fits and wants_sites_fastest(x, "copy_field")
+
+
+def supports_formulas(x: Tensor, formulas: Sequence[Formula]) -> bool:
+    """Compiles and checks those that are new."""
+    return gpu.find_all(x.device, formulas, x.dtype, x.shape[-1])
+
+
 def resolved(x: Tensor) -> Tensor:
     """For operands that a kernel reads number by number, which ignores the lazy view bits."""
     return x.resolve_conj().resolve_neg() if x.is_conj() or x.is_neg() else x
@@ -108,8 +129,8 @@ in_order = partial(_C.in_order, PARAMETERS)
 
 
 def run(
-    kernel: str,
-    inputs: tuple[Tensor | None, ...],
+    kernel: str | Formula,
+    inputs: tuple[Any, ...],
     outputs: tuple[Tensor | None, ...],
     options: int = 0,
     own_axes: int = 2,
@@ -124,12 +145,14 @@ def run(
     first: Any = inputs[0]
     if first.ndim - own_axes > _MAX_AXES:
         for k in range(len(first)):
-            parts = [tuple(None if x is None else x[k] for x in xs) for xs in (inputs, outputs)]
+            parts = [
+                tuple(x[k] if isinstance(x, Tensor) else x for x in xs) for xs in (inputs, outputs)
+            ]
             run(kernel, parts[0], parts[1], options, own_axes, lattice, slots)
         return
     if is_for_cpu(first):
-        dtype = _DTYPES[first.dtype]
-        _C.run(cpu_target, kernel, dtype, inputs, outputs, options, own_axes, lattice)
+        dtype, name = _DTYPES[first.dtype], cast(str, kernel)
+        _C.run(cpu_target, name, dtype, inputs, outputs, options, own_axes, lattice)
     elif loaded := gpu.find(first.device, kernel, first.dtype, first.shape[-1]):
         loaded.run(inputs, outputs, options, own_axes, lattice, slots)
     else:
@@ -156,26 +179,32 @@ def sites_in_lanes(
     return _C.sites_in_lanes(cpu_target, like.element_size() // 2, lattices, extents, sites)
 
 
-def _with_whole_matrices(x: Any) -> Any:
-    """The GPU's lattice kernels take any strides between matrices, but no view of each."""
-    if x is None or not x.is_complex():
+def evenly_spaced(x: Any) -> Any:
+    """The GPU's lattice kernels take any strides between matrices, but only one within them."""
+    if not (isinstance(x, Tensor) and x.is_complex()):
         return x
-    is_whole = x.shape[-2] == 1 or x.stride(-2) == x.shape[-1]
-    is_whole &= x.shape[-1] == 1 or x.stride(-1) == 1
-    if is_whole and not (x.is_conj() or x.is_neg() or x.data_ptr() % x.element_size()):
+    (rows, columns), (down, across) = x.shape[-2:], x.stride()[-2:]
+    is_even = (rows == 1 or down > 0) and (columns == 1 or across > 0)
+    is_even &= rows == 1 or columns == 1 or down == columns * across
+    if is_even and not (x.is_conj() or x.is_neg() or x.data_ptr() % x.element_size()):
         return x
     return x.new_empty(x.shape).copy_(x)
 
 
 def run_on_lattice(
-    kernel: str, inputs: Any, outputs: Any, options: int, lattice: tuple[Any, ...], slots: int = 1
+    kernel: str | Formula,
+    inputs: Any,
+    outputs: Any,
+    options: int,
+    lattice: tuple[Any, ...],
+    slots: int = 1,
 ) -> None:
-    """As `run`, for a first input [*batch, *sites, mu, N, N].
+    """As `run`, for a first input [*batch, *sites, mu, N, N]. A real input may be a float.
 
     `lattice` is (d, sites, in_lanes, program, margins). `in_lanes` has a bit for each operand in
-    the layout of csrc/cpu/lattice/lane_layout.h. `margins` say for each direction how many sites at
-    its start and at its end need no results.
+    the order of csrc/cpu/lattice/lane_layout.h or csrc/cuda/site.cuh. `margins` say for each
+    direction how many sites at its start and at its end get no results.
     """
     if not is_for_cpu(inputs[0]):
-        inputs = tuple(map(_with_whole_matrices, inputs))
+        inputs = tuple(map(evenly_spaced, inputs))
     run(kernel, inputs, outputs, options, 3, lattice, slots)

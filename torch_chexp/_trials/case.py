@@ -14,7 +14,7 @@ from .samples import Array, Samples
 class Case:
     """The arguments of `native.run`, in double precision."""
 
-    inputs: tuple[Array | None, ...]
+    inputs: tuple[Array | float | None, ...]
     outputs: tuple[Array | None, ...]  # as they are before the launch
     options: int = 0
     own_axes: int = 2

@@ -8,6 +8,7 @@ import torch
 
 from .._runtime.gpu.kernels import LoadedKernel
 from .._runtime.gpu.variants import Variant
+from . import formula_cases
 from . import lattice_cases as lattice_cases  # these two fill the table
 from . import matrix_cases as matrix_cases
 from .case import CASES, Case
@@ -19,10 +20,11 @@ TOLERANCE = 250
 
 
 def cases_of(variant: Variant) -> list[tuple[Case, bool]]:
-    """With whether the inputs are views, which have their own code outside lattice kernels."""
+    """With whether the operands are views, which have their own code."""
     with np.errstate(all="ignore"):
         cases = list(CASES[variant.kernel](Samples(variant)))
-    return [(case, False) for case in cases] + [(cases[-1], True)] * (not cases[-1].lattice)
+    has_views = variant.is_in_registers if cases[-1].lattice else variant.version.max_size > 1
+    return [(case, False) for case in cases] + [(cases[-1], True)] * has_views
 
 
 def _by_entry(case: Case, outputs: list[Array | None]) -> Iterator[Array]:
@@ -48,11 +50,21 @@ def errors(
     return worst / (torch.finfo(variant.dtype).eps * case.condition)
 
 
+def _results_of(
+    kernel: LoadedKernel, launching: Launching
+) -> Iterator[tuple[Case, list[Array | None], list[Array | None]]]:
+    for case, as_views in cases_of(kernel.variant):
+        yield (
+            case,
+            on_gpu(kernel, case, as_views, launching),
+            on_cpu(kernel.variant, case, as_views),
+        )
+
+
 def fault_of(kernel: LoadedKernel, launching: Launching = at_once) -> str | None:
-    variant = kernel.variant
-    for number, (case, as_views) in enumerate(cases_of(variant)):
-        found, wanted = on_gpu(kernel, case, as_views, launching), on_cpu(variant, case, as_views)
-        each = errors(variant, case, found, wanted)
+    results_of = formula_cases.results_of if kernel.variant.formula else _results_of
+    for number, (case, found, wanted) in enumerate(results_of(kernel, launching)):
+        each = errors(kernel.variant, case, found, wanted)
         if not each.max() <= TOLERANCE:
             return f"entry {each.argmax()} of check {number} is {each.max():.3g} eps from the CPU's"
     return None

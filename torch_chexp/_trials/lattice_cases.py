@@ -42,7 +42,9 @@ def _by_site(U: Array) -> Array:
 @trial_of("staples")
 def _staples(s: Samples) -> Cases:
     U = _field(s)
-    yield _case(s, U, weights=_weights(s, U), out_staples=like(U), out_deficit=_by_site(U))
+    yield _case(
+        s, U, weights=_weights(s, U), factor=0.6, out_staples=like(U), out_deficit=_by_site(U)
+    )
 
 
 @trial_of("staples_adjoint")
@@ -60,17 +62,51 @@ def _staple_overlaps(s: Samples) -> Cases:
 @trial_of("plaquette_deficit")
 def _plaquettes(s: Samples) -> Cases:
     U = _field(s)
-    yield _case(s, U, out_deficit=_by_site(U))
+    yield _case(s, U, factor=_everywhere(U, 0.6), out_deficit=_by_site(U))
 
 
 @trial_of("smearing_step")
 def _smearing(s: Samples) -> Cases:
     U = _field(s)
     X = s.like(U).real
-    stage = {"exponent": X, "carry": _everywhere(U, -0.8), "out_exponent": like(X)}
+    stage = {"exponent": X, "carry": -0.8, "factor": 0.7, "out_exponent": like(X)}
     yield _case(s, U, weights=_weights(s, U, 0.05), **stage, out_links=like(U), out_staples=like(U))
     weights = _weights(s, U, 2)
-    yield _case(s, U, weights=weights, out_links=like(U), removes_drift=True, condition=16)
+    yield _case(
+        s, U, weights=weights, factor=1.0, out_links=like(U), removes_drift=True, condition=16
+    )
+
+
+@trial_of("smearing_step_adjoint")
+def _smearing_adjoint(s: Samples) -> Cases:
+    U = _field(s)
+    both = {"gradient": s.like(U), "out_gradient": like(U), "out_staple_gradient": like(U)}
+    X, dX = s.like(U).real, s.like(U).real
+    stage = {
+        "exponent": X,
+        "carry": -0.8,
+        "exponent_gradient": dX,
+        "out_exponent_gradient": like(X),
+    }
+    yield _case(s, U, weights=_weights(s, U, 0.05), factor=0.7, **stage, **both)
+    yield _case(s, U, weights=1.0, factor=1.0, staples=12 * s.like(U), **both, condition=16)
+
+
+@trial_of("copy_field")
+def _copy(s: Samples) -> Cases:
+    U = _field(s, even=True)[..., :2, :, :]
+    yield _case(s, U, Sites.PAIRED, out_links=like(U))
+
+
+@trial_of("overlap_sums")
+def _overlap_sums(s: Samples) -> Cases:
+    """Two lattices, with two by two tiles that each take two warps."""
+
+    def for_threads(x: Array) -> Array:
+        return np.broadcast_to(x[:, None], (2, 4 * 64, *x.shape[1:]))
+
+    a, b, sums = s.numbers(2, 5, 7, 30), s.numbers(2, 6, 7, 30), like(s.numbers(2, 30, 3, 13))
+    yield case(s, a=for_threads(a), b=for_threads(b), out_sums=for_threads(sums), own_axes=3)
 
 
 @trial_of("clover")

@@ -311,3 +311,16 @@ def _random(s: Samples) -> Cases:
     A = s.general()
     key, index = s.keys(2, len(A))
     yield case(s, like=A, key=key, index=index, out_matrix=like(A), condition=4 * s.n)
+
+
+@trial_of("to_vector")
+def _to_vector(s: Samples) -> Cases:
+    A = s.exponents(general=False)[0]
+    yield case(s, a=A, out_v=like(s.real(len(A), max(s.n**2 - 1, 1))))
+
+
+@trial_of("to_matrix")
+def _to_matrix(s: Samples) -> Cases:
+    A = s.exponents(general=False)[0]
+    v = A.real.reshape(len(A), -1)[:, s.n > 1 :]
+    yield case(s, like=A, v=v, out_a=like(A))

@@ -101,7 +101,8 @@ def _pieces(lattice: Lattice, contents: Contents, checksum: Checksum) -> Iterato
     U, margins = own.tensor, [0] * 4
     if kind.reads_behind and lattice.split.sites:
         halos = Halos(lattice.split.sites, [(1, 0)] * 4)
-        U, margins = halos.padded(own).tensor, list(halos.margins(4)[::2])
+        padded = halos.padded(own)
+        U, margins = padded.tensor, list(halos.box(padded).margins[::2])
     record_bytes = kind.links_per_record * storage.link_bytes
     buffer = torch.empty(0, dtype=DTYPES[storage.precision], device="cpu")
     for chunk in kind.of(contents.extents, block, storage.link_bytes):

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._runtime import Operator, Rules, checks, traceable
+from .._runtime import Launches, Operator, Rules, checks, launch, traceable
 
 Device = torch.device | str | int | None
 
@@ -33,6 +33,13 @@ def _layout(n: int, like: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Tenso
 
 
 def _allocate_matrix(v: Tensor, n: int) -> Tensor:
+    if (
+        v.dtype not in (torch.float32, torch.float64)
+        or not v.ndim
+        or v.shape[-1] != n * n - 1
+        or n < 1
+    ):
+        raise checks.misfit("to_matrix")
     return v.new_empty((*v.shape[:-1], n, n), dtype=v.dtype.to_complex())
 
 
@@ -47,6 +54,8 @@ def _to_matrix(v: Tensor, n: int) -> Tensor:
 
 
 def _allocate_vector(A: Tensor) -> Tensor:
+    if not A.is_complex() or A.ndim < 2 or A.shape[-2] != A.shape[-1]:
+        raise checks.misfit("to_vector")
     return A.new_empty((*A.shape[:-2], A.shape[-1] ** 2 - 1), dtype=A.dtype.to_real())
 
 
@@ -59,10 +68,20 @@ def _to_vector(A: Tensor) -> Tensor:
     return v.masked_fill_(~A.isfinite().flatten(-2).all(-1, keepdim=True), math.nan)
 
 
+def _fill_matrix(v: Tensor, _n: int, A: Tensor) -> None:
+    launch("to_matrix", like=A, v=v, out_a=A)
+
+
+def _fill_vector(A: Tensor, v: Tensor) -> None:
+    if v.numel():
+        launch("to_vector", a=A, out_v=v)
+
+
 # Both are linear, and as tr(T_a^H T_b) = delta_ab / 2 each is the other's adjoint up to a factor 2.
 matrix_of: Operator = Operator(
     "to_matrix(Tensor v, int n) -> Tensor A",
-    _to_matrix,
+    Launches(_fill_matrix, "to_matrix", of_result=True),
+    portable=_to_matrix,
     derivative=Rules(
         lambda _, G: (components_of(G) / 2,),
         lambda call, dv: matrix_of(dv, call.n),
@@ -72,8 +91,9 @@ matrix_of: Operator = Operator(
     allocate=_allocate_matrix,
 )
 components_of: Operator = Operator(
-    "to_vector(Tensor A) -> Tensor v",
-    _to_vector,
+    "to_vector(Matrix A) -> Tensor v",
+    Launches(_fill_vector, "to_vector"),
+    portable=_to_vector,
     derivative=Rules(
         lambda _, g: (2 * matrix_of(g, size_of(g.shape[-1])),),
         lambda _, dA: components_of(dA),

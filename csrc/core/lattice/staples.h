@@ -129,12 +129,14 @@ CHEXP_INLINE void sum_over_planes(S n, int directions, const W& weight, const F&
 }
 
 // finish(mu, C_mu) for C_mu = sum_nu weight(mu, nu) (above + below). Returns the sum of
-// plaquette_deficit over the planes, or without `with_deficit` zero.
+// plaquette_deficit over the planes, or without `with_deficit` zero. Without `with_planes` the
+// sums are zero, for a caller that has kept them.
 template <class T, class S, class F, class W, class G>
 CHEXP_INLINE Real<T> staple_sums(S n, const F& links, const W& weight, bool with_deficit,
-                                 const G& finish) {
+                                 const G& finish, bool with_planes = true) {
   Real<T> deficit(0);
   const auto in_plane = [&](Plane plane, const auto& for_links) {
+    if (!with_planes) return;
     Matrix<T, S> top(n), pair(n);
     staple_of<T>(n, links, plane).top(top);
     for_links([&](Matrix<T, S>& sum, Plane own, bool swapped) {

@@ -10,6 +10,7 @@
 // this holds for any C, and the error is about epsilon times the condition number of B.
 #pragma once
 
+#include "core/lattice/registers.h"
 #include "core/matrices/algebra.h"
 #include "core/matrices/decompositions/small_eigenvectors.h"
 #include "core/matrices/elimination.h"
@@ -56,6 +57,18 @@ class Gaps {
   CHEXP_INLINE T change(int j) const {
     const T half = called_phase<V>(values[j] * V(0.5));
     return times_i(half) * (half.im * V(2));
+  }
+
+  // Changes no value. The GPU's compiler would keep all that follows from them in registers for its
+  // next use, and spill.
+  CHEXP_INLINE void hide_from_compiler() {
+    if constexpr (is_short_of_registers<T, S>) {
+      share_indices(values.n, [&](int j) { hide(values[j]); });
+      share_pairs(values.n, [&](int j, int k) {
+        hide(turns_(j, k).re), hide(turns_(j, k).im), hide(ratios_(j, k));
+        turns_(k, j) = conj(turns_(j, k));
+      });
+    }
   }
 
   struct Slopes {
@@ -128,9 +141,9 @@ CHEXP_INLINE void stout_jacobian(Matrix<Real<T>, A>& b, const Matrix<T, S>& h,
 // The change of the logarithm is tr(m dB), so dB meets each column of m once. A change of q moves
 // row k of x into row i, with the divided differences of cos and sinc as factors. It moves the
 // columns alike, which adds the complex conjugate.
-template <class T, class S, class A>
-CHEXP_INLINE void stout_jacobian_gradient(Matrix<T, S>& gradient, const Matrix<Real<T>, A>& m,
-                                          const Matrix<T, S>& h, const Gaps<T, S>& gaps) {
+template <class T, class S, class M>
+CHEXP_INLINE void stout_jacobian_gradient(Matrix<T, S>& gradient, const M& m, const Matrix<T, S>& h,
+                                          Gaps<T, S>& gaps) {
   using V = Real<T>;
   const S n = h.n;
   const int last = n - 1;
@@ -155,16 +168,24 @@ CHEXP_INLINE void stout_jacobian_gradient(Matrix<T, S>& gradient, const Matrix<R
       for_range(n, 0, last, [&](int k) { x(k, k) = folded(k, k), sum = sum + x(k, k); });
       x(last, last) = -sum;
     });
+    gaps.hide_from_compiler();
     const T mean = trace_of_product(h, x) * share;
-    if (i == j) add_scaled(gradient, share, x);
+    if (i == j) {
+      share_entries(n, [&](int k, int l) {
+        if (k <= l) gradient(k, l) = mul_add(share * V(1 + (k < l)), x(k, l), gradient(k, l));
+      });
+    }
     share_indices(n, [&](int k) {
       T y = constant<T>(0);
       for_index(n, [&](int l) { y = mul_add(h(k, l), x(l, j), mul_add(x(k, l), h(l, j), y)); });
       y = y * V(0.5) - (k == j ? mean : constant<T>(0));
       const auto slopes = gaps.slopes(i, k, j);
-      const T own = x(k, j);
-      in_q(k, i) = mul_add(slopes.cos, own, mul_sub(slopes.sinc, y, in_q(k, i)));
-      gradient(k, i) = mul_sub(gaps.sinc(i, j), own, gradient(k, i));
+      // Only the Hermitian parts of the sums count, so their upper triangles take all.
+      const int row = k < i ? k : i, column = k < i ? i : k;
+      const T own = k <= i ? x(k, j) : conj(x(k, j));
+      if (k > i) y = conj(y);
+      in_q(row, column) = mul_add(slopes.cos, own, mul_sub(slopes.sinc, y, in_q(row, column)));
+      gradient(row, column) = mul_sub(gaps.sinc(i, j), own, gradient(row, column));
     });
   });
   hermitian_part(gradient, gradient, constant<T>(1));

@@ -14,6 +14,11 @@ struct Shape {
   static constexpr int entries(int n) { return (HalfMatrices * n + HalfVectors) * n / 2; }
 };
 
+// One entry less than a matrix.
+struct TracelessShape : Shape<2, 0> {
+  static constexpr int entries(int n) { return n > 1 ? n * n - 1 : 1; }
+};
+
 template <class T, class S>
 struct Vector : S::template Storage<T, Shape<0, 2>> {
   const S n;

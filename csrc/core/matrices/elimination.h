@@ -123,8 +123,9 @@ CHEXP_INLINE D eliminate(Matrix<T, S>& a, Goal goal, Real<T>& sign, [[maybe_unus
 template <class D, class T, class S>
 CHEXP_OUTLINE D eliminate(Matrix<T, S>& a, Goal goal, Real<T>& power) {
   using V = Real<T>;
-  Vector<V, S> origins(a.n);
-  fill(origins, [](int i) { return V(i); });
+  using Index = std::conditional_t<on_gpu && S::fixed, float, V>;  // which takes one register
+  Vector<Index, S> origins(a.n);
+  fill(origins, [](int i) { return Index(i); });
   V sign;
   const auto exchanged = [&](const Mask<V>& mask, int k, int i) {
     alone(a.n, [&] { swap_where(mask, origins[k], origins[i]); });

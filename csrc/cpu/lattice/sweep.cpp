@@ -121,9 +121,13 @@ void Sweep::find_places(int mu, Place* table, Crossing* crossings) {
       table[x].is_margin = x < launch.margins[mu][0] || x >= axis.extent - launch.margins[mu][1];
     } else if (x >= 0 && x < axis.length) {
       table[x] = place(x);
-      for (int lane = 0; lane < layout.width && axis.overlaps(); ++lane) {
+      const int* const margins = launch.margins[mu];
+      for (int lane = 0; lane < layout.width && (axis.overlaps() || margins[0] || margins[1]);
+           ++lane) {
         const int part = axis.part(lane);
-        if (part + 1 < axis.parts && origins[part] + x >= origins[part + 1])
+        const int64_t site = origins[part] + x;
+        const bool is_margin = site < margins[0] || site >= axis.extent - margins[1];
+        if (is_margin || (part + 1 < axis.parts && site >= origins[part + 1]))
           table[x].repeats |= 1u << lane;
       }
     } else {

@@ -13,7 +13,7 @@ struct Heatbath : LatticeTraits {
   static constexpr const char* name = "heatbath";
   static constexpr ScratchSize scratch_size{5, 0};
   static constexpr int max_fixed = 3, cost = 16;
-  static constexpr bool one_parity = true;
+  static constexpr bool takes_parity = true;
   CHEXP_OPERANDS(in_links, in_beta, in_key, in_index, out_links);
   CHEXP_OPTIONS(reflects, direction);
 
@@ -40,22 +40,22 @@ struct Heatbath : LatticeTraits {
   }
 };
 
-// (U) -> U: from the user's layout into lanes, or back.
+// (U) -> U: from the user's layout into that in which kernels are fastest, or back.
 struct CopyField : LatticeTraits {
   static constexpr const char* name = "copy_field";
   static constexpr ScratchSize scratch_size{1, 0};
-  static constexpr int max_fixed = 3, cost = 4;
-  static constexpr bool cpu_only = true;
+  static constexpr int max_fixed = 3, cost = 4, max_fixed_on_gpu = 4, max_size_on_gpu = 4;
+  static constexpr bool takes_parity = true;
   static constexpr unsigned neighbours = 0;
   CHEXP_OPERANDS(in_links, out_links);
 
   template <class T, class S, class IO>
   static CHEXP_INLINE void run(S n, IO& io) {
     Matrix<T, S> u(n);
-    for (int mu = 0; mu < io.launch.lattice_axes; ++mu) {
-      io.load(in_links, u, mu);
-      io.store(out_links, u, mu);
-    }
+    for_index(Bounded<0>{static_cast<int>(io.launch.operands[in_links].blocks)}, [&](int channel) {
+      io.load(in_links, u, channel);
+      io.store(out_links, u, channel);
+    });
   }
 };
 

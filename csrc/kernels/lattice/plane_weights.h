@@ -19,6 +19,21 @@ struct PlaneWeights {
   }
 };
 
+// The same, times the number in another operand.
+template <class V, class IO>
+struct ScaledWeights : PlaneWeights<V, IO> {
+  const int factor;
+
+  CHEXP_INLINE V operator()(Plane p) const {
+    return PlaneWeights<V, IO>::operator()(p) * this->io.template entry<V>(factor, 0, 0);
+  }
+};
+
+template <class T, class IO>
+CHEXP_INLINE ScaledWeights<Real<T>, IO> plane_weights(const IO& io, int operand, int factor) {
+  return {{io, operand}, factor};
+}
+
 template <class T, class IO>
 CHEXP_INLINE PlaneWeights<Real<T>, IO> plane_weights(const IO& io, int operand) {
   return {io, operand};

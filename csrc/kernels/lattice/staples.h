@@ -5,12 +5,13 @@
 
 namespace chexp::CHEXP_TARGET {
 
-// (U, w) -> (C_mu = sum_nu w_mu,nu (above + below), the site's plaquette_deficit if wanted)
+// (U, w, f) -> (C_mu = sum_nu w_mu,nu (above + below), f times the site's plaquette_deficit if
+// wanted)
 struct Staples : LatticeTraits {
   static constexpr const char* name = "staples";
   static constexpr ScratchSize scratch_size{6, 0};
   static constexpr int more_fixed_if_single = 1;
-  CHEXP_OPERANDS(in_links, in_weights, out_staples, out_deficit);
+  CHEXP_OPERANDS(in_links, in_weights, in_factor, out_staples, out_deficit);
 
   template <class T, class S, class IO>
   static CHEXP_INLINE void run(S n, IO& io) {
@@ -19,7 +20,8 @@ struct Staples : LatticeTraits {
     const auto store = [&](int mu, const Matrix<T, S>& sum) { io.store(out_staples, sum, mu); };
     const Real<T> deficit =
         staple_sums<T>(n, links, plane_weights<T>(io, in_weights), with_deficit, store);
-    if (with_deficit) io.store_entry(out_deficit, deficit);
+    if (with_deficit)
+      io.store_entry(out_deficit, deficit * io.template entry<Real<T>>(in_factor, 0, 0));
   }
 };
 
@@ -66,12 +68,12 @@ struct StapleOverlaps : LatticeTraits {
   }
 };
 
-// (U) -> the sum of N - Re tr P over the plaquettes P that start at each site
+// (U, f) -> f times the sum of N - Re tr P over the plaquettes P that start at each site
 struct PlaquetteDeficit : LatticeTraits {
   static constexpr const char* name = "plaquette_deficit";
   static constexpr ScratchSize scratch_size{5, 0};
   static constexpr int cost = 16;
-  CHEXP_OPERANDS(in_links, out_deficit);
+  CHEXP_OPERANDS(in_links, in_factor, out_deficit);
 
   template <class T, class S, class IO>
   static CHEXP_INLINE void run(S n, IO& io) {
@@ -84,7 +86,7 @@ struct PlaquetteDeficit : LatticeTraits {
       multiply(whole, staple.near(above), top);
       deficit = deficit + plaquette_deficit(whole, links, plane.mu);
     });
-    io.store_entry(out_deficit, deficit);
+    io.store_entry(out_deficit, deficit * io.template entry<Real<T>>(in_factor, 0, 0));
   }
 };
 

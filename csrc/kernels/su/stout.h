@@ -3,7 +3,7 @@
 
 #include "core/lattice/stout_inverse.h"
 #include "core/matrices/group.h"
-#include "kernels/kernel.h"
+#include "kernels/aside.h"
 
 namespace chexp::CHEXP_TARGET {
 
@@ -72,7 +72,6 @@ struct Stout : StoutTraits {
 struct StoutAdjoint : StoutTraits {
   static constexpr const char* name = "stout_adjoint";
   static constexpr ScratchSize scratch_size{8.5, 1.5, /*adjoint=*/true};
-  static constexpr int max_fixed_on_gpu = 2, more_fixed_if_single = 1;
   CHEXP_OPERANDS(in_link, in_staples, in_gradient, in_log_det_gradient, out_link_gradient,
                  out_staple_gradient);
 
@@ -81,13 +80,17 @@ struct StoutAdjoint : StoutTraits {
     using V = Real<T>;
     Matrix<T, S> h(n), lambda(n), v(n);
     const auto spoilt = load_loop(h, lambda, io);
-    const Gaps<T, S> gaps(lambda, v);
+    Gaps<T, S> gaps(lambda, v);
     hermitian_part_in_basis(h, v);
     {
-      Matrix<V, decltype(n.adjoint())> b(n.adjoint());
+      using A = decltype(n.adjoint());
+      Matrix<V, A> b(n.adjoint());
+      set_aside<0>(v);
       stout_jacobian(b, h, gaps);
-      eliminate<V>(b, Goal::inverse);
-      stout_jacobian_gradient(lambda, b, h, gaps);
+      without_hermitian<2>(h, [&] { eliminate<V>(b, Goal::inverse); });
+      stout_jacobian_gradient(lambda, PartlyAside<1, 44, is_short_of_registers<T, S>, V, A>(b), h,
+                              gaps);
+      take_back<0>(v);
     }
     // A singular Jacobian does not matter to a loss that ignores it.
     const V weight = io.template entry<V>(in_log_det_gradient, 0, 0);
@@ -98,8 +101,8 @@ struct StoutAdjoint : StoutTraits {
     {
       Matrix<T, S> u(n);
       io.load(in_gradient, g);
-      io.load(in_link, u);
       turn(g, v, gaps, /*back=*/true);
+      io.load(in_link, u);
       multiply<adjoint_right>(h, g, u);
     }
     to_eigenbasis(h, v);

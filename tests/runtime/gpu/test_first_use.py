@@ -83,14 +83,14 @@ def test_too_little_memory_condemns_no_kernel(function, new_user):
         pytest.raises(torch.OutOfMemoryError, match="empty_cache"),
     ):
         check_exponential()
-    assert device.executor.count(check_exponential)["threads"] > 0 and not kernels.refused()
+    assert device.executor.count(check_exponential)[0]["threads"] > 0 and not kernels.refused()
 
 
 @needs_executor
 def test_the_capture_of_another_thread_condemns_no_kernel(new_user):
     with device.executor.failing("cuLaunchKernel", 906), pytest.raises(RuntimeError, match="906"):
         check_exponential()
-    assert device.executor.count(check_exponential)["threads"] > 0 and not kernels.refused()
+    assert device.executor.count(check_exponential)[0]["threads"] > 0 and not kernels.refused()
 
 
 @needs_executor
@@ -101,7 +101,7 @@ def test_an_earlier_fault_condemns_no_kernel(new_user):
             pytest.raises(RuntimeError, match="earlier kernel"),
         ):
             check_exponential()
-        assert device.executor.count(check_exponential)["threads"] > 0 and not kernels.refused()
+        assert device.executor.count(check_exponential)[0]["threads"] > 0 and not kernels.refused()
 
 
 @needs_executor
@@ -191,7 +191,7 @@ def test_other_cards(capability, target, new_user):
 @needs_executor
 def test_the_wish_of_the_environment(new_user, monkeypatch, recwarn):
     monkeypatch.setenv("TORCH_CHEXP_CUDA", "0")
-    assert device.executor.count(check_exponential)["threads"] == 0 and not recwarn
+    assert device.executor.count(check_exponential)[0]["threads"] == 0 and not recwarn
     for value, kind, message in (
         ("1", RuntimeError, "is wrong.*makes this an error"),
         ("yes", ValueError, "set it to 0 or 1"),

@@ -4,11 +4,13 @@ import contextlib
 import functools
 import json
 import logging
+import os
 import re
 import threading
 import time
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 from typing import NamedTuple
 
@@ -63,6 +65,12 @@ def _sources_for(header: str) -> dict[str, str]:
     return dict(sorted(found.items()))
 
 
+def _sources_of(variant: Variant) -> dict[str, str]:
+    if variant.formula:
+        return _sources_for("cuda/formula.cuh") | {variant.version.header: variant.formula.source}
+    return _sources_for(variant.version.header)
+
+
 def _options_for(variant: Variant, target: str) -> list[str]:
     macros = {
         "TARGET": "cuda",
@@ -77,7 +85,7 @@ def _options_for(variant: Variant, target: str) -> list[str]:
 
 
 def key_of(variant: Variant, target: str) -> str:
-    sources = json.dumps(_sources_for(variant.version.header))
+    sources = json.dumps(_sources_of(variant))
     digest = cache.digest(sources, *_options_for(variant, target), nvrtc.find().identity)
     return f"{variant.symbol}.{target}.{digest[:32]}"
 
@@ -97,7 +105,7 @@ def _announced(message: str) -> Iterator[None]:
 
 
 def _compiled(variant: Variant, target: str) -> Output:
-    compiler, sources = nvrtc.find(), _sources_for(variant.version.header)
+    compiler, sources = nvrtc.find(), _sources_of(variant)
     try:
         return compiler.compile(_MAIN, sources, _options_for(variant, target))
     except UnusableKernel as error:
@@ -151,3 +159,21 @@ def binary_for(variant: Variant, target: str, *, quiet: bool = False) -> Output:
             f"give two of them one address. {_OTHER_COMPILER}"
         )
     return output
+
+
+def usual_jobs() -> int:
+    """Compilations at once. A login node has many cores, but they are shared."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, 16)
+
+
+def fill_cache(wanted: Sequence[Variant], target: str) -> None:
+    """On several cores. What fails is left for `binary_for` to report."""
+    if not cache.is_writable():
+        return
+    pool = ThreadPoolExecutor(usual_jobs())
+    try:
+        with contextlib.suppress(RuntimeError):  # Python may be shutting down
+            wait([pool.submit(binary_for, variant, target) for variant in wanted])
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -4,7 +4,7 @@ import functools
 import os
 import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from typing import Any
 
@@ -16,7 +16,7 @@ from ..._version import __version__
 from ..torch_internals import constant_when_compiled
 from . import architectures, cache, compiling, devices, driver, nvrtc, variants
 from .errors import UnusableDevice, UnusableKernel
-from .variants import Variant
+from .variants import Formula, Variant
 
 # A batch that would need more takes several launches.
 _MAX_WORKSPACE_BYTES = 256 << 20
@@ -30,7 +30,7 @@ class LoadedKernel:
 
     def run(
         self,
-        inputs: tuple[Tensor | None, ...],
+        inputs: tuple[Tensor | float | None, ...],
         outputs: tuple[Tensor | None, ...],
         options: int,
         own_axes: int,
@@ -58,7 +58,7 @@ class LoadedKernel:
 TRIALS: list[Callable[[LoadedKernel], str | None]] = []
 
 # By device, kernel, dtype and N. None stands for the portable path.
-_decided: dict[tuple[torch.device, str, torch.dtype, int], LoadedKernel | None] = {}
+_decided: dict[tuple[torch.device, str | Formula, torch.dtype, int], LoadedKernel | None] = {}
 _unusable_devices: set[torch.device] = set()
 _deciding = threading.RLock()
 
@@ -176,28 +176,39 @@ def _decide(variant: Variant, device: torch.device) -> LoadedKernel | None:
             raise RuntimeError(
                 f"torch_chexp: {error}. TORCH_CHEXP_CUDA=1 makes this an error"
             ) from error
-        _decided[(device, *variant)], what = None, "This kernel's work"
+        _decided[(device, *variant.key)], what = None, "This kernel's work"
         if isinstance(error, UnusableDevice):
             _unusable_devices.add(device)
             what = "All work"
-        warnings.warn(
-            f"torch_chexp: {error}. {what} on {device} takes the portable path, of slower torch "
-            "operations.",
-            stacklevel=2,
-        )
+        way = "the portable path, of slower torch operations"
+        if (variant.formula or variant.kernel == "copy_field") and device not in _unusable_devices:
+            way = "slower kernels"
+        warnings.warn(f"torch_chexp: {error}. {what} on {device} takes {way}.", stacklevel=2)
     return None
 
 
-def find(device: torch.device, kernel: str, dtype: torch.dtype, n: int) -> LoadedKernel | None:
+def find(
+    device: torch.device, kernel: str | Formula, dtype: torch.dtype, n: int
+) -> LoadedKernel | None:
     try:
         return _decided[device, kernel, dtype, n]
     except KeyError:
         variant = variants.serving(kernel, dtype, n) if devices.is_nvidia(device) else None
     with _deciding:
-        if variant and (device, *variant) not in _decided:
-            _decided[(device, *variant)] = _decide(variant, device)
-        found = _decided[device, kernel, dtype, n] = variant and _decided[(device, *variant)]
+        if variant and (device, *variant.key) not in _decided:
+            _decided[(device, *variant.key)] = _decide(variant, device)
+        found = _decided[device, kernel, dtype, n] = variant and _decided[(device, *variant.key)]
     return found
+
+
+def find_all(device: torch.device, formulas: Sequence[Formula], dtype: torch.dtype, n: int) -> bool:
+    """Whether all are usable, on a device that has kernels. New ones compile side by side."""
+    new = {
+        Variant("formula", dtype, n, x) for x in formulas if (device, x, dtype, n) not in _decided
+    }
+    if len(new) > 1 and not devices.is_capturing(device):
+        compiling.fill_cache(list(new), target_of(device))
+    return all(find(device, x, dtype, n) for x in formulas)
 
 
 @constant_when_compiled

@@ -36,11 +36,12 @@ class Launches:
     """fill(*arguments, *results) computes the operator with these kernels.
 
     Name also a kernel that has filled a cache which they read, since on a GPU any one may fail.
-    Autocast stays on, so it must not multiply real matrices in torch.
+    Autocast stays on, so it must not multiply real matrices in torch. Their dtype and N are those
+    of the first argument, or with `of_result` of the first result.
     """
 
-    def __init__(self, fill: Callable[..., None], *kernels: str) -> None:
-        self.fill, self.kernels = fill, kernels
+    def __init__(self, fill: Callable[..., None], *kernels: str, of_result: bool = False) -> None:
+        self.fill, self.kernels, self.of_result = fill, kernels, of_result
 
 
 class Launch:
@@ -129,6 +130,7 @@ def with_kernels(
     fill = kernels.bound_to(declaration) if isinstance(kernels, Launch) else kernels.fill
     names, portable, prepare = kernels.kernels, _in_full_precision(portable), declaration.prepare
     is_single = len(declaration.results) == 1
+    of_result = isinstance(kernels, Launches) and kernels.of_result
     checked = declaration.parameters.index("check") if refusal else 0
 
     def compute(*args: Any) -> Any:
@@ -138,7 +140,7 @@ def with_kernels(
             for x in results:
                 x.zero_()
             return result
-        if native.supports(first, *names):
+        if native.supports(results[0] if of_result else first, *names):
             fill(*args + results)
         else:
             values = portable(*args)

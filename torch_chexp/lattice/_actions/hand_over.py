@@ -11,16 +11,18 @@ from ..._runtime import Call, Rules, internals, native
 from .._fields import Field
 
 
-def can_hand_over(U: Field, *constants: Tensor) -> bool:
-    """Whether this is plain autograd, in U alone. Ranks must send the same messages, so a block
-    cannot choose its way."""
+def is_eager(U: Field, *constants: Tensor) -> bool:
+    """Whether this is plain eager code, with a gradient at most in U. Ranks must send the same
+    messages, so a block cannot choose its way."""
     return (
         not (is_dynamo_compiling() or U.layout.split)
-        and U.tensor.requires_grad
-        and torch.is_grad_enabled()
         and internals.can_skip_dispatcher((U.tensor, *constants))
         and not any(x.requires_grad for x in constants)
     )
+
+
+def can_hand_over(U: Field, *constants: Tensor) -> bool:
+    return U.tensor.requires_grad and torch.is_grad_enabled() and is_eager(U, *constants)
 
 
 def handed_over(cache: Tensor, g: Tensor) -> Tensor | None:

@@ -73,15 +73,20 @@ def _fill_staples(U: Field, weights: Tensor, C: Field) -> None:
 
 def _fill_adjoint(U: Field, weights: Tensor, G: Field, result: Field) -> None:
     stencil = Stencil(U)
-    weights = stencil.everywhere(weights)
+    weights, G = stencil.everywhere(weights), stencil.for_neighbours(G, "staples_adjoint")
     stencil.run("staples_adjoint", weights=weights, gradient=G, out_gradient=result)
 
 
+def overlaps_by_plane(stencil: Stencil, **fields: Field) -> Tensor:
+    """The sums of the kernel `staple_overlaps` over the sites, in double precision."""
+    d = stencil.links.d
+    by_site, first = stencil.real_by_site(d, d), len(stencil.shape) - d
+    stencil.run("staple_overlaps", **fields, out_overlaps=by_site)
+    return site_sum(stencil.inside(by_site.movedim((-2, -1), (first, first + 1))), d)
+
+
 def _fill_overlaps(U: Field, G: Field, result: Tensor) -> None:
-    stencil, first = Stencil(U), result.ndim - 2
-    by_site = stencil.real_by_site(U.d, U.d)
-    stencil.run("staple_overlaps", gradient=G, out_overlaps=by_site)
-    result.copy_(site_sum(by_site.movedim((-2, -1), (first, first + 1)), U.d))
+    result.copy_(overlaps_by_plane(Stencil(U), gradient=G))
 
 
 def _staples_vjp(call: Call, G: Field) -> tuple[Field | None, Tensor | None]:

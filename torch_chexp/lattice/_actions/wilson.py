@@ -1,15 +1,16 @@
 """The sum over plaquettes, which is the Wilson action."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..._runtime import Call, Launches, Rules, number_for, traceable
+from ..._runtime import Call, Launches, Rules, native, number_for, traceable
 from ...linalg._parts import real_part
 from .._fields import BY_BATCH, Field, FieldOperator, Group, Kind, Lattice, Shape
 from .._stencil import Stencil
-from .hand_over import can_hand_over, handed_over, handing_over
+from .hand_over import can_hand_over, handed_over, handing_over, is_eager
 from .staples import halos_for_staples, plaquette_deficits, uniform_staples, uniform_weights
 
 _BY_SITE = plaquette_deficits.by_site()
@@ -21,22 +22,33 @@ def _composite_deficit(U: Field) -> Tensor:
 
 
 def _fill_deficit(U: Field, result: Tensor) -> None:
-    halos = halos_for_staples(U)
-    stencil = Stencil(halos.padded(U), halos)
-    stencil.run("plaquette_deficit", out_deficit=(by_site := stencil.real_by_site()))
+    stencil = Stencil.around(U, halos_for_staples(U))
+    stencil.run("plaquette_deficit", factor=1.0, out_deficit=(by_site := stencil.real_by_site()))
     stencil.total(by_site, result)
 
 
-def _fill_with_gradient(U: Field, coupling: float | Tensor, value: Tensor, gradient: Field) -> None:
-    halos = halos_for_staples(U)
-    stencil = Stencil(halos.padded(U), halos)
-    by_site = stencil.real_by_site()
-    if isinstance(coupling, Tensor):
-        weights = stencil.everywhere(uniform_weights(U, -coupling))
+def _fill_action(
+    U: Field, coupling: float | Tensor, value: Tensor, gradient: Field | None = None
+) -> None:
+    """On a GPU the kernel applies the coupling, and the sum keeps the precision of the links. That
+    saves two launches, and torch adds in a tree there, so that the error stays at a few eps."""
+    stencil = Stencil.around(U, halos_for_staples(U))
+    by_site, is_number = stencil.real_by_site(), not isinstance(coupling, Tensor)
+    scales = not (native.is_for_cpu(by_site) or U.layout.split)
+    factor: Any = coupling if scales else 1.0
+    if isinstance(factor, Tensor):
+        factor = stencil.everywhere(factor.expand(U.batch))
+    if gradient:
+        weights: Any = -coupling
+        weights = weights if is_number else stencil.everywhere(uniform_weights(U, weights))
+        stencil.run(
+            "staples", weights=weights, factor=factor, out_staples=gradient, out_deficit=by_site
+        )
     else:
-        weights = by_site.new_full((), -coupling).expand(*stencil.shape, U.d, U.d)
-    stencil.run("staples", weights=weights, out_staples=gradient, out_deficit=by_site)
-    stencil.total(by_site, value).mul_(coupling)
+        stencil.run("plaquette_deficit", factor=factor, out_deficit=by_site)
+    stencil.total(by_site, value, in_double=not scales)
+    if not scales:
+        value.mul_(coupling)
 
 
 def _portable_with_gradient(U: Field, coupling: float | Tensor) -> tuple[Tensor, Field]:
@@ -58,7 +70,7 @@ def _block_vjp(call: Call, g: Tensor) -> tuple[Field | Tensor]:
 # The cache is the gradient, whose halos are undefined.
 _block_forward = FieldOperator(
     "plaquette_deficit_forward(Links U) -> (Real value, Padded cache)",
-    Launches(lambda U, *results: _fill_with_gradient(U, 1.0, *results), "staples"),
+    Launches(lambda U, *results: _fill_action(U, 1.0, *results), "staples"),
     portable=lambda U: _portable_with_gradient(U, 1.0),
     derivative=Rules(
         _block_vjp, has_cache=True, composite=lambda U: (_composite_deficit(U), U.detach())
@@ -79,7 +91,10 @@ _deficit = FieldOperator(
 # Those of the plaquettes that start at each site, without derivatives.
 deficits_by_site = FieldOperator(
     "deficits_by_site(Links U) -> SiteReal deficits",
-    Launches(lambda U, x: Stencil(U).run("plaquette_deficit", out_deficit=x), "plaquette_deficit"),
+    Launches(
+        lambda U, x: Stencil(U).run("plaquette_deficit", factor=1.0, out_deficit=x),
+        "plaquette_deficit",
+    ),
     portable=lambda U: _BY_SITE(U).channel(0)[..., 0, 0].real,
     eager_only=True,
 )
@@ -87,9 +102,17 @@ deficits_by_site = FieldOperator(
 
 _with_gradient = FieldOperator(
     "wilson_action(Links U, number coupling) -> (Real value, Links cache)",
-    Launches(_fill_with_gradient, "staples"),
+    Launches(_fill_action, "staples"),
     portable=_portable_with_gradient,
     derivative=handing_over(lambda call, weight: uniform_staples(call.U, weight)),
+    eager_only=True,
+)
+
+# The same bits without a gradient.
+_action = FieldOperator(
+    "wilson_action_value(Links U, number coupling) -> Real value",
+    Launches(_fill_action, "plaquette_deficit"),
+    portable=lambda U, coupling: _composite_deficit(U) * coupling,
     eager_only=True,
 )
 
@@ -98,8 +121,11 @@ def action(lattice: Lattice, beta: float | Tensor) -> Tensor:
     # Under torch.jit.trace N is a tensor, and a number over it would be in single precision.
     is_plain = type(beta) in (float, int) and isinstance(lattice.n, int)
     U, coupling = lattice.links, (beta if is_plain else lattice.number("beta", beta)) / lattice.n
-    if can_hand_over(U, *([coupling] if isinstance(coupling, Tensor) else [])):
+    constants = [coupling] if isinstance(coupling, Tensor) else []
+    if can_hand_over(U, *constants):
         return lattice.total(_with_gradient(U, coupling, without_cache=True))
+    if is_eager(U, *constants):
+        return lattice.total(_action(U, coupling))
     deficit = _deficit(U)
     return lattice.total(deficit * number_for(deficit, coupling))
 

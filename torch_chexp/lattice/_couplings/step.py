@@ -17,8 +17,8 @@ from ...su import _stout, _stout_inverse
 from .._fields import Field, FieldOperator, Kind, Shape, site_sum, slices
 from .._fields.arguments import require_even_extents
 from .._paths.arguments import Path
-from .._stencil import Expression, Links, Numbers, formula, programmed
-from .._stencil.operator import path_sums
+from .._stencil import Expression, Links, Numbers, formula
+from .._stencil.operator import fill_results, path_sums
 from .._stencil.parity import SITES, fill_gradients
 from .checkerboard import Checkerboard, views_of_parity
 
@@ -104,7 +104,7 @@ class InPlace(_Coupling):
     def staples(self, C: Field | None = None) -> Field:
         C = C or self.U.like(self.U.tensor.new_empty(self.U.shape_with(1)), Kind.MATRICES)
         native.prepare_to_write(C.tensor).zero_()
-        programmed.run(self.plan, [self.U, self.weights], [C], SITES[self.parity])
+        fill_results(self.plan, [self.U, self.weights], [C], SITES[self.parity])
         return C
 
     def step(self, V: Field, log_det: Tensor, C: Field | None = None) -> None:

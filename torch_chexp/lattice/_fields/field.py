@@ -29,7 +29,7 @@ class Layout:
 
     The channels stand at `channel_axis`: -3, or just before the d site axes. `split` is empty
     unless the fields are a rank's blocks of larger lattices; see halos.py. A field `in_lanes` has
-    its shape but not its order, so that only CPU kernels can read it.
+    its shape but not its order, so that only kernels can read it.
     """
 
     def __init__(

@@ -5,17 +5,20 @@ spoils only the halos of the result, which are cut off. Both steps are linear op
 derivatives of every order follow from those on one rank.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from torch import Tensor
 
 from ..._runtime import Operator, Rules, checks, internals, native
 from ..._runtime.distributed.collectives import groups_of
 from . import windows as _windows
+from .boxes import Box
 from .field import Field
 
 # For each direction, how many sites before and after a site are read.
 Reach = Sequence[Sequence[int]]
+
+_LEAST_TO_OVERLAP = 4  # a thinner block is mostly faces
 
 _TRANSPOSES = {"pad": "fold", "fold": "pad", "embed": "crop", "crop": "embed"}
 
@@ -106,10 +109,26 @@ class Halos:
         if self.split:
             _windows.read(self._plan).clear(x.tensor, x.after_sites)
 
-    def margins(self, d: int) -> tuple[int, ...]:
-        """As `native.run_on_lattice` takes them."""
-        depths = {x.axis: (x.before, x.after) for x in _windows.read(self._plan).each}
-        return tuple(depth for axis in range(-d, 0) for depth in depths.get(axis, (0, 0)))
+    def box(self, x: Field) -> Box:
+        """The block in the padded field x."""
+        box = Box(tuple(map(range, x.extents)), x.extents)
+        for window in _windows.read(self._plan).each:
+            box = box.along(x.d + window.axis, window.before, window.before + window.length)
+        return box
+
+    def boxes_while_filling(self, x: Field) -> Iterator[Box]:
+        """Fills the halos of x. Meanwhile it gives boxes that make up the block, each once all
+        sites within one step of it are there."""
+        windows, box = _windows.read(self._plan), self.box(x)
+        directions = [x.d + y.axis for y in windows.each if y.before + y.after]
+        pieces, faces = [], [box]
+        if directions and all(len(box.ranges[mu]) >= _LEAST_TO_OVERLAP for mu in directions):
+            interior, faces = box.peeled(directions)
+            pieces = interior.cut(len(directions))
+        for _ in windows.filling(x.tensor, x.after_sites):
+            if pieces:
+                yield pieces.pop()
+        yield from (y for y in pieces + faces if all(y.ranges))
 
     def groups(self) -> str:
         """Of the ranks that share the lattice."""

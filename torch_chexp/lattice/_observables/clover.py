@@ -67,8 +67,7 @@ def _check(U: Field, dual: bool) -> None:
 
 def _fill_square(U: Field, dual: bool, total: Tensor, F: Field | None = None) -> None:
     _check(U, dual)
-    halos = _clover.halos(U)
-    stencil = Stencil(halos.padded(U), halos)
+    stencil = Stencil.around(U, _clover.halos(U))
     stencil.run("clover", dual=dual, out_strength=F, out_square=(by_site := stencil.real_by_site()))
     stencil.total(by_site, total)
 
@@ -76,7 +75,7 @@ def _fill_square(U: Field, dual: bool, total: Tensor, F: Field | None = None) ->
 def _fill_gradient(U: Field, F: Field, g: Tensor, dual: bool, result: Field) -> None:
     _check(U, dual)
     stencil = Stencil(U)
-    weight = stencil.everywhere(2 * g)
+    weight, F = stencil.everywhere(2 * g), stencil.for_neighbours(F, "clover_adjoint")
     stencil.run("clover_adjoint", algebra=F, weight=weight, dual=dual, out_gradient=result)
 
 

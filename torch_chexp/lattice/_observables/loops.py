@@ -21,7 +21,7 @@ def _totals(U: Links, groups: list[list[Path]]) -> list[Expression]:
 
 @formula("winding(Links U, int mu) -> Totals", channels=lambda *_: 1)
 def _winding(U: Links, mu: int) -> list[Expression]:
-    return U.traces([[(mu, U.extents[mu])]])
+    return U.traces([[(mu, U.extent(mu))]])
 
 
 def _mean_trace(lattice: Lattice, totals: Tensor, loops: int) -> Tensor:

@@ -14,6 +14,7 @@ from ...su._philox import Draws, draw_key
 from ...su._subgroups import update_subgroups
 from .._actions.staples import halos_for_staples, staple_paths
 from .._fields import Field, FieldOperator, Kind, Lattice, require_even_extents
+from .._fields.scratch import copy_field
 from .._paths.products import sums_of_paths
 from .._stencil import Stencil
 
@@ -62,6 +63,8 @@ def _sweeps(
     """In place, unless U is a block."""
     halos = halos_for_staples(U, even=True)
     U = halos.padded(U)
+    if halos.split and update is _kernel_pass:
+        U = Stencil(U).for_neighbours(U, "heatbath")
     require_even_extents(U.extents, _NAME)  # a stored program may meet other extents
     stencil = Stencil(U, halos, Sites.PAIRED)
     by_site = {"beta": stencil.everywhere(beta), "key": stencil.everywhere(key)}
@@ -77,21 +80,19 @@ def _fill(
     U: Field, beta: Tensor, key: Tensor, index: Field, overrelaxation: int, result: Field
 ) -> None:
     if U.layout.split:
-        result.tensor.copy_(_sweeps(_kernel_pass, U, beta, key, index, overrelaxation).tensor)
+        copy_field(_sweeps(_kernel_pass, U, beta, key, index, overrelaxation), result)
         return
     require_even_extents(U.extents, _NAME)
     # A field with more axes than a launch has could not be in lanes.
     if (last := len(U.batch) - 1) > 0:
         U, index, result = (x.like(x.tensor.flatten(0, last)) for x in (U, index, result))
         beta, key = beta.flatten(), key.flatten()
-    stencil = Stencil(U, sites=Sites.PAIRED)
-    if native.is_for_cpu(U.tensor):
-        stencil.run("copy_field", out_links=(work := stencil.scratch()))
-        _sweeps(_kernel_pass, work, beta, key, index, overrelaxation)
-        stencil.run("copy_field", links=work, out_links=result)
-    else:
-        result.tensor.copy_(U.tensor)
-        _sweeps(_kernel_pass, result, beta, key, index, overrelaxation)
+    has_layout = native.is_for_cpu(U.tensor) or native.wants_sites_fastest(U.tensor)
+    work = Stencil(U, sites=Sites.PAIRED).scratch() if has_layout else result
+    copy_field(U, work, Sites.PAIRED)
+    _sweeps(_kernel_pass, work, beta, key, index, overrelaxation)
+    if has_layout:
+        copy_field(work, result, Sites.PAIRED)
 
 
 # The random numbers of a site are a function of its chain's key and of its index.

@@ -21,7 +21,7 @@ from ...su._update import kick_and_drift
 from .._actions.improved import improved_staples
 from .._actions.staples import halos_for_staples, uniform_staples
 from .._fields import Field, FieldOperator, Lattice, Shape, slices
-from .wilson_flow import STABILITY_LIMIT, STAGES
+from .wilson_flow import STABILITY_LIMIT, STAGES, flow_step
 
 _NAME = "lattice.gradient_flow"
 MAX_STEPS = 100_000
@@ -148,7 +148,8 @@ def _derivative(U: Field, G: Field, time: Tensor, c1: Tensor, *args: Any) -> Ten
         point = _packed(U.detach(), G.detach(), time.detach(), c1.detach()).requires_grad_()
         V, G, time, c1 = _unpacked(point, U)
         for share in shares:
-            V = _recorded_step(V, share.clone() * time, c1, rectangles)
+            size = share.clone() * time
+            V = _recorded_step(V, size, c1, rectangles) if rectangles else flow_step(V, size)
         total = (torch.view_as_real(G.tensor) * torch.view_as_real(V.tensor)).sum()
         for direction in directions.detach().unbind(-2):
             (gradient,) = torch.autograd.grad(total, point, create_graph=True)

@@ -23,9 +23,10 @@ from ...su._update import stout_link, stout_link_gradient
 from .._actions import staples
 from .._actions.staples import halos_for_staples, staple_overlaps, staple_sums, staples_adjoint
 from .._fields import Field, FieldOperator, Kind, Lattice, Shape
+from .._fields.scratch import copy_field
 from .._stencil import Expression, Links, Numbers, Stencil, at_each_site, formula
 
-_FOR_GRADIENTS = "link_update_adjoint", "staples_adjoint"
+_FOR_GRADIENTS = "link_update_adjoint", "smearing_step_adjoint", "staples_adjoint"
 _FROM_CACHE = "smearing_step", *_FOR_GRADIENTS
 
 
@@ -58,29 +59,54 @@ def _step_by_step(U: Field, weights: Tensor, steps: int) -> Field:
 
 def _fill_steps(U: Field, weights: Tensor, steps: int, result: Field) -> None:
     checks.count("torch_chexp::stout_steps", "steps", steps, least=1)
-    halos = halos_for_staples(U)
-    stencil = Stencil(halos.padded(U), halos)
-    weights = stencil.everywhere(weights)
+    stencil = Stencil.around(U, halos_for_staples(U))
+    step = {"weights": stencil.everywhere(weights), "factor": 1.0, "removes_drift": True}
     for V, W in stencil.chain(steps, result):
-        stencil.run("smearing_step", links=V, weights=weights, out_links=W, removes_drift=True)
+        stencil.run("smearing_step", links=V, out_links=W, **step)
 
 
 def _fill_step(U: Field, weights: Tensor, result: Field, C: Field | None = None) -> None:
     halos = halos_for_staples(U)
     stencil, V = Stencil(U, halos), U.new() if halos.split else result
-    weights = stencil.everywhere(weights)
-    stencil.run("smearing_step", weights=weights, out_links=V, out_staples=C, removes_drift=True)
+    step = {"weights": stencil.everywhere(weights), "factor": 1.0, "removes_drift": True}
+    stencil.run("smearing_step", out_links=V, out_staples=C, **step)
     if halos.split:
-        native.prepare_to_write(result.tensor).copy_(halos.view_inside(V).tensor)
+        stencil.crop(V, result)
         if C:
             halos.clear(C)
 
 
-def _fill_backward(
-    U: Field, weights: Tensor, C: Field, G: Field, grad_U: Field, grad_C: Field
+def _fill_with_sites_fastest(
+    U: Field, weights: Tensor, C: Field | None, G: Field, grad_U: Field, grad_C: Field | None
 ) -> None:
-    """`grad_C` may be C."""
-    halos, stencil = halos_for_staples(U), Stencil(U)
+    """What passes between the two kernels stays in that layout."""
+    halos = halos_for_staples(U)
+    stencil = Stencil(U, halos)
+    direct, in_staples, w = stencil.scratch(), stencil.scratch(), stencil.everywhere(weights)
+    wanted = {"out_gradient": direct, "out_staple_gradient": in_staples}
+    stencil.run(
+        "smearing_step_adjoint",
+        weights=w,
+        factor=1.0,
+        staples=C,
+        gradient=halos.embedded(G),
+        **wanted,
+    )
+    halos.clear(in_staples)
+    halos.clear(direct)
+    given = {"links": stencil.links, "gradient": in_staples, "addend": direct}
+    Stencil(U).run("staples_adjoint", weights=w, **given, out_gradient=grad_U)
+    if grad_C:
+        copy_field(in_staples, grad_C)
+
+
+def _fill_backward(
+    U: Field, weights: Tensor, C: Field, G: Field, grad_U: Field, grad_C: Field | None
+) -> None:
+    """`grad_C` may be C. If it is not wanted, C may be overwritten."""
+    if native.wants_sites_fastest(U.tensor):
+        return _fill_with_sites_fastest(U, weights, C, G, grad_U, grad_C)
+    halos, stencil, grad_C = halos_for_staples(U), Stencil(U), grad_C or C
     inside = {"link": U, "source": C, "out_link_gradient": grad_U, "out_source_gradient": grad_C}
     views = {name: halos.view_inside(x).tensor for name, x in inside.items()}
     launch("link_update_adjoint", **views, gradient=G.tensor, staples=True)
@@ -91,12 +117,20 @@ def _fill_backward(
 
 
 def _fill_adjoint(U: Field, weights: Tensor, G: Field, grad_U: Field, grad_C: Field) -> None:
+    if native.wants_sites_fastest(U.tensor):
+        return _fill_with_sites_fastest(U, weights, None, G, grad_U, grad_C)
     stencil = Stencil(U, halos_for_staples(U))
     stencil.run("staples", weights=stencil.everywhere(weights), out_staples=grad_C)
     _fill_backward(U, weights, grad_C, G, grad_U, grad_C)
 
 
-def _portable_in_place(U: Field, weights: Tensor, C: Field, G: Field) -> Field:
+def _fill_in_place(
+    U: Field, weights: Tensor, C: Field, G: Field, for_weights: bool, grad_U: Field
+) -> None:
+    _fill_backward(U, weights, C, G, grad_U, C if for_weights else None)
+
+
+def _portable_in_place(U: Field, weights: Tensor, C: Field, G: Field, _: bool) -> Field:
     grad_U, grad_C = _composite_adjoint(U, weights, G)
     C.tensor.copy_(grad_C.tensor)
     return grad_U
@@ -110,7 +144,7 @@ def _step_vjp(call: Call, G: Field) -> tuple[Field, Tensor | None]:
     elif C is None:
         grad_U, grad_C = _adjoint(U, weights, G)
     elif call.owns_cache and internals.may_overwrite(G.tensor):
-        grad_U, grad_C = _backward_in_place(U, weights, C, G), C
+        grad_U, grad_C = _backward_in_place(U, weights, C, G, call.needs_grad("weights")), C
     else:
         grad_U, grad_C = _backward(U, weights, C, G)
     if not call.needs_grad("weights"):
@@ -149,10 +183,11 @@ _backward = _operator(
     portable=synchronising(lambda U, weights, _, G: _composite_adjoint(U, weights, G)),
     derivative=Rules(),
 )
-# Here the gradient in C takes its place.
+# Here the gradient in C takes its place, if the weights need that.
 _backward_in_place = _operator(
-    "stout_step_in_place(Links U, PlaneWeights weights, Links C, Inside G) -> Links grad_U",
-    Launches(lambda U, w, C, G, grad_U: _fill_backward(U, w, C, G, grad_U, C), *_FROM_CACHE),
+    "stout_step_in_place(Links U, PlaneWeights weights, Links C, Inside G, bool for_weights) "
+    "-> Links grad_U",
+    Launches(_fill_in_place, *_FROM_CACHE),
     portable=_portable_in_place,
     eager_only=True,
 )

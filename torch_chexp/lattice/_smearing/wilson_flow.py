@@ -1,59 +1,171 @@
 """The gradient flow of the Wilson action, in steps of one size."""
 
+from collections.abc import Iterator
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from ..._runtime import Launches, Rules, checks, number_for, synchronising, traceable, warn, warn_if
+from ..._runtime import (
+    Call,
+    Launches,
+    Rules,
+    checks,
+    internals,
+    number_for,
+    synchronising,
+    traceable,
+    warn,
+    warn_if,
+)
 from ..._runtime.lists import known_to_host
-from ...linalg._products import times_adjoint
+from ...linalg._products import adjoint_times, times, times_adjoint
+from ...su._update import adjoint as move_adjoint
 from ...su._update import move
-from .._actions.staples import halos_for_staples, uniform_staples, uniform_weights
+from .._actions.staples import (
+    halos_for_staples,
+    overlaps_by_plane,
+    staple_overlaps,
+    staples_adjoint,
+    uniform_staples,
+    uniform_weights,
+)
 from .._fields import Field, FieldOperator, Lattice, is_number
 from .._stencil import Stencil
 
 # Each stage is X <- weight h P(C V^H) + carry X, then V <- exp(X) V.
-STAGES = [(1 / 4, 0), (8 / 9, -17 / 9), (3 / 4, -1)]
+STAGES = [(1 / 4, 0.0), (8 / 9, -17 / 9), (3 / 4, -1.0)]
 # The scheme damps a mode of rate r only for r h below this. The fastest has the rate 4 d.
 STABILITY_LIMIT = 2.5127
 
 
-def _composite_step(U: Field, step_size: Tensor) -> Field:
+def _stages(U: Field, step_size: Tensor) -> Iterator[tuple[Field, Field, Tensor]]:
+    """The links that each begins with, their weighted staples, and its exponent."""
     X = U.tensor
-    for weight, carry in STAGES:
+    for k, (weight, carry) in enumerate(STAGES):
+        U = U.like(move(U.tensor, X)) if k else U
         C = uniform_staples(U, step_size * number_for(step_size, weight))
         loops = times_adjoint(C.tensor, U.tensor)
         X = loops + X * carry if carry else loops
-        U = U.like(move(U.tensor, X))
-    return U
+        yield U, C, X
+
+
+def _composite_step(U: Field, step_size: Tensor) -> Field:
+    for V, _, X in _stages(U, step_size):
+        last = V, X
+    return U.like(move(last[0].tensor, last[1]))
+
+
+def _composite_adjoint(
+    U: Field, step_size: Tensor, G: Field, for_step_size: bool
+) -> tuple[Field, Tensor]:
+    halos, carried, grad_size = halos_for_staples(U), None, torch.zeros_like(step_size)
+    for (V, C, X), (weight, carry) in reversed(list(zip(_stages(U, step_size), STAGES))):
+        direct, in_X = move_adjoint(V.tensor, X, G.tensor)
+        in_X = in_X if carried is None else in_X + carried
+        carried, in_C = in_X * carry, V.like(times(in_X, V.tensor))
+        V, w = halos.padded(V), uniform_weights(U, step_size * number_for(step_size, weight))
+        G = halos.inside(staples_adjoint(V, w, halos.padded(in_C)))
+        G = G.like(G.tensor + direct + adjoint_times(in_X, C.tensor))
+        if for_step_size:
+            by_plane = staple_overlaps(V, halos.embedded(in_C))
+            share = by_plane.sum((by_plane.ndim - 2, by_plane.ndim - 1))
+            grad_size = grad_size + share * number_for(share, weight)
+    return G, grad_size
 
 
 def _step_by_step(U: Field, step_size: Tensor, steps: int) -> Field:
     checks.count("torch_chexp::wilson_flow", "steps", steps, least=1)
     for _ in range(steps):
-        U = _step(U, step_size)
+        U = flow_step(U, step_size)
     return U
+
+
+def _stage(k: int, weights: Tensor, X: Field | None) -> dict[str, Any]:
+    """Its operands, with the exponent of the stage before."""
+    factor, carry = STAGES[k]
+    return {"weights": weights, "factor": factor, "exponent": X if k else None, "carry": carry}
 
 
 def _fill(U: Field, step_size: Tensor, steps: int, result: Field) -> None:
     checks.count("torch_chexp::wilson_flow", "steps", steps, least=1)
-    halos = halos_for_staples(U)
-    stencil = Stencil(halos.padded(U), halos)
-    X, stages = stencil.scratch(real=True), []
-    for k, (weight, carry) in enumerate(STAGES):
-        weights = stencil.everywhere(uniform_weights(U, step_size * weight))
-        stage: dict[str, object] = {"weights": weights}
-        if carry:
-            stage |= {"exponent": X, "carry": step_size.new_full((), carry).expand(stencil.shape)}
-        stages.append(stage | ({"out_exponent": X} if k < 2 else {"removes_drift": True}))
+    stencil = Stencil.around(U, halos_for_staples(U))
+    X, weights = stencil.scratch(real=True), stencil.everywhere(uniform_weights(U, step_size))
+    stages = [_stage(k, weights, X) | {"out_exponent": X} for k in (0, 1)]
+    stages.append(_stage(2, weights, X) | {"removes_drift": True})
     for k, (source, target) in enumerate(stencil.chain(3 * steps, result)):
         stencil.run("smearing_step", links=source, out_links=target, **stages[k % 3])
 
 
+def _fill_adjoint(
+    U: Field, step_size: Tensor, G: Field, for_step_size: bool, grad_U: Field, grad_size: Tensor
+) -> None:
+    """It makes the first two stages again, and keeps their links and exponents."""
+    halos = halos_for_staples(U)
+    stencil = Stencil.around(U, halos)
+    weights = stencil.everywhere(uniform_weights(U, step_size))
+    stages = [_stage(0, weights, None)]
+    for k in 0, 1:
+        V, X = stencil.scratch(), stencil.scratch(real=True)
+        stencil.run("smearing_step", **stages[k], out_links=V, out_exponent=X)
+        stencil.needs_halos(V)
+        stages.append(_stage(k + 1, weights, X) | {"links": V})
+
+    G, in_X, shares = halos.embedded(G), None, []
+    direct, in_C = stencil.scratch(), stencil.scratch()
+    for k, stage in reversed(list(enumerate(stages))):
+        # The gradient in an exponent takes its place.
+        wanted = {
+            "out_gradient": direct,
+            "out_staple_gradient": in_C,
+            "out_exponent_gradient": stage["exponent"],
+        }
+        stencil.run("smearing_step_adjoint", **stage, gradient=G, exponent_gradient=in_X, **wanted)
+        links, in_X = stage.get("links", stencil.links), stage["exponent"]
+        G = direct if k or halos.split else grad_U
+        stencil.needs_halos(in_C)
+        given = {"links": links, "gradient": in_C}
+        stencil.run("staples_adjoint", **given, weights=weights, addend=direct, out_gradient=G)
+        if for_step_size:
+            shares.append(overlaps_by_plane(stencil, **given))
+    if halos.split:
+        stencil.crop(G, grad_U)
+    if for_step_size:
+        grad_size.copy_(torch.stack(shares).sum((0, -2, -1)))
+    else:
+        grad_size.zero_()
+
+
+def _step_vjp(call: Call, G: Field) -> tuple[Field, Tensor | None]:
+    # A second derivative keeps the stages that it makes, which then have derivatives.
+    keeps = torch.is_grad_enabled() and not internals.transforms_are_active()
+    for_step_size = call.needs_grad("step_size")
+    grad_U, grad_size = (_composite_adjoint if keeps else _adjoint)(
+        call.U, call.step_size, G, for_step_size
+    )
+    return grad_U, grad_size if for_step_size else None
+
+
 # Autograd keeps one field for each of these, and backward makes the stages again.
-_step = FieldOperator(
+flow_step = FieldOperator(
     "wilson_flow_step(Links U, Real step_size) -> Links V",
     Launches(lambda U, step_size, V: _fill(U, step_size, 1, V), "smearing_step"),
     portable=synchronising(_composite_step),
+    derivative=Rules(_step_vjp),
+    blocks=True,
+)
+# The gradient in the step size is zero unless it is asked for. Of a block it is this rank's share.
+_adjoint = FieldOperator(
+    "wilson_flow_step_adjoint(Links U, Real step_size, Links G, bool for_step_size) "
+    "-> (Links grad_U, Real grad_step_size)",
+    Launches(
+        _fill_adjoint,
+        "smearing_step",
+        "smearing_step_adjoint",
+        "staples_adjoint",
+        "staple_overlaps",
+    ),
+    portable=synchronising(_composite_adjoint),
     derivative=Rules(),
     blocks=True,
 )

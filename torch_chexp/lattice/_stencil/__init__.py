@@ -2,9 +2,10 @@
 
 `formula` declares one, in the terms of expressions.py. A plan (plans.py) is a text that names it
 and any derivatives of it (derivatives.py). Its graph also gives the depth of its halos (reach.py),
-and the stages between its calls at each site (stages.py). There are three ways to run it:
+and the stages between its calls at each site (stages.py). There are four ways to run it:
 
 - One kernel interprets any plan (schedule.py, encoding.py, programmed.py).
+- For a GPU, kernels are written for it (gpu/).
 - Other operators evaluate it (portable.py).
 - A tuned kernel stands in for a named formula (tuned.py).
 """

@@ -96,7 +96,12 @@ class Links:
 
     def __init__(self, graph: Graph, pieces: list[Value]) -> None:
         self._graph, self._pieces, self._products = graph, pieces, Products(graph, pieces)
-        self.extents, self.n = graph.extents, graph.n
+        self.n = graph.n
+
+    def extent(self, mu: int) -> int:
+        """A GPU interprets a formula that asks, since it would compile anew for each lattice."""
+        self._graph.depends_on_extents = True
+        return self._graph.extents[mu]
 
     def __len__(self) -> int:
         return len(self._pieces)
@@ -129,9 +134,10 @@ class Links:
 
     def traces(self, loops: Sequence[Path]) -> list[Expression]:
         words = list(map(word_of, loops))
-        if any(x % extent for word in words for x, extent in zip(end_of(word), self.extents)):
+        extents = self._graph.extents
+        if any(x % extent for word in words for x, extent in zip(end_of(word), extents)):
             raise DomainError(
-                f"torch_chexp::path_sums: a loop does not close on the lattice {self.extents}; use "
+                f"torch_chexp::path_sums: a loop does not close on the lattice {extents}; use "
                 "the extents that the program was made for"
             )
         # The halves of long loops often close the short ones too.

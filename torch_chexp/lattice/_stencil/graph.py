@@ -176,6 +176,7 @@ class Output(NamedTuple):
 class Graph:
     def __init__(self, extents: tuple[int, ...], n: int, calls: Sequence[object] = ()) -> None:
         self.extents, self.n, self.calls = extents, n, calls
+        self.depends_on_extents = False
         self.inputs: list[Operand] = []
         self.nodes: list[Node] = []
         self._known: dict[object, Node] = {}

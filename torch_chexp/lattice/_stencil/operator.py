@@ -9,9 +9,11 @@ from typing import Any
 
 from torch import Tensor
 
-from ..._runtime import Call, Launches, Operator, Rules, checks
+from ..._runtime import Call, Launches, Operator, Rules, checks, native
+from ..._runtime.native import Sites
 from .._fields import Field, Kind, Layout
 from . import plans, portable, programmed
+from .gpu import running
 from .plans import Sizes, sizes_of
 
 _INPUTS, _RESULTS = "abcde", 3
@@ -67,11 +69,18 @@ def _by_other_operators(text: str, tensors: Sequence[Tensor], d: int, axis: int)
     return [x.movedim(-3, axis) if does_move else x for x, does_move in zip(results, moves)]
 
 
+def fill_results(
+    text: str, inputs: list[Any], results: list[Any], sites: Sites = Sites.ALL
+) -> None:
+    run = programmed.run if native.is_for_cpu(inputs[0].tensor) else running.run
+    run(text, inputs, results, sites)
+
+
 def _fill(*args: Any) -> None:
     text, d, axis, *results = args[len(_INPUTS) :]
     plan, layout = plans.read(text), Layout(d, axis)
     inputs = _operands(args, plan.inputs, layout)
-    programmed.run(text, inputs, _operands(results, plan.outputs, layout))
+    fill_results(text, inputs, _operands(results, plan.outputs, layout))
 
 
 def _run(text: str, inputs: list[Tensor], d: int, axis: int) -> Sequence[Tensor]:
@@ -120,7 +129,7 @@ def _jvp(call: Call, *tangents: Tensor | None) -> tuple[Tensor, ...]:
 _operator: Operator = Operator(
     "path_sums(Matrix a, Tensor b, Tensor c, Tensor d, Tensor e, str plan, int dimensions, "
     "int link_dim) -> (Tensor first, Tensor second, Tensor third)",
-    Launches(_fill, "path_sums"),
+    Launches(_fill, "path_sums", "overlap_sums"),
     portable=lambda *args: _by_other_operators(args[-3], args, *args[-2:]),
     derivative=Rules(_vjp, _jvp),
     own_axes=lambda *args: args[-2] + 3,

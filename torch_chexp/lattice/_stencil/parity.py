@@ -4,6 +4,7 @@ The plan is one of "weighted_sums".
 """
 
 import functools
+from collections.abc import Iterator
 
 from ..._runtime import native
 from ..._runtime.native import Sites
@@ -11,6 +12,7 @@ from .._fields import Field
 from . import plans, programmed
 from .derivatives import output_of
 from .encoding import Program, encode
+from .gpu.passes import Copies, Passes
 from .graph import Graph, Node, Output, Term, Terms, Value
 from .plans import Sizes
 from .schedule import schedule
@@ -52,24 +54,23 @@ def _with_frozen_links(graph: Graph, outputs: list[Output], active: int | None) 
     return [Output(shape, sums), *others]
 
 
-@functools.lru_cache(maxsize=256)
-def _gradient_launches(
-    text: str,
-    sizes: tuple[Sizes, ...],
-    extents: tuple[int, ...],
-    n: int,
-    direction: int,
-    parity: int,
-    on_cpu: bool,
-) -> list[tuple[list[Program], int, Sites]]:
-    schedules = []
-    for distance in parity, 1 - parity:  # of the even and the odd sites
+_Problem = tuple[str, tuple[Sizes, ...], tuple[int, ...], int, int, int]
+
+
+def _graphs(problem: _Problem) -> Iterator[tuple[Graph, list[Output]]]:
+    """Of the even and the odd sites."""
+    text, sizes, extents, n, direction, parity = problem
+    for distance in parity, 1 - parity:
         graph, outputs = plans.read(text).build(sizes, extents, n)
         outputs = _for_one_parity(graph, outputs, distance)
-        outputs = _with_frozen_links(graph, outputs, None if distance else direction)
-        schedules.append(schedule(graph, outputs))
+        yield graph, _with_frozen_links(graph, outputs, None if distance else direction)
+
+
+@functools.lru_cache(maxsize=256)
+def _on_cpu(problem: _Problem) -> list[tuple[list[Program], int, Sites]]:
+    schedules, extents = [schedule(*x) for x in _graphs(problem)], problem[2]
     # One launch moves the links into lanes only once. On a GPU its threads would diverge.
-    if on_cpu and not any(stored for _, stored in schedules):
+    if not any(stored for _, stored in schedules):
         return [([encode([passes[0] for passes, _ in schedules], extents, set())], 0, Sites.PAIRED)]
     return [
         ([encode([each], extents, set()) for each in passes], stored, sites)
@@ -77,12 +78,22 @@ def _gradient_launches(
     ]
 
 
+@functools.lru_cache(maxsize=256)
+def _on_gpu(problem: _Problem, itemsize: int) -> list[Passes]:
+    return [Passes(*x, itemsize, sites) for x, sites in zip(_graphs(problem), SITES)]
+
+
 def fill_gradients(
     plan: str, inputs: list[Field], G: Field, results: list[Field], direction: int, parity: int
 ) -> None:
     """For a gradient's plan, whose last input counts as zero at the other parity. The gradient in
     the links also gets G, except at the active ones."""
-    operands, on_cpu = programmed.numbered([*inputs, G], results), native.is_for_cpu(G.tensor)
-    launches = _gradient_launches(plan, *programmed.problem(inputs), direction, parity, on_cpu)
-    for passes, stored, sites in launches:
-        programmed.run_passes(passes, stored, operands, G.d, sites)
+    operands = programmed.numbered([*inputs, G], results)
+    problem = plan, *programmed.problem(inputs), direction, parity
+    if native.is_for_cpu(G.tensor):
+        for programs, stored, sites in _on_cpu(problem):
+            programmed.run_passes(programs, stored, operands, G.d, sites)
+        return
+    copies = Copies()
+    for passes in _on_gpu(problem, G.tensor.element_size()):
+        passes.run(operands, copies)

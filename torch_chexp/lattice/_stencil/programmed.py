@@ -1,4 +1,4 @@
-"""Runs a plan on the kernel that interprets programs."""
+"""Runs a plan on the kernel that interprets programs, which on the CPU runs all."""
 
 import functools
 import math
@@ -10,15 +10,13 @@ from torch import Tensor
 from ..._runtime import native
 from ..._runtime.native import Sites
 from .._fields import Field, Kind
+from .._fields.scratch import scratch_field
 from . import plans
 from .encoding import Program, encode
 from .plans import Sizes
 from .schedule import FIRST_OUTPUT, STORED, TO_STORE, schedule
-from .tuned import scratch_field
 
-# Partial sums may take this many numbers for each site, or on a GPU, which needs many threads, in
-# all that many.
-_SUMS_PER_SITE, _SUMS_ON_GPU = 8, 1 << 22
+_SUMS_PER_SITE = 8  # partial sums may take this many numbers for each site
 _LEAST_SUMS = 16  # each is the work of one thread
 
 
@@ -37,21 +35,16 @@ def programs(
 def _partial_sums(field: Tensor, d: int, count: int, most: int) -> tuple[Tensor, Tensor]:
     """Memory for `count` sums over some sites, and that as an operand. `most` sets how many sites.
 
-    A CPU thread sums along the last axes, and a GPU along the first; see csrc/program.h.
+    A thread sums along the last axes; see csrc/program.h.
     """
     lattices, kept = field.shape[: -3 - d], list(field.shape[-3 - d : -3])
-    on_cpu, budget = native.is_for_cpu(field), _SUMS_PER_SITE * math.prod(kept)
-    if not on_cpu:
-        budget = max(budget, _SUMS_ON_GPU // lattices.numel())
-    for mu in range(d - 1, 0, -1) if on_cpu else range(d):
+    budget = _SUMS_PER_SITE * math.prod(kept)
+    for mu in range(d - 1, 0, -1):
         left = lattices.numel() * math.prod(kept) // kept[mu]
         if most * math.prod(kept) <= budget or left < _LEAST_SUMS:
             break  # a gap between the summed axes would give one sum to several threads
         kept[mu] = 1
-    if on_cpu:
-        sums = field.new_zeros(*lattices, *kept, count)
-    else:
-        sums = field.new_empty(count, *lattices, *kept).movedim(0, -1)
+    sums = field.new_zeros(*lattices, *kept, count)
     return sums, sums.expand(*field.shape[:-3], count)[..., None, None]
 
 
@@ -63,7 +56,9 @@ def run_passes(
     in_lanes: tuple[int, ...] = ()
     if stored:
         like = first[..., :1, :, :].expand(*first.shape[:-3], stored, -1, -1)
-        field = scratch_field(like, d, first.dtype, everywhere)
+        field = scratch_field(
+            like, d, first.dtype, everywhere, as_view=not native.is_for_cpu(first)
+        )
         operands = operands | {STORED: field.tensor, TO_STORE: field.tensor}
         in_lanes = (STORED, TO_STORE) * field.layout.in_lanes
     for x in passes:
@@ -85,21 +80,31 @@ def numbered(inputs: list[Any], results: list[Any]) -> dict[int, Tensor]:
     return {k: x.flatten(0, last) for k, x in tensors.items()} if last > 0 else tensors
 
 
-def run(text: str, inputs: list[Any], results: list[Any], sites: Sites = Sites.ALL) -> None:
-    """Fills the fields and totals in `results`."""
+def operands_of(inputs: list[Any], results: list[Any]) -> dict[int, Tensor]:
+    """As `numbered`, with the weights among the inputs at every site."""
     operands, d = numbered(inputs, results), inputs[0].d
-    first, totals, partial = operands[0], {}, {}
     for k, x in enumerate(inputs):
         if not isinstance(x, Field):
             numbers = native.resolved(operands[k]).flatten(-3)[(..., *[None] * d, slice(None))]
-            operands[k] = numbers.expand(*first.shape[:-3], -1)[..., None, None]
-    for k, x in enumerate(results, FIRST_OUTPUT):
-        if not isinstance(x, Field):
-            totals[k] = operands[k]
+            operands[k] = numbers.expand(*operands[0].shape[:-3], -1)[..., None, None]
+    return operands
+
+
+def add_up(partial: Tensor, d: int, total: Tensor) -> None:
+    """The sums [*batch, *sites, number], in double precision."""
+    sums = torch.view_as_real(partial).sum(tuple(range(-2 - d, -2)), dtype=torch.float64)
+    torch.view_as_real(total).copy_(sums.view(*total.shape, 2))
+
+
+def run(text: str, inputs: list[Any], results: list[Any], sites: Sites = Sites.ALL) -> None:
+    """Fills the fields and totals in `results`."""
+    operands, d, partial = operands_of(inputs, results), inputs[0].d, {}
+    totals = {
+        k: operands[k] for k, x in enumerate(results, FIRST_OUTPUT) if not isinstance(x, Field)
+    }
     counts = {k: x.shape[-3:].numel() for k, x in totals.items()}
     for k, count in counts.items():
-        partial[k], operands[k] = _partial_sums(first, d, count, max(counts.values()))
+        partial[k], operands[k] = _partial_sums(operands[0], d, count, max(counts.values()))
     run_passes(*programs(text, *problem(inputs)), operands, d, sites)
     for k, total in totals.items():
-        sums = torch.view_as_real(partial[k]).sum(tuple(range(-2 - d, -2)), dtype=torch.float64)
-        torch.view_as_real(total).copy_(sums.view(*total.shape, 2))
+        add_up(partial[k], d, total)

@@ -9,7 +9,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from .graph import HERE, Graph, Node, Offset, Operand, Operation, Output, Term, Value, plus
+from .graph import HERE, Graph, Node, Offset, Operand, Operation, Output, Term, Terms, Value, plus
 
 # Operands other than the inputs, which count from zero.
 STORED, FIRST_OUTPUT, TO_STORE, SLOTS = 100, 101, 200, 255
@@ -32,6 +32,26 @@ class Task(NamedTuple):
     accumulates: bool
     shape: Operand | None  # that of an output of numbers
     is_vector: bool = False  # for a term without factors
+
+
+class Result(NamedTuple):
+    terms: Terms
+    width: int
+    place: Place
+    shape: Operand | None = None  # that of an output of numbers
+
+
+class Work(NamedTuple):
+    """What a pass makes, and the blocks of the nodes that earlier passes have stored."""
+
+    results: list[Result]
+    blocks: dict[Node, int]
+
+    def place_of(self, x: Value) -> Place | None:
+        """Unless the pass must compute it."""
+        if x.node.leaf:
+            return Place(x.node.leaf[0], x.node.leaf[1] * x.node.width, x.offset)
+        return Place(STORED, self.blocks[x.node], x.offset) if x.node in self.blocks else None
 
 
 class Pass(NamedTuple):
@@ -113,18 +133,16 @@ class _Sum:
 
 
 class _PassBuilder:
-    def __init__(self, blocks: dict[Node, int], n: int) -> None:
-        self._n = n
-        self._blocks = blocks  # of the nodes that earlier passes have stored
+    def __init__(self, work: Work, n: int) -> None:
+        self._n, self._in_memory = n, work.place_of
         self._sums: dict[Located, _Sum] = {}
         self._results: list[_Sum] = []
         self._tasks: list[Task] = []
         self._slots = _Blocks()
+        for result in work.results:
+            self._add_result(*result)
 
-    def add_result(
-        self, terms: Iterable[Term], width: int, place: Place, shape: Operand | None = None
-    ) -> None:
-        terms = list(terms)
+    def _add_result(self, terms: Terms, width: int, place: Place, shape: Operand | None) -> None:
         x = terms[0].factors[0] if len(terms) == 1 and terms[0].is_alias else None
         if x and not (x.adjoint or self._in_memory(x) or (x.node, x.offset) in self._sums):
             # The node is made in the result, and read from there.
@@ -146,11 +164,6 @@ class _PassBuilder:
             else:
                 self._add_with_readers(top, term)
         return Pass(self._tasks, self._slots.size)
-
-    def _in_memory(self, x: Value) -> Place | None:
-        if x.node.leaf:
-            return Place(x.node.leaf[0], x.node.leaf[1] * x.node.width, x.offset)
-        return Place(STORED, self._blocks[x.node], x.offset) if x.node in self._blocks else None
 
     def _connect(self) -> None:
         sums = list(self._results)
@@ -208,7 +221,7 @@ class _PassBuilder:
             self._tasks.append(Task(term_, places, target, accumulates, None, total.is_vector))
 
 
-def schedule(graph: Graph, outputs: list[Output]) -> tuple[list[Pass], int]:
+def divide(graph: Graph, outputs: list[Output]) -> tuple[list[Work], int]:
     """The passes in order, and the matrices at each site that they store for each other."""
     stored = _choose_stored(graph, outputs)
     made, spent = defaultdict[int, list[Node]](list), defaultdict[int, list[Node]](list)
@@ -217,21 +230,28 @@ def schedule(graph: Graph, outputs: list[Output]) -> tuple[list[Pass], int]:
         spent[last].append(node)
     passes, blocks_to_store, blocks = [], _Blocks(), dict[Node, int]()
     for level in sorted(made, reverse=True):
-        builder = _PassBuilder(blocks, graph.n)
         new = {node: blocks_to_store.take(1) for node in made[level]}
-        for node, block in new.items():
-            builder.add_result(node.terms, 1, Place(TO_STORE, block))
-        passes.append(builder.finish())
+        results = [Result(list(x.terms), 1, Place(TO_STORE, block)) for x, block in new.items()]
+        passes.append(Work(results, dict(blocks)))
         blocks |= new
         for node in spent[level]:
-            blocks_to_store.release(blocks[node], 1)
+            blocks_to_store.release(blocks.pop(node), 1)
 
-    builder = _PassBuilder(blocks, graph.n)
+    results = []
     for k, (shape, pieces) in enumerate(outputs):
+        each, numbers = (shape.rows, None) if shape.has_nodes else (shape.columns, shape)
         for piece, terms in enumerate(pieces):
-            if shape.has_nodes:
-                builder.add_result(terms, shape.rows, Place(FIRST_OUTPUT + k, piece * shape.rows))
-            else:
-                place = Place(FIRST_OUTPUT + k, piece * shape.columns)
-                builder.add_result(terms, shape.rows, place, shape)
-    return [*passes, builder.finish()], blocks_to_store.size
+            results.append(
+                Result(terms, shape.rows, Place(FIRST_OUTPUT + k, piece * each), numbers)
+            )
+    return [*passes, Work(results, blocks)], blocks_to_store.size
+
+
+def ordered(work: Work, n: int) -> Pass:
+    return _PassBuilder(work, n).finish()
+
+
+def schedule(graph: Graph, outputs: list[Output]) -> tuple[list[Pass], int]:
+    """As `divide`, with the tasks of each pass."""
+    passes, stored = divide(graph, outputs)
+    return [ordered(work, graph.n) for work in passes], stored
