@@ -41,7 +41,7 @@ SELECTION = [
 
 def build(target: str) -> Path:
     # Flattening whole kernels takes long to compile, and hides the frames from the reports.
-    flags = ["-O1", "-g1", "-Dflatten=unused", "-fsanitize=address,undefined"]
+    flags = ["-Og", "-g1", "-Dflatten=unused", "-fsanitize=address,undefined"]
     # So do checks that are inlined, and those for what AddressSanitizer reports anyway.
     flags += ["--param=asan-instrumentation-with-call-threshold=0"]
     flags += ["-fno-sanitize=null,object-size,vptr"]
