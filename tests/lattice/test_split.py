@@ -296,6 +296,7 @@ def check_halos_travel_while_the_interior_is_computed():
     for call, exchanges in [
         (lambda U: (lattice.stout_smear(U, 0.1, 2),), 2 * 2),
         (lambda U: (lattice.wilson_action(U, 2.0),), 2),
+        (lambda U: (lattice.plaquette(U), lattice.energy_density(U)), 2 * 2),
         (flow_and_gradient, 2 * (3 + 6)),
     ]:
         expected = call(U.clone())
