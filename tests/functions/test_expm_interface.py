@@ -6,6 +6,7 @@ import pytest
 import references
 import samples
 import torch
+from recording import allocations
 from references import eps, error
 from torch.autograd import gradcheck, gradgradcheck
 
@@ -107,14 +108,6 @@ def test_second_derivative_at_zero(size, path):
     A, (E, F) = torch.zeros(3, 3).double(), torch.randn(2, 3, 3).double()
     second = torch.func.jvp(lambda A: ch.expm_frechet(A, size * E)[1], (A,), (F,))[1]
     assert error(second, size * (E @ F + F @ E) / 2) < 4 * eps(A.dtype)
-
-
-def allocations(call):
-    """The bytes of each tensor that `call` allocates, with a minus sign where it frees one."""
-    with torch.profiler.profile(profile_memory=True) as profile:
-        call()
-    events = [e for e in profile.profiler.kineto_results.events() if e.name() == "[memory]"]
-    return torch.tensor([e.nbytes() for e in sorted(events, key=lambda e: e.start_ns())])
 
 
 @pytest.mark.parametrize("n", [2, 3, 8])

@@ -51,6 +51,21 @@ def check_sharding():
                 close(result.to_local(), expected, 1e-9)
 
 
+def check_out():
+    U, X = samples.gaussian(2, 4, 2, 3, 3)
+    spread, expected = Spread((2,), (0,)), ch.su.update(U, X)
+    for place in spread, Spread((2,), (1,)), spread.replicated:
+        out = place(torch.zeros_like(X))
+        placements = out.placements
+        assert ch.su.update(spread(U), spread(X), out=out) is out and out.placements == placements
+        spread.assert_close(out, expected, placements, tolerance=0)
+    given = spread(X.clone())
+    spread.assert_close(ch.expm(given, out=given), ch.expm(X), "in place", tolerance=0)
+    for out in X, spread(X[:2]):
+        with pytest.raises(RuntimeError, match="expm: a DTensor cannot"):
+            ch.expm(given, out=out)
+
+
 def check_data_parallel():
     rank = torch.distributed.get_rank()
     model = ch.nn.special_unitary(torch.nn.Linear(3, 3, bias=False, dtype=torch.complex128))
@@ -122,4 +137,4 @@ def check_an_index_that_cannot_be_known():
 
 def test_two_ranks():
     checks = [check_the_index_of_an_error, check_an_index_that_cannot_be_known]
-    run_on_ranks(2, [check_sharding, check_data_parallel, *checks])
+    run_on_ranks(2, [check_sharding, check_out, check_data_parallel, *checks])

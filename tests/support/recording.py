@@ -1,3 +1,4 @@
+import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_chexp._runtime.torch_internals import honouring_view_bits
@@ -14,3 +15,11 @@ class Recorder(TorchDispatchMode):
         self.calls.append((operator, args))
         with honouring_view_bits():
             return operator(*args, **(kwargs or {}))
+
+
+def allocations(call):
+    """The bytes of each tensor that `call` allocates, with a minus sign where it frees one."""
+    with torch.profiler.profile(profile_memory=True) as profile:
+        call()
+    events = [e for e in profile.profiler.kineto_results.events() if e.name() == "[memory]"]
+    return torch.tensor([e.nbytes() for e in sorted(events, key=lambda e: e.start_ns())])

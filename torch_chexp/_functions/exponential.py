@@ -5,7 +5,17 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._runtime import Call, Kind, Launch, Operator, Rules, checks, synchronising, traceable
+from .._runtime import (
+    Call,
+    Kind,
+    Launch,
+    Operator,
+    Rules,
+    WithOut,
+    checks,
+    synchronising,
+    traceable,
+)
 from .._runtime import torch_internals as internals
 from ..linalg._products import adjoint as dagger
 from ..linalg._projection import project, warn_if_trivial
@@ -96,6 +106,8 @@ class Exponential:
 
 general = Exponential("expm", lambda A: A)
 unitary = Exponential("expm_su", project)
+_expm = WithOut("expm", general.value, takes_real=True)
+_expm_su = WithOut("expm_su", unitary.value)
 
 
 def frechet(A: Tensor, E: Tensor) -> Tensor:
@@ -104,18 +116,20 @@ def frechet(A: Tensor, E: Tensor) -> Tensor:
 
 
 @traceable
-def expm(A: Tensor) -> Tensor:
+def expm(A: Tensor, *, out: Tensor | None = None) -> Tensor:
     """The exponential of each matrix. Replaces `torch.linalg.matrix_exp`.
 
     Args:
         A: Real or complex matrices, of shape (..., N, N).
+        out: A tensor to write the result into, as in torch, and so without a gradient. It may be
+            `A` itself, but must not overlap it otherwise.
 
     Returns:
-        exp A, with the shape and dtype of `A`. A matrix that holds NaN or inf gives NaN.
+        exp A, with the shape and dtype of `A`, or `out`. A matrix that holds NaN or inf gives NaN.
     """
-    if checks.needs_nothing(A):
-        return general.value.past_dispatcher((A,), (A,))
-    return checks.narrowed(general.value(checks.matrices("expm", A)), A.dtype)
+    if (result := _expm.if_usual((A,), out)) is not None:
+        return result
+    return _expm((A,), (checks.matrices("expm", A),), A.dtype, out)
 
 
 @traceable
@@ -144,17 +158,19 @@ def expm_frechet(A: Tensor, E: Tensor) -> tuple[Tensor, Tensor]:
 
 
 @traceable
-def expm_su(A: Tensor) -> Tensor:
+def expm_su(A: Tensor, *, out: Tensor | None = None) -> Tensor:
     """`expm(su.project_algebra(A))`, in one kernel that uses the structure.
 
     Args:
         A: Complex matrices, of shape (..., N, N). Only their traceless anti-Hermitian part counts.
+        out: A tensor to write the result into, as in torch, and so without a gradient. It may be
+            `A` itself, but must not overlap it otherwise.
 
     Returns:
-        Elements of SU(N), with the shape and dtype of `A`.
+        Elements of SU(N), with the shape and dtype of `A`, or `out`.
     """
-    if checks.needs_nothing(A) and A.shape[-1] != 1:
-        return unitary.value.past_dispatcher((A,), (A,))
+    if (result := _expm_su.if_usual((A,), out)) is not None:
+        return result
     wide = checks.complex_matrices("expm_su", A)
     warn_if_trivial("expm_su", A.shape[-1])
-    return checks.narrowed(unitary.value(wide), A.dtype)
+    return _expm_su((A,), (wide,), A.dtype, out)

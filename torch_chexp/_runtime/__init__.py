@@ -9,6 +9,7 @@ from .operators.autograd import Call, Rules, linear_map, self_adjoint
 from .operators.backends import Launch, Launches, launch, launch_on_cpu, synchronising
 from .operators.declaration import REAL, Kind, like_first
 from .operators.operator import Operator
+from .operators.out import WithOut
 from .operators.tracing import publish, traceable
 from .operators.warning import warn, warn_if
 from .transfers import beside, to_device

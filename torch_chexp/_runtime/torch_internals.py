@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
+from torch.autograd.graph import increment_version
 
 # Without one of these there are no derivatives, so the import fails.
 ESSENTIAL: list[str] = []
@@ -80,10 +81,11 @@ _included_keys = _essential("torch._C:_dispatch_tls_local_include_set")
 _is_excluded = _essential("torch._C:_dispatch_tls_is_dispatch_key_excluded")
 _KeySet, _Key = _essential("torch._C:DispatchKeySet"), _essential("torch._C:DispatchKey")
 
-_profiling = _shortcut("torch._C:_autograd._profiler_enabled", lambda: True)
+is_profiling = _shortcut("torch._C:_autograd._profiler_enabled", lambda: True)
 is_tracing = _shortcut("torch._C:_is_tracing", torch.jit.is_tracing)
 graph_is_kept = _shortcut("torch._C:_autograd._get_current_graph_task_keep_graph", lambda: True)
 multiply_each = _shortcut("torch:_foreach_mul_", _multiply_one_by_one)
+increment_versions = _shortcut("torch._C:_increment_version", increment_version)
 _dispatch_mode = _shortcut("torch._C:_get_dispatch_mode")
 _PROXY = _shortcut("torch._C:_TorchDispatchModeKey.PROXY")
 # Without this table, the restricted torch.load refuses a former name, and says how to allow it.
@@ -216,12 +218,26 @@ def address(x: Tensor) -> int:
         return address(_unwrapped(x)) if _is_wrapped(x) else 0
 
 
+def has_own_memory(x: Tensor) -> bool:
+    """Whether its address, shape and strides say where its entries lie."""
+    return type(x) in _ORDINARY_TYPES and not (x.is_meta or _is_wrapped(x) or is_tracing())
+
+
 def has_tangent(x: Tensor) -> bool:
     # An older DTensor has no rule for the alias that unpacking makes.
     if _forward_ad._current_level < 0 and hasattr(x, "placements"):
         return False
     # A compiled graph enters a dual level without telling forward_ad, so ask the tensor.
     return forward_ad.unpack_dual(x, level=0).tangent is not None
+
+
+def carries_tangent(x: Tensor) -> bool:
+    """As `has_tangent`, outside an operator: there vmap may still wrap `x`, and cannot unpack."""
+    if _forward_ad._current_level < 0:
+        return False
+    while not torch.compiler.is_dynamo_compiling() and _axis_of_vmap(x) >= 0:
+        x = _unwrapped(x)
+    return has_tangent(x)
 
 
 def with_matching_tangent(x: Tensor) -> Tensor:
@@ -251,7 +267,7 @@ def can_skip_dispatcher(tensors: Sequence[Any], heeds_profiler: bool = True) -> 
         _included_keys().raw_repr() & _OTHER_THREAD
         or _forward_ad._current_level >= 0
         or _function_modes()
-        or (heeds_profiler and _profiling())
+        or (heeds_profiler and is_profiling())
     ):
         return False
     for x in tensors:

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from .._functions.exponential import unitary
-from .._runtime import Call, Launch, Operator, Rules, checks, synchronising, traceable
+from .._runtime import Call, Launch, Operator, Rules, WithOut, checks, synchronising, traceable
 from ..linalg._products import adjoint_times, times, times_adjoint
 from ..linalg._projection import project, warn_if_trivial
 from ._drift import without_drift
@@ -85,8 +85,11 @@ kick_and_drift = Operator(
 )
 
 
+_update = WithOut("su.update", move)
+
+
 @traceable
-def update(U: Tensor, X: Tensor) -> Tensor:
+def update(U: Tensor, X: Tensor, *, out: Tensor | None = None) -> Tensor:
     """`expm_su(X) @ U`, in one kernel.
 
     In complex64 it also takes the rounding errors out of links that are unitary to 3e-5, so that
@@ -96,10 +99,14 @@ def update(U: Tensor, X: Tensor) -> Tensor:
         U: Complex matrices, of shape (..., N, N). They need not be unitary.
         X: Complex matrices, of shape (..., N, N). Only their traceless anti-Hermitian part counts.
             Batch axes broadcast with those of `U`.
+        out: A tensor to write the result into, as in torch, and so without a gradient. It may be
+            `U` or `X`, itself, unless that is broadcast, but must not overlap them otherwise.
 
     Returns:
-        exp(P X) U, with the broadcast shape and the promoted dtype.
+        exp(P X) U, with the broadcast shape and the promoted dtype, or `out`.
     """
-    links, exponents = checks.complex_pair("su.update", U=U, X=X)
+    if (result := _update.if_usual((U, X), out)) is not None:
+        return result
+    operands = checks.complex_pair("su.update", U=U, X=X)
     warn_if_trivial("su.update", U.shape[-1])
-    return checks.narrowed(move(links, exponents), checks.promoted(U.dtype, X.dtype))
+    return _update((U, X), operands, checks.promoted(U.dtype, X.dtype), out)

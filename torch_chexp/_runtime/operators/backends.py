@@ -126,15 +126,18 @@ def with_kernels(
     refusal: Refusal | None,
     takes_empty: bool,
 ) -> Callable[..., Any]:
-    """Unless it `takes_empty` arguments, their results are zeros."""
+    """Unless it `takes_empty` arguments, their results are zeros.
+
+    A caller that gives the results to write `into` must have checked them and the arguments.
+    """
     fill = kernels.bound_to(declaration) if isinstance(kernels, Launch) else kernels.fill
     names, portable, prepare = kernels.kernels, _in_full_precision(portable), declaration.prepare
     is_single = len(declaration.results) == 1
     of_result = isinstance(kernels, Launches) and kernels.of_result
     checked = declaration.parameters.index("check") if refusal else 0
 
-    def compute(*args: Any) -> Any:
-        first, result = args[0], prepare(args)
+    def compute(*args: Any, into: Any = None) -> Any:
+        first, result = args[0], prepare(args) if into is None else into
         results = (result,) if is_single else result
         if not (takes_empty or first.numel()):
             for x in results:
