@@ -1,16 +1,19 @@
 """The gradient flow with step-size control."""
 
 import math
+import weakref
 
 import plain_paths
 import pytest
 import samples
 import torch
 from catalogue import close, real_view
+from recording import allocations
 
 import torch_chexp as ch
 from torch_chexp import lattice
 from torch_chexp.lattice._smearing import gradient_flow as _adaptive_flow
+from torch_chexp.lattice._smearing.checkpoints import Checkpoints
 
 large = pytest.mark.large
 
@@ -51,6 +54,37 @@ def test_gradients_are_those_of_the_steps_taken():
         check_forward_ad=True,
         fast_mode=True,
     )
+
+
+@large
+@pytest.mark.parametrize("count", [1, 2, 3, 10, 144, 1000])
+def test_checkpoints_give_every_state_and_hold_few(count):
+    alive, sizes = weakref.WeakSet(), []
+
+    def state(k):
+        alive.add(x := torch.tensor(k))
+        sizes.append(len(alive))
+        return x
+
+    checkpoints = Checkpoints(lambda x, k: state(2 * int(x) - k + 1))
+    for k in range(count):
+        checkpoints.append(state(k))
+    assert [(k, int(x)) for k, x in checkpoints.backwards()] == [(k, k) for k in range(count)][::-1]
+    assert max(sizes) <= 2 * math.sqrt(count) + 1 and len(sizes) < 2 * count
+
+
+@large
+@pytest.mark.parametrize("c1", [0.0, -0.125])
+def test_the_gradient_holds_few_fields(c1, monkeypatch):
+    U, (G, H) = samples.group(16, 16, 2, n=2), samples.gaussian(2, 16, 16, 2, 2, 2)
+    flow = lambda U: lattice.gradient_flow(U, 9 / (1 - 8 * c1), c1=c1, tolerance=1)  # noqa: E731
+    # The forward mode records all steps, and so shares nothing with the checkpoints.
+    tangent = torch.func.jvp(flow, (U,), (H,))[1]
+    V, steps, append = flow(U.requires_grad_()), [], Checkpoints.append
+    monkeypatch.setattr(Checkpoints, "append", lambda *x: steps.append(append(*x)))
+    peak = allocations(lambda: V.backward(G)).cumsum(0).max() / U.nbytes
+    assert len(steps) > 30 and peak < 2 * math.sqrt(len(steps)) + (10 if c1 else 6)
+    close((U.grad.conj() * H).real.sum(), (G.conj() * tangent).real.sum())
 
 
 @large

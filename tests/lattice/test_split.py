@@ -369,14 +369,9 @@ def check_operators():
     U, s, spread = samples.group(10, 2, 2, n=2), torch.tensor(0.1).double(), Spread((2,), (0,))
     with Recorder() as recorder:
         lattice.heatbath(spread(U), 1.0)
-        for name in (
-            "wilson_action",
-            "energy_density",
-            "stout_smear",
-            "wilson_flow",
-            "improved_flow",
-        ):
+        for name in "wilson_action", "energy_density", "stout_smear", "wilson_flow":
             derivatives(CALLS[name], spread(U), s, -3, spread, orders=1)
+        derivatives(CALLS["improved_flow"], spread(U), s, -3, spread, orders=2)
         same_graph(torch.empty(0), "plaquette", "10", "")
     calls = dict(recorder.calls)
     for overload in (x.overloads[0] for x in OPERATORS if x.collective):

@@ -6,9 +6,13 @@ Their difference estimates a step's error, and unlike one of links has no floor 
 
 Each lattice of a batch takes its own steps. Their number depends on the data, so the loop stays
 inside the operators. Derivatives take the same steps, as fixed shares of the time.
+
+The gradient integrates once more to find those steps, keeps checkpoints on the way, and goes back
+step by step. The forward mode and higher derivatives record all steps instead.
 """
 
 import math
+from collections.abc import Iterator
 from numbers import Real
 from typing import Any
 
@@ -17,11 +21,15 @@ from torch import Tensor
 
 from ..._runtime import Call, Rules, checks, internals, traceable
 from ..._runtime.distributed.collectives import reduced
-from ...su._update import kick_and_drift
+from ...linalg._products import adjoint_times, times, times_adjoint
+from ...su._update import adjoint as move_adjoint
+from ...su._update import kick_and_drift, move
 from .._actions.improved import improved_staples
 from .._actions.staples import halos_for_staples, uniform_staples
 from .._fields import Field, FieldOperator, Lattice, Shape, slices
+from .checkpoints import Checkpoints
 from .wilson_flow import STABILITY_LIMIT, STAGES, flow_step
+from .wilson_flow import _adjoint as flow_step_adjoint
 
 _NAME = "lattice.gradient_flow"
 MAX_STEPS = 100_000
@@ -33,22 +41,23 @@ def _by_link(x: Tensor, U: Field) -> Tensor:
     return x[(..., *[None] * (U.d + 3))].expand(*U.tensor.shape[:-2], 1, 1)
 
 
-def _stages(U: Field, size: Tensor, c1: Tensor | None) -> list[tuple[Field, Tensor, Tensor]]:
+def _stages(U: Field, size: Tensor, c1: Tensor | None) -> Iterator[tuple[Field, Tensor, Tensor]]:
     """The links after each stage, and its exponent as momenta and their factor."""
-    ones, stages = torch.ones_like(size), []
-    drift = ones
+    drift = ones = torch.ones_like(size)
     momenta = U.tensor.new_zeros(U.n, U.n).expand(U.tensor.shape)
     for weight, carry in STAGES:
         C = uniform_staples(U, ones) if c1 is None else improved_staples(U, ones, c1)
         drift = drift * (carry or 1)
         factors = _by_link(size * weight / drift, U), _by_link(drift, U)
         links, momenta = kick_and_drift(U.tensor, momenta, C.tensor, *factors)
-        stages.append((U := U.like(links), momenta, drift))
-    return stages
+        del C
+        yield (U := U.like(links)), momenta, drift
 
 
 def _step(U: Field, size: Tensor, c1: Tensor, rectangles: bool) -> Field:
-    return _stages(U, size, c1 if rectangles else None)[-1][0]
+    for stage in _stages(U, size, c1 if rectangles else None):
+        U = stage[0]
+    return U
 
 
 # Keeps one field, and makes the stages again for a gradient.
@@ -64,20 +73,31 @@ _recorded_step = FieldOperator(
 def _trial(U: Field, size: Tensor, c1: Tensor | None) -> tuple[Field, Tensor]:
     """The links after a step, and for each lattice the largest norm of a finite link's error."""
     stages = _stages(U, size, c1)
-    error = torch.view_as_real(stages[0][1]).mul_(_ERROR_WEIGHTS[0])
-    for (_, momenta, drift), weight in zip(stages[1:], _ERROR_WEIGHTS[1:]):
+    error = torch.view_as_real(next(stages)[1])
+    for k, weight in enumerate(_ERROR_WEIGHTS[1:]):
+        U, momenta, drift = next(stages)
+        if not k:  # until now the first momenta were in use
+            error.mul_(_ERROR_WEIGHTS[0])
         error.addcmul_(torch.view_as_real(momenta), _by_link(weight * drift, U)[..., None])
     norms = torch.linalg.vector_norm(error.flatten(-3), dim=-1).nan_to_num_(0.0, math.inf)
     largest = norms.flatten(size.ndim).amax(-1) if norms.numel() else torch.zeros_like(size)
     if U.layout.split:
         largest = reduced(largest, halos_for_staples(U).groups(), "max")
-    return stages[-1][0], largest
+    return U, largest
 
 
 def _integrate(
-    U: Field, time: Tensor, c1: Tensor, rectangles: bool, tolerance: float
+    U: Field,
+    time: Tensor,
+    c1: Tensor,
+    rectangles: bool,
+    tolerance: float,
+    starts: Checkpoints[Field] | None = None,
 ) -> tuple[Field, list[Tensor]]:
-    """The flowed field, and each step's share of the time: zero where a lattice stood still."""
+    """The flowed field, and each step's share of the time: zero where a lattice stood still.
+
+    `starts` gets the field that each step begins with.
+    """
     U, time, c1 = U.detach(), time.detach(), c1.detach()
     rate = 4 * U.d * (1 + 8 * c1.cpu().double().abs())  # of the fastest mode, at most
     span = time.cpu().double().abs()
@@ -98,8 +118,11 @@ def _integrate(
         if bool(taken.any()):
             if not bool(taken.all()):
                 moved = U.like(moved.tensor.where(_by_link(taken.to(time), U) > 0, U.tensor))
+            if starts is not None:
+                starts.append(U)
             U = moved
             shares.append(taken.to(time))
+        del moved  # a rejected one would outlast the next trial
         left = left - taken
         if not bool(left.any()):
             return U, shares
@@ -116,6 +139,79 @@ def _flow(U: Field, time: Tensor, c1: Tensor, rectangles: bool, tolerance: float
     if not time.numel():
         return U.new()
     return _integrate(U, time, c1, rectangles, tolerance)[0].map(Tensor.contiguous)
+
+
+def _recorded_stages(U: Field, size: Tensor, c1: Tensor) -> list[tuple[Tensor, Tensor, Tensor]]:
+    """The links V that each begins with, their weighted staples C, and its exponent. Autograd
+    records only the way from V, `size` and `c1` to C."""
+    stages: list[tuple[Tensor, Tensor, Tensor]] = []
+    V = U.tensor.clone() if U.tensor.is_inference() else U.tensor
+    for weight, carry in STAGES:
+        V = move(V, stages[-1][2]) if stages else V
+        leaf = V.detach().requires_grad_()
+        C = improved_staples(U.like(leaf), size * weight, c1).tensor
+        X = times_adjoint(C.detach(), V)
+        stages.append((leaf, C, X.add_(stages[-1][2], alpha=carry) if carry else X))
+    return stages
+
+
+class _Gradients:
+    """Those in the links, the time and c1, on their way back through the steps.
+
+    They are attributes so that a step can free the old gradient in the links before it ends.
+    """
+
+    def __init__(self, G: Field, time: Tensor, for_parameters: bool) -> None:
+        self.links, self._for_parameters = G, for_parameters
+        self.time, self.c1 = time.new_zeros(time.shape), time.new_zeros(time.shape)
+
+    def through_step(self, U: Field, share: Tensor, time: Tensor) -> None:
+        self.links, in_size = flow_step_adjoint(U, share * time, self.links, self._for_parameters)
+        self.time += share * in_size
+
+    def through_improved_step(self, U: Field, share: Tensor, time: Tensor, c1: Tensor) -> None:
+        """Autograd on the whole step would hold twice as many fields."""
+        size, c1 = (x.requires_grad_(self._for_parameters) for x in (share * time, c1.clone()))
+        stages, carried = _recorded_stages(U, size, c1), None
+        for _, carry in reversed(STAGES):
+            V, C, X = stages.pop()
+            G, in_X = move_adjoint(V.detach(), X, self.links.tensor)
+            self.links = U.like(G)
+            carried = in_X if carried is None else in_X.add_(carried)
+            del X, in_X
+            G += adjoint_times(carried, C.detach())
+            wanted = (V, size, c1) if self._for_parameters else (V,)
+            found = list(torch.autograd.grad(C, wanted, times(carried, V.detach())))
+            G += found.pop(0)
+            carried *= carry
+            if self._for_parameters:
+                self.time += share * found[0]
+                self.c1 += found[1]
+            del V, C, wanted
+
+
+def _adjoint(
+    U: Field, G: Field, time: Tensor, c1: Tensor, *args: Any
+) -> tuple[Field, Tensor, Tensor]:
+    rectangles, tolerance, for_parameters = args
+    if not time.numel():
+        return U.new(), time.new_empty(time.shape), time.new_empty(time.shape)
+    U, G, time, c1 = U.detach(), G.detach(), time.detach(), c1.detach()
+
+    def advance(V: Field, k: int) -> Field:
+        size = shares[k] * time
+        return _step(V, size, c1, rectangles) if rectangles else flow_step(V, size)
+
+    with internals.recording_in_a_kernel():
+        starts, gradients = Checkpoints(advance), _Gradients(G, time, for_parameters)
+        shares = _integrate(U, time, c1, rectangles, tolerance, starts)[1]
+        for k, V in starts.backwards():
+            if rectangles:
+                gradients.through_improved_step(V, shares[k], time, c1)
+            else:
+                gradients.through_step(V, shares[k], time)
+            del V  # the next ones may have to be made first
+    return gradients.links, gradients.time, gradients.c1
 
 
 # All derivatives are those of one function, Re <G, flow(U, time, c1)>, of these four. Packed into a
@@ -158,22 +254,32 @@ def _derivative(U: Field, G: Field, time: Tensor, c1: Tensor, *args: Any) -> Ten
 
 
 def _along(call: Call, G: Field, directions: list[Tensor]) -> Tensor:
-    U, time = call.U, call.time
-    if directions:
-        stacked = torch.stack(directions, time.ndim)
-    else:
-        stacked = time.detach()[..., None, None].expand(*time.shape, 0, _packed_size(U))
-    return derivative(U, G, time, call.c1, stacked, call.rectangles, call.tolerance)
+    stacked = torch.stack(directions, call.time.ndim)
+    return derivative(call.U, G, call.time, call.c1, stacked, call.rectangles, call.tolerance)
 
 
-def _flow_vjp(call: Call, G: Field) -> tuple[Field, Tensor, Tensor]:
-    grad_U, _, grad_time, grad_c1 = _unpacked(_along(call, G, []), call.U)
-    return grad_U, grad_time, grad_c1
+def _flow_vjp(call: Call, G: Field) -> tuple[Field | Tensor, ...]:
+    for_parameters = call.needs_grad("time") or call.needs_grad("c1")
+    found = adjoint(call.U, G, call.time, call.c1, call.rectangles, call.tolerance, for_parameters)
+    return found if for_parameters else found[:1]
 
 
 def _flow_jvp(call: Call, dU: Field, dtime: Tensor, dc1: Tensor) -> Field:
     zero = call.U.map(torch.zeros_like)
     return _unpacked(_along(call, zero, [_packed(dU, zero, dtime, dc1)]), call.U)[1]
+
+
+def _adjoint_vjp(call: Call, H: Field | None, *others: Tensor | None) -> tuple[Field | Tensor, ...]:
+    zero = call.U.map(torch.zeros_like)
+    numbers = [
+        x if x is not None and call.for_parameters else torch.zeros_like(call.time) for x in others
+    ]
+    return _unpacked(_along(call, call.G, [_packed(H or zero, zero, *numbers)]), call.U)
+
+
+def _adjoint_jvp(call: Call, *tangents: Any) -> tuple[Field | Tensor, ...]:
+    in_U, _, *numbers = _unpacked(_along(call, call.G, [_packed(*tangents)]), call.U)
+    return in_U, *(x if call.for_parameters else torch.zeros_like(x) for x in numbers)
 
 
 # A higher derivative is symmetric in its directions and in the one that its gradient is taken in.
@@ -204,6 +310,16 @@ flow = FieldOperator(
     synchronises=True,
     blocks=True,
 )
+# The gradients in time and c1 are zero unless they are asked for. Of a block they are this rank's
+# share.
+adjoint: FieldOperator = FieldOperator(
+    "gradient_flow_adjoint(Links U, Links G, Real time, Real c1, bool rectangles, float tolerance, "
+    "bool for_parameters) -> (Links grad_U, Real grad_time, Real grad_c1)",
+    _adjoint,
+    derivative=Rules(_adjoint_vjp, _adjoint_jvp),
+    synchronises=True,
+    blocks=True,
+)
 # The packed gradient of that function's derivative along all of directions[*batch, order, :].
 derivative: FieldOperator = FieldOperator(
     "gradient_flow_derivative(Links U, Links G, Real time, Real c1, Tensor directions, "
@@ -227,7 +343,8 @@ def gradient_flow(
 ) -> Tensor:
     """The field at a flow time, for the force of `gauge_action`, in steps of adaptive size.
 
-    The call synchronises with the host at each step, and refuses to take more than 100000.
+    The call synchronises with the host at each step, and refuses to take more than 100000. Its
+    gradient holds at most about 2 sqrt(steps) + 10 fields.
 
     Args:
         U: A complex field, of shape (*batch, *sites, d, N, N).
