@@ -1,7 +1,6 @@
 """The gradient flow with step-size control."""
 
 import math
-import weakref
 
 import plain_paths
 import pytest
@@ -12,6 +11,7 @@ from recording import allocations
 
 import torch_chexp as ch
 from torch_chexp import lattice
+from torch_chexp.lattice._fields import Field, Kind, Layout
 from torch_chexp.lattice._smearing import gradient_flow as _adaptive_flow
 from torch_chexp.lattice._smearing.checkpoints import Checkpoints
 
@@ -59,18 +59,19 @@ def test_gradients_are_those_of_the_steps_taken():
 @large
 @pytest.mark.parametrize("count", [1, 2, 3, 10, 144, 1000])
 def test_checkpoints_give_every_state_and_hold_few(count):
-    alive, sizes = weakref.WeakSet(), []
+    fields = [Field(torch.tensor([k]), Kind.SCALARS, Layout(2)) for k in range(count)]
+    remade = []
 
-    def state(k):
-        alive.add(x := torch.tensor(k))
-        sizes.append(len(alive))
-        return x
+    def advance(V, k):
+        remade.append(k)
+        return V.like(V.tensor + 1)
 
-    checkpoints = Checkpoints(lambda x, k: state(2 * int(x) - k + 1))
-    for k in range(count):
-        checkpoints.append(state(k))
-    assert [(k, int(x)) for k, x in checkpoints.backwards()] == [(k, k) for k in range(count)][::-1]
-    assert max(sizes) <= 2 * math.sqrt(count) + 1 and len(sizes) < 2 * count
+    checkpoints = Checkpoints(advance)
+    for V in fields:
+        checkpoints.append(V)
+    found = [(k, int(V.tensor), V) for k, V in checkpoints.backwards()][::-1]
+    assert [x[:2] for x in found] == [(k, int(V.tensor)) for k, V in enumerate(fields)]
+    assert len({x[2] for x in found}) < 2 * math.sqrt(count) and len(set(remade)) == len(remade)
 
 
 @large

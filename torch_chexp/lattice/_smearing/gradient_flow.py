@@ -92,7 +92,7 @@ def _integrate(
     c1: Tensor,
     rectangles: bool,
     tolerance: float,
-    starts: Checkpoints[Field] | None = None,
+    starts: Checkpoints | None = None,
 ) -> tuple[Field, list[Tensor]]:
     """The flowed field, and each step's share of the time: zero where a lattice stood still.
 
@@ -210,7 +210,6 @@ def _adjoint(
                 gradients.through_improved_step(V, shares[k], time, c1)
             else:
                 gradients.through_step(V, shares[k], time)
-            del V  # the next ones may have to be made first
     return gradients.links, gradients.time, gradients.c1
 
 
@@ -269,17 +268,20 @@ def _flow_jvp(call: Call, dU: Field, dtime: Tensor, dc1: Tensor) -> Field:
     return _unpacked(_along(call, zero, [_packed(dU, zero, dtime, dc1)]), call.U)[1]
 
 
+def _second_along(call: Call, *parts: Any) -> tuple[Field, Field, Tensor, Tensor]:
+    """The direction has parts for U, G, time and c1, of which any may be None."""
+    dU, dG = (call.U.map(torch.zeros_like) if x is None else x for x in parts[:2])
+    dtime, dc1 = (torch.zeros_like(call.time) if x is None else x for x in parts[2:])
+    return _unpacked(_along(call, call.G, [_packed(dU, dG, dtime, dc1)]), call.U)
+
+
 def _adjoint_vjp(call: Call, H: Field | None, *others: Tensor | None) -> tuple[Field | Tensor, ...]:
-    zero = call.U.map(torch.zeros_like)
-    numbers = [
-        x if x is not None and call.for_parameters else torch.zeros_like(call.time) for x in others
-    ]
-    return _unpacked(_along(call, call.G, [_packed(H or zero, zero, *numbers)]), call.U)
+    return _second_along(call, H, None, *(others if call.for_parameters else (None, None)))
 
 
 def _adjoint_jvp(call: Call, *tangents: Any) -> tuple[Field | Tensor, ...]:
-    in_U, _, *numbers = _unpacked(_along(call, call.G, [_packed(*tangents)]), call.U)
-    return in_U, *(x if call.for_parameters else torch.zeros_like(x) for x in numbers)
+    in_U, _, in_time, in_c1 = _second_along(call, *tangents)
+    return in_U, *(x if call.for_parameters else torch.zeros_like(x) for x in (in_time, in_c1))
 
 
 # A higher derivative is symmetric in its directions and in the one that its gradient is taken in.
