@@ -81,7 +81,7 @@ class Operator:
         if not eager_only:
             self._register()
         self.overloads = list(self._variants.values())
-        self._recorded: Callable[..., Any] = self.kernel
+        self.recorded: Callable[..., Any] = self.kernel
         if isinstance(derivative, Rules) and not (derivative.jvp or derivative.composite):
             derivative = dataclasses.replace(derivative, composite=portable)
         if derivative is not None:
@@ -106,12 +106,12 @@ class Operator:
 
     def _differentiate(self, derivative: "Rules | Operator | Callable[..., Any]") -> None:
         if isinstance(derivative, Operator):
-            self._recorded, derivative = derivative._with_hidden_cache, derivative.without_cache
+            self.recorded, derivative = derivative._with_hidden_cache, derivative.without_cache
         elif not isinstance(derivative, Rules):
-            self._recorded = derivative
+            self.recorded = derivative
         wiring = Derivative(self.declaration, derivative)
         if wiring.record:
-            self._recorded = partial(wiring.record, self.kernel)
+            self.recorded = partial(wiring.record, self.kernel)
         if isinstance(derivative, Rules) and derivative.has_cache:
             record = node(self.declaration, derivative, hide_cache=True)
             self._with_hidden_cache: Callable[..., Any] = partial(record, self.kernel)
@@ -142,7 +142,7 @@ class Operator:
     def past_dispatcher(self, tensors: tuple[Tensor, ...], args: tuple[Any, ...]) -> Any:
         for x in tensors:
             if x.requires_grad and is_grad_enabled() and not internals.is_below_autograd():
-                return self._recorded(*args)
+                return self.recorded(*args)
         return self.kernel(*args)
 
     def without_cache(self, *args: Any) -> Any:

@@ -27,7 +27,8 @@ class WithOut:
 
     def __init__(self, function: str, operator: Operator, *, takes_real: bool = False) -> None:
         self._function, self._operator = function, operator
-        self._dtypes = tuple(x for x in checks.NATIVE_DTYPES if takes_real or x.is_complex)
+        dtypes = [x for x in checks.NATIVE_DTYPES if takes_real or x.is_complex]
+        self._itemsizes = {x: x.itemsize for x in dtypes}
 
     def if_usual(self, given: tuple[Any, ...], out: Any) -> Tensor | None:
         """The result, if plain eager arguments need no conversion, warning or closer look.
@@ -39,18 +40,20 @@ class WithOut:
             return None
         first = given[0]
         shape, dtype, requires_grad = first.shape, first.dtype, False
-        if not (len(shape) > 1 and shape[-1] == shape[-2] > 1 and dtype in self._dtypes):
+        itemsize = self._itemsizes.get(dtype)
+        if not (itemsize and len(shape) > 1 and shape[-1] == shape[-2] > 1):
             return None
         for x in tensors:
             if x is not first and (
                 x.shape != shape or x.dtype is not dtype or x.device != first.device
             ):
                 return None
-            if x.data_ptr() % dtype.itemsize:
+            if x.data_ptr() % itemsize:
                 return None
             requires_grad |= x.requires_grad
         if requires_grad and is_grad_enabled():
-            return self._operator.past_dispatcher(given, given) if out is None else None
+            records = out is None and not internals.is_below_autograd()
+            return self._operator.recorded(*given) if records else None
         if out is None:
             return self._operator.kernel(*given, into=first.new_empty(*shape))
         if out.is_conj() or out.is_neg() or _is_locked(out):
@@ -61,7 +64,7 @@ class WithOut:
             if is_contiguous and x.is_contiguous():
                 if 0 < abs(distance) < out.nbytes:
                     return None
-            elif not _is_safe(shape, dtype.itemsize, out.stride(), x.stride(), distance):
+            elif not _is_safe(shape, itemsize, out.stride(), x.stride(), distance):
                 return None
         internals.increment_versions((out,))
         return self._operator.kernel(*given, into=out)
