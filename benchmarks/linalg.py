@@ -1,6 +1,7 @@
 """ch.linalg and su.eig against their namesakes in torch."""
 
 import argparse
+import itertools
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -41,7 +42,24 @@ def measure(n: int, args: argparse.Namespace) -> list[harness.Row]:
     return rows
 
 
+def weakest(name: str, count: int, args: argparse.Namespace) -> harness.Row:
+    """The least speed-up among all sizes and dtypes."""
+    sizes = (3, 32) if args.quick else (2, 3, 4, 6, 7, 8, 12, 16, 20, 24, 32)
+    dtypes = torch.float32, torch.float64, torch.complex64, torch.complex128
+    brief, found = argparse.Namespace(**{**vars(args), "quick": True}), []
+    for n, dtype in itertools.product(sizes, dtypes):
+        A = torch.randn(count, n, n, dtype=dtype, device=args.device)
+        given = {"matmul": (A, A), "eigh": (A + A.mH,)}.get(name, (A,))
+        calls = {"ours": getattr(ch.linalg, name), "torch": getattr(torch.linalg, name)}
+        time = harness.seconds({k: partial(f, *given) for k, f in calls.items()}, brief, rounds=5)
+        found.append((time["torch"] / time["ours"], n, str(dtype).removeprefix("torch.")))
+    columns = "function", "batch", "least speed-up", "at N", "dtype"
+    return dict(zip(columns, (name, count, *min(found))))
+
+
 if __name__ == "__main__":
     args = harness.options(__doc__)
-    sizes = tqdm((2, 3) if args.quick else (2, 3, 4, 8), leave=False)
+    sizes = tqdm((2, 3) if args.quick else (2, 3, 4, 8, 20), leave=False)
     harness.report("linalg", [row for n in sizes for row in measure(n, args)], args)
+    cases = list(itertools.product(("matmul", "det", "inv", "eigh", "svd"), (1, 200)))
+    harness.report("linalg_weakest", [weakest(*x, args) for x in tqdm(cases, leave=False)], args)

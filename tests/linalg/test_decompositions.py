@@ -44,7 +44,7 @@ def assert_unitary(V, allowed):
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("n", [1, 2, 3, 4, 9])
+@pytest.mark.parametrize("n", [1, 2, 3, 4, 7, 9, 32])
 def test_eigh_of_hard_matrices(n, dtype, kernels):
     A = hard(n, dtype)
     A = A + A.mH
@@ -57,7 +57,7 @@ def test_eigh_of_hard_matrices(n, dtype, kernels):
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("n", [1, 2, 3, 4, 9])
+@pytest.mark.parametrize("n", [1, 2, 3, 4, 7, 9, 32])
 def test_svd_of_hard_matrices(n, dtype, kernels):
     A = hard(n, dtype)
     result = linalg.svd(A)
@@ -83,6 +83,26 @@ def test_small_singular_values(n, kernels):
         expected = torch.tensor([float(x) for x in exact], dtype=torch.float64)
         allowed = 2 * n * eps(A.dtype) * (expected if relative else expected[0])
         assert ((linalg.svd(A).S - expected).abs() < allowed).all()
+
+
+def test_small_singular_values_of_a_large_matrix():
+    scales = torch.logspace(0, -40, 24, dtype=torch.float64)
+    Q = samples.unitary(1, 24, torch.complex128)[0]
+    found = linalg.svd(Q * scales[torch.randperm(24)]).S
+    assert ((found / scales - 1).abs() < 48 * eps(Q.dtype)).all()
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("n", [7, 25])
+@pytest.mark.parametrize("function", [linalg.eigh, linalg.svd])
+def test_large_matrices_do_not_depend_on_the_batch(function, n, dtype):
+    A = samples.gaussian(2, 3, n, n, dtype=dtype)
+    A[0, 1, :, 0] *= 1e-6
+    A[1, 0, -1, 0] = math.inf
+    together = function(A)
+    assert all(x[1, 0].isnan().all() and x.isnan().sum() == x[1, 0].numel() for x in together)
+    for place in (0, 0), (0, 1), (1, 1), (1, 2), (slice(None), 2):
+        assert all(torch.equal(x, y[place]) for x, y in zip(function(A[place]), together))
 
 
 @pytest.mark.parametrize("dtype", DTYPES)

@@ -1,9 +1,20 @@
 """Products and traces: the public one, and those in which derivative rules are written."""
 
+import functools
+
 import torch
 from torch import Tensor
 
-from .._runtime import Launches, Operator, checks, constant_for, launch, like_first, traceable
+from .._runtime import (
+    Launches,
+    Operator,
+    WithOut,
+    checks,
+    constant_for,
+    like_first,
+    native,
+    traceable,
+)
 from .._runtime.operators.autograd import Call, Rules, self_adjoint
 from . import _portable
 
@@ -15,10 +26,17 @@ def _as_it_lies(A: Tensor, adjoint: bool) -> tuple[Tensor, bool]:
     return A, adjoint
 
 
+@functools.cache
+def _options(of_a: bool, of_b: bool, nan: bool) -> int:
+    return native.in_order("multiply", {"adjoint_a": of_a, "adjoint_b": of_b, "spreads_nan": nan})[
+        2
+    ]
+
+
 def _fill(A: Tensor, B: Tensor, of_a: bool, of_b: bool, C: Tensor, nan: bool = False) -> None:
     if A.stride(-1) != 1 or B.stride(-1) != 1:
         (A, of_a), (B, of_b) = _as_it_lies(A, of_a), _as_it_lies(B, of_b)
-    launch("multiply", a=A, b=B, out_product=C, adjoint_a=of_a, adjoint_b=of_b, spreads_nan=nan)
+    native.run("multiply", (A, B), (C,), _options(of_a, of_b, nan))
 
 
 def _adjoints(call: Call) -> tuple[bool, bool]:
@@ -111,6 +129,7 @@ _checked_product = Operator(
     ),
     derivative=Rules(_multiply_vjp, _multiply_jvp),
 )
+_matmul = WithOut("linalg.matmul", _checked_product, takes_real=True)
 
 
 @traceable
@@ -124,6 +143,8 @@ def matmul(A: Tensor, B: Tensor) -> Tensor:
     Returns:
         A B, with the broadcast shape. It is NaN throughout where a factor holds NaN or inf.
     """
+    if (result := _matmul.if_usual((A, B), None)) is not None:
+        return result
     left, right = checks.matrices("linalg.matmul", A), checks.matrices("linalg.matmul", B)
     if A.dtype != B.dtype:
         raise RuntimeError(

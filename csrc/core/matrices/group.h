@@ -104,6 +104,7 @@ CHEXP_OUTLINE Mask<Real<T>> polar_factor_by_rotations(Matrix<T, S>& u, Matrix<T,
   using V = Real<T>;
   const S n = m.n;
   Matrix<T, S> v(n);
+  set_identity(v);
   orthogonalize_columns(m, v);
   V longest(0), shortest(largest<V>);
   for_index(n, [&](int j) {

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "core/functions/logarithm.h"
+#include "core/matrices/decompositions/eigenvalues.h"
 #include "core/matrices/decompositions/perturbation.h"
 #include "core/matrices/decompositions/singular_values.h"
 #include "kernels/kernel.h"
@@ -29,10 +30,8 @@ struct Eigh : SpectralTraits {
     const auto spoilt = !(nan_unless_finite(h) == V(0));
     mirror(h);
     const V k = normalize(h);
-    diagonalize_hermitian(h, v, epsilon<V>);
-    fill(values, [&](int j) { return denormalized(real(h(j, j)), k); });
-    sort_columns(values, v);
-    polish_rotations(v);
+    eigendecomposition(h, values, v);
+    fill(values, [&](int j) { return denormalized(values[j], k); });
     fill_where(spoilt, values, not_a_number);
     fill_where(spoilt, v, not_a_number);
     io.store(out_values, values);

@@ -30,6 +30,13 @@ CHEXP_INLINE V denormalized(const V& x, const V& k) {
   return x * half * half;
 }
 
+template <class T, class S>
+CHEXP_INLINE Real<T> column_norm_squared(const Matrix<T, S>& a, int j) {
+  Real<T> sum(0);
+  for_index(a.n, [&](int i) { sum = dot_add(a(i, j), a(i, j), sum); });
+  return sum;
+}
+
 // G = [[c, s], [-conj(s), c]], such that G^H [[-d, b], [conj(b), d]] G is diagonal.
 template <class T>
 struct Rotation {
@@ -179,13 +186,11 @@ CHEXP_OUTLINE void diagonalize_unitary(Matrix<T, S>& u, Matrix<T, S>& v) {
   });
 }
 
-// Rotates the columns of m until they are orthogonal, and makes v such that the old m is m v^H.
-// This is diagonalize_hermitian on m^H m without forming it, which would square the condition
-// number.
+// Rotates the columns of m until they are orthogonal, and those of v alike. This is
+// diagonalize_hermitian on m^H m without forming it, which would square the condition number.
 template <class T, class S>
 CHEXP_OUTLINE void orthogonalize_columns(Matrix<T, S>& m, Matrix<T, S>& v) {
   using V = Real<T>;
-  set_identity(v);
   sweep(m.n, [&](int p, int q) {
     V first(0), second(0);
     T b = constant<T>(0);

@@ -5,19 +5,11 @@
 // (1992) 1204). Both factors are unitary to rounding at any rank.
 #pragma once
 
-#include "core/matrices/decompositions/jacobi.h"
-#include "core/matrices/decompositions/sorting.h"
+#include "core/matrices/decompositions/tridiagonal.h"
 #include "core/numbers/scaled.h"
 
 namespace chexp::CHEXP_TARGET {
 namespace detail {
-
-template <class T, class S>
-CHEXP_INLINE Real<T> column_norm_squared(const Matrix<T, S>& a, int j) {
-  Real<T> sum(0);
-  for_index(a.n, [&](int i) { sum = dot_add(a(i, j), a(i, j), sum); });
-  return sum;
-}
 
 // In the lanes of `mask`, makes column j a unit vector that is orthogonal to those before it.
 template <class T, class S>
@@ -49,6 +41,25 @@ CHEXP_INLINE void complete_column(Matrix<T, S>& u, int j, const Mask<Real<T>>& m
   }
 }
 
+// a <- a v, for a unitary v that leaves the rotations little to do. The eigenvectors of a^H a are
+// that, though they have lost the digits of the small values.
+template <class T, class S>
+CHEXP_INLINE void start_rotations(Matrix<T, S>& a, Matrix<T, S>& v) {
+  set_identity(v);
+  if constexpr (may_use_tridiagonal_form<S>) {
+    if (a.n < least_tridiagonal_size) return;
+    const auto is_even = has_even_columns(a);
+    if (!any(is_even)) return;
+    Matrix<T, S> work(a.n), vectors(a.n);
+    Vector<Real<T>, S> values(a.n);
+    multiply<adjoint_left>(work, a, a);
+    scale(work, Real<T>(-1));  // for the largest first
+    diagonalize_by_reflections(work, values, vectors);
+    multiply(work, a, vectors);
+    copy_where(is_even, a, work), copy_where(is_even, v, vectors);
+  }
+}
+
 }  // namespace detail
 
 // The old a is a diag(values) v^H, with descending values.
@@ -57,17 +68,18 @@ CHEXP_INLINE void singular_values(Matrix<T, S>& a, Vector<Real<T>, S>& values, M
   using V = Real<T>;
   const S n = a.n;
   const V k = normalize(a);
+  detail::start_rotations(a, v);
   orthogonalize_columns(a, v);
   share_indices(n, [&](int j) {
     V size(0);
     for_index(n, [&](int i) { size = max(size, larger_part(a(i, j))); });
     const V power = scale_of(size), unit = normal_power_of_two(-power);
     for_index(n, [&](int i) { a(i, j) = a(i, j) * unit; });
-    const V length = sqrt(detail::column_norm_squared(a, j));
+    const V length = sqrt(column_norm_squared(a, j));
     const V factor = select(length > V(0), V(1) / length, V(0));
     for_index(n, [&](int i) { a(i, j) = a(i, j) * factor; });
     // Rounding has stretched this column and that of v alike.
-    values[j] = -length / sqrt(detail::column_norm_squared(v, j)) * normal_power_of_two(power);
+    values[j] = -length / sqrt(column_norm_squared(v, j)) * normal_power_of_two(power);
   });
   sort_columns(values, a, v);
   // Columns this short may have escaped the rotations.
