@@ -32,6 +32,8 @@ _SPARED_PASSES = """code-hoisting crossjumping expensive-optimizations gcse ipa-
     ipa-modref ipa-vrp optimize-strlen rerun-cse-after-loop schedule-insns2 store-merging
     thread-jumps tree-bit-ccp tree-loop-distribute-patterns tree-reassoc tree-tail-merge tree-vrp"""
 _QUICKER = [f"-fno-{name}" for name in _SPARED_PASSES.split()] + ["--param=ggc-min-heapsize=500000"]
+# Without this GCC copies or spills the sums of products.
+_QUICKER.append("-fno-tree-coalesce-vars")
 TARGET_FLAGS = {
     "baseline": [],
     "avx2": ["-mavx2", "-mfma"],

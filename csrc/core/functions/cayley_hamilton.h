@@ -279,7 +279,24 @@ class GeneralBasis {
   Several<Matrix<T, S>, (basis_capacity<S> > 4 ? (basis_capacity<S> - 1) / 2 : 1)> higher_;
 };
 
-// The same for a traceless Hermitian H, whose p is real and whose powers cost half as much.
+// h^2 for a Hermitian 3 x 3 matrix, in less than half the operations of a product.
+template <class T, class S>
+CHEXP_INLINE void square_hermitian(Matrix<T, S>& square, const Matrix<T, S>& h) {
+  using V = Real<T>;
+  h.n.pause();
+  const T a = h(0, 1), b = h(0, 2), c = h(1, 2);
+  const V d0 = h(0, 0).re, d1 = h(1, 1).re, d2 = h(2, 2).re;
+  const V aa = abs_squared(a), bb = abs_squared(b), cc = abs_squared(c);
+  square(0, 0) = T(mul_add(d0, d0, aa + bb));
+  square(1, 1) = T(mul_add(d1, d1, aa + cc));
+  square(2, 2) = T(mul_add(d2, d2, bb + cc));
+  square(0, 1) = mul_add(d0 + d1, a, conj_mul(c, b));
+  square(0, 2) = mul_add(d0 + d2, b, a * c);
+  square(1, 2) = mul_add(d1 + d2, c, conj_mul(a, b));
+  mirror(square);
+}
+
+// As GeneralBasis for a traceless Hermitian H, whose p is real and whose powers cost half as much.
 template <class T, class S>
 class HermitianBasis {
   using V = Real<T>;
@@ -289,10 +306,14 @@ class HermitianBasis {
 
   CHEXP_INLINE explicit HermitianBasis(const Matrix<T, S>& h) : c(h.n), h_(h), higher_(h.n) {
     const S n = h.n;
-    for_range(InnerLoop<S>(), 2, n, [&](int k) {
-      auto&& product = higher_[k - 2];
-      multiply<hermitian>(product, power(k / 2), power(k - k / 2));
-    });
+    if constexpr (S::fixed && S::capacity == 3) {
+      square_hermitian(higher_[0], h);
+    } else {
+      for_range(InnerLoop<S>(), 2, n, [&](int k) {
+        auto&& product = higher_[k - 2];
+        multiply<hermitian>(product, power(k / 2), power(k - k / 2));
+      });
+    }
     Vector<V, S> traces(n);
     for_range(InnerLoop<S>(), 2, n, [&](int k) { assign(traces, k - 1, trace(power(k)).re); });
     assign(traces, n - 1, hermitian_dot(power(n / 2), power(n - n / 2)));

@@ -20,6 +20,22 @@ using SkipCache = std::bool_constant<value_only>;
 
 namespace detail {
 
+struct DegreeRange {
+  int least, most;
+};
+
+// Over all lanes. The CPU predicts these branches, and so starts on a series before it knows them.
+template <class V>
+CHEXP_INLINE DegreeRange degree_range(const V& degree) {
+  if constexpr (on_gpu) return {greatest(degree), greatest(degree)};
+  int least = least_series_degree;
+  V bound(least);
+  for (; !any(!(degree > bound)); least += 4) bound = bound + V(4);
+  int most = least;
+  for (; any(degree > bound); most += 4) bound = bound + V(4);
+  return {least, most};
+}
+
 // f = exp(x)^(2^c) or exp(i x)^(2^c) modulo p. The last N terms of the series are a remainder as
 // they stand. A lane that needs fewer terms than its neighbours starts anew after the leading ones.
 template <Exponent Kind, bool Derivative, class T, class C, class S>
@@ -30,7 +46,7 @@ CHEXP_INLINE void exponential_coefficients(Residue<Derivative, T, S>& f, const V
   // The largest share of the norm that a traceless X can have in one eigenvalue.
   constexpr double share = Kind == Exponent::unitary || n == 2 ? (n - 1.0) / n : 1;
   const V degree = series_degree<n - 1>(plan.norm_squared * V(share)) + plan.extra_degree;
-  const int most = greatest(degree), least = -greatest(-degree);
+  const auto [least, most] = degree_range(degree);
   // That of x^(top + k), where four divides `top`.
   const auto term = [](int top, int k) {
     const V size = inverse_factorial<V>(top + k);
@@ -76,7 +92,10 @@ CHEXP_INLINE void reduce_exponential(S n, T* r, T* d, Cache cache, const C* poly
     fill(c, [&](int i) { return polynomial[i]; });
     Residue<derivative, T, S> series(n);
     exponential_coefficients<Kind>(series, c, plan);
-    for_index(n, [&](int i) { r[i] = plan.factor * series.r[i]; });
+    if constexpr (Kind == Exponent::unitary)
+      for_index(n, [&](int i) { r[i] = plan.factor.re * series.r[i]; });  // one, or NaN
+    else
+      for_index(n, [&](int i) { r[i] = plan.factor * series.r[i]; });
     if constexpr (derivative) {
       Symmetric<T, S> differential(n);
       differential_coefficients(differential, series, c, differential_factor<Kind>(plan));

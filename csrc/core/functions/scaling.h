@@ -25,9 +25,11 @@ constexpr double series_reach(int m, double tolerance) {
   return rate * rate;
 }
 
-// The least multiple of four, from eight, at which the series of exp and of its derivative have
+constexpr int least_series_degree = 8;
+
+// The least multiple of four at which the series of exp and of its derivative have
 // converged if they have `Further` terms more. The powers of X grow no faster than the rate.
-template <int Further = 0, int Degree = 8, class V>
+template <int Further = 0, int Degree = least_series_degree, class V>
 CHEXP_INLINE V series_degree(const V& rate_squared) {
   constexpr double reach = series_reach(Degree + Further, epsilon<V>);
   if constexpr (reach >= max_scaled_norm * max_scaled_norm)

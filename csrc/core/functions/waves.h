@@ -29,9 +29,9 @@ CHEXP_OUTLINE void wave_exponential(Matrix<T, S>& f, const Matrix<T, S>& h,
   using V = Real<T>;
   using View = Packed<T, S>;
   const S n = h.n;
-  OwnPacked<T, S> z(n), square(n), cube(n), cosine(n), sinc(n), spare(n);
-  pack(spare, h);
-  multiply_packed(n, z.data, h.data, spare.data, /*accumulates=*/false);
+  OwnPacked<T, S> sine(n), z(n), square(n), cube(n);
+  pack(sine, h);
+  multiply_packed(n, z.data, h.data, sine.data, /*accumulates=*/false);
   unpack(f, z);
   for_range(n, 0, 2, [&](int k) {
     multiply_packed(n, k ? cube.data : square.data, f.data, k ? square.data : z.data,
@@ -42,31 +42,43 @@ CHEXP_OUTLINE void wave_exponential(Matrix<T, S>& f, const Matrix<T, S>& h,
   constexpr double limit = is_single<V> ? single_waves[0].limit : double_waves[0].limit;
   const auto wide = norm_squared(View(cube)) > V(limit);
   const int last = !is_single<V> + any(wide);
-  // Each is kept without its leading 1.
-  for_range(n, 0, 2, [&](int wave) {
-    V* const result = wave ? sinc.data : cosine.data;
-    CHEXP_ROLLED
-    for (int b = last; b >= 0; --b) {
-      View sum(n, b % 2 ? spare.data : result);
-      // A lane that has one block fewer takes its last term here, and nothing from the product.
-      const auto coefficient = [&](int k) { return detail::wave_coefficient<V>(wave, k, wide); };
-      const auto ends = b == last ? V(1) > V(0) : b == !is_single<V> ? !wide : V(0) > V(0);
-      const auto idle = b > !is_single<V> ? !wide : V(0) > V(0);
-      const V w0 = select(idle, V(0), coefficient(3 * b)), w1 = coefficient(3 * b + 1);
-      const V w2 = coefficient(3 * b + 2), w3 = select(ends, coefficient(3 * b + 3), V(0));
-      const V *const first = z.data, *const second = square.data, *const third = cube.data;
-      V* const to = sum.data;
-      share_flat(
-          n, [=](int k) { to[k] = mul_add(w1, first[k], mul_add(w2, second[k], w3 * third[k])); });
-      add_to_diagonal(sum, w0);
-      if (b < last)
-        multiply_packed(n, to, f.data, b % 2 ? result : spare.data, /*accumulates=*/true);
-    }
-  });
+  // Each block of cos H and of sin(H) / H, without their leading 1. The last to be made take the
+  // places of their terms.
+  Matrix<T, S> middle(n), top(n);
+  const auto half_of = [&](Matrix<T, S>& both, int wave) {
+    return reinterpret_cast<V*>(both.data) + wave * n * n;
+  };
+  V* const blocks[3][2] = {{z.data, square.data},
+                           {half_of(middle, 0), half_of(middle, 1)},
+                           {half_of(top, 0), half_of(top, 1)}};
+  CHEXP_ROLLED
+  for (int b = last; b >= 0; --b) {
+    // A lane that has one block fewer takes its last term here, and nothing from the product.
+    const auto ends = b == last ? V(1) > V(0) : b == !is_single<V> ? !wide : V(0) > V(0);
+    const auto idle = b > !is_single<V> ? !wide : V(0) > V(0);
+    V w[2][4];
+    for_index(Fixed<2>(), [&](int wave) {
+      for_index(Fixed<4>(),
+                [&](int k) { w[wave][k] = detail::wave_coefficient<V>(wave, 3 * b + k, wide); });
+      w[wave][0] = select(idle, V(0), w[wave][0]), w[wave][3] = select(ends, w[wave][3], V(0));
+    });
+    const V *const first = z.data, *const second = square.data, *const third = cube.data;
+    V* const to[2] = {blocks[b][0], blocks[b][1]};
+    share_flat(n, [=](Index k) {
+      const V x = first[k], y = second[k], last_power = third[k];
+      for_index(Fixed<2>(), [&](int wave) {
+        to[wave][k] = mul_add(w[wave][1], x, mul_add(w[wave][2], y, w[wave][3] * last_power));
+      });
+    });
+    for_range(n, 0, 2, [&](int wave) {
+      View sum(n, to[wave]);
+      add_to_diagonal(sum, w[wave][0]);
+      if (b < last) multiply_packed(n, sum.data, f.data, blocks[b + 1][wave], /*accumulates=*/true);
+    });
+  }
 
-  const View sine = z, even = cosine;
-  pack(sine, h);
-  multiply_packed(n, sine.data, h.data, sinc.data, /*accumulates=*/true);
+  const View even = z;
+  multiply_packed(n, sine.data, h.data, square.data, /*accumulates=*/true);
   const V one = plan.factor.re, half = one * V(0.5);  // or NaN
   const InPlace<T, S> to(n, f.data);
   share_indices(n, [&](int i) { to(i, i) = T(even(i, i) + V(1), sine(i, i)) * one; });

@@ -45,7 +45,8 @@ CHEXP_OUTLINE void multiply_packed(S size, Real<T>* c, const T* left, const Real
   static_assert(!S::team);
   using V = Real<T>;
   const Index n = size;
-  detail::for_blocks<4, 2, T>(size, [&](Index row, Index column, auto rows, auto columns) {
+  constexpr int widest = LaneTraits<V>::registers >= 32 ? 4 : 2;
+  detail::for_blocks<4, widest, T>(size, [&](Index row, Index column, auto rows, auto columns) {
     constexpr int Rows = rows.capacity, Columns = columns.capacity;
     V sums[Rows][Columns];
     detail::for_block<Rows, Columns>(

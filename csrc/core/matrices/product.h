@@ -83,10 +83,16 @@ CHEXP_INLINE void multiply_unrolled(S n, T* c, const T* a, const T* b) {
     multiply_block<Flags, 1, S::capacity - Row>(n, c, a, b, Row, Row);
     if constexpr (Row + 1 < S::capacity) multiply_unrolled<Flags, Row + 1>(n, c, a, b);
   } else {
+    // With registers for the whole product, each entry of a factor is loaded only once.
+    constexpr bool has_wide_vectors = LaneTraits<Real<T>>::registers >= 32;
     n.pause();
-    for_range(FlatLoop<S>(), 0, n,
-              [&](int i) { multiply_block<Flags, 1, S::capacity>(n, c, a, b, i, 0); });
-    n.pause();
+    if constexpr (has_wide_vectors && S::capacity == 3) {
+      multiply_block<Flags, 3, 3>(n, c, a, b, 0, 0);
+    } else {
+      for_range(FlatLoop<S>(), 0, n,
+                [&](int i) { multiply_block<Flags, 1, S::capacity>(n, c, a, b, i, 0); });
+    }
+    if (has_wide_vectors || S::capacity > 3) n.pause();
   }
 }
 
