@@ -40,6 +40,11 @@ def ratios(args: argparse.Namespace) -> None:
     pairs = {
         "16^4 x 4 field: expm_su / clone": (partial(ch.expm_su, field), field.clone),
         "16^4 x 4 field: expm / clone": (expm(field), field.clone),
+        "16^4 x 4 field: expm_su with out= / without": (
+            partial(ch.expm_su, field, out=ch.expm(field)),
+            partial(ch.expm_su, field),
+        ),
+        "16^4 x 4 field: expm with out= / without": (expm(field, out=ch.expm(field)), expm(field)),
         "norm 4 pi / norm 1": (expm(4 * math.pi * A), expm(A)),
         "norm 4 pi / norm 1, N = 10": (expm(4 * math.pi * wide), expm(wide)),
         "one matrix of norm 1e12 / none": (expm(spiked), expm(A)),

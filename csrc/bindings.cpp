@@ -2,6 +2,7 @@
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
 
+#include "cpu/caches.h"
 #include "cpu/interrupt.h"
 #include "cpu/lattice/lane_layout.h"
 #include "cpu/memory.h"
@@ -55,10 +56,10 @@ Lattice lattice_from(const py::tuple& fields) {
 
 // How many sites a field in lanes has memory for, which may be more than it has.
 int64_t sites_in_lanes(const std::string& target, int real_bytes, int64_t fields,
-                       const std::vector<int64_t>& extents, int sites) {
+                       const std::vector<int64_t>& extents, int sites, bool for_program) {
   const int width = vector_bytes_of(target) / real_bytes;
   const LaneLayout layout(width, fields, extents.data(), static_cast<int>(extents.size()),
-                          Sites(sites));
+                          Sites(sites), for_program);
   return layout.tiles * layout.tile_sites * width;
 }
 
@@ -220,6 +221,10 @@ PYBIND11_MODULE(_C, module) {
     chexp::advise_huge_pages(reinterpret_cast<void*>(address), bytes);
   });
   module.def("sites_in_lanes", chexp::sites_in_lanes);
+  module.def("assume_caches", [](int64_t second_level, int64_t third_level) {
+    const chexp::Caches former = chexp::assume_caches({second_level, third_level});
+    return std::pair(former.second_level, former.third_level);
+  });
   module.def("gpu_kernels", chexp::gpu_kernels);
   module.def("kernel_parameters", chexp::kernel_parameters);
   module.def("in_order", chexp::in_order);

@@ -98,6 +98,7 @@ bool with_fixed_size(int n, const F& body) {
 
 struct Job {
   const Launch& launch;
+  unsigned streamed;
   Interrupt* interrupt;
 };
 
@@ -123,9 +124,9 @@ struct CpuKernel {
   using OtherSize = RuntimeSize<std::max(max_fixed + 1, 2)>;
 
   template <class S>
-  static CHEXP_OUTLINE void run_tiles(S n, const Launch& launch, int64_t begin, int64_t end) {
+  static CHEXP_OUTLINE void run_tiles(S n, const Job& job, int64_t begin, int64_t end) {
     constexpr bool paired = is_complex<Entry> && S::fixed && S::capacity <= K::max_paired;
-    Tile<R, 1 + paired> tile(launch);
+    Tile<R, 1 + paired> tile(job.launch, job.streamed);
     // Each pair of tiles belongs to the thread that has its first.
     for (int64_t index = begin + (paired & begin); index < end; index += 1 + paired) {
       n.checkpoint();
@@ -140,8 +141,8 @@ struct CpuKernel {
     const Launch& launch = job.launch;
     ThreadState thread(job.interrupt);
     const OtherSize n{launch.n, &thread};
-    const auto run_fixed = [&](auto size) { run_tiles(n.as(size), launch, begin, end); };
-    if (!with_fixed_size<max_fixed>(n, run_fixed)) run_tiles(n, launch, begin, end);
+    const auto run_fixed = [&](auto size) { run_tiles(n.as(size), job, begin, end); };
+    if (!with_fixed_size<max_fixed>(n, run_fixed)) run_tiles(n, job, begin, end);
   }
 
   template <class S, class IO>
@@ -156,6 +157,8 @@ struct CpuKernel {
     std::conditional_t<K::programmed, ProgramStencil<R>, Stencil<R>> stencil(sweep, pass,
                                                                              thread.scratch);
     const auto run_fixed = [&](auto size) { run_site(n.as(size), stencil); };
+    // A kernel with few products pauses seldom.
+    constexpr int chunk = K::cost > 16 ? Prefetcher::short_chunk : Prefetcher::long_chunk;
     bool along_row = false, row_is_prepared = false;
     for (Sweep::Cursor cursor(sweep, pass, begin); begin < end; ++begin) {
       n.checkpoint();
@@ -164,7 +167,7 @@ struct CpuKernel {
       along_row = cursor.advance();
       row_is_prepared = along_row && (is_due || row_is_prepared);
       if (!is_due) continue;
-      if (sweep.prefetches) stencil.prefetch_site(cursor.site, thread.prefetcher);
+      if (sweep.prefetches) stencil.prefetch_site(cursor.site, thread.prefetcher, chunk);
       if (!with_fixed_size<max_fixed>(n, run_fixed)) run_site(n, stencil);
       stencil.finish();
     }
@@ -183,9 +186,10 @@ struct CpuKernel {
       Sweep(launch, width, program.read_nearby(), std::max(program.reach, 1))
           .run(run_sites, grain, interrupt);
     } else if constexpr (K::on_lattice) {
-      Sweep(launch, width, K::neighbours, /*reach=*/1).run(run_sites, grain, interrupt);
+      Sweep(launch, width, K::neighbours, /*reach=*/1, K::looks_back)
+          .run(run_sites, grain, interrupt);
     } else {
-      Job job{launch, interrupt};
+      Job job{launch, streamed_outputs(launch), interrupt};
       parallel_for((launch.count + width - 1) / width, grain, run_range, &job);
     }
   }

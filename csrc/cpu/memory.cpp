@@ -2,8 +2,11 @@
 
 #include <algorithm>
 #include <cstdint>
+#include <cstdlib>
 #include <new>
+#include <utility>
 
+#include "cpu/caches.h"
 #include "cpu/threads.h"
 
 #if defined(__linux__)
@@ -14,9 +17,18 @@
 namespace chexp {
 namespace {
 
-constexpr std::align_val_t cache_line{64};
+constexpr std::align_val_t cache_line{line_bytes};
 constexpr size_t max_kept_window_bytes = size_t{32} << 20;
 constexpr size_t huge_page_bytes = size_t{2} << 20;
+
+void ask_for_huge_pages([[maybe_unused]] void* data, [[maybe_unused]] size_t bytes) {
+#if defined(MADV_HUGEPAGE)
+  const auto page = static_cast<uintptr_t>(sysconf(_SC_PAGESIZE));
+  const auto begin = (reinterpret_cast<uintptr_t>(data) + page - 1) / page * page;
+  const auto end = (reinterpret_cast<uintptr_t>(data) + bytes) / page * page;
+  madvise(reinterpret_cast<void*>(begin), end - begin, MADV_HUGEPAGE);  // only a hint: may fail
+#endif
+}
 
 }  // namespace
 
@@ -59,28 +71,41 @@ void WindowMemory::swap(WindowMemory& other) {
 
 // The kept memory is taken away while in use: a signal handler may start another launch.
 char* WindowMemory::take(size_t bytes) {
-  if (kept().bytes_ >= bytes) {
-    swap(kept());
-  } else {
-    memory_ = static_cast<char*>(operator new(bytes, cache_line)), bytes_ = bytes;
-    advise_huge_pages(memory_, bytes);
-  }
-  return memory_;
+  if (bytes == 0) return nullptr;
+  swap(kept());
+  if (bytes_ >= bytes) return memory_;
+  release();
+  // Small pages would compete for some sets of the cache that a column's window is cut to fit.
+  const bool is_large = bytes >= huge_page_bytes / 2;
+  if (is_large) bytes = (bytes + huge_page_bytes - 1) / huge_page_bytes * huge_page_bytes;
+  void* found = nullptr;
+  if (posix_memalign(&found, is_large ? huge_page_bytes : line_bytes, bytes))
+    throw std::bad_alloc();
+  if (is_large) ask_for_huge_pages(found, bytes);
+  bytes_ = bytes;
+  return memory_ = static_cast<char*>(found);
 }
+
+void WindowMemory::release() { std::free(std::exchange(memory_, nullptr)), bytes_ = 0; }
 
 WindowMemory::~WindowMemory() {
   if (bytes_ > kept().bytes_ && bytes_ <= max_kept_window_bytes) swap(kept());
-  operator delete(memory_, cache_line);
+  release();
 }
 
-void advise_huge_pages([[maybe_unused]] void* data, [[maybe_unused]] size_t bytes) {
-#if defined(MADV_HUGEPAGE)
-  if (bytes < 2 * huge_page_bytes) return;
+bool is_in_memory([[maybe_unused]] const void* address) {
+#if defined(__linux__)
   const auto page = static_cast<uintptr_t>(sysconf(_SC_PAGESIZE));
-  const auto begin = (reinterpret_cast<uintptr_t>(data) + page - 1) / page * page;
-  const auto end = (reinterpret_cast<uintptr_t>(data) + bytes) / page * page;
-  madvise(reinterpret_cast<void*>(begin), end - begin, MADV_HUGEPAGE);  // only a hint: may fail
+  void* const start = reinterpret_cast<void*>(reinterpret_cast<uintptr_t>(address) / page * page);
+  unsigned char state = 0;
+  return mincore(start, 1, &state) == 0 && state & 1;
+#else
+  return false;
 #endif
+}
+
+void advise_huge_pages(void* data, size_t bytes) {
+  if (bytes >= 2 * huge_page_bytes) ask_for_huge_pages(data, bytes);
 }
 
 void populate_huge_pages([[maybe_unused]] void* data, [[maybe_unused]] size_t bytes) {

@@ -36,11 +36,15 @@ class WindowMemory {
 
  private:
   void swap(WindowMemory& other);
+  void release();
   static WindowMemory& kept();
 
   char* memory_ = nullptr;
   size_t bytes_ = 0;
 };
+
+// False if writing there will make the system clear a new page.
+bool is_in_memory(const void* address);
 
 // Asks for huge pages under a large fresh output, whose page faults would outweigh the kernel.
 void advise_huge_pages(void* data, size_t bytes);

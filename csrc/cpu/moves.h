@@ -2,10 +2,21 @@
 // The array's numbers are `Step` vectors apart, as they are in a LanePair.
 #pragma once
 
+#include "cpu/caches.h"
 #include "cpu/transpose.h"
 #include "launch.h"
 
 namespace chexp::CHEXP_TARGET {
+
+// For whole lines, since a part of one is slow to stream.
+CHEXP_INLINE void copy_streaming(char* to, const char* from, int64_t bytes) {
+  for (int64_t line = 0; line < bytes; line += line_bytes) {
+    for_index(Fixed<line_bytes / vector_bytes>(), [&](int k) {
+      const int64_t place = line + k * vector_bytes;
+      isa::stream(to + place, *reinterpret_cast<const Floats*>(from + place));
+    });
+  }
+}
 
 template <class R, int Step = 1>
 class Moves {

@@ -4,12 +4,13 @@
 // A burst of prefetches does no better, as it stalls on the ten or so misses a core keeps open.
 #pragma once
 
+#include <algorithm>
+#include <iterator>
+
 #include "core/numbers/lane.h"
-#include "launch.h"
+#include "cpu/caches.h"
 
 namespace chexp::CHEXP_TARGET {
-
-constexpr int line_bytes = 64;
 
 // Into the second level of the cache. The address need not be valid.
 CHEXP_INLINE void prefetch(uintptr_t start, int bytes) {
@@ -24,29 +25,34 @@ CHEXP_INLINE void prefetch(const char* base, int64_t offset, int bytes) {
 
 class Prefetcher {
  public:
-  // Forgets what is left. From now on a pause fetches `rounds` times three lines.
-  CHEXP_INLINE void restart(int rounds) { count_ = taken_ = 0, next_ = end_ = 0, rounds_ = rounds; }
+  // A pause fetches one chunk.
+  static constexpr int short_chunk = 3 * line_bytes, long_chunk = 9 * line_bytes;
+
+  Prefetcher() = default;
+  Prefetcher(const Prefetcher&) = delete;
+
+  // Forgets what is left.
+  CHEXP_INLINE void restart(int chunk) { next_ = end_ = chunks_, chunk_ = chunk; }
 
   CHEXP_INLINE void add(const char* base, int64_t offset, int64_t bytes) {
-    const uintptr_t start = reinterpret_cast<uintptr_t>(base) + offset;
-    if (count_ < capacity) ranges_[count_++] = {start, start + bytes};
+    uintptr_t start = reinterpret_cast<uintptr_t>(base) + offset, *end = end_;
+    const int64_t chunk = chunk_, room = std::end(chunks_) - end;
+    for (const uintptr_t last = start + std::min(bytes, room * chunk); start < last; start += chunk)
+      *end++ = start;
+    end_ = end;
   }
 
   CHEXP_INLINE void step() {
-    if (next_ >= end_) {
-      if (taken_ == count_) return;
-      next_ = ranges_[taken_].start, end_ = ranges_[taken_++].end;
-    }
-    for (int k = 0; k < rounds_; ++k, next_ += 3 * line_bytes) prefetch(next_, 3 * line_bytes);
+    if (next_ == end_) return;
+    const uintptr_t start = *next_++;
+    prefetch(start, short_chunk);
+    if (chunk_ == long_chunk) prefetch(start + short_chunk, long_chunk - short_chunk);
   }
 
  private:
-  static constexpr int capacity = 128;
-  int count_ = 0, taken_ = 0, rounds_ = 0;
-  uintptr_t next_ = 0, end_ = 0;
-  struct Range {
-    uintptr_t start, end;
-  } ranges_[capacity];
+  uintptr_t *next_ = chunks_, *end_ = chunks_;
+  int chunk_ = short_chunk;
+  uintptr_t chunks_[512];
 };
 
 }  // namespace chexp::CHEXP_TARGET

@@ -104,6 +104,26 @@ CHEXP_INLINE Floats reordered(Floats a, Ints order) {
   return Floats{a[order[0]], a[order[1]], a[order[2]], a[order[3]]};
 #endif
 }
+
+// A store to an aligned place that passes by the caches, if there is one. Another thread may see it
+// only after finish_streaming().
+#if defined(__x86_64__)
+constexpr bool has_streaming_stores = true;
+CHEXP_INLINE void stream(char* to, Floats value) {
+#if defined(__AVX512F__)
+  _mm512_stream_ps(reinterpret_cast<float*>(to), value);
+#elif defined(__AVX2__)
+  _mm256_stream_ps(reinterpret_cast<float*>(to), value);
+#else
+  _mm_stream_ps(reinterpret_cast<float*>(to), value);
+#endif
+}
+CHEXP_INLINE void finish_streaming() { _mm_sfence(); }
+#else
+constexpr bool has_streaming_stores = false;
+CHEXP_INLINE void stream(char* to, Floats value) { *reinterpret_cast<Floats*>(to) = value; }
+CHEXP_INLINE void finish_streaming() {}
+#endif
 }  // namespace isa
 
 template <class Bits>

@@ -79,12 +79,13 @@ void use_threads(const TorchThreads& threads) {
 int thread_count() { return torch.count ? torch.count() : 1; }
 
 void parallel_for(int64_t count, int64_t grain, RangeFunction function, void* context) {
-  const int64_t pieces = std::min(count / grain, SharedWork::max_pieces);
+  int64_t pieces = std::min(count / grain, SharedWork::max_pieces);
   const bool has_pool = torch.parallel_for || torch.openmp_team;
   const int64_t useful = has_pool ? pieces : pieces / grains_per_new_thread;
   const int64_t shares = useful > 1 ? std::min<int64_t>(useful, thread_count()) : 1;
   if (shares < 2) return function(0, count, context);
 
+  pieces -= pieces % shares;  // an odd one would leave the other threads idle
   SharedWork work{function, context, count, pieces, shares};
   if (torch.parallel_for) {
     if (torch.parallel_for(0, pieces, /*grain=*/1, SharedWork::run, &work) != 0) work.failed = true;

@@ -3,6 +3,8 @@
 // same place.
 #pragma once
 
+#include <algorithm>
+
 #include "cpu/moves.h"
 #include "cpu/prefetcher.h"
 #include "kernels/kernel.h"
@@ -18,15 +20,22 @@ class Tile {
   static constexpr int width = Vectors * V::width;
   const Launch& launch;
 
-  CHEXP_OUTLINE explicit Tile(const Launch& work) : launch(work) {
+  // `streamed` has a bit for each output that would gain from streaming stores.
+  CHEXP_OUTLINE Tile(const Launch& work, unsigned streamed) : launch(work) {
     for (int k = 0; k < launch.operand_count; ++k) {
       for (int lane = 0; lane < width; ++lane) {
         offsets_[k][lane] = lane * launch.operands[k].batch_strides[0];
       }
       const Operand& operand = launch.operands[k];
-      if (launch.axes == 1 && operand.data && operand.plain && !operand.shared)
-        streams_[stream_count_++] = k;
+      if (streamed >> k & 1 && can_stream(operand))
+        streamed_ |= 1u << k;
+      else if (launch.axes == 1 && operand.data && operand.plain && !operand.shared)
+        prefetched_[prefetched_count_++] = k;
     }
+  }
+  Tile(const Tile&) = delete;
+  CHEXP_INLINE ~Tile() {
+    if (streamed_) isa::finish_streaming();
   }
 
   // Tiles are visited in rising order.
@@ -37,10 +46,10 @@ class Tile {
 
   // Only operands that are read or written straight through take part.
   CHEXP_INLINE void prefetch_next(Prefetcher& prefetcher) const {
-    prefetcher.restart(/*rounds=*/3);
-    for (int s = 0; s < stream_count_; ++s) {
-      const int64_t bytes = launch.operands[streams_[s]].batch_strides[0] * width;
-      prefetcher.add(address(streams_[s], 0), /*offset=*/bytes, bytes);
+    prefetcher.restart(Prefetcher::long_chunk);
+    for (int s = 0; s < prefetched_count_; ++s) {
+      const int64_t bytes = launch.operands[prefetched_[s]].batch_strides[0] * width;
+      prefetcher.add(address(prefetched_[s], 0), std::max(bytes, least_lead), bytes);
     }
   }
 
@@ -55,10 +64,13 @@ class Tile {
 
   template <class Array>
   CHEXP_INLINE void store(int operand, const Array& array, int64_t block = 0) const {
+    const bool streams = streamed_ >> operand & 1;
+    char* const to = streams ? staged_ : address(operand, block);
     for_index(Fixed<Vectors>(), [&](int k) {
-      Move::write(reinterpret_cast<const V*>(&array.data[0]) + k, Move::numbers_in(array),
-                  address(operand, block), offsets_[operand] + k * V::width);
+      Move::write(reinterpret_cast<const V*>(&array.data[0]) + k, Move::numbers_in(array), to,
+                  offsets_[operand] + k * V::width);
     });
+    if (streams) stream_out(operand);
   }
 
   template <class U>
@@ -80,13 +92,29 @@ class Tile {
   }
 
  private:
+  // Memory takes longer to answer than a small tile takes.
+  static constexpr int64_t least_lead = 2048;
+
+  // Whether a tile fills whole lines. Larger matrices do not wait for memory.
+  CHEXP_INLINE bool can_stream(const Operand& to) const {
+    const int64_t bytes = to.batch_strides[0] * width;
+    return isa::has_streaming_stores && to.dense && to.blocks == 1 &&
+           bytes <= int64_t{sizeof(staged_)} &&
+           (reinterpret_cast<uintptr_t>(to.data) | bytes) % line_bytes == 0;
+  }
+
+  CHEXP_OUTLINE void stream_out(int operand) const {
+    copy_streaming(address(operand, 0), staged_, launch.operands[operand].batch_strides[0] * width);
+  }
+
   CHEXP_INLINE char* address(int operand, int64_t block) const {
     const Operand& of = launch.operands[operand];
     return of.data + linear_position_ * of.batch_strides[0] + block * of.block_stride;
   }
 
   CHEXP_OUTLINE void locate(int64_t first) {
-    linear_position_ = 0;
+    if (streamed_) isa::finish_streaming();
+    linear_position_ = 0, streamed_ = 0;
     int64_t coordinates[max_axes], offsets[max_operands] = {};
     const auto move = [&](int axis, int64_t distance) {
       for (int k = 0; k < launch.operand_count; ++k) {
@@ -115,7 +143,9 @@ class Tile {
   // While the batch has one axis the offsets stay as they are, and only this moves.
   int64_t linear_position_ = 0;
   int64_t offsets_[max_operands][width];
-  int streams_[max_operands], stream_count_ = 0;
+  int prefetched_[max_operands], prefetched_count_ = 0;
+  unsigned streamed_ = 0;
+  alignas(line_bytes) mutable char staged_[2 * 6 * 6 * Vectors * vector_bytes];
 };
 
 }  // namespace chexp::CHEXP_TARGET

@@ -61,11 +61,12 @@ struct KernelTraits {
 };
 
 // A batch entry is a site, and a block of an operand a link. Such a kernel must store to every
-// block of an output that is not in lanes.
+// block of an output, unless that is in lanes and also an input.
 struct LatticeTraits : KernelTraits {
   static constexpr bool on_lattice = true;
   static constexpr int max_fixed_on_gpu = 3, cost = 40;
   static constexpr unsigned neighbours = 1;  // a bit for each operand that load_link reads
+  static constexpr bool looks_back = true;   // whether it takes any negative step
 };
 
 // Rotations wait on square roots and divisions, which unrolling does not speed up.

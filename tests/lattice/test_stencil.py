@@ -21,9 +21,9 @@ every_shape = pytest.mark.parametrize(
         ((2, 3), (2, 5)),
         pytest.param((), (4, 6, 4, 8), marks=large),
         pytest.param((), (5, 3, 7, 3), marks=large),
-        pytest.param((400,), (4, 4), marks=large),  # several windows of whole lattices
-        pytest.param((), (320, 64), marks=large),  # a ring of slices
-        pytest.param((2,), (211, 9, 7), marks=large),  # rings of blocks that overlap
+        pytest.param((400,), (4, 4), marks=large),  # many tiles
+        pytest.param((), (320, 64), marks=large),
+        pytest.param((2,), (211, 9, 7), marks=large),
     ],
     ids=str,
 )

@@ -171,12 +171,14 @@ class Sites(enum.IntEnum):
 
 
 def sites_in_lanes(
-    like: Tensor, lattices: int, extents: tuple[int, ...], sites: Sites
+    like: Tensor, lattices: int, extents: tuple[int, ...], sites: Sites, for_program: bool
 ) -> int | None:
     """How many a field like this holds in lanes, unless it cannot lie in lanes."""
     if not (is_for_cpu(like) and like.ndim - 3 <= _MAX_AXES and like.numel()):
         return None
-    return _C.sites_in_lanes(cpu_target, like.element_size() // 2, lattices, extents, sites)
+    return _C.sites_in_lanes(
+        cpu_target, like.element_size() // 2, lattices, extents, sites, for_program
+    )
 
 
 def evenly_spaced(x: Any) -> Any:

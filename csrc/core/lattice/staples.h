@@ -16,13 +16,21 @@ namespace chexp::CHEXP_TARGET {
 
 enum Side { below = -1, above = 1 };
 
+// Where a Staple fetches to. If that held them itself, the CPU would keep all of it in memory.
+template <class T, class S>
+struct LinkPair {
+  Link<T, S> first, second;
+
+  CHEXP_INLINE explicit LinkPair(S n) : first(n), second(n) {}
+};
+
 // The links of a staple, in the order above, for the link that starts `shift` steps along mu. A GPU
 // thread has few registers, so each link is fetched only when it is needed.
 template <class T, class S, class F>
 class Staple {
  public:
-  CHEXP_INLINE Staple(S n, const F& field, Plane plane, int shift = 0)
-      : field_(field), plane_(plane), shift_(shift), first_(n), second_(n) {}
+  CHEXP_INLINE Staple(LinkPair<T, S>& links, const F& field, Plane plane, int shift = 0)
+      : field_(field), plane_(plane), shift_(shift), first_(links.first), second_(links.second) {}
 
   // `across` stays valid until it is asked for again, `near` and `far` until either is.
   CHEXP_INLINE Link<T, S>& near(Side side) {
@@ -52,19 +60,21 @@ class Staple {
   const F field_;
   const Plane plane_;
   const int shift_;
-  Link<T, S> first_, second_;
+  Link<T, S>&first_, &second_;
 };
 
 template <class T, class S, class F>
-CHEXP_INLINE Staple<T, S, F> staple_of(S n, const F& field, Plane plane, int shift = 0) {
-  return {n, field, plane, shift};
+CHEXP_INLINE Staple<T, S, F> staple_of(LinkPair<T, S>& links, const F& field, Plane plane,
+                                       int shift = 0) {
+  return {links, field, plane, shift};
 }
 
 // result = the staple above, plus or minus the one below.
 template <class T, class S, class F>
 CHEXP_INLINE void staple_pair(Matrix<T, S>& result, const F& links, Plane plane, int sign = 1,
                               int shift = 0) {
-  auto staple = staple_of<T>(result.n, links, plane, shift);
+  LinkPair<T, S> fetched(result.n);
+  auto staple = staple_of(fetched, links, plane, shift);
   {
     Matrix<T, S> top(result.n);
     staple.top(top);
@@ -100,7 +110,7 @@ CHEXP_INLINE void sum_over_planes(S n, int directions, const W& weight, const F&
                                   const G& finish) {
   const Bounded<max_lattice_axes> d{directions};
   const auto weigh_and_finish = [&](int mu, Matrix<T, S>& sum) {
-    if (weight.is_uniform()) scale(sum, weight({0, 1}));
+    if (weight.is_uniform() && any(!(weight({0, 1}) == Real<T>(1)))) scale(sum, weight({0, 1}));
     finish(mu, sum);
   };
   if constexpr (on_gpu) {
@@ -138,9 +148,10 @@ CHEXP_INLINE Real<T> staple_sums(S n, const F& links, const W& weight, bool with
   const auto in_plane = [&](Plane plane, const auto& for_links) {
     if (!with_planes) return;
     Matrix<T, S> top(n), pair(n);
-    staple_of<T>(n, links, plane).top(top);
+    LinkPair<T, S> fetched(n);
+    staple_of(fetched, links, plane).top(top);
     for_links([&](Matrix<T, S>& sum, Plane own, bool swapped) {
-      auto staple = staple_of<T>(n, links, own);
+      auto staple = staple_of(fetched, links, own);
       const auto& near = staple.near(above);
       const bool closes = with_deficit && own.nu < own.mu;
       if (weight.is_uniform() && !closes) {
@@ -177,8 +188,9 @@ CHEXP_INLINE void staple_sums_adjoint(S n, const F& links, const F& gradient, co
   };
   const auto in_plane = [&](Plane plane, const auto& for_links) {
     Matrix<T, S> top(n), change_top(n);
+    LinkPair<T, S> of_u(n), of_g(n);
     {
-      auto u = staple_of<T>(n, links, plane), g = staple_of<T>(n, gradient, plane);
+      auto u = staple_of(of_u, links, plane), g = staple_of(of_g, gradient, plane);
       const auto& across = u.across(above);
       multiply<adjoint_right>(change_top, across, weighted(g.far(above), plane.swapped()));
       const auto& far = u.far(above);
@@ -186,7 +198,7 @@ CHEXP_INLINE void staple_sums_adjoint(S n, const F& links, const F& gradient, co
       multiply<adjoint_right>(top, across, far);
     }
     for_links([&](Matrix<T, S>& sum, Plane own, bool swapped) {
-      auto u = staple_of<T>(n, links, own), g = staple_of<T>(n, gradient, own);
+      auto u = staple_of(of_u, links, own), g = staple_of(of_g, gradient, own);
       const auto add_above = [&](const Link<T, S>& near, const Matrix<T, S>& rest) {
         if (swapped)
           multiply<accumulate | adjoint_right>(sum, near, rest);

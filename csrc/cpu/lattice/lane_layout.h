@@ -32,7 +32,9 @@ struct LaneLayout {
   int64_t fields, tiles = 0, tile_sites = 0;
   Axis axes[max_lattice_axes];
 
-  LaneLayout(int lanes, int64_t lattices, const int64_t* extents, int d, Sites sites);
+  // A program wants long rows, and other kernels short ones; no field in lanes passes between them.
+  LaneLayout(int lanes, int64_t lattices, const int64_t* extents, int d, Sites sites,
+             bool for_program);
 
   // May lie past the end of the batch.
   int64_t field(int64_t tile, int lane) const {

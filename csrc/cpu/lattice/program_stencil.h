@@ -9,7 +9,8 @@ template <class R>
 class ProgramStencil : public Stencil<R> {
   using Base = Stencil<R>;
   using V = Simd<R>;
-  using Base::bases_, Base::lanes_, Base::offsets_, Base::places_, Base::repeats_, Base::sweep_;
+  using Base::for_each_of, Base::bases_, Base::lanes_, Base::offsets_, Base::places_,
+      Base::repeats_, Base::sweep_;
   static constexpr int width = V::width;
 
  public:
@@ -26,7 +27,7 @@ class ProgramStencil : public Stencil<R> {
       block_bytes_[k] = sweep.site_bytes[k] / launch.operands[k].blocks;
     }
     for (int k = 0; k < program_.first_output; ++k) {
-      if (!(launch.operands[k].in_lanes || sweep.windows[k] || this->is_by_lattice(k)))
+      if (!(launch.operands[k].in_lanes || sweep.has_window(k) || this->is_by_lattice(k)))
         only_here_ |= 1u << k;
     }
     const unsigned own_space = only_here_ | program_.by_lattice;
@@ -94,7 +95,7 @@ class ProgramStencil : public Stencil<R> {
   CHEXP_INLINE void read(Borrowed<T, S>& link, const Source& source, int k, bool adjoint) const {
     link.data = here<T>(source.view) + int64_t{source.block + k} * link.n * link.n;
     if constexpr (S::fixed) {
-      if (prefetches_ && source.is_ahead) {
+      if (this->follows_hops_ && source.is_ahead) {
         prefetch(reinterpret_cast<const char*>(link.data), this->to_next_[source.operand],
                  sizeof(link.spare.data));
       }
@@ -145,11 +146,6 @@ class ProgramStencil : public Stencil<R> {
     return {0, count - for_odd_sites};
   }
 
-  template <class F>
-  static CHEXP_INLINE void for_each_of(unsigned operands, const F& body) {
-    for (; operands; operands &= operands - 1) body(__builtin_ctz(operands));
-  }
-
   template <class T>
   CHEXP_INLINE T* here(int view) const {
     return reinterpret_cast<T*>(views_[view]);
@@ -168,7 +164,7 @@ class ProgramStencil : public Stencil<R> {
       for (int mu = 0; mu < last; ++mu) {
         const Sweep::Place& there = places_[mu][neighbours[k].steps[mu]];
         found.sites += there.site[in_window] - places_[mu]->site[in_window];
-        found.crosses |= there.crossing != nullptr;
+        found.crosses |= there.crossing[0] != nullptr;
       }
       rows[k] = found;
     }
@@ -180,7 +176,7 @@ class ProgramStencil : public Stencil<R> {
     for (int k = mine.begin; k < mine.end; ++k) {
       const Sweep::Place& there = place[neighbours[k].steps[last]];
       const int operand = neighbours[k].operand;
-      const bool crosses = rows[k].crosses | (there.crossing != nullptr);
+      const bool crosses = rows[k].crosses | (there.crossing[0] != nullptr);
       views[k] = lanes_[operand] + (rows[k].sites + there.site[0] - own) * site_bytes[operand];
       crossing[crossings] = k, crossings += crosses;
     }
@@ -200,7 +196,7 @@ class ProgramStencil : public Stencil<R> {
     const int64_t group = neighbour.width * each;
     Hop<max_lattice_axes> hop;
     for_index(Fixed<max_lattice_axes>(), [&](int mu) { hop.legs[mu] = {mu, neighbour.steps[mu]}; });
-    const auto lanes = this->reordering_of(hop);
+    const auto lanes = this->reordering_of(neighbour.operand, hop);
     for (uint32_t left = neighbour.groups; left; left &= left - 1) {
       const int64_t start = __builtin_ctz(left) * group;
       this->cross(reinterpret_cast<V*>(space + start), view + skipped + start,
@@ -220,9 +216,8 @@ class ProgramStencil : public Stencil<R> {
   const Program& program_;
   const unsigned sums_ = program_.by_lattice >> program_.first_output << program_.first_output;
   unsigned only_here_ = 0;  // the inputs that no neighbour reads, and that so need no window
-  const bool prefetches_ = sweep_.prefetches;
-  char** views_;   // where each has its block zero
-  char* crossed_;  // space for the neighbours that lie in other lanes
+  char** views_;            // where each has its block zero
+  char* crossed_;           // space for the neighbours that lie in other lanes
   InRow* rows_;
   int* crossing_;
   int64_t block_bytes_[max_operands];

@@ -73,6 +73,7 @@ struct PlaquetteDeficit : LatticeTraits {
   static constexpr const char* name = "plaquette_deficit";
   static constexpr ScratchSize scratch_size{5, 0};
   static constexpr int cost = 16;
+  static constexpr bool looks_back = false;
   CHEXP_OPERANDS(in_links, in_factor, out_deficit);
 
   template <class T, class S, class IO>
@@ -81,7 +82,8 @@ struct PlaquetteDeficit : LatticeTraits {
     Matrix<T, S> top(n), whole(n);
     Real<T> deficit(0);
     for_planes(links.directions(), [&](Plane plane) {
-      auto staple = staple_of<T>(n, links, plane);
+      LinkPair<T, S> fetched(n);
+      auto staple = staple_of(fetched, links, plane);
       staple.top(top);
       multiply(whole, staple.near(above), top);
       deficit = deficit + plaquette_deficit(whole, links, plane.mu);

@@ -28,12 +28,15 @@ def scratch_field(
     reusing: Tensor | None = None,
     *,
     as_view: bool = False,
+    for_program: bool = False,
 ) -> Field:
     """It is uninitialised, and takes the memory of `reusing` if that fits. Torch can work on it
     only if it is asked for `as_view`."""
     shape, in_lanes = tuple(like.shape), None
     if not as_view:
-        in_lanes = native.sites_in_lanes(like, prod(shape[: -3 - d]), shape[-3 - d : -3], sites)
+        in_lanes = native.sites_in_lanes(
+            like, prod(shape[: -3 - d]), shape[-3 - d : -3], sites, for_program
+        )
     size = like.numel() if in_lanes is None else in_lanes * prod(shape[-3:])
     fits = reusing is not None and reusing.numel() == size
     memory = reusing if reusing is not None and fits else like.new_empty(size, dtype=dtype)

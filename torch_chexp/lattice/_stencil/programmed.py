@@ -57,7 +57,7 @@ def run_passes(
     if stored:
         like = first[..., :1, :, :].expand(*first.shape[:-3], stored, -1, -1)
         field = scratch_field(
-            like, d, first.dtype, everywhere, as_view=not native.is_for_cpu(first)
+            like, d, first.dtype, everywhere, as_view=not native.is_for_cpu(first), for_program=True
         )
         operands = operands | {STORED: field.tensor, TO_STORE: field.tensor}
         in_lanes = (STORED, TO_STORE) * field.layout.in_lanes
