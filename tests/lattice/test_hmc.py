@@ -49,6 +49,33 @@ def test_rejected_chains_keep_their_field():
     assert torch.equal(result, U) and not accepted.any()
 
 
+@pytest.mark.parametrize("kept_part", [lambda U: U, lambda U: U.detach()[0].real])
+def test_an_action_may_keep_its_argument(kept_part):
+    U, kept = samples.group(2, 2, 4, 2, n=2), []
+
+    def keeping(U):
+        kept.append((kept_part(U), kept_part(U).clone()))
+        return lattice.wilson_action(U, 30.0)
+
+    def forgetting(U):
+        return lattice.wilson_action(U, 30.0)
+
+    results = [lattice.hmc_step(U, x, steps=2, generator=seeded()) for x in (keeping, forgetting)]
+    assert len(kept) == 6 and all(torch.equal(*pair) for pair in kept)
+    assert all(map(torch.equal, *results))
+
+
+def test_a_trajectory_reuses_its_links():
+    U, addresses = samples.group(2, 4, 2, n=2), []
+
+    def action(U):
+        addresses.append(U.data_ptr())
+        return lattice.wilson_action(U, 3.0)
+
+    lattice.hmc_step(U, action, steps=3)
+    assert len(set(addresses[1:-1])) == 1
+
+
 def test_the_generator_decides_in_every_mode():
     U = samples.group(3, 2, 4, 2, n=2)
     expected = lattice.hmc_step(U, smeared_action, steps=3, generator=seeded())

@@ -86,6 +86,7 @@ is_tracing = _shortcut("torch._C:_is_tracing", torch.jit.is_tracing)
 graph_is_kept = _shortcut("torch._C:_autograd._get_current_graph_task_keep_graph", lambda: True)
 multiply_each = _shortcut("torch:_foreach_mul_", _multiply_one_by_one)
 increment_versions = _shortcut("torch._C:_increment_version", increment_version)
+_storage_users = _shortcut("torch._C:_storage_Use_Count")
 _dispatch_mode = _shortcut("torch._C:_get_dispatch_mode")
 _PROXY = _shortcut("torch._C:_TorchDispatchModeKey.PROXY")
 # Without this table, the restricted torch.load refuses a former name, and says how to allow it.
@@ -298,6 +299,16 @@ def may_overwrite(*tensors: Tensor) -> bool:
     """Whether this is the last backward pass that reads what was saved, on plain `tensors`."""
     is_recorded = torch.compiler.is_compiling() or torch.is_grad_enabled()
     return not is_recorded and are_plain(tensors) and not graph_is_kept()
+
+
+def is_only_view(x: Tensor, operands: Sequence[Tensor]) -> bool:
+    """Whether no other tensor shares the memory of `x`, in a plain call without derivatives."""
+    if torch.compiler.is_compiling() or not (_storage_users and can_skip_dispatcher(operands)):
+        return False
+    if any(y.requires_grad for y in operands):
+        return False
+    storage = x.untyped_storage()
+    return _storage_users(storage._cdata) == 2  # x, and the object just made
 
 
 def can_read_back(x: Tensor) -> bool:

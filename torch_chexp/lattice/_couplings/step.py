@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._runtime import Call, Launches, Rules, checks, launch, like_first, native, synchronising
+from ..._runtime import Call, Launches, Rules, checks, internals, launch, native, synchronising
 from ...su import _stout, _stout_inverse
 from .._fields import Field, FieldOperator, Kind, Shape, site_sum, slices
 from .._fields.arguments import require_even_extents
@@ -120,21 +120,29 @@ class InPlace(_Coupling):
         log_det.copy_(site_sum(by_link, V.d + V.d // 2).sum(0))
 
     def gradient(
-        self, C: Field, G: Field, g: Tensor, for_weights: bool, grad_U: Field, grad_weights: Tensor
+        self,
+        C: Field,
+        G: Field,
+        g: Tensor,
+        for_weights: bool,
+        grad_U: Field,
+        grad_weights: Tensor,
+        overwrites_staples: bool = False,
     ) -> None:
-        U, mu, grad_C, direct = self.U, self.direction, C.new(), []
+        U, mu, grad_C = self.U, self.direction, C if overwrites_staples else C.new()
+        # The sites of the other parity are free to hold the direct gradient in the active links.
+        direct = views_of_parity(grad_C.channel(0), U.d, 1 - self.parity)
         views = [self._active(x, k) for x, k in ((U, mu), (C, 0), (G, mu), (grad_C, 0))]
         g = _for_each_link(native.resolved(g), views[0][0])
-        for links, staples, incoming, grad_staples in zip(*views):
+        for links, staples, incoming, grad_staples, grad_links in zip(*views, direct):
             if self.inverse:
-                grad_links, found = self._pull_back(links, staples, incoming, g)
-                grad_staples.copy_(found)
+                found = self._pull_back(links, staples, incoming, g)
+                for place, value in zip((grad_links, grad_staples), found):
+                    place.copy_(value)
             else:
                 given = {"link": links, "staples": staples, "gradient": incoming}
-                grad_links = like_first(links)
                 wanted = {"out_link_gradient": grad_links, "out_staple_gradient": grad_staples}
                 launch("stout_adjoint", **given, log_det_gradient=g, **wanted)
-            direct.append(grad_links)
         results = [grad_U, self.weights.like(grad_weights)] if for_weights else [grad_U]
         plan = self._gradient_plan(for_weights)
         fill_gradients(plan, [U, self.weights, grad_C], G, results, mu, self.parity)
@@ -148,8 +156,8 @@ OPTIONS = "str plan, int direction, int parity, bool inverse, str function"
 FOR_GRADIENTS = "path_sums", "stout", "stout_adjoint"
 
 
-def _fill_gradient(U: Field, weights: Field, *args: Any) -> None:
-    InPlace(U, weights, *args[4:9]).gradient(*args[:4], *args[9:])
+def _fill_gradient(U: Field, weights: Field, *args: Any, **options: Any) -> None:
+    InPlace(U, weights, *args[4:9]).gradient(*args[:4], *args[9:], **options)
 
 
 def _composite_gradient(U: Field, weights: Field, _C: Field, *args: Any) -> tuple[Field, Tensor]:
@@ -162,7 +170,9 @@ def _vjp(call: Call, G: Field | None, g: Tensor | None) -> tuple[Field, Tensor |
     if g is None:
         g = U.tensor.new_zeros(U.batch, dtype=U.tensor.dtype.to_real())
     options = call.plan, call.direction, call.parity, call.inverse, call.function
-    grad_U, grad_weights = _pulled_back(U, call.weights, call.cache, G, g, for_weights, *options)
+    is_last = call.owns_cache and internals.may_overwrite(G.tensor, g)
+    pull_back = _pulled_back_in_place if is_last else _pulled_back
+    grad_U, grad_weights = pull_back(U, call.weights, call.cache, G, g, for_weights, *options)
     return grad_U, grad_weights if for_weights else None
 
 
@@ -177,13 +187,23 @@ SHAPES = {
     "IfWanted": Shape(_if_wanted),
 }
 # The gradients in U and, if wanted, in the weights, from G and g in the two results of `couple`.
+_PULLS_BACK = (
+    "(Links U, Numbers weights, Staples C, Links G, Real g, bool for_weights, "
+    f"{OPTIONS}) -> (Links grad_U, IfWanted grad_weights)"
+)
 _pulled_back: FieldOperator = FieldOperator(
-    "coupling_adjoint(Links U, Numbers weights, Staples C, Links G, Real g, bool for_weights, "
-    f"{OPTIONS}) -> (Links grad_U, IfWanted grad_weights)",
+    f"coupling_adjoint{_PULLS_BACK}",
     Launches(_fill_gradient, *FOR_GRADIENTS),
     portable=synchronising(_composite_gradient),
     derivative=Rules(),
     shapes=SHAPES,
+)
+_pulled_back_in_place = FieldOperator(
+    f"coupling_adjoint_in_place{_PULLS_BACK}",
+    Launches(partial(_fill_gradient, overwrites_staples=True), *FOR_GRADIENTS),
+    portable=_composite_gradient,
+    shapes=SHAPES,
+    eager_only=True,
 )
 _step = partial(
     FieldOperator,

@@ -15,7 +15,7 @@ from ..._runtime.distributed.deferral import Deferral
 from ...su._drift import make_unitary
 from ...su._philox import draw_key
 from ...su._random import algebra_sampler
-from ...su._update import kick_and_drift, move
+from ...su._update import kick_and_drift
 from .._fields import BY_BATCH, Lattice, fits, site_sum
 from .._fields.split import WHOLE, distributed
 
@@ -122,12 +122,18 @@ def integrate(
 ) -> tuple[Tensor, Tensor]:
     """Molecular dynamics by the second-order minimum-norm scheme, with two forces a step."""
     h = length / steps
-    shares = -1 / 4, 1 - 2 * _LAMBDA, 2 * _LAMBDA, _LAMBDA
-    kick, middle, between, last = ((h * share).expand(*U.shape[:-2], 1, 1) for share in shares)
-    U = move(U, P * (h * _LAMBDA))
+    shares = 0, -1 / 4, 1 - 2 * _LAMBDA, 2 * _LAMBDA, _LAMBDA
+    none, kick, middle, between, last = ((h * x).expand(*U.shape[:-2], 1, 1) for x in shares)
+    U, P = kick_and_drift(U, P, U, none, last)
     for k in range(2 * steps):
         drift = last if k == 2 * steps - 1 else between if k % 2 else middle
-        U, P = kick_and_drift(U, P, gradient(U), kick, drift)
+        operands = U, P, gradient(U), kick, drift
+        # An action may have kept its argument.
+        if internals.is_only_view(U, operands):
+            kick_and_drift.kernel(*operands, into=(U, P))
+        else:
+            U, P = kick_and_drift(*operands)
+        del operands  # so that the next force can take the memory of this one
     return U, P
 
 
@@ -189,6 +195,8 @@ def hmc_step(
     # The ranks might round an action differently.
     chance, delta_h = split.from_first(chance), split.from_first(delta_h, of_lattice=True)
     accepted = split.part(chance, BY_BATCH) < (-delta_h).exp()
-    U = torch.where(accepted[(..., *[None] * (lattice.d + 3))], proposal, U)
-    V = lattice.result(lattice.links.like(U))
+    choice = accepted[(..., *[None] * (lattice.d + 3))], proposal, U
+    is_free = internals.is_only_view(proposal, choice[1:])
+    chosen = torch.where(*choice, out=proposal) if is_free else torch.where(*choice)
+    V = lattice.result(lattice.links.like(chosen))
     return V, split.joined(accepted, BY_BATCH), split.joined(delta_h, BY_BATCH)
