@@ -44,7 +44,7 @@ def assert_unitary(V, allowed):
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("n", [1, 2, 3, 4, 7, 9, 32])
+@pytest.mark.parametrize("n", [1, 2, 3, 4, 5, 9, 32])
 def test_eigh_of_hard_matrices(n, dtype, kernels):
     A = hard(n, dtype)
     A = A + A.mH
@@ -57,7 +57,7 @@ def test_eigh_of_hard_matrices(n, dtype, kernels):
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("n", [1, 2, 3, 4, 7, 9, 32])
+@pytest.mark.parametrize("n", [1, 2, 3, 4, 5, 9, 32])
 def test_svd_of_hard_matrices(n, dtype, kernels):
     A = hard(n, dtype)
     result = linalg.svd(A)
@@ -83,6 +83,19 @@ def test_small_singular_values(n, kernels):
         expected = torch.tensor([float(x) for x in exact], dtype=torch.float64)
         allowed = 2 * n * eps(A.dtype) * (expected if relative else expected[0])
         assert ((linalg.svd(A).S - expected).abs() < allowed).all()
+
+
+@pytest.mark.parametrize("n", [23, 31])
+def test_nearly_constant_matrices(n):
+    """Their rounding errors all point one way, and their small values cluster."""
+    entries = 10 + 1j * torch.logspace(-4, 1, 40)
+    A = entries[:, None, None].expand(-1, n, n)
+    U, _, Vh = (x.to(torch.complex128) for x in linalg.svd(A))
+    assert_unitary(U, 8 * eps(A.dtype)), assert_unitary(Vh.mH, 8 * eps(A.dtype))
+    H = A.tril(-1) + A.tril(-1).mH + 10 * torch.eye(n)
+    H, values, V = widened(H, *linalg.eigh(H))
+    assert_unitary(V, 8 * eps(A.dtype))
+    assert (V * values[:, None] @ V.mH - H).abs().max() < 4 * (n + 1) * eps(A.dtype)
 
 
 def test_small_singular_values_of_a_large_matrix():

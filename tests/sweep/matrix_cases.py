@@ -299,7 +299,7 @@ def cube_by_eigenvectors(s, dtype):
     )
 
 
-@real_and_complex("svd", {1: 250, 2: 2000, 3: 2000, 4: 2000, 5: 1000, 7: 250})
+@real_and_complex("svd", {1: 250, 2: 2000, 3: 2000, 4: 2000, 5: 1000})
 def cube_by_singular_vectors(s, dtype):
     A = s.rounded(at_a_small_scale(s, families.shapes(s.count, s.n, dtype)))
 

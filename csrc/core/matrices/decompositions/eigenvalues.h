@@ -7,23 +7,12 @@
 namespace chexp::CHEXP_TARGET {
 namespace detail {
 
-// Its squared length less one, by Kahan's sum: many equal terms would all round the same way.
-template <class T, class S>
-CHEXP_INLINE Real<T> excess_of_column(const Matrix<T, S>& v, int j) {
-  using V = Real<T>;
-  V sum(-1), lost(0);
-  for_index(v.n, [&](int i) {
-    const V term = abs_squared(v(i, j)) + lost, next = sum + term;
-    lost = term - (next - sum), sum = next;
-  });
-  return sum + lost;
-}
-
 // One step of Newton's method for the values and vectors (Ogita and Aishima, Japan J. Indust. Appl.
-// Math. 35 (2018) 1007), which makes them as accurate as those from rotations.
+// Math. 35 (2018) 1007), which makes them as accurate as those from rotations. It leaves the errors
+// within a cluster of values, and says in which lanes those are small enough.
 template <class T, class S>
-CHEXP_OUTLINE void refine_eigenvectors(const Matrix<T, S>& h, Vector<Real<T>, S>& values,
-                                       Matrix<T, S>& v) {
+CHEXP_OUTLINE Mask<Real<T>> refine_eigenvectors(const Matrix<T, S>& h, Vector<Real<T>, S>& values,
+                                                Matrix<T, S>& v) {
   using V = Real<T>;
   const S n = h.n;
   Matrix<T, S> residual(n), step(n), defect(n);
@@ -31,12 +20,14 @@ CHEXP_OUTLINE void refine_eigenvectors(const Matrix<T, S>& h, Vector<Real<T>, S>
   multiply<accumulate>(residual, h, v);
   multiply<adjoint_left | hermitian>(step, v, residual);  // of which the upper triangle is right
   multiply<adjoint_left | hermitian>(defect, v, v);
-  share_pairs(n, [&](int i, int j) {
+  V left(0);
+  for_pairs(n, [&](int i, int j) {
     const V gap = values[j] - values[i];
     const T half = defect(i, j) * V(-0.5), coupling = mul_sub(gap, half, step(i, j));
     // The square of an angle must not show. Vectors of closer values are only made orthogonal.
     const auto is_apart = abs_squared(coupling) < gap * gap * V(epsilon<V> / 64);
     const T angle = select(is_apart, coupling * (V(1) / gap), constant<T>(0));
+    left = left + select(is_apart, V(0), abs_squared(coupling));
     step(i, j) = half + angle, step(j, i) = conj(half - angle);
   });
   share_indices(n, [&](int j) {
@@ -45,17 +36,20 @@ CHEXP_OUTLINE void refine_eigenvectors(const Matrix<T, S>& h, Vector<Real<T>, S>
   });
   multiply(residual, v, step);
   add_scaled(v, V(1), residual);
+  // No entry of the matrix that they rebuild can err by more than the norm of what is left.
+  const V allowed = largest_part(h) * V(3 * (n + 1) * epsilon<V>);
+  return left + left < allowed * allowed;
 }
 
 template <class T, class S>
-CHEXP_INLINE void by_reflections(const Matrix<T, S>& h, Vector<Real<T>, S>& values,
-                                 Matrix<T, S>& v) {
+CHEXP_INLINE Mask<Real<T>> by_reflections(const Matrix<T, S>& h, Vector<Real<T>, S>& values,
+                                          Matrix<T, S>& v) {
   {
     Matrix<T, S> work(h.n);
     copy(work, h);
     diagonalize_by_reflections(work, values, v);
   }
-  refine_eigenvectors(h, values, v);
+  return refine_eigenvectors(h, values, v);
 }
 
 }  // namespace detail
@@ -70,14 +64,14 @@ CHEXP_INLINE void eigendecomposition(Matrix<T, S>& h, Vector<Real<T>, S>& values
     polish_rotations(vectors);
   };
   if constexpr (may_use_tridiagonal_form<S>) {
-    const auto is_even = h.n >= least_tridiagonal_size ? has_even_columns(h) : V(0) > V(0);
-    if (any(is_even)) detail::by_reflections(h, values, v);
-    if (any(!is_even)) {
+    auto is_done = h.n >= least_tridiagonal_size ? has_even_columns(h) : V(0) > V(0);
+    if (any(is_done)) is_done = is_done && detail::by_reflections(h, values, v);
+    if (any(!is_done)) {
       Matrix<T, S> vectors(h.n);
       Vector<V, S> found(h.n);
       by_rotations(found, vectors);
-      copy_where(!is_even, v, vectors);
-      fill(values, [&](int j) { return select(is_even, values[j], found[j]); });
+      copy_where(!is_done, v, vectors);
+      fill(values, [&](int j) { return select(is_done, values[j], found[j]); });
     }
   } else {
     by_rotations(values, v);

@@ -37,6 +37,18 @@ CHEXP_INLINE Real<T> column_norm_squared(const Matrix<T, S>& a, int j) {
   return sum;
 }
 
+// Its squared length less one, by Kahan's sum: many equal terms would all round the same way.
+template <class T, class S>
+CHEXP_INLINE Real<T> excess_of_column(const Matrix<T, S>& v, int j) {
+  using V = Real<T>;
+  V sum(-1), lost(0);
+  for_index(v.n, [&](int i) {
+    const V term = abs_squared(v(i, j)) + lost, next = sum + term;
+    lost = term - (next - sum), sum = next;
+  });
+  return sum + lost;
+}
+
 // G = [[c, s], [-conj(s), c]], such that G^H [[-d, b], [conj(b), d]] G is diagonal.
 template <class T>
 struct Rotation {
@@ -115,7 +127,7 @@ CHEXP_OUTLINE void polish_rotations(Matrix<T, S>& v) {
   if (v.n <= 3) return;
   Matrix<T, S> defect(v.n), step(v.n);
   multiply<adjoint_left>(defect, v, v);
-  add_to_diagonal(defect, Real<T>(-1));
+  share_indices(v.n, [&](int j) { defect(j, j) = T(excess_of_column(v, j)); });
   multiply(step, v, defect);
   add_scaled(v, Real<T>(-0.5), step);
 }

@@ -14,7 +14,7 @@ namespace chexp::CHEXP_TARGET {
 
 template <class S>
 constexpr bool may_use_tridiagonal_form = !on_gpu && !S::fixed;
-constexpr int least_tridiagonal_size = 7;
+constexpr int least_tridiagonal_size = 5;
 
 // Whether the columns are of about one length. Of other matrices only Jacobi's method finds the
 // small values to their own precision.
