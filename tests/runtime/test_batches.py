@@ -102,11 +102,13 @@ def test_layouts(f, n, backend):
     columns = 7 if f.sample(1, n).ndim <= 3 else 2
     x = f.sample(3 * columns, n).unflatten(0, (3, columns))
     G = torch.randn_like(f.call(x))
+    usual = value_and_gradient(f, x.contiguous(), G.contiguous())
     for view, gradient in zip(views(x), [*reversed(list(views(G)))] * 2):
-        dense = view.clone(memory_format=torch.contiguous_format)
-        expected = value_and_gradient(
-            f, dense, gradient.clone(memory_format=torch.contiguous_format)
+        dense, dense_gradient = (
+            y.clone(memory_format=torch.contiguous_format) for y in (view, gradient)
         )
+        is_usual = torch.equal(dense, x) and torch.equal(dense_gradient, G)
+        expected = usual if is_usual else value_and_gradient(f, dense, dense_gradient)
         for result, wanted in zip(
             (f.call(view), value_and_gradient(f, view, gradient)[1]), expected
         ):
