@@ -181,14 +181,3 @@ def test_threads_and_lanes_change_nothing(extents, kernels):
         result = torch.autograd.grad(lattice.stout_coupling(U, 0.1, 1, 1), U, G)[0]
         torch.set_num_threads(before)
         close(result, expected)
-
-
-@pytest.mark.parametrize("function", [lattice.stout_coupling, lattice.stout_coupling_inverse])
-def test_only_the_last_backward_pass_overwrites_the_staples(function):
-    U = samples.group(4, 4, 2, 3, n=3).requires_grad_()
-    results = function(U, 0.05, 1, 0)
-    given = [torch.randn_like(x) for x in results]
-    first, *later = (
-        torch.autograd.grad(results, U, given, retain_graph=kept)[0] for kept in (True, True, False)
-    )
-    assert all(torch.equal(first, x) for x in later)

@@ -65,6 +65,17 @@ def test_an_action_may_keep_its_argument(kept_part):
     assert all(map(torch.equal, *results))
 
 
+def test_an_action_may_keep_the_storage_of_its_argument():
+    kept = []
+
+    def action(U):
+        kept.append((U.untyped_storage(), U.untyped_storage().tolist()))
+        return lattice.wilson_action(U, 30.0)
+
+    lattice.hmc_step(samples.group(2, 2, 2, n=2), action, steps=2)
+    assert len(kept) == 6 and all(storage.tolist() == before for storage, before in kept)
+
+
 def test_a_trajectory_reuses_its_links():
     U, addresses = samples.group(2, 4, 2, n=2), []
 

@@ -1,6 +1,7 @@
 """Every private name of torch that the package uses, and what happens on a torch without it."""
 
 import importlib
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -295,20 +296,26 @@ def is_constant(x: Tensor) -> bool:
     )
 
 
-def may_overwrite(*tensors: Tensor) -> bool:
-    """Whether this is the last backward pass that reads what was saved, on plain `tensors`."""
-    is_recorded = torch.compiler.is_compiling() or torch.is_grad_enabled()
-    return not is_recorded and are_plain(tensors) and not graph_is_kept()
-
-
-def is_only_view(x: Tensor, operands: Sequence[Tensor]) -> bool:
-    """Whether no other tensor shares the memory of `x`, in a plain call without derivatives."""
-    if torch.compiler.is_compiling() or not (_storage_users and can_skip_dispatcher(operands)):
-        return False
-    if any(y.requires_grad for y in operands):
-        return False
+def _holders(x: Tensor) -> tuple[int, int]:
+    """Of its storage, in C++ and in Python."""
     storage = x.untyped_storage()
-    return _storage_users(storage._cdata) == 2  # x, and the object just made
+    return _storage_users(storage._cdata), sys.getrefcount(storage)
+
+
+_WHEN_ALONE = _storage_users and _holders(torch.empty(1, device="cpu"))
+
+
+def has_hook_on_cache(ctx: Any) -> bool:
+    """Whether a hook has packed the last saved tensor. An older torch does not tell."""
+    return getattr(ctx._raw_saved_tensors[-1], "unpack_hook", None) is not None
+
+
+def may_overwrite(x: Tensor, operands: Sequence[Tensor]) -> bool:
+    """Whether a call on `operands` may write into x, which no other code was given."""
+    if torch.compiler.is_compiling() or not can_skip_dispatcher(operands):
+        return False
+    is_recorded = any(y.requires_grad for y in operands)
+    return not is_recorded and bool(_WHEN_ALONE) and _holders(x) == _WHEN_ALONE
 
 
 def can_read_back(x: Tensor) -> bool:

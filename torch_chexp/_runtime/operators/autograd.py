@@ -28,7 +28,7 @@ class Call(tuple[Any, ...]):
 
     __slots__ = ()
     _parameters: tuple[str, ...]
-    owns_cache: bool  # whether nothing else has seen it; then the saved tensors are plain too
+    owns_cache: bool  # whether it was not returned; then the saved tensors are plain too
 
     @classmethod
     def of(cls, declaration: Declaration, saved: Sequence[str], owns_cache: bool) -> type["Call"]:
@@ -46,6 +46,22 @@ class Call(tuple[Any, ...]):
     def needs_grad(self, name: str) -> bool:
         # The node's first argument is not the operator's.
         return self[-1].needs_input_grad[1 + self._parameters.index(name)]
+
+    def is_last_use(self) -> bool:
+        """Whether nothing will read the cache after this backward pass. A hook on saved tensors may
+        have kept it, or have given it to several nodes."""
+        return not (internals.graph_is_kept() or internals.has_hook_on_cache(self[-1]))
+
+    def claims(self, cache: Tensor, *gradients: Tensor) -> bool:
+        """Whether the rule may overwrite its cache. If so, autograd refuses to read that again, as
+        it might be asked to after a backward pass that has failed."""
+        is_recorded = torch.compiler.is_compiling() or torch.is_grad_enabled()
+        if is_recorded or not (
+            self.owns_cache and internals.are_plain(gradients) and self.is_last_use()
+        ):
+            return False
+        internals.increment_versions((cache,))
+        return True
 
     def arguments(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self._parameters}

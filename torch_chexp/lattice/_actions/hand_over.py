@@ -25,11 +25,11 @@ def can_hand_over(U: Field, *constants: Tensor) -> bool:
     return U.tensor.requires_grad and torch.is_grad_enabled() and is_eager(U, *constants)
 
 
-def handed_over(cache: Tensor, g: Tensor) -> Tensor | None:
+def handed_over(call: Call, cache: Tensor, g: Tensor) -> Tensor | None:
     """g times the gradient that forward made, unless that product must be differentiable."""
     if torch.is_grad_enabled() or is_dynamo_compiling() or not internals.can_skip_dispatcher((g,)):
         return None
-    gradient = cache.clone() if internals.graph_is_kept() else cache
+    gradient = cache if call.is_last_use() else cache.clone()
     can_look = native.is_for_cpu(g)
     if not can_look or any(x != 1 for x in (g.flatten().tolist() if g.ndim else [g.item()])):
         parts = torch.view_as_real(gradient)
@@ -41,7 +41,7 @@ def handing_over(force: Callable[[Call, Tensor], Field]) -> Rules:
     """force(call, weight) computes the gradient anew, as staples with that weight."""
 
     def vjp(call: Call, g: Tensor) -> tuple[Field | Tensor]:
-        gradient = handed_over(call.cache.tensor, g)
+        gradient = handed_over(call, call.cache.tensor, g)
         return (force(call, g * -call.coupling) if gradient is None else gradient,)
 
     return Rules(vjp, has_cache=True)

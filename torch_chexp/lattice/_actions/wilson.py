@@ -61,7 +61,7 @@ def _block_vjp(call: Call, g: Tensor) -> tuple[Field | Tensor]:
     if torch.is_grad_enabled():
         return (uniform_staples(call.U, -g),)
     inside = halos_for_staples(call.U).view_inside(call.cache).tensor
-    if (gradient := handed_over(inside, g)) is not None:
+    if (gradient := handed_over(call, inside, g)) is not None:
         return (gradient,)
     parts = torch.view_as_real(inside)
     return (torch.view_as_complex(parts * g[(..., *[None] * (parts.ndim - g.ndim))]),)

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._runtime import Call, Launches, Rules, checks, internals, launch, native, synchronising
+from ..._runtime import Call, Launches, Rules, checks, launch, native, synchronising
 from ...su import _stout, _stout_inverse
 from .._fields import Field, FieldOperator, Kind, Shape, site_sum, slices
 from .._fields.arguments import require_even_extents
@@ -170,7 +170,7 @@ def _vjp(call: Call, G: Field | None, g: Tensor | None) -> tuple[Field, Tensor |
     if g is None:
         g = U.tensor.new_zeros(U.batch, dtype=U.tensor.dtype.to_real())
     options = call.plan, call.direction, call.parity, call.inverse, call.function
-    is_last = call.owns_cache and internals.may_overwrite(G.tensor, g)
+    is_last = call.claims(call.cache.tensor, G.tensor, g)
     pull_back = _pulled_back_in_place if is_last else _pulled_back
     grad_U, grad_weights = pull_back(U, call.weights, call.cache, G, g, for_weights, *options)
     return grad_U, grad_weights if for_weights else None

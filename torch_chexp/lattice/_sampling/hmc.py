@@ -129,7 +129,7 @@ def integrate(
         drift = last if k == 2 * steps - 1 else between if k % 2 else middle
         operands = U, P, gradient(U), kick, drift
         # An action may have kept its argument.
-        if internals.is_only_view(U, operands):
+        if internals.may_overwrite(U, operands):
             kick_and_drift.kernel(*operands, into=(U, P))
         else:
             U, P = kick_and_drift(*operands)
@@ -186,7 +186,7 @@ def hmc_step(
         proposal, final_P = integrate(start, P, evaluations.gradient, length, steps)
         # Rounding would otherwise carry a long chain away from the group.
         proposal = make_unitary(proposal, check=False, function=lattice.function)
-        after = evaluations.value(proposal)
+        after = evaluations.value(proposal.detach())
 
     kinetic = split.summed(site_sum(_kinetic_energy(final_P) - _kinetic_energy(P), lattice.d + 1))
     delta_h = (kinetic + (after - before)).to(lattice.real_dtype)
@@ -196,7 +196,7 @@ def hmc_step(
     chance, delta_h = split.from_first(chance), split.from_first(delta_h, of_lattice=True)
     accepted = split.part(chance, BY_BATCH) < (-delta_h).exp()
     choice = accepted[(..., *[None] * (lattice.d + 3))], proposal, U
-    is_free = internals.is_only_view(proposal, choice[1:])
+    is_free = internals.may_overwrite(proposal, choice[1:])
     chosen = torch.where(*choice, out=proposal) if is_free else torch.where(*choice)
     V = lattice.result(lattice.links.like(chosen))
     return V, split.joined(accepted, BY_BATCH), split.joined(delta_h, BY_BATCH)

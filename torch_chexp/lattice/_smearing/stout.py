@@ -143,7 +143,7 @@ def _step_vjp(call: Call, G: Field) -> tuple[Field, Tensor | None]:
         grad_U, grad_C = _composite_adjoint(U, weights, G)
     elif C is None:
         grad_U, grad_C = _adjoint(U, weights, G)
-    elif call.owns_cache and internals.may_overwrite(G.tensor):
+    elif call.claims(C.tensor, G.tensor):
         grad_U, grad_C = _backward_in_place(U, weights, C, G, call.needs_grad("weights")), C
     else:
         grad_U, grad_C = _backward(U, weights, C, G)
