@@ -110,7 +110,7 @@ CHEXP_INLINE void sum_over_planes(S n, int directions, const W& weight, const F&
                                   const G& finish) {
   const Bounded<max_lattice_axes> d{directions};
   const auto weigh_and_finish = [&](int mu, Matrix<T, S>& sum) {
-    if (weight.is_uniform() && any(!(weight({0, 1}) == Real<T>(1)))) scale(sum, weight({0, 1}));
+    if (weight.is_uniform() && weight.may_differ_from_one()) scale(sum, weight({0, 1}));
     finish(mu, sum);
   };
   if constexpr (on_gpu) {

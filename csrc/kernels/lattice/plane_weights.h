@@ -17,6 +17,8 @@ struct PlaneWeights {
     // On the GPU the branches would cost more registers than they save work.
     return !on_gpu && (weights.row_stride | weights.column_stride) == 0;
   }
+  // For uniform ones. Plain staples are thus spared a pass.
+  CHEXP_INLINE bool may_differ_from_one() const { return any(!((*this)({0, 1}) == V(1))); }
 };
 
 // The same, times the number in another operand.
@@ -27,6 +29,7 @@ struct ScaledWeights : PlaneWeights<V, IO> {
   CHEXP_INLINE V operator()(Plane p) const {
     return PlaneWeights<V, IO>::operator()(p) * this->io.template entry<V>(factor, 0, 0);
   }
+  CHEXP_INLINE bool may_differ_from_one() const { return true; }
 };
 
 template <class T, class IO>

@@ -64,7 +64,7 @@ CHEXP_INLINE void eigendecomposition(Matrix<T, S>& h, Vector<Real<T>, S>& values
     polish_rotations(vectors);
   };
   if constexpr (may_use_tridiagonal_form<S>) {
-    auto is_done = h.n >= least_tridiagonal_size ? has_even_columns(h) : V(0) > V(0);
+    auto is_done = suits_reflections(h);
     if (any(is_done)) is_done = is_done && detail::by_reflections(h, values, v);
     if (any(!is_done)) {
       Matrix<T, S> vectors(h.n);

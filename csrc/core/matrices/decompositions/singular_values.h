@@ -47,16 +47,15 @@ template <class T, class S>
 CHEXP_INLINE void start_rotations(Matrix<T, S>& a, Matrix<T, S>& v) {
   set_identity(v);
   if constexpr (may_use_tridiagonal_form<S>) {
-    if (a.n < least_tridiagonal_size) return;
-    const auto is_even = has_even_columns(a);
-    if (!any(is_even)) return;
+    const auto suits = suits_reflections(a);
+    if (!any(suits)) return;
     Matrix<T, S> work(a.n), vectors(a.n);
     Vector<Real<T>, S> values(a.n);
     multiply<adjoint_left>(work, a, a);
     scale(work, Real<T>(-1));  // for the largest first
     diagonalize_by_reflections(work, values, vectors);
     multiply(work, a, vectors);
-    copy_where(is_even, a, work), copy_where(is_even, v, vectors);
+    copy_where(suits, a, work), copy_where(suits, v, vectors);
   }
 }
 

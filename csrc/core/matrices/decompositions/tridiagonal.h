@@ -14,14 +14,15 @@ namespace chexp::CHEXP_TARGET {
 
 template <class S>
 constexpr bool may_use_tridiagonal_form = !on_gpu && !S::fixed;
-constexpr int least_tridiagonal_size = 5;
 
-// Whether the columns are of about one length. Of other matrices only Jacobi's method finds the
-// small values to their own precision.
+// Whether it is large enough to gain, with columns of about one length. Of other matrices only
+// Jacobi's method finds the small values to their own precision.
 template <class T, class S>
-CHEXP_INLINE Mask<Real<T>> has_even_columns(const Matrix<T, S>& a) {
+CHEXP_INLINE Mask<Real<T>> suits_reflections(const Matrix<T, S>& a) {
   using V = Real<T>;
+  constexpr int least_size = 5;
   constexpr double max_ratio = 8;
+  if (a.n < least_size) return V(0) > V(0);
   V least(largest<V>), most(0);
   for_index(a.n, [&](int j) {
     const V size = column_norm_squared(a, j);
