@@ -46,7 +46,8 @@ CHEXP_INLINE void exponential_coefficients(Residue<Derivative, T, S>& f, const V
   // The largest share of the norm that a traceless X can have in one eigenvalue.
   constexpr double share = Kind == Exponent::unitary || n == 2 ? (n - 1.0) / n : 1;
   const V degree = series_degree<n - 1>(plan.norm_squared * V(share)) + plan.extra_degree;
-  const auto [least, most] = degree_range(degree);
+  const DegreeRange range = degree_range(degree);
+  const int least = range.least, most = range.most;
   // That of x^(top + k), where four divides `top`.
   const auto term = [](int top, int k) {
     const V size = inverse_factorial<V>(top + k);
