@@ -55,8 +55,8 @@ CHEXP_INLINE void add_clover_adjoint(Matrix<T, S>& result, const F& links, const
   multiply<accumulate>(result, corner(0, 0), middle);
   multiply<accumulate>(result, middle, corner(1, 0));
 
-  LinkPair<T, S> fetched(n);
-  auto staple = staple_of(fetched, links, plane);
+  StapleSpace<T, S> fetched(n);
+  auto staple = staple_of<T, S>(fetched, links, plane);
   Matrix<T, S> first_two(n);
   const auto insert = [&](Side side) {
     const auto& across = staple.across(side);

@@ -16,7 +16,6 @@ namespace chexp::CHEXP_TARGET {
 
 enum Side { below = -1, above = 1 };
 
-// Where a Staple fetches to. If that held them itself, the CPU would keep all of it in memory.
 template <class T, class S>
 struct LinkPair {
   Link<T, S> first, second;
@@ -24,23 +23,28 @@ struct LinkPair {
   CHEXP_INLINE explicit LinkPair(S n) : first(n), second(n) {}
 };
 
+// Where a Staple fetches to. If that held the links itself, the CPU would keep all of it in memory.
+// On a GPU it does hold them, which takes fewer registers, and needs only their size.
+template <class T, class S>
+using StapleSpace = std::conditional_t<on_gpu, S, LinkPair<T, S>>;
+
 // The links of a staple, in the order above, for the link that starts `shift` steps along mu. A GPU
 // thread has few registers, so each link is fetched only when it is needed.
 template <class T, class S, class F>
 class Staple {
  public:
-  CHEXP_INLINE Staple(LinkPair<T, S>& links, const F& field, Plane plane, int shift = 0)
-      : field_(field), plane_(plane), shift_(shift), first_(links.first), second_(links.second) {}
+  CHEXP_INLINE Staple(StapleSpace<T, S>& space, const F& field, Plane plane, int shift = 0)
+      : field_(field), plane_(plane), shift_(shift), links_(space) {}
 
   // `across` stays valid until it is asked for again, `near` and `far` until either is.
   CHEXP_INLINE Link<T, S>& near(Side side) {
-    return field_.fetch(first_, plane_.nu, plane_.at(shift_, side == above ? 0 : -1));
+    return field_.fetch(links_.first, plane_.nu, plane_.at(shift_, side == above ? 0 : -1));
   }
   CHEXP_INLINE Link<T, S>& across(Side side) {
-    return field_.fetch(second_, plane_.mu, plane_.at(shift_, side));
+    return field_.fetch(links_.second, plane_.mu, plane_.at(shift_, side));
   }
   CHEXP_INLINE Link<T, S>& far(Side side) {
-    return field_.fetch(first_, plane_.nu, plane_.at(shift_ + 1, side == above ? 0 : -1));
+    return field_.fetch(links_.first, plane_.nu, plane_.at(shift_ + 1, side == above ? 0 : -1));
   }
 
   // The last two links above. With mu and nu swapped, that is the adjoint.
@@ -60,21 +64,21 @@ class Staple {
   const F field_;
   const Plane plane_;
   const int shift_;
-  Link<T, S>&first_, &second_;
+  std::conditional_t<on_gpu, LinkPair<T, S>, LinkPair<T, S>&> links_;
 };
 
 template <class T, class S, class F>
-CHEXP_INLINE Staple<T, S, F> staple_of(LinkPair<T, S>& links, const F& field, Plane plane,
+CHEXP_INLINE Staple<T, S, F> staple_of(StapleSpace<T, S>& space, const F& field, Plane plane,
                                        int shift = 0) {
-  return {links, field, plane, shift};
+  return {space, field, plane, shift};
 }
 
 // result = the staple above, plus or minus the one below.
 template <class T, class S, class F>
 CHEXP_INLINE void staple_pair(Matrix<T, S>& result, const F& links, Plane plane, int sign = 1,
                               int shift = 0) {
-  LinkPair<T, S> fetched(result.n);
-  auto staple = staple_of(fetched, links, plane, shift);
+  StapleSpace<T, S> fetched(result.n);
+  auto staple = staple_of<T, S>(fetched, links, plane, shift);
   {
     Matrix<T, S> top(result.n);
     staple.top(top);
@@ -148,10 +152,13 @@ CHEXP_INLINE Real<T> staple_sums(S n, const F& links, const W& weight, bool with
   const auto in_plane = [&](Plane plane, const auto& for_links) {
     if (!with_planes) return;
     Matrix<T, S> top(n), pair(n);
-    LinkPair<T, S> fetched(n);
-    staple_of(fetched, links, plane).top(top);
+    {
+      StapleSpace<T, S> fetched(n);
+      staple_of<T, S>(fetched, links, plane).top(top);
+    }
     for_links([&](Matrix<T, S>& sum, Plane own, bool swapped) {
-      auto staple = staple_of(fetched, links, own);
+      StapleSpace<T, S> fetched(n);
+      auto staple = staple_of<T, S>(fetched, links, own);
       const auto& near = staple.near(above);
       const bool closes = with_deficit && own.nu < own.mu;
       if (weight.is_uniform() && !closes) {
@@ -188,9 +195,9 @@ CHEXP_INLINE void staple_sums_adjoint(S n, const F& links, const F& gradient, co
   };
   const auto in_plane = [&](Plane plane, const auto& for_links) {
     Matrix<T, S> top(n), change_top(n);
-    LinkPair<T, S> of_u(n), of_g(n);
     {
-      auto u = staple_of(of_u, links, plane), g = staple_of(of_g, gradient, plane);
+      StapleSpace<T, S> of_u(n), of_g(n);
+      auto u = staple_of<T, S>(of_u, links, plane), g = staple_of<T, S>(of_g, gradient, plane);
       const auto& across = u.across(above);
       multiply<adjoint_right>(change_top, across, weighted(g.far(above), plane.swapped()));
       const auto& far = u.far(above);
@@ -198,7 +205,8 @@ CHEXP_INLINE void staple_sums_adjoint(S n, const F& links, const F& gradient, co
       multiply<adjoint_right>(top, across, far);
     }
     for_links([&](Matrix<T, S>& sum, Plane own, bool swapped) {
-      auto u = staple_of(of_u, links, own), g = staple_of(of_g, gradient, own);
+      StapleSpace<T, S> of_u(n), of_g(n);
+      auto u = staple_of<T, S>(of_u, links, own), g = staple_of<T, S>(of_g, gradient, own);
       const auto add_above = [&](const Link<T, S>& near, const Matrix<T, S>& rest) {
         if (swapped)
           multiply<accumulate | adjoint_right>(sum, near, rest);

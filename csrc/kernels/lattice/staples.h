@@ -82,8 +82,8 @@ struct PlaquetteDeficit : LatticeTraits {
     Matrix<T, S> top(n), whole(n);
     Real<T> deficit(0);
     for_planes(links.directions(), [&](Plane plane) {
-      LinkPair<T, S> fetched(n);
-      auto staple = staple_of(fetched, links, plane);
+      StapleSpace<T, S> fetched(n);
+      auto staple = staple_of<T, S>(fetched, links, plane);
       staple.top(top);
       multiply(whole, staple.near(above), top);
       deficit = deficit + plaquette_deficit(whole, links, plane.mu);
