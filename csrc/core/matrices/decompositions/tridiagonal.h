@@ -1,10 +1,9 @@
-// Eigenvectors of a larger Hermitian matrix, in a seventh of the operations of Jacobi's method: by
+// Eigenvectors of a larger Hermitian matrix, in far fewer operations than Jacobi's method: by
 // Householder's reflections to a real tridiagonal matrix, and then by QL steps (Bowdler, Martin,
 // Reinsch and Wilkinson, Numer. Math. 11 (1968) 293).
 //
 // Eigenvalues err by a few epsilon times the largest, however small they are. Entries must be of
-// order one; see normalize(). It is written for one thread with a run-time size, and so for the
-// CPU.
+// order one; see normalize(). It is written for the CPU: for one thread, with a run-time size.
 #pragma once
 
 #include "core/matrices/decompositions/jacobi.h"
