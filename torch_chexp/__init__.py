@@ -6,7 +6,7 @@ theorem", arXiv:2404.07704.
 
 from . import _released as _released  # it registers itself
 from . import _trials as _trials  # it registers itself
-from . import io, lattice, linalg, nn, su
+from . import fermions, io, lattice, linalg, nn, su
 from ._functions.cayley_hamilton import CayleyHamilton
 from ._functions.exponential import expm, expm_frechet, expm_su
 from ._functions.logarithm import logm_su
@@ -26,6 +26,7 @@ __all__ = [
     "expm",
     "expm_frechet",
     "expm_su",
+    "fermions",
     "inv_sqrtm",
     "io",
     "lattice",

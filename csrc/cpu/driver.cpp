@@ -4,6 +4,7 @@
 #include "cpu/interrupt.h"
 #include "cpu/lane_pair.h"
 #include "cpu/lattice/program_stencil.h"
+#include "cpu/lattice/spinor_site.h"
 #include "cpu/lattice/stencil.h"
 #include "cpu/memory.h"
 #include "cpu/prefetcher.h"
@@ -110,6 +111,13 @@ struct Scalars {
   T& at(int operand, int64_t bytes) const {
     return *reinterpret_cast<T*>(launch.operands[operand].data + bytes);
   }
+
+  template <class R>
+  using PairOf = SimdPair<R>;
+  template <class T>
+  Entries<T> entries(int operand, int64_t bytes) const {
+    return {reinterpret_cast<T*>(launch.operands[operand].data + bytes)};
+  }
 };
 
 template <class K, class Entry>
@@ -173,14 +181,48 @@ struct CpuKernel {
     }
   }
 
+  static CHEXP_OUTLINE void run_indices(int64_t begin, int64_t end, void* context) {
+    const Scalars io{static_cast<const Job*>(context)->launch};
+    for (int64_t index = begin; index < end; ++index) K::template run<Entry>(index, io);
+  }
+
+  template <class S>
+  static CHEXP_OUTLINE void run_row(S n, SpinorSite<K, R>& site) {
+    site.run_row([&] { K::template run<Entry>(n, site); });
+  }
+
+  struct RowJob : Job {
+    Rows rows;
+  };
+
+  static void run_rows(int64_t begin, int64_t end, void* context) {
+    const RowJob& job = *static_cast<const RowJob*>(context);
+    ThreadState thread(job.interrupt);
+    const OtherSize n{job.launch.n, &thread};
+    SpinorSite<K, R> site(job.launch, job.rows, begin);
+    const auto run_fixed = [&](auto size) { run_row(size, site); };
+    for (; begin < end; ++begin) {
+      n.checkpoint();
+      if (n == 1)
+        run_fixed(Fixed<1>());
+      else if (!with_fixed_size<max_fixed>(n, run_fixed))
+        run_row(n, site);
+    }
+  }
+
   static void run(const Launch& launch, Interrupt* interrupt) {
     // A thread's share should take some ten microseconds, to outweigh waking it.
     const int64_t cost = K::programmed ? launch.program->length : K::cost;
     [[maybe_unused]] const int64_t grain =
         1 + 12000 / (cost * launch.n * launch.n * (launch.n + 2));
     if constexpr (K::by_index) {
-      // Only a GPU's trial runs it here.
-      for (int64_t k = 0; k < launch.count; ++k) K::template run<Entry>(k, Scalars{launch});
+      Job job{launch, 0, interrupt};
+      parallel_for(launch.count, 1 + 16384 / launch.n, run_indices, &job);
+    } else if constexpr (K::on_spinors) {
+      RowJob job{{launch, 0, interrupt}, Rows(launch, K::neighbours)};
+      const int64_t sites = launch.extents[launch.axes - 1] * launch.operands[0].blocks;
+      const int64_t work = sites * launch.lattice_axes * (launch.n * launch.n + 4);
+      if (job.rows.count()) parallel_for(job.rows.count(), 1 + 40000 / work, run_rows, &job);
     } else if constexpr (K::programmed) {
       const Program& program = *launch.program;
       Sweep(launch, width, program.read_nearby(), std::max(program.reach, 1))

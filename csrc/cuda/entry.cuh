@@ -1,6 +1,7 @@
 // The `io` of kernels/kernel.h for one batch entry, read and written straight where it lies.
 #pragma once
 
+#include "cuda/pair.cuh"
 #include "kernels/kernel.h"
 
 namespace chexp::CHEXP_TARGET {
@@ -31,6 +32,13 @@ struct Scalars {
   template <class T>
   CHEXP_INLINE T& at(int operand, int64_t bytes) const {
     return *reinterpret_cast<T*>(global(launch.operands[operand].data + bytes));
+  }
+
+  template <class R>
+  using PairOf = ScalarPair<R>;
+  template <class T>
+  CHEXP_INLINE Entries<T> entries(int operand, int64_t bytes) const {
+    return {global(launch.operands[operand].data + bytes), launch.operands[operand].pitch};
   }
 };
 

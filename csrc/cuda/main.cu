@@ -3,6 +3,7 @@
 // CHEXP_SYMBOL.
 #include "cuda/program_site.cuh"
 #include "cuda/site.cuh"
+#include "cuda/spinor_site.cuh"
 #include "cuda/team.cuh"
 
 #include CHEXP_KERNELS
@@ -26,6 +27,9 @@ template <class K, class T, class S, class Part>
 CHEXP_INLINE void run_entry(S n, const Launch& launch, const Part& part, int64_t index) {
   if constexpr (K::programmed) {
     ProgramSite io(launch, part, n, index);
+    K::template run<T>(n, io);
+  } else if constexpr (K::on_spinors) {
+    SpinorSite<T, S> io(launch, n, index, nullptr, false);
     K::template run<T>(n, io);
   } else if constexpr (K::on_lattice) {
     Site<T, S, K::takes_parity> io(launch, n, index, nullptr, false);
@@ -66,9 +70,10 @@ CHEXP_INLINE void run_block(const Launch& launch, const Part& part) {
   } else if constexpr (K::programmed) {
     run_entry<K, T>(Fixed<N>(), launch, part, index);
   } else if constexpr (K::on_lattice) {
-    __shared__ SiteStage<T, N> stages[plan.threads_per_block / warp_threads];
-    Site<T, Fixed<N>, K::takes_parity> io(launch, {}, index, &stages[threadIdx.x / warp_threads],
-                                          together);
+    __shared__ SiteStage<T, K::on_spinors ? spinor_stage_size(N) : N>
+        stages[plan.threads_per_block / warp_threads];
+    std::conditional_t<K::on_spinors, SpinorSite<T, Fixed<N>>, Site<T, Fixed<N>, K::takes_parity>> io(
+        launch, {}, index, &stages[threadIdx.x / warp_threads], together);
     K::template run<T>(Fixed<N>(), io);
   } else {
     __shared__ Stage<T, N> stages[plan.threads_per_block / warp_threads];

@@ -32,6 +32,10 @@
 
 namespace chexp::CHEXP_TARGET {
 
+constexpr int count_operands(const char* names) {
+  return *names ? (*names == ',') + count_operands(names + 1) : 1;
+}
+
 // Defaults, which a kernel may override.
 struct KernelTraits {
   static constexpr const char *operand_names = "", *option_names = "";
@@ -51,9 +55,10 @@ struct KernelTraits {
   // Its work in matrix products, roughly. Sets the batch size from which threads pay.
   static constexpr int cost = 4;
   static constexpr bool on_lattice = false;
+  static constexpr bool on_spinors = false;  // see kernels/fermions/spinor_kernel.h
   static constexpr bool takes_parity = false;  // whether a launch may be for other Sites than all
   // Whether it has no matrices and one version for all N. Then run<T>(index, io) works on scalars,
-  // which it finds by io.at<T>(operand, bytes).
+  // which it finds by io.at<T>(operand, bytes) or io.entries<T>(operand, bytes).
   static constexpr bool by_index = false;
   // Whether the launch brings a program, which then says what the operands are and how far it
   // reads.

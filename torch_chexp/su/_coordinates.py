@@ -80,7 +80,7 @@ def _fill_vector(A: Tensor, v: Tensor) -> None:
 # Both are linear, and as tr(T_a^H T_b) = delta_ab / 2 each is the other's adjoint up to a factor 2.
 matrix_of: Operator = Operator(
     "to_matrix(Tensor v, int n) -> Tensor A",
-    Launches(_fill_matrix, "to_matrix", of_result=True),
+    Launches(_fill_matrix, "to_matrix", like=lambda *args: args[-1]),
     portable=_to_matrix,
     derivative=Rules(
         lambda _, G: (components_of(G) / 2,),

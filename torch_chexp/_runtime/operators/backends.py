@@ -37,11 +37,16 @@ class Launches:
 
     Name also a kernel that has filled a cache which they read, since on a GPU any one may fail.
     Autocast stays on, so it must not multiply real matrices in torch. Their dtype and N are those
-    of the first argument, or with `of_result` of the first result.
+    of the first argument, or of like(*arguments, *results).
     """
 
-    def __init__(self, fill: Callable[..., None], *kernels: str, of_result: bool = False) -> None:
-        self.fill, self.kernels, self.of_result = fill, kernels, of_result
+    def __init__(self, fill: Callable[..., None], *kernels: str, like: Callable[..., Tensor] | None = None) -> None:
+        self.fill, self.kernels, self.like = fill, kernels, like
+
+
+def chosen(like: Tensor, kernels: Launches, portable: Callable[..., None]) -> Callable[..., None]:
+    """For the inner loop of an operator, in which either writes into that loop's own buffers."""
+    return kernels.fill if native.supports(like, *kernels.kernels) else portable
 
 
 class Launch:
@@ -133,7 +138,7 @@ def with_kernels(
     fill = kernels.bound_to(declaration) if isinstance(kernels, Launch) else kernels.fill
     names, portable, prepare = kernels.kernels, _in_full_precision(portable), declaration.prepare
     is_single = len(declaration.results) == 1
-    of_result = isinstance(kernels, Launches) and kernels.of_result
+    like = kernels.like if isinstance(kernels, Launches) else None
     checked = declaration.parameters.index("check") if refusal else 0
 
     def compute(*args: Any, into: Any = None) -> Any:
@@ -143,7 +148,7 @@ def with_kernels(
             for x in results:
                 x.zero_()
             return result
-        if native.supports(results[0] if of_result else first, *names):
+        if native.supports(like(*args, *results) if like else first, *names):
             fill(*args + results)
         else:
             values = portable(*args)

@@ -56,6 +56,14 @@ class Split:
                 f"{self.function}: the DTensors lie on different meshes; put them on one"
             )
 
+    def is_like(self, other: "Split") -> bool:
+        """Whether a field has the same blocks in both."""
+        if self.mesh is None or other.mesh is None:
+            return self.mesh is None and other.mesh is None
+        if self._lines != other._lines or self._axes != other._axes:
+            return False
+        return all([k is None or self._shape[k] == other._shape[k] for k in self._axes])
+
     def _lines_along(self, axis: int) -> list[Line]:
         return [x for x, each in zip(self._lines, self._axes) if each == axis and x.size > 1]
 

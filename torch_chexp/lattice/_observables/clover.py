@@ -34,7 +34,7 @@ def _clover(U: Links) -> list[Expression]:
 
 
 @formula("clover_with_trace(Links U) -> Matrices", channels=_planes)
-def _clover_with_trace(U: Links) -> list[Expression]:
+def clover_with_trace(U: Links) -> list[Expression]:
     return [1 / 8 * Q - 1 / 8 * Q.H for Q in _sums_of_leaves(U)]
 
 
@@ -45,7 +45,7 @@ def _square_of(F: list[Expression], dual: int) -> Expression:
     return Expression.sum(sign * overlap(F[k], F[5 - k]) for k, sign in enumerate((2, -2, 2)))
 
 
-_in_strength, _in_links = _square_of.gradient(0), _clover_with_trace.gradient(0)
+_in_strength, _in_links = _square_of.gradient(0), clover_with_trace.gradient(0)
 
 
 def _composite_forward(U: Field, dual: bool) -> tuple[Tensor, Field]:
@@ -135,7 +135,7 @@ def field_strength(U: Tensor, link_dim: int = -3, *, traceless: bool = True) -> 
     """
     group = Group.SU if traceless else Group.U
     lattice = Lattice("lattice.field_strength", U, link_dim, group=group, traceless=traceless)
-    clover = _clover if lattice.links.group is Group.SU else _clover_with_trace
+    clover = _clover if lattice.links.group is Group.SU else clover_with_trace
     return lattice.result(clover(lattice.links))
 
 

@@ -1,0 +1,100 @@
+// The site term of clover fermions: a Hermitian block X[spin N + colour] for each chirality.
+//
+// An operator keeps it packed, as the real M = Re X + Im X, which halves what it reads. Then
+//
+//     X v = ((1 + i) M v + (1 - i) M^T v) / 2.
+//
+// M is stored as [chirality, colour, colour, spin, spin], so that its spin blocks fill a pair.
+#pragma once
+
+#include "core/fermions/spins.h"
+
+namespace chexp::CHEXP_TARGET {
+
+// Of X[s N + i, t N + j].
+constexpr int block_place(int n, int s, int i, int t, int j) { return (s * n + i) * 2 * n + t * n + j; }
+
+// Where a spin block of M begins.
+constexpr int packed_place(int n, int chirality, int i, int j) {
+  return 4 * ((chirality * n + i) * n + j);
+}
+
+// sum += X psi
+template <class Pair, class S, class Reals, class Entries>
+CHEXP_INLINE void add_site_term(SpinorTile<Pair, S>& sum, const Reals& packed,
+                                const Spinor<4, S, Entries>& psi) {
+  using R = typename Pair::Scalar;
+  const S n = psi.n;
+  for_index(Fixed<2>(), [&](int chirality) {
+    Pair direct[tile_colours<S>] = {}, transposed[tile_colours<S>] = {};
+    for_index(n, [&](int j) {
+      const Pair v = psi.chirality(chirality, j), swapped = v.template shuffled<2, 3, 0, 1>();
+      sum.for_colours([&](int k) {
+        const Pair m = packed.four(packed_place(n, chirality, sum.colours[k], j));
+        const Pair t = packed.four(packed_place(n, chirality, j, sum.colours[k]));
+        direct[k] = mul_add(m.template shuffled<0, 0, 3, 3>(), v, direct[k]);
+        direct[k] = mul_add(m.template shuffled<1, 1, 2, 2>(), swapped, direct[k]);
+        transposed[k] = mul_add(t.template shuffled<0, 0, 3, 3>(), v, transposed[k]);
+        transposed[k] = mul_add(t.template shuffled<2, 2, 1, 1>(), swapped, transposed[k]);
+      });
+    });
+    sum.for_colours([&](int k) {
+      Pair& total = sum.chiralities[chirality][k];
+      total = mul_add(Pair(R(0.5)), direct[k] + transposed[k], total);
+      total = total + times_i(R(0.5), direct[k] - transposed[k]);
+    });
+  });
+}
+
+// The entry of M for the entries x of X and `mirrored` of its transpose, if X is made Hermitian.
+template <class R>
+CHEXP_INLINE R packed_entry(const Complex<R>& x, const Complex<R>& mirrored) {
+  return R(0.5) * ((x.re + mirrored.re) + (x.im - mirrored.im));
+}
+
+// The entry of X for those of M and its transpose. This map is the adjoint of the above.
+template <class R>
+CHEXP_INLINE Complex<R> unpacked_entry(R m, R mirrored) {
+  return {R(0.5) * (m + mirrored), R(0.5) * (m - mirrored)};
+}
+
+// S = -(1/2) sum over mu < nu of gamma_mu gamma_nu F_mu,nu is [[z, x - i y], [x + i y, -z]] i / 2
+// in each chirality. Its components are sums of two planes, which are counted as in clover.h.
+struct CloverComponent {
+  int plane, dual, dual_sign;
+};
+
+constexpr CloverComponent clover_component(int chirality, int k) {
+  const int handed = chirality ? 1 : -1;
+  if (k == 0) return {3, 2, handed};     // x
+  if (k == 1) return {1, 4, -handed};    // y
+  return {0, 5, handed};                 // z
+}
+
+// The spin block of S for one pair of colours, from that entry of each plane.
+template <class R>
+CHEXP_INLINE void clover_block(Complex<R> (&block)[2][2], const Complex<R> (&planes)[6],
+                               int chirality) {
+  Complex<R> parts[3];
+  for_index(Fixed<3>(), [&](int k) {
+    const CloverComponent c = clover_component(chirality, k);
+    parts[k] = times_i(planes[c.plane] * R(0.5) + planes[c.dual] * R(0.5 * c.dual_sign));
+  });
+  block[0][0] = parts[2], block[0][1] = parts[0] - times_i(parts[1]);
+  block[1][1] = -parts[2], block[1][0] = parts[0] + times_i(parts[1]);
+}
+
+// planes += the adjoint of that map.
+template <class R>
+CHEXP_INLINE void add_clover_planes(Complex<R> (&planes)[6], const Complex<R> (&block)[2][2],
+                                    int chirality) {
+  const Complex<R> parts[3] = {block[0][1] + block[1][0], times_i(block[0][1] - block[1][0]),
+                               block[0][0] - block[1][1]};
+  for_index(Fixed<3>(), [&](int k) {
+    const CloverComponent c = clover_component(chirality, k);
+    planes[c.plane] = mul_sub(R(0.5), times_i(parts[k]), planes[c.plane]);
+    planes[c.dual] = mul_sub(R(0.5 * c.dual_sign), times_i(parts[k]), planes[c.dual]);
+  });
+}
+
+}  // namespace chexp::CHEXP_TARGET

@@ -1,0 +1,118 @@
+// Spinors and gamma matrices, in the basis of DeGrand and Rossi.
+//
+// A spinor has an upper and a lower chirality, of d / 2 spins each, and in those blocks
+//
+//     gamma_mu = [[0, sigma_mu], [sigma_mu^H, 0]].
+//
+// The unit of all arithmetic is one colour of one chirality. It is held in a `Pair` of complex
+// numbers, as (re, im, re, im), which the back end defines. In two dimensions its second is idle.
+#pragma once
+
+#include "core/matrices/size.h"
+#include "core/numbers/complex.h"
+
+namespace chexp::CHEXP_TARGET {
+
+// A matrix with one entry of +-1 or +-i in each row. Real number k of its product with a pair is
+// number k ^ exchange of that, with a sign.
+struct SpinMatrix {
+  int exchange, signs[4];
+  int adjoint_sign;  // it is Hermitian or anti-Hermitian
+};
+
+constexpr SpinMatrix sigma(int d, int mu) {
+  if (mu == (d == 2 ? 0 : 3)) return {0, {1, 1, 1, 1}, 1};
+  if (d == 2) return {1, {1, -1, 1, -1}, -1};   // -i
+  if (mu == 0) return {3, {-1, 1, -1, 1}, -1};  // [[0, i], [i, 0]]
+  if (mu == 1) return {2, {-1, -1, 1, 1}, -1};  // [[0, -1], [1, 0]]
+  return {1, {-1, 1, 1, -1}, -1};               // [[i, 0], [0, -i]]
+}
+
+// sum + factor sigma_mu x
+template <int D, int Mu, class Pair, class R>
+CHEXP_INLINE Pair add_sigma(R factor, const Pair& x, const Pair& sum) {
+  constexpr SpinMatrix m = sigma(D, Mu);
+  constexpr int e = m.exchange;
+  const Pair signs(R(m.signs[0]), R(m.signs[1]), R(m.signs[2]), R(m.signs[3]));
+  return mul_add(signs * Pair(factor), x.template shuffled<e, 1 ^ e, 2 ^ e, 3 ^ e>(), sum);
+}
+
+// factor i x
+template <class Pair, class R>
+CHEXP_INLINE Pair times_i(R factor, const Pair& x) {
+  return Pair(-factor, factor, -factor, factor) * x.template shuffled<1, 0, 3, 2>();
+}
+
+// The spinor [spin, colour] of one site, in memory that `Entries` reads.
+template <int D, class S, class Entries>
+struct Spinor {
+  S n;
+  Entries entries;
+
+  CHEXP_INLINE auto chirality(int which, int colour) const {
+    return entries.pair(which * (D / 2) * n + colour, D == 4 ? int(n) : 0);
+  }
+
+  // The h for which (1 + sign gamma_mu) psi = (h, sign sigma_mu^H h).
+  template <int Mu, class R>
+  CHEXP_INLINE auto projected(R sign, int colour) const {
+    return add_sigma<D, Mu>(sign, chirality(1, colour), chirality(0, colour));
+  }
+};
+
+template <int D, class S, class Entries>
+CHEXP_INLINE Spinor<D, S, Entries> spinor_of(S n, const Entries& entries) {
+  return {n, entries};
+}
+
+// How many colours of a result are summed together, in registers.
+template <class S>
+constexpr int tile_colours = S::fixed ? S::capacity : S::team ? 1 : 4;
+
+// Some successive colours. Past the last one they repeat it.
+template <class S>
+struct Colours {
+  static constexpr int count = tile_colours<S>;
+  S n;
+  int first;
+
+  CHEXP_INLINE int operator[](int k) const {
+    return count == 1 || S::fixed || first + k < n ? first + k : n - 1;
+  }
+};
+
+template <class S, class F>
+CHEXP_INLINE void for_colour_tiles(S n, const F& body) {
+  CHEXP_ROLLED
+  for (int first = 0; first < n; first += tile_colours<S>) body(Colours<S>{n, S::fixed ? 0 : first});
+}
+
+// The same for steps that a team may take together.
+template <class S, class F>
+CHEXP_INLINE void share_colour_tiles(S n, const F& body) {
+  if constexpr (S::team)
+    share_indices(n, [&](int first) { body(Colours<S>{n, first}); });
+  else
+    for_colour_tiles(n, body);
+}
+
+// Those colours of a spinor.
+template <class Pair, class S>
+struct SpinorTile {
+  Colours<S> colours;
+  Pair chiralities[2][tile_colours<S>] = {};
+
+  template <class F>
+  static CHEXP_INLINE void for_colours(const F& body) {
+    for_index(Fixed<tile_colours<S>>(), body);
+  }
+};
+
+// body(Fixed<mu>()) for each direction.
+template <int D, class F>
+CHEXP_INLINE void for_directions(const F& body) {
+  body(Fixed<0>()), body(Fixed<1>());
+  if constexpr (D == 4) body(Fixed<2>()), body(Fixed<3>());
+}
+
+}  // namespace chexp::CHEXP_TARGET
