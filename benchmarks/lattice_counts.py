@@ -20,7 +20,7 @@ import torch
 
 instrumented.install()
 
-from torch_chexp import lattice, su  # noqa: E402
+from torch_chexp import fermions, lattice, su  # noqa: E402
 from torch_chexp._runtime import native  # noqa: E402
 from torch_chexp._runtime.gpu import compiling, kernels, variants  # noqa: E402
 
@@ -39,6 +39,7 @@ TARGETS = {
     "transport": (7, 4),
     "bilinear": (6, 4),
     "transport weights": (math.inf, 100),
+    "hopping": (5, 4),
 }
 
 Call = Callable[[], object]
@@ -66,6 +67,9 @@ def prepared(name: str, extents: tuple[int, ...], dtype: torch.dtype) -> Call:
         if name == "bilinear":
             return lambda: lattice.bilinear(U, W, weight)
         return lambda: lattice.transport(U, W, PATHS, weight)
+    if name == "hopping":
+        psi = torch.randn(*extents, 4, 3, dtype=dtype)
+        return lambda: fermions.hopping(U, psi)
     if name == "force":
         one = torch.ones((), dtype=dtype.to_real())
         return lambda: torch.autograd.grad(lattice.wilson_action(U.requires_grad_(), 6.0), U, one)

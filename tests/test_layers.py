@@ -13,10 +13,11 @@ ROOT = Path(__file__).resolve().parent.parent
 SOURCES = ".py", ".h", ".cpp", ".cu", ".cuh"
 
 # From the bottom. Folders on one line may not use each other.
-PYTHON = ["_C _version", "_runtime", "linalg", "_functions", "su", "lattice", "nn io"]
+PYTHON = ["_C _version", "_runtime", "linalg", "_functions", "su", "lattice", "fermions nn io"]
 PYTHON += ["_released _trials", "__init__", "_cli", "__main__"]
-NATIVE = ["core/limits", "core/numbers", "core/matrices", "core/functions", "core/lattice"]
+NATIVE = ["core/limits", "core/numbers", "core/matrices", "core/functions"]
 NATIVE += [
+    "core/lattice core/fermions",
     "program",
     "launch",
     "gpu_plan",

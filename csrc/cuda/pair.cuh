@@ -1,8 +1,7 @@
 // The Pair of core/fermions/spins.h in a thread's registers, and the entries that it comes from.
 #pragma once
 
-#include "core/matrices/size.h"
-#include "core/numbers/complex.h"
+#include "core/fermions/spins.h"
 
 namespace chexp::CHEXP_TARGET {
 
@@ -61,6 +60,7 @@ struct ScalarPair {
 template <class U>
 struct Entries {
   using Pair = ScalarPair<Real<U>>;
+  using Quad = TwoPairs<Pair>;
   char* start;
   int64_t pitch;
 
@@ -69,8 +69,9 @@ struct Entries {
     const U first = (*this)[k], second = (*this)[k + distance];
     return {first.re, first.im, second.re, second.im};
   }
-  CHEXP_INLINE Pair four(int k) const {
-    return Pair::of([&](int part) { return (*this)[k + part]; });
+  CHEXP_INLINE Quad quad(int k) const {
+    const auto from = [&](int first) { return Pair::of([&](int j) { return (*this)[first + j]; }); };
+    return {from(k), from(k + 4)};
   }
   CHEXP_INLINE Pair two(int k) const { return pair(k, 1); }
   CHEXP_INLINE void store_two(int k, const Pair& pair) const {

@@ -13,7 +13,7 @@ class SpinorSite : public Site<T, S, false, spinor_stage_size(S::capacity)> {
   using Base = Site<T, S, false, spinor_stage_size(S::capacity)>;
 
  public:
-  using Pair = ScalarPair<Real<T>>;
+  using Quad = typename Entries<T>::Quad;
   using Base::Base, Base::launch;
 
   CHEXP_INLINE int sources(int operand) const {
@@ -38,7 +38,7 @@ class SpinorSite : public Site<T, S, false, spinor_stage_size(S::capacity)> {
     return leg.steps && this->is_at_edge(D - 1 - leg.axis, leg.steps);
   }
   CHEXP_INLINE bool row_is_odd() const { return (this->x_[1] ^ this->x_[2] ^ this->x_[3]) & 1; }
-  CHEXP_INLINE void pause(int, int) const {}
+  CHEXP_INLINE void pause() const {}
 };
 
 }  // namespace chexp::CHEXP_TARGET

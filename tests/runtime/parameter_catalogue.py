@@ -7,11 +7,11 @@ from functools import partial
 
 import pytest
 import torch
-from catalogue import PATHS, fields, hypercubes, matrices, near_links, vectors_of
+from catalogue import PATHS, exactly, fields, hypercubes, matrices, near_links, vectors_of
 from torch.func import functional_call
 
 import torch_chexp as ch
-from torch_chexp import lattice, su
+from torch_chexp import fermions, lattice, su
 
 
 def su2_fields(count):
@@ -38,6 +38,10 @@ def exponential_series(A, s):
     return ch.power_series(A, lambda n: s**n / math.factorial(n), max_terms=24)
 
 
+def two_flavours(U, mass):
+    return fermions.WilsonDirac(U, mass).action(vectors_of(U), tolerance=exactly(U))
+
+
 STAPLES = [[(1, 1), (0, 1), (1, -1)], [(1, -1), (0, 1), (1, 1)]]
 FLOW = partial(lattice.gradient_flow, tolerance=1)
 PARAMETERS = [
@@ -59,6 +63,13 @@ PARAMETERS = [
         [[[0.3j, 0.1]] * 3],
     ),
     Parameter("bilinear_weight", lambda U, w: lattice.bilinear(U, U, w), [[[0.3j, 0.1]] * 2]),
+    Parameter("mass", two_flavours, 2.0),
+    Parameter(
+        "clover_mass_and_csw",
+        lambda U, x: fermions.clover_term(U, x, x, exponential=True),
+        0.7,
+        hypercubes,
+    ),
     Parameter("coefficients", lambda A, r: ch.power_series(A, [1, r, 0.5, r]), 0.3, matrices),
     Parameter("center", lambda A, c: ch.power_series(A, [1, 2, 3], center=c), 0.3j, matrices),
     Parameter("series_parameter", exponential_series, 0.3, matrices),

@@ -13,8 +13,9 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore:.*torch.jit.* is deprecated"),
 ]
 
-# A graph of FX cannot hold a lambda, and the class computes as it is built.
-FOR_FX = [f for f in FUNCTIONS if f.name not in ("series", "spectral_map", "CayleyHamilton")]
+# A graph of FX cannot hold a lambda, and the classes compute as they are built.
+NOT_FOR_FX = "series", "spectral_map", "CayleyHamilton", "clover_dirac", "dirac_solve"
+FOR_FX = [f for f in FUNCTIONS if f.name not in NOT_FOR_FX]
 
 
 def assert_same(traced, function, x):

@@ -18,7 +18,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
 import torch_chexp as ch
-from torch_chexp import lattice, linalg, nn, su
+from torch_chexp import fermions, lattice, linalg, nn, su
 from torch_chexp._runtime import native, transfers
 from torch_chexp._runtime.operators import OPERATORS
 
@@ -76,6 +76,12 @@ CALLS = {
     "transport_vectors": lambda U, f: lattice.transport_vectors(U, U[..., 0], PATHS, f(WEIGHT)),
     "bilinear": lambda U, f: lattice.bilinear(U, U, f([WEIGHT[0] * 2])),
     "gauge_transform": lambda U, f: lattice.gauge_transform(U, U[..., 0, :, :]),
+    "gamma": lambda U, f: fermions.gamma(device=META),
+    "hopping": lambda U, f: fermions.hopping(U, U[..., 0]),
+    "with_phases": lambda U, f: fermions.with_phases(U, f([1, 1j, -1, 1])),
+    "clover_term": lambda U, f: fermions.clover_term(U, f(PAIR), f(1.0), exponential=True),
+    "WilsonDirac": lambda U, f: (D := fermions.WilsonDirac(U, f(PAIR), f(1.0)))(D.pseudofermion()),
+    "SpinorConv": lambda U, f: nn.SpinorConv(1, 1, PATHS, dtype=U.dtype, device=META)(U, U[..., 0]),
     "GaugeConv": lambda U, f: nn.GaugeConv(4, 1, PATHS, dtype=U.dtype, device=META)(U, U),
     "GaugeBilinear": lambda U, f: nn.GaugeBilinear(4, 4, 1, dtype=U.dtype, device=META)(U, U),
     "StoutSmear": lambda U, f: nn.StoutSmear(f(0.1), learnable=False)(U),
@@ -83,9 +89,8 @@ CALLS = {
     "LoopCoupling": lambda U, f: nn.LoopCoupling(PATHS, **OFF).requires_grad_(False)(U),
 }
 # They take no field, or docs/cuda.md lists them.
-OTHERS = (
-    "DomainError build_info info load save special_unitary gradient_flow stout_coupling_inverse"
-)
+OTHERS = "DomainError SolveInfo build_info info load save special_unitary gradient_flow"
+OTHERS += " stout_coupling_inverse"
 PUBLIC = {path.rpartition(".")[2]: x for path, x in public_names().items()}
 FORMS = {"list": lambda x: x, "array": np.array, "tensor": torch.tensor}
 

@@ -9,7 +9,7 @@ import samples
 import torch
 
 import torch_chexp as ch
-from torch_chexp import lattice
+from torch_chexp import fermions, lattice
 from torch_chexp.linalg._products import adjoint, hermitian_part
 
 
@@ -55,6 +55,19 @@ def joined(field, number):
 
 def vectors_of(U):
     return U.select(U.ndim - 1, 0)
+
+
+def clover_dirac(U):
+    return fermions.WilsonDirac(U, 0.2, 0.7, exponential=True)(vectors_of(U))
+
+
+def exactly(U):
+    """A solver's tolerance at which difference quotients still mean something."""
+    return 1e-14 if U.dtype == torch.complex128 else None
+
+
+def dirac_solve(U):
+    return fermions.WilsonDirac(U, 2.0).solve(vectors_of(U), tolerance=exactly(U))
 
 
 def by_decomposition(A):
@@ -138,7 +151,7 @@ class Function:
 
 
 def on_paths(name, call, sample=fields, bitwise=False):
-    """These run on the kernel that `transport` reaches."""
+    """These run on the kernels that `transport` and `hopping` reach, or that tests/fermions does."""
     return Function(name, call, sample, bitwise=bitwise, composite=True)
 
 
@@ -237,6 +250,9 @@ FUNCTIONS = [
     on_paths("hex_smear", lattice.hex_smear, hypercubes),
     on_paths("nhyp_smear", lambda U: lattice.nhyp_smear(U, (0.4, 0.3, 0.2)), hypercubes),
     on_paths("gradient_flow", lambda U: lattice.gradient_flow(U, 0.005, c1=-0.1, tolerance=1)),
+    Function("hopping", lambda U: fermions.hopping(U, vectors_of(U)), fields),
+    on_paths("clover_dirac", clover_dirac, hypercubes),
+    on_paths("dirac_solve", dirac_solve),
 ]
 
 every_function = pytest.mark.parametrize("f", FUNCTIONS, ids=lambda f: f.name)

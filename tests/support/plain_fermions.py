@@ -17,7 +17,7 @@ def gamma(d):
 
 
 def _with_boundary(field, mu, d, place, factor):
-    factors = torch.ones(field.shape[mu - d - 2], dtype=field.dtype)
+    factors = torch.ones(field.shape[mu - d - 2], dtype=field.dtype, device=field.device)
     factors[place] = factor
     return field * factors.view(-1, *[1] * (d + 1 - mu))
 
@@ -25,7 +25,11 @@ def _with_boundary(field, mu, d, place, factor):
 def hopping(U, psi, phases=None):
     d = U.shape[-3]
     phases = [1] * (d - 1) + [-1] if phases is None else phases
-    g, one, total = gamma(d).to(psi.dtype), torch.eye(d, dtype=psi.dtype), 0
+    g, one, total = (
+        gamma(d).to(U.device, psi.dtype),
+        torch.eye(d, dtype=psi.dtype, device=U.device),
+        0,
+    )
     for mu in range(d):
         link, axis = U[..., mu, :, :], mu - d - 2
         ahead = _with_boundary(psi.roll(-1, axis), mu, d, -1, phases[mu]) @ link.mT
@@ -36,7 +40,7 @@ def hopping(U, psi, phases=None):
 
 def clover_sum(U):
     """The two blocks of S."""
-    g, F, n = gamma(4).to(U.dtype), field_strength(U, False), U.shape[-1]
+    g, F, n = gamma(4).to(U.device, U.dtype), field_strength(U, False), U.shape[-1]
     spins = torch.stack([g[mu] @ g[nu] / -2 for mu, nu in combinations(range(4), 2)])
     blocks = torch.stack([spins[:, :2, :2], spins[:, 2:, 2:]])
     return torch.einsum("cpst,...pij->...csitj", blocks, F).reshape(*F.shape[:-3], 2, 2 * n, 2 * n)
@@ -50,7 +54,7 @@ def clover_term(U, mass, csw, exponential=False):
     S, diagonal, csw = clover_sum(U), _by_lattice(mass + 4, 7), _by_lattice(csw, 7)
     if exponential:
         return torch.linalg.matrix_exp((S * csw * diagonal**-1).contiguous()) * diagonal
-    return S * csw + diagonal * torch.eye(S.shape[-1], dtype=U.dtype)
+    return S * csw + diagonal * torch.eye(S.shape[-1], dtype=U.dtype, device=U.device)
 
 
 def dirac(U, mass, csw=None, exponential=False, phases=None):

@@ -9,7 +9,8 @@ import zlib
 from dataclasses import replace
 from pathlib import Path
 
-import group_cases  # noqa: F401 (the cases register themselves)
+import fermion_cases
+import group_cases  # noqa: F401
 import instrumented
 import lattice_cases
 import matrix_cases  # noqa: F401
@@ -31,7 +32,7 @@ def is_sampled(f, case, size, single):
     """For the executor: kernels in registers and in teams, in both precisions."""
     if f.composite:
         return False
-    if f.costly or case.module == lattice_cases.__name__:
+    if f.costly or case.module in (lattice_cases.__name__, fermion_cases.__name__):
         return (size, single) == (3, True)
     return (size, single) in ((2, False), (3, True), (4, False), (7, True))
 
@@ -95,8 +96,10 @@ def test_every_public_function_is_swept():
     sources = "".join(file.read_text() for file in Path(__file__).parent.glob("*.py"))
     for path in public_names():
         package, name = path.split(".")[-2:]
-        if package not in ("nn", "io") and name not in ("build_info", "DomainError"):
-            assert re.search(rf'\b(ch|su|linalg|lattice)\.{name}\b|"{name}"', sources), path
+        if package not in ("nn", "io") and name not in ("build_info", "DomainError", "SolveInfo"):
+            assert re.search(rf'\b(ch|su|linalg|lattice|fermions)\.{name}\b|"{name}"', sources), (
+                path
+            )
 
 
 @pytest.mark.large

@@ -45,6 +45,10 @@ def _stout(U: Tensor) -> Tensor:
     return ch.lattice.stout_smear(U, 0.1)
 
 
+def _hopping(U: Tensor) -> Tensor:
+    return ch.fermions.hopping(U, U[..., 0])
+
+
 _ON_ALGEBRA = [
     Call(f.__name__ + suffix, wrapped(f), traffic, wrapped(torch.linalg.matrix_exp), 1 << 21)
     for f in (ch.expm, ch.expm_su)
@@ -59,6 +63,7 @@ _ON_FIELDS = [
     Call("stout_smear with gradient", _with_gradient(_stout), 5),
     Call("wilson_flow step", lambda U: ch.lattice.wilson_flow(U, 0.05, 1), 6),
     Call("heatbath", lambda U: ch.lattice.heatbath(U, 6.0, check=False), 2),
+    Call("hopping", _hopping, 2),
 ]
 
 

@@ -8,8 +8,9 @@ import torch
 
 from .._runtime.gpu.kernels import LoadedKernel
 from .._runtime.gpu.variants import Variant
+from . import fermion_cases as fermion_cases  # those that are not used here fill the table
 from . import formula_cases
-from . import lattice_cases as lattice_cases  # these two fill the table
+from . import lattice_cases as lattice_cases
 from . import matrix_cases as matrix_cases
 from .case import CASES, Case
 from .running import Launching, at_once, on_cpu, on_gpu

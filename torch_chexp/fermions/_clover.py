@@ -8,8 +8,20 @@ import torch
 from torch import Tensor
 
 from .._functions.exponential import general
-from .._runtime import REAL, Call, Kind, Launches, Operator, Rules, checks, internals, native
-from .._runtime import linear_map, number_for, traceable
+from .._runtime import (
+    REAL,
+    Call,
+    Kind,
+    Launches,
+    Operator,
+    Rules,
+    checks,
+    internals,
+    linear_map,
+    native,
+    number_for,
+    traceable,
+)
 from ..lattice._fields import Group, Lattice, is_number
 from ..lattice._observables.clover import clover_with_trace
 from . import _packing as packing
@@ -20,7 +32,9 @@ from ._operators import add
 _D = 4
 
 
-def _launch(kernel: str, given: Tensor, result: Tensor, n: int, adjoint: bool, **named: Any) -> None:
+def _launch(
+    kernel: str, given: Tensor, result: Tensor, n: int, adjoint: bool, **named: Any
+) -> None:
     like = given if given.is_complex() else result
     sites = like.shape[:-3]
     for name, x in named.items():

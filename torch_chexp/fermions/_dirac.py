@@ -90,7 +90,10 @@ class WilsonDirac:
         # For a spinor that is spread over ranks in another way.
         self._whole = self._padded
         if split.mesh is not None:
-            self._whole = split.joined(links, (d + 3, 3)), split.joined(site.contiguous(), (d + 1, 1))
+            self._whole = (
+                split.joined(links, (d + 3, 3)),
+                split.joined(site.contiguous(), (d + 1, 1)),
+            )
         lattice.links = lattice.links.like(self._padded[0])  # lets go of the caller's
 
     def _prepared(self, method: str, name: str, psi: Any, **others: Any) -> _Call:
@@ -138,7 +141,9 @@ class WilsonDirac:
         return self._applied(".adjoint", psi, adjoint=True)
 
     @overload
-    def solve(self, b: Tensor, *, return_info: Literal[False] = False, **options: Any) -> Tensor: ...
+    def solve(
+        self, b: Tensor, *, return_info: Literal[False] = False, **options: Any
+    ) -> Tensor: ...
     @overload
     def solve(
         self, b: Tensor, *, return_info: Literal[True], **options: Any
@@ -195,7 +200,12 @@ class WilsonDirac:
         request = _request(function, call, bool(adjoint), tolerance, max_steps)
         with spinors.split.together(function):
             x, report = solver.solve(
-                call.links, call.psi, call.site, request, start, None if preconditioner is None else precondition
+                call.links,
+                call.psi,
+                call.site,
+                request,
+                start,
+                None if preconditioner is None else precondition,
             )
         if not return_info:
             return spinors.result(x)
@@ -218,7 +228,9 @@ class WilsonDirac:
             agree_on_call(function, spread, None, {})
         with split.together(function, always=True):
             key = draw_key(function, links.device, generator)
-        index = split.numbering((*lattice.batch, *lattice.extents, lattice.n), (d + 1, 1), links.device)
+        index = split.numbering(
+            (*lattice.batch, *lattice.extents, lattice.n), (d + 1, 1), links.device
+        )
         # Above its diagonal, an element of su(4) holds normal numbers with a mean square of 1 / 2.
         like = links.new_zeros(()).expand(*index.shape, 4, 4)
         normal = algebra_sampler(like, split.from_first(key).expand(index.shape), index)

@@ -61,7 +61,9 @@ def as_kernels_read(U: Tensor, site: Tensor) -> tuple[Tensor, Tensor]:
     if not (torch.is_grad_enabled() and (U.requires_grad or site.requires_grad)):
         return readable(U, U.shape[-3]), readable_site_term(site, U)
     own, first = (-3, -2, -1), (0, 1, 2)
-    return U.movedim(own, first).contiguous().movedim(first, own), site.movedim(-1, 0).contiguous().movedim(0, -1)
+    return U.movedim(own, first).contiguous().movedim(first, own), site.movedim(
+        -1, 0
+    ).contiguous().movedim(0, -1)
 
 
 class Hops(NamedTuple):
@@ -151,7 +153,10 @@ def portable_hopping_gradient(chi: Tensor, psi: Tensor, hops: Hops) -> Tensor:
     sign, links = 1 if hops.adjoint else -1, []
     for mu in range(psi.shape[-2]):
         terms = [
-            matmul(_projected(mu, s, a).flatten(-3, -2).mT, _across(b, mu, 1, hops).flatten(-3, -2).conj())
+            matmul(
+                _projected(mu, s, a).flatten(-3, -2).mT,
+                _across(b, mu, 1, hops).flatten(-3, -2).conj(),
+            )
             for s, a, b in ((sign, chi, psi), (-sign, psi, chi))
         ]
         links.append(terms[0] + terms[1])

@@ -32,7 +32,9 @@ def _spinor_shape(U: Tensor, psi: Tensor, *_: Any) -> tuple[int, ...]:
 
 def _site_shape(U: Tensor, _psi: Tensor, site: Tensor, *_: Any) -> tuple[int, ...]:
     size = site.shape[-1] if site.ndim else -1
-    is_valid = size == 0 or size == 1 or (size == packing.packed_size(U.shape[-1]) and dimension(U) == 4)
+    is_valid = (
+        size == 0 or size == 1 or (size == packing.packed_size(U.shape[-1]) and dimension(U) == 4)
+    )
     return (*U.shape[:-3], size if is_valid else -1)
 
 
@@ -148,7 +150,9 @@ def _hopping_gradient_vjp(call: Call, W: Tensor) -> list[Tensor | None]:
 
 def _hopping_gradient_jvp(call: Call, dchi: Tensor, dpsi: Tensor) -> Tensor:
     options = _options(call)
-    return add(hopping_gradient(dchi, call.psi, *options), hopping_gradient(call.chi, dpsi, *options))
+    return add(
+        hopping_gradient(dchi, call.psi, *options), hopping_gradient(call.chi, dpsi, *options)
+    )
 
 
 # That of Re <chi, factor hopping(U) psi>.

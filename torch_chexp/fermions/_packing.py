@@ -18,12 +18,12 @@ def portable_pack(blocks: Tensor) -> Tensor:
     parts, n = torch.view_as_real(blocks.resolve_conj()), blocks.shape[-1] // 2
     re, im, sites = parts[..., 0], parts[..., 1], blocks.shape[:-3]
     by_spin = (((re + im) + (re - im).mT) / 2).reshape(*sites, 2, 2, n, 2, n)
-    return by_spin.movedim((-4, -2), (-2, -1)).reshape(*sites, packed_size(n))
+    return by_spin.movedim((-3, -1), (-5, -4)).reshape(*sites, packed_size(n))
 
 
 def portable_unpack(packed: Tensor, n: int) -> Tensor:
     sites = packed.shape[:-1]
-    by_spin = packed.reshape(*sites, 2, n, n, 2, 2).movedim((-2, -1), (-4, -2))
+    by_spin = packed.reshape(*sites, n, n, 2, 2, 2).movedim((-5, -4), (-3, -1))
     M = by_spin.reshape(*sites, 2, 2 * n, 2 * n)
     return torch.complex((M + M.mT) / 2, (M - M.mT) / 2)
 

@@ -26,12 +26,12 @@ class Phases:
         is_list = isinstance(phases, (list, tuple))
         if (len(phases) != d) if is_list else (tuple(phases.shape) != (d,)):
             raise self._misfit()
-        are_numbers = is_list and all([type(x) in (int, float, complex) for x in phases])
+        are_numbers = is_list and all(type(x) in (int, float, complex) for x in phases)
         numbers = list(phases) if are_numbers else known_to_host(phases)
         self.antiperiodic: int | None = None
         if numbers is not None:
             self._check(numbers)
-            if all([x == 1 or x == -1 for x in numbers]):
+            if all(x == 1 or x == -1 for x in numbers):
                 self.antiperiodic = sum([1 << mu for mu in range(d) if numbers[mu] == -1])
         self._are_checked = numbers is not None
 
@@ -42,10 +42,10 @@ class Phases:
         )
 
     def _check(self, numbers: list[Any]) -> None:
-        are_numbers = all([isinstance(x, (int, float, complex)) for x in numbers])
+        are_numbers = all(isinstance(x, (int, float, complex)) for x in numbers)
         if len(numbers) != len(self._extents) or not are_numbers:
             raise self._misfit()
-        if not all([abs(abs(x) - 1) <= _MOST_OFF_THE_CIRCLE for x in numbers]):
+        if not all(abs(abs(x) - 1) <= _MOST_OFF_THE_CIRCLE for x in numbers):
             raise checks.DomainError(
                 f"{self._function}: phases is {without_numpy(numbers)}; pass factors of modulus "
                 "one, such as -1 or exp(i theta), and not angles"
@@ -56,7 +56,11 @@ class Phases:
         if tuple(values.shape) != (len(self._extents),):
             raise self._misfit()
         if not self._are_checked:
-            if not torch.compiler.is_compiling() and values.is_cpu and internals.can_read_back(values):
+            if (
+                not torch.compiler.is_compiling()
+                and values.is_cpu
+                and internals.can_read_back(values)
+            ):
                 self._check(values.tolist())
             values = checks.nan_unless((values.abs() - 1).abs() <= _MOST_OFF_THE_CIRCLE, values)
         return checks.widened(values, U.dtype)
@@ -95,4 +99,6 @@ def with_phases(U: Tensor, phases: Given = None, *, link_dim: int = -3) -> Tenso
     """
     lattice = Lattice("fermions.with_phases", U, link_dim, group=Group.U, phases=phases)
     links = Phases(lattice, phases).folded(lattice.links.sites_first, lattice.split)
-    return lattice.result(lattice.links.like(links.movedim(-3, lattice.layout.channel_axis).contiguous()))
+    return lattice.result(
+        lattice.links.like(links.movedim(-3, lattice.layout.channel_axis).contiguous())
+    )

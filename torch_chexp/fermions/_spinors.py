@@ -7,7 +7,6 @@ the caller's batch axes along which the links are broadcast.
 import math
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from .._runtime import checks
@@ -40,8 +39,8 @@ class Spinors:
         wanted, batch = (*lattice.extents, d, lattice.n), tuple(x.shape[: -2 - d])
         if (
             x.ndim < d + 2
-            or any([a != b for a, b in zip(x.shape[-2 - d :], wanted)])
-            or any([a != b and a != 1 and b != 1 for a, b in zip(batch[::-1], lattice.batch[::-1])])
+            or any(a != b for a, b in zip(x.shape[-2 - d :], wanted))
+            or any(a != b and a != 1 and b != 1 for a, b in zip(batch[::-1], lattice.batch[::-1]))
         ):
             raise checks.DomainError(
                 f"{function}: {name} has shape {tuple(x.shape)}; pass a spinor of shape (*batch, "
@@ -80,7 +79,9 @@ class Spinors:
             x = x.expand(*self._batch, *own)
         if self._shared != self._last_axes():
             x = x.movedim(self._shared, self._last_axes())
-        return x.reshape(*self._links_batch, math.prod([self._batch[k] for k in self._shared]), *own)
+        return x.reshape(
+            *self._links_batch, math.prod([self._batch[k] for k in self._shared]), *own
+        )
 
     def another(self, name: str, psi: Any) -> Tensor:
         """A spinor with the shape of the result, for the operator."""
@@ -97,11 +98,15 @@ class Spinors:
         batch, shared = self._batch, self._shared
         order = [k for k in range(len(batch)) if k not in shared] + shared
         x = x.reshape((*[batch[k] for k in order], *x.shape[len(self._links_batch) + 1 :]))
-        return x if shared == self._last_axes() else x.movedim(self._last_axes(), shared).contiguous()
+        return (
+            x if shared == self._last_axes() else x.movedim(self._last_axes(), shared).contiguous()
+        )
 
     def result(self, x: Tensor, *, narrowed: bool = True) -> Tensor:
         x = self._for_caller(x)
-        return self.split.joined(checks.narrowed(x, self.dtype) if narrowed else x, self._trailing())
+        return self.split.joined(
+            checks.narrowed(x, self.dtype) if narrowed else x, self._trailing()
+        )
 
     def by_source(self, x: Tensor) -> Tensor:
         """A result with one number for each source."""
@@ -144,4 +149,8 @@ class Padding:
     def apply(self, U: Tensor, psi: Tensor, site: Tensor, *options: Any) -> Tensor:
         """The operator, for padded links and site term."""
         result = dirac(U, self.padded(psi), site, *options)
-        return self.halos.inside(self.field(result[..., None])).tensor[..., 0] if self.split else result
+        return (
+            self.halos.inside(self.field(result[..., None])).tensor[..., 0]
+            if self.split
+            else result
+        )

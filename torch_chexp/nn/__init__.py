@@ -1,7 +1,7 @@
 """Modules."""
 
 from .._runtime import publish
-from ._equivariant import GaugeBilinear, GaugeConv
+from ._equivariant import GaugeBilinear, GaugeConv, SpinorConv
 from ._loop_coupling import LoopCoupling
 from ._matrix_functions import Expm, ExpmSU, LogmSU
 from ._special_unitary import _SpecialUnitary, special_unitary
@@ -14,6 +14,7 @@ __all__ = [
     "GaugeConv",
     "LogmSU",
     "LoopCoupling",
+    "SpinorConv",
     "StoutCoupling",
     "StoutSmear",
     "special_unitary",

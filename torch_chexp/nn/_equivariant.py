@@ -1,4 +1,4 @@
-"""The layers of a lattice gauge equivariant network (Favoni et al., arXiv:2012.12901)."""
+"""Gauge-equivariant layers for matrices (Favoni et al., arXiv:2012.12901), and for spinors."""
 
 from collections.abc import Sequence
 
@@ -112,3 +112,53 @@ class GaugeBilinear(_Layer):
     def extra_repr(self) -> str:
         sizes = f"{self.in1_channels}, {self.in2_channels}, {self.out_channels}"
         return f"{sizes}, link_dim={self.link_dim}"
+
+
+class SpinorConv(_Layer):
+    """The layer of Lehner and Wettig (arXiv:2302.05419), of which they build preconditioners.
+
+    It transports spinors along paths, and adds them with a learned spin matrix for each path and
+    pair of features. Call it as `layer(U, psi)`, for psi[*batch, *sites, in_features * spins, N].
+    The transport is periodic, so pass `fermions.with_phases(U)` to match a Dirac operator.
+
+    Args:
+        in_features: The number of spinors in psi. Feature f has the channels f * spins + spin.
+        out_features: That in the result.
+        paths: Each is a sequence of (mu, steps). The empty path passes on psi at the site itself.
+        spins: 4, or 2 in two dimensions.
+        link_dim: The axis of the directions in U, which may also stand just before the sites.
+        dtype: That of `weight`, real or complex; by default the complex form of torch's default.
+            The result has that of the fields.
+        device: That of `weight`, whose shape is (out_features * spins, P, in_features * spins).
+    """
+
+    def __init__(
+        self,
+        in_features: int,
+        out_features: int,
+        paths: Sequence[Path],
+        *,
+        spins: int = 4,
+        link_dim: int = -3,
+        dtype: torch.dtype | None = None,
+        device: Device = None,
+    ) -> None:
+        name = "nn.SpinorConv"
+        inputs = whole_number(name, "in_features", in_features, least=1)
+        outputs = whole_number(name, "out_features", out_features, least=1)
+        spins = whole_number(name, "spins", spins, least=1)
+        checked = tuple(map(tuple, read_paths(name, paths, d=4)))
+        super().__init__((outputs * spins, len(checked), inputs * spins), link_dim, dtype, device)
+        self.in_features, self.out_features, self.paths, self.spins = (
+            inputs,
+            outputs,
+            checked,
+            spins,
+        )
+
+    def forward(self, U: Tensor, psi: Tensor) -> Tensor:
+        return lattice.transport_vectors(U, psi, self.paths, self.weight, self.link_dim)
+
+    def extra_repr(self) -> str:
+        sizes = f"{self.in_features}, {self.out_features}"
+        return f"{sizes}, {len(self.paths)} paths, spins={self.spins}, link_dim={self.link_dim}"

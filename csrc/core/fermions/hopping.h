@@ -7,28 +7,80 @@
 
 namespace chexp::CHEXP_TARGET {
 
-// sum += weight (1 + sign gamma_mu) V psi, where V is the link, or `Backward` its adjoint.
-template <int Mu, bool Backward, int D, class Pair, class S, class Entries, class R>
-CHEXP_INLINE void add_hop(SpinorTile<Pair, S>& sum, R weight, R sign, const Entries& link,
-                          const Spinor<D, S, Entries>& psi) {
-  const S n = psi.n;
-  Pair moved[tile_colours<S>] = {};
-  for_index(n, [&](int j) {
-    const Pair h = psi.template projected<Mu>(sign, j), turned = times_i(R(Backward ? -1 : 1), h);
-    sum.for_colours([&](int k) {
-      const int i = sum.colours[k];
-      const Complex<R>& u = link[Backward ? j * n + i : i * n + j];
-      const Pair part = S::fixed && j == 0 ? Pair(u.re) * h : mul_add(Pair(u.re), h, moved[k]);
-      moved[k] = mul_add(Pair(u.im), turned, part);
+// A sum of terms (1 -+ gamma_mu) V psi, for some colours. V is a link, or backward its adjoint.
+//
+// Where a register holds a quad, a product V h is `spread` over one, as the pairs V Re h and V Im h.
+// An entry of V then takes one instruction, and the two pairs are joined only after the last hop.
+template <int D, class Entries, class S>
+class Hops {
+  using Pair = typename Entries::Pair;
+  using Quad = typename Entries::Quad;
+  using R = typename Pair::Scalar;
+  static constexpr bool spreads = Quad::is_one_register && D == 4;
+  using Sum = std::conditional_t<spreads, Quad, Pair>;
+  static constexpr int count = tile_colours<S>;
+
+ public:
+  // The `adjoint` of the hopping term is that term between two gamma_5.
+  CHEXP_INLINE Hops(Colours<S> colours, bool adjoint) : colours_(colours), gamma_5_(adjoint ? -1 : 1) {}
+
+  template <int Mu, bool Backward>
+  CHEXP_INLINE void add(const Entries& link, const Spinor<D, S, Entries>& psi, bool negates) {
+    constexpr int sign = Backward ? 1 : -1;
+    const S n = colours_.n;
+    Sum moved[count] = {};
+    for_index(n, [&](int j) {
+      const Sum h = factor<Mu>(psi, sign * gamma_5_, j);
+      colours_.each([&](int k) {
+        const Complex<R>& u = link[Backward ? j * n + colours_[k] : colours_[k] * n + j];
+        Sum part(u.re);
+        if constexpr (spreads) part = Quad::repeated(u);
+        moved[k] = S::fixed && j == 0 ? part * h : mul_add(part, h, moved[k]);
+        if constexpr (!spreads) moved[k] = mul_add(Sum(u.im), times_i(R(-sign), h), moved[k]);
+      });
     });
-  });
-  constexpr int adjoint_sign = sigma(D, Mu).adjoint_sign;
-  sum.for_colours([&](int k) {
-    Pair &upper = sum.chiralities[0][k], &lower = sum.chiralities[1][k];
-    upper = mul_add(Pair(weight), moved[k], upper);
-    lower = add_sigma<D, Mu>(adjoint_sign * sign * weight, moved[k], lower);
-  });
-}
+    if (__builtin_expect(negates, 0)) colours_.each([&](int k) { moved[k] = moved[k] * Sum(R(-1)); });
+    // Spread, the entries of V have not been conjugated yet.
+    constexpr int im = spreads && Backward ? -1 : 1;
+    colours_.each([&](int k) {
+      upper_[k] = mul_add(Sum(1, im, 1, im), moved[k], upper_[k]);
+      lower_[k] = add_sigma<D, Mu, im>(R(sign * sigma(D, Mu).adjoint_sign), moved[k], lower_[k]);
+    });
+  }
+
+  CHEXP_INLINE void store(SpinorTile<Quad, S>& to, R factor) const {
+    const Quad factors(Pair{factor}, Pair{factor * gamma_5_});
+    colours_.each([&](int k) {
+      if constexpr (spreads) {
+        const Quad imaginary = Quad::highs(upper_[k], lower_[k]);
+        to.spins[k] = factors * (Quad::lows(upper_[k], lower_[k]) + times_i(R(1), imaginary));
+      } else {
+        to.spins[k] = factors * Quad(upper_[k], lower_[k]);
+      }
+    });
+  }
+
+ private:
+  // What the entries of V multiply.
+  template <int Mu>
+  static CHEXP_INLINE Sum factor(const Spinor<D, S, Entries>& psi, R sign, int colour) {
+    if constexpr (!spreads) {
+      return psi.template projected<Mu>(sign, colour);
+    } else if constexpr (S::fixed && S::capacity == 3) {
+      // One load then reaches both spins of a chirality.
+      constexpr SpinMatrix m = sigma(D, Mu);
+      const Quad signs = Quad::spread(Pair(m.signs[0], m.signs[1], m.signs[2], m.signs[3]));
+      const Quad lower = psi.entries.quad(6 + colour).template spread_ends<m.exchange>();
+      return mul_add(signs * Quad(sign), lower, psi.entries.quad(colour).template spread_ends<0>());
+    } else {
+      return Quad::spread(psi.template projected<Mu>(sign, colour));
+    }
+  }
+
+  const Colours<S> colours_;
+  const R gamma_5_;  // on the lower chirality
+  Sum upper_[count] = {}, lower_[count] = {};
+};
 
 // A block of a link's gradient.
 template <class R, class S>

@@ -4,7 +4,7 @@
 //
 //     X v = ((1 + i) M v + (1 - i) M^T v) / 2.
 //
-// M is stored as [chirality, colour, colour, spin, spin], so that its spin blocks fill a pair.
+// M is stored as [colour, colour, chirality, spin, spin], so that two spin blocks fill a quad.
 #pragma once
 
 #include "core/fermions/spins.h"
@@ -15,34 +15,32 @@ namespace chexp::CHEXP_TARGET {
 constexpr int block_place(int n, int s, int i, int t, int j) { return (s * n + i) * 2 * n + t * n + j; }
 
 // Where a spin block of M begins.
-constexpr int packed_place(int n, int chirality, int i, int j) {
-  return 4 * ((chirality * n + i) * n + j);
+constexpr int packed_place(int n, int i, int j, int chirality) {
+  return 4 * ((i * n + j) * 2 + chirality);
 }
 
 // sum += X psi
-template <class Pair, class S, class Reals, class Entries>
-CHEXP_INLINE void add_site_term(SpinorTile<Pair, S>& sum, const Reals& packed,
+template <class Quad, class S, class Reals, class Entries>
+CHEXP_INLINE void add_site_term(SpinorTile<Quad, S>& sum, const Reals& packed,
                                 const Spinor<4, S, Entries>& psi) {
-  using R = typename Pair::Scalar;
+  using R = typename Quad::Scalar;
   const S n = psi.n;
-  for_index(Fixed<2>(), [&](int chirality) {
-    Pair direct[tile_colours<S>] = {}, transposed[tile_colours<S>] = {};
-    for_index(n, [&](int j) {
-      const Pair v = psi.chirality(chirality, j), swapped = v.template shuffled<2, 3, 0, 1>();
-      sum.for_colours([&](int k) {
-        const Pair m = packed.four(packed_place(n, chirality, sum.colours[k], j));
-        const Pair t = packed.four(packed_place(n, chirality, j, sum.colours[k]));
-        direct[k] = mul_add(m.template shuffled<0, 0, 3, 3>(), v, direct[k]);
-        direct[k] = mul_add(m.template shuffled<1, 1, 2, 2>(), swapped, direct[k]);
-        transposed[k] = mul_add(t.template shuffled<0, 0, 3, 3>(), v, transposed[k]);
-        transposed[k] = mul_add(t.template shuffled<2, 2, 1, 1>(), swapped, transposed[k]);
-      });
+  // Of M v and of M^T v. The latter's terms from off the diagonal have their spins exchanged.
+  Quad direct[tile_colours<S>] = {}, transposed[tile_colours<S>] = {}, crossed[tile_colours<S>] = {};
+  for_index(n, [&](int j) {
+    const Quad v = psi.spins(j), exchanged = v.template shuffled<2, 3, 0, 1>();
+    sum.colours.each([&](int k) {
+      const Quad m = packed.quad(packed_place(n, sum.colours[k], j, 0));
+      const Quad t = packed.quad(packed_place(n, j, sum.colours[k], 0));
+      direct[k] = mul_add(m.template shuffled<0, 0, 3, 3>(), v, direct[k]);
+      direct[k] = mul_add(m.template shuffled<1, 1, 2, 2>(), exchanged, direct[k]);
+      transposed[k] = mul_add(t.template shuffled<0, 0, 3, 3>(), v, transposed[k]);
+      crossed[k] = mul_add(t.template shuffled<1, 1, 2, 2>(), v, crossed[k]);
     });
-    sum.for_colours([&](int k) {
-      Pair& total = sum.chiralities[chirality][k];
-      total = mul_add(Pair(R(0.5)), direct[k] + transposed[k], total);
-      total = total + times_i(R(0.5), direct[k] - transposed[k]);
-    });
+  });
+  sum.colours.each([&](int k) {
+    const Quad other = transposed[k] + crossed[k].template shuffled<2, 3, 0, 1>();
+    sum.spins[k] = mul_add(Quad(R(0.5)), direct[k] + other, sum.spins[k]) + times_i(R(0.5), direct[k] - other);
   });
 }
 

@@ -6,12 +6,41 @@
 //
 // The unit of all arithmetic is one colour of one chirality. It is held in a `Pair` of complex
 // numbers, as (re, im, re, im), which the back end defines. In two dimensions its second is idle.
+// A `Quad` is two pairs, on which each operation acts alike.
 #pragma once
 
 #include "core/matrices/size.h"
 #include "core/numbers/complex.h"
 
 namespace chexp::CHEXP_TARGET {
+
+// The Quad of a back end that has no register for one.
+template <class Pair>
+struct TwoPairs {
+  using Scalar = typename Pair::Scalar;
+  using Q = TwoPairs;
+  static constexpr bool is_one_register = false;
+  Pair first, second;
+
+  TwoPairs() = default;
+  CHEXP_INLINE TwoPairs(const Pair& low, const Pair& high) : first(low), second(high) {}
+  CHEXP_INLINE TwoPairs(Scalar a, Scalar b, Scalar c, Scalar d) : first(a, b, c, d), second(first) {}
+  CHEXP_INLINE explicit TwoPairs(Scalar value) : first(value), second(value) {}
+
+  CHEXP_INLINE Pair low() const { return first; }
+  CHEXP_INLINE Pair high() const { return second; }
+  template <int... K>
+  CHEXP_INLINE Q shuffled() const {
+    return {first.template shuffled<K...>(), second.template shuffled<K...>()};
+  }
+
+  friend CHEXP_INLINE Q operator+(const Q& a, const Q& b) { return {a.first + b.first, a.second + b.second}; }
+  friend CHEXP_INLINE Q operator-(const Q& a, const Q& b) { return {a.first - b.first, a.second - b.second}; }
+  friend CHEXP_INLINE Q operator*(const Q& a, const Q& b) { return {a.first * b.first, a.second * b.second}; }
+  friend CHEXP_INLINE Q mul_add(const Q& a, const Q& b, const Q& c) {
+    return {mul_add(a.first, b.first, c.first), mul_add(a.second, b.second, c.second)};
+  }
+};
 
 // A matrix with one entry of +-1 or +-i in each row. Real number k of its product with a pair is
 // number k ^ exchange of that, with a sign.
@@ -28,12 +57,13 @@ constexpr SpinMatrix sigma(int d, int mu) {
   return {1, {-1, 1, 1, -1}, -1};               // [[i, 0], [0, -i]]
 }
 
-// sum + factor sigma_mu x
-template <int D, int Mu, class Pair, class R>
+// sum + factor sigma_mu x, with the imaginary parts of x times `Im`
+template <int D, int Mu, int Im = 1, class Pair, class R>
 CHEXP_INLINE Pair add_sigma(R factor, const Pair& x, const Pair& sum) {
   constexpr SpinMatrix m = sigma(D, Mu);
   constexpr int e = m.exchange;
-  const Pair signs(R(m.signs[0]), R(m.signs[1]), R(m.signs[2]), R(m.signs[3]));
+  constexpr int even = e % 2 ? Im : 1, odd = e % 2 ? 1 : Im;
+  const Pair signs(R(m.signs[0] * even), R(m.signs[1] * odd), R(m.signs[2] * even), R(m.signs[3] * odd));
   return mul_add(signs * Pair(factor), x.template shuffled<e, 1 ^ e, 2 ^ e, 3 ^ e>(), sum);
 }
 
@@ -51,6 +81,11 @@ struct Spinor {
 
   CHEXP_INLINE auto chirality(int which, int colour) const {
     return entries.pair(which * (D / 2) * n + colour, D == 4 ? int(n) : 0);
+  }
+
+  // Both chiralities.
+  CHEXP_INLINE auto spins(int colour) const {
+    return typename Entries::Quad(chirality(0, colour), chirality(1, colour));
   }
 
   // The h for which (1 + sign gamma_mu) psi = (h, sign sigma_mu^H h).
@@ -79,6 +114,10 @@ struct Colours {
   CHEXP_INLINE int operator[](int k) const {
     return count == 1 || S::fixed || first + k < n ? first + k : n - 1;
   }
+  template <class F>
+  static CHEXP_INLINE void each(const F& body) {
+    for_index(Fixed<count>(), body);
+  }
 };
 
 template <class S, class F>
@@ -97,15 +136,10 @@ CHEXP_INLINE void share_colour_tiles(S n, const F& body) {
 }
 
 // Those colours of a spinor.
-template <class Pair, class S>
+template <class Quad, class S>
 struct SpinorTile {
   Colours<S> colours;
-  Pair chiralities[2][tile_colours<S>] = {};
-
-  template <class F>
-  static CHEXP_INLINE void for_colours(const F& body) {
-    for_index(Fixed<tile_colours<S>>(), body);
-  }
+  Quad spins[tile_colours<S>] = {};
 };
 
 // body(Fixed<mu>()) for each direction.

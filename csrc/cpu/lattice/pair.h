@@ -1,10 +1,9 @@
-// The Pair of core/fermions/spins.h in SIMD vectors, and the contiguous entries that it comes from.
+// The Pair and Quad of core/fermions/spins.h in SIMD vectors, and the contiguous entries that it comes from.
 #pragma once
 
 #include <cstring>
 
-#include "core/matrices/size.h"
-#include "core/numbers/complex.h"
+#include "core/fermions/spins.h"
 #include "cpu/simd.h"
 
 namespace chexp::CHEXP_TARGET {
@@ -18,7 +17,11 @@ using FourDoubles = double __attribute__((vector_size(32)));
 CHEXP_INLINE FourFloats mul_add(FourFloats a, FourFloats b, FourFloats c) {
   return _mm_fmadd_ps(a, b, c);
 }
+using EightFloats = float __attribute__((vector_size(32)));
 #if defined(__AVX512F__)
+CHEXP_INLINE EightFloats mul_add(EightFloats a, EightFloats b, EightFloats c) {
+  return _mm256_fmadd_ps(a, b, c);
+}
 CHEXP_INLINE FourDoubles mul_add(FourDoubles a, FourDoubles b, FourDoubles c) {
   return _mm256_fmadd_pd(a, b, c);
 }
@@ -125,17 +128,88 @@ struct SimdPair {
   }
 };
 
+#if defined(__AVX2__)
+template <class R>
+struct SimdQuad {
+  using Scalar = R;
+  using Pair = SimdPair<R>;
+  using Raw = std::conditional_t<is_single<R>, isa::EightFloats, Doubles>;
+  static constexpr bool is_one_register = true;
+
+  Raw raw;
+
+  SimdQuad() = default;
+  CHEXP_INLINE SimdQuad(Raw values) : raw(values) {}
+  CHEXP_INLINE SimdQuad(R a, R b, R c, R d) : raw{a, b, c, d, a, b, c, d} {}
+  CHEXP_INLINE explicit SimdQuad(R value) : SimdQuad(value, value, value, value) {}
+  CHEXP_INLINE SimdQuad(Pair low, Pair high)
+      : raw(__builtin_shufflevector(low.raw, high.raw, 0, 1, 2, 3, 4, 5, 6, 7)) {}
+
+  static CHEXP_INLINE SimdQuad repeated(const Complex<R>& z) {
+#if defined(__AVX512F__)
+    if constexpr (!is_single<R>) return Raw(_mm512_maskz_broadcast_f64x2(0xff, _mm_loadu_pd(&z.re)));
+#endif
+    if constexpr (is_single<R>) return Raw(_mm256_set1_pd(Pair::template read<double>(&z)));
+  }
+
+  // (Re x, Re x, Re y, Re y), (Im x, Im x, Im y, Im y) for the pair (x, y).
+  static CHEXP_INLINE SimdQuad spread(Pair pair) {
+    return Raw(__builtin_shufflevector(pair.raw, pair.raw, 0, 0, 2, 2, 1, 1, 3, 3));
+  }
+  // The same for the first and the last number, with real number k taken from k ^ Exchange.
+  template <int Exchange>
+  CHEXP_INLINE SimdQuad spread_ends() const {
+    constexpr int ends[] = {0, 1, 6, 7};
+    constexpr int a = ends[Exchange], b = ends[2 ^ Exchange], c = ends[1 ^ Exchange], d = ends[3 ^ Exchange];
+    return Raw(__builtin_shufflevector(raw, raw, a, a, b, b, c, c, d, d));
+  }
+
+  static CHEXP_INLINE SimdQuad lows(SimdQuad a, SimdQuad b) {
+    return Raw(__builtin_shufflevector(a.raw, b.raw, 0, 1, 2, 3, 8, 9, 10, 11));
+  }
+  static CHEXP_INLINE SimdQuad highs(SimdQuad a, SimdQuad b) {
+    return Raw(__builtin_shufflevector(a.raw, b.raw, 4, 5, 6, 7, 12, 13, 14, 15));
+  }
+  CHEXP_INLINE Pair low() const { return __builtin_shufflevector(raw, raw, 0, 1, 2, 3); }
+  CHEXP_INLINE Pair high() const { return __builtin_shufflevector(raw, raw, 4, 5, 6, 7); }
+
+  template <int... K>
+  CHEXP_INLINE SimdQuad shuffled() const {
+    return Raw(__builtin_shufflevector(raw, raw, K..., (K + 4)...));
+  }
+
+  friend CHEXP_INLINE SimdQuad operator+(SimdQuad a, SimdQuad b) { return a.raw + b.raw; }
+  friend CHEXP_INLINE SimdQuad operator-(SimdQuad a, SimdQuad b) { return a.raw - b.raw; }
+  friend CHEXP_INLINE SimdQuad operator*(SimdQuad a, SimdQuad b) { return a.raw * b.raw; }
+  friend CHEXP_INLINE SimdQuad mul_add(SimdQuad a, SimdQuad b, SimdQuad c) {
+    return Raw(isa::mul_add(a.raw, b.raw, c.raw));
+  }
+};
+
+template <class R>
+using QuadOf = std::conditional_t<8 * sizeof(R) <= vector_bytes, SimdQuad<R>, TwoPairs<SimdPair<R>>>;
+#else
+template <class R>
+using QuadOf = TwoPairs<SimdPair<R>>;
+#endif
+
 template <class U>
 struct Entries {
   using Pair = SimdPair<Real<U>>;
+  using Quad = QuadOf<Real<U>>;
   U* data;
 
   CHEXP_INLINE U& operator[](int k) const { return data[k]; }
   CHEXP_INLINE Pair pair(int k, int distance) const {
     return Pair::of(data + k, data + k + distance);
   }
-  CHEXP_INLINE Pair four(int k) const { return Pair::template read<typename Pair::Raw>(data + k); }
-  CHEXP_INLINE Pair two(int k) const { return four(k); }
+  CHEXP_INLINE Pair two(int k) const { return Pair::template read<typename Pair::Raw>(data + k); }
+  CHEXP_INLINE Quad quad(int k) const {
+    if constexpr (Quad::is_one_register)
+      return Pair::template read<typename Quad::Raw>(data + k);
+    else
+      return {two(k), two(k + 4 / (1 + is_complex<U>))};
+  }
   CHEXP_INLINE void store_two(int k, Pair pair) const {
     std::memcpy(&data[k].re, &pair.raw, sizeof(pair.raw));
   }

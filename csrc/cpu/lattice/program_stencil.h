@@ -130,6 +130,17 @@ class ProgramStencil : public Stencil<R> {
       to = step.accumulates ? to + value : value;
   }
 
+  template <class T, class F>
+  CHEXP_INLINE void put_numbers(const Instruction& step, const F& value) const {
+    const int count = step.count;
+    if (!(program_.by_lattice >> step.target_operand & 1) || repeats_) {
+      for (int k = 0; k < count; ++k) put_number(step, k, value(k));
+      return;
+    }
+    T* const sums = here<T>(step.target_operand) + step.target_block;
+    for (int k = 0; k < count; ++k) sums[k] = sums[k] + value(k);
+  }
+
  private:
   // What all axes but the last add to a neighbour's place.
   struct InRow {

@@ -2,7 +2,6 @@
 
 #include <algorithm>
 #include <stdexcept>
-#include <cstdlib>
 
 #include "cpu/caches.h"
 
@@ -14,8 +13,10 @@ Rows::Rows(const Launch& launch, unsigned neighbours)
   int64_t site_bytes = 0;
   for (int k = 0; k < launch.operand_count; ++k) {
     const Operand& x = launch.operands[k];
-    if (!x.data || x.shared) continue;
+    if (!x.data) continue;
     if (!x.plain) throw std::invalid_argument("torch_chexp: a kernel on spinors was given a view");
+    const auto is_same = [&](const Operand& other) { return other.data == x.data; };
+    if (x.shared || std::any_of(launch.operands, launch.operands + k, is_same)) continue;
     // What is read at the next slice and the last passes through the cache twice in between.
     site_bytes += x.blocks * x.rows * x.columns * x.item_bytes * (1 + (neighbours >> k & 1));
   }
@@ -30,7 +31,7 @@ Rows::Rows(const Launch& launch, unsigned neighbours)
   constexpr int64_t least_width = 4;
   const int64_t row_bytes = site_bytes * launch.extents[launch.axes - 1];
   const auto width = [&](int mu) { return lengths_[mu] / parts_[mu]; };
-  while (width(1) * width(2) * row_bytes > caches().second_level * (getenv("TU") ? atof(getenv("TU")) : 1)) {
+  while (width(1) * width(2) * row_bytes > caches().second_level) {
     const int mu = width(1) >= width(2) ? 1 : 2;
     if (lengths_[mu] < least_width * (parts_[mu] + 1)) break;
     ++parts_[mu];
@@ -84,9 +85,7 @@ void Rows::Cursor::describe(Row& row) const {
     for (int k = 0; k < launch.operand_count; ++k)
       row.starts[k] += x * launch.operands[k].batch_strides[first_axis + mu];
     row.is_odd ^= x & 1;
-    row.x[mu] = x;
-    row.distances[mu][0] = x ? -1 : last, row.distances[mu][1] = 0;
-    row.distances[mu][2] = x < last ? 1 : -last;
+    row.distances[mu][0] = x ? -1 : last, row.distances[mu][1] = x < last ? 1 : -last;
     const bool is_cut = rows_.parts_[mu] > 1;
     row.fresh[mu] = mu == 0 ? 1 : !is_cut ? 0 : x == first_[mu] ? -1 : x + 1 == end_[mu];
   }

@@ -16,10 +16,9 @@ class Rows {
   int64_t count() const { return count_; }
 
   struct Row {
-    int64_t x[max_lattice_axes - 1];  // along the axes before the last
     char* starts[max_operands];
-    // To the site before, this one and the one after.
-    int64_t distances[max_lattice_axes][3];
+    // To the row before and the one after, in sites.
+    int64_t distances[max_lattice_axes - 1][2];
     // Those of its neighbours that no earlier row of this column has read, as -1, 0 or 1 steps.
     int fresh[max_lattice_axes - 1];
     bool is_odd;

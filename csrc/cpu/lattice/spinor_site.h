@@ -8,20 +8,63 @@
 
 namespace chexp::CHEXP_TARGET {
 
+// Prefetches some ranges of memory in equal steps. A step may run past the end of a range.
+class RangePrefetcher {
+ public:
+  CHEXP_INLINE void clear() { count_ = chunks_ = 0; }
+
+  CHEXP_INLINE void add(const char* from, int64_t bytes) {
+    if (count_ == capacity) return;
+    const auto start = reinterpret_cast<uintptr_t>(from);
+    ranges_[count_++] = {start, start + bytes}, chunks_ += (bytes + chunk_bytes - 1) / chunk_bytes;
+  }
+
+  CHEXP_INLINE void start(int64_t steps) {
+    chunks_per_step_ = static_cast<int>((chunks_ + steps - 1) / steps);
+    // What is left of the steps goes to memory that is in the cache.
+    ranges_[count_] = {reinterpret_cast<uintptr_t>(this), 0};
+    next_ = ranges_, now_ = *next_;
+  }
+
+  CHEXP_INLINE void step() {
+    uintptr_t place = now_.start;
+    for (int k = 0; k < chunks_per_step_; ++k) {
+      prefetch(place, chunk_bytes), place += chunk_bytes;
+      if (__builtin_expect(place < now_.end, 1)) continue;
+      next_ += next_ < ranges_ + count_;
+      now_.end = next_->end, place = next_->start;
+    }
+    now_.start = place;
+  }
+
+ private:
+  static constexpr int chunk_bytes = 3 * line_bytes, capacity = 16;
+  struct Range {
+    uintptr_t start, end;
+  };
+
+  Range ranges_[capacity + 1], now_;
+  const Range* next_;
+  int64_t chunks_;
+  int count_, chunks_per_step_;
+};
+
 template <class K, class R>
 class SpinorSite {
  public:
-  using Pair = SimdPair<R>;
+  using Quad = QuadOf<R>;
   const Launch& launch;
 
   CHEXP_INLINE SpinorSite(const Launch& work, const Rows& rows, int64_t first)
       : launch(work), cursor_(rows, first) {
-    cursor_.describe(next_);
+    cursor_.describe(rows_[1]);
     for (int k = 0; k < operands; ++k) {
       const Operand& of = launch.operands[k];
       std::copy_n(of.batch_strides + launch.axes - launch.lattice_axes, launch.lattice_axes,
                   strides_[k]);
       along_[k] = of.batch_strides[launch.axes - 1];
+      const auto is_same = [&](const Operand& other) { return other.data == of.data; };
+      repeats_ |= std::any_of(launch.operands, launch.operands + k, is_same) << k;
     }
   }
 
@@ -32,15 +75,17 @@ class SpinorSite {
     const int64_t length = launch.extents[launch.axes - 1], begin = launch.margins[last][0];
     const int64_t end = length - launch.margins[last][1];
     const int64_t sources = K::by_source ? launch.operands[0].blocks : 1;
-    row_ = next_;
-    cursor_.advance(), cursor_.describe(next_);
+    const Rows::Row &row = rows_[turn_ ^= 1], &next = rows_[turn_ ^ 1];
+    cursor_.advance(), cursor_.describe(rows_[turn_ ^ 1]);
+    is_odd_ = row.is_odd;
+    for (int mu = 0; mu < last; ++mu) set_steps(mu, row.distances[mu][0], row.distances[mu][1]);
     for (int64_t source = 0; source < sources; ++source) {
-      plan_prefetches(source + 1 < sources ? row_ : next_, source + 1 < sources ? source + 1 : 0);
-      for_index(Fixed<operands>(), [&](int k) { here_[k] = start(row_, k, source) + begin * along_[k]; });
-      row_.distances[last][1] = 0;
+      const bool is_last = source + 1 == sources;
+      plan_prefetches(is_last ? next : row, is_last ? 0 : source + 1);
+      for_index(Fixed<operands>(), [&](int k) { here_[k] = start(row, k, source) + begin * along_[k]; });
       for (int64_t x = begin; x < end; ++x) {
-        row_.distances[last][0] = x ? -1 : length - 1;
-        row_.distances[last][2] = x + 1 < length ? 1 : 1 - length;
+        if (__builtin_expect(x <= begin + 1 || x + 1 == length, 0))
+          set_steps(last, x ? -1 : length - 1, x + 1 < length ? 1 : 1 - length);
         body();
         for_index(Fixed<operands>(), [&](int k) { here_[k] += along_[k]; });
       }
@@ -59,7 +104,7 @@ class SpinorSite {
   template <class U, int D>
   CHEXP_INLINE Entries<U> entries(int operand, int block, Leg leg) const {
     char* const start = reinterpret_cast<char*>(entries<U>(operand, block).data);
-    return {reinterpret_cast<U*>(start + distance(leg) * strides_[operand][leg.axis])};
+    return {reinterpret_cast<U*>(start + steps_[operand][leg.axis][leg.steps + 1])};
   }
 
   template <class U>
@@ -70,64 +115,57 @@ class SpinorSite {
 
   template <int D>
   CHEXP_INLINE bool wraps(Leg leg) const {
-    return distance(leg) != leg.steps;
+    return wraps_[leg.axis][leg.steps + 1];
   }
-  CHEXP_INLINE bool row_is_odd() const { return row_.is_odd; }
-
-  CHEXP_INLINE void pause(int, int) const {
-    const char* const* const first = next_chunk_;
-    for (int k = 0; k < chunks_per_pause_; ++k)
-      prefetch(reinterpret_cast<uintptr_t>(first[k]), chunk_bytes);
-    next_chunk_ = first + chunks_per_pause_;
-  }
+  CHEXP_INLINE bool row_is_odd() const { return is_odd_; }
+  CHEXP_INLINE void pause() const { prefetcher_.step(); }
 
  private:
   static constexpr int operands = count_operands(K::operand_names);
-  static constexpr int chunk_bytes = 4 * line_bytes, most_chunks = 1024;
 
-  CHEXP_INLINE int64_t distance(Leg leg) const { return row_.distances[leg.axis][leg.steps + 1]; }
+  // The distances are in sites.
+  CHEXP_INLINE void set_steps(int mu, int64_t back, int64_t ahead) {
+    wraps_[mu][0] = back >= 0, wraps_[mu][2] = ahead <= 0;
+    for_index(Fixed<operands>(), [&](int k) {
+      if (!(K::neighbours >> k & 1)) return;
+      steps_[k][mu][0] = back * strides_[k][mu], steps_[k][mu][2] = ahead * strides_[k][mu];
+    });
+  }
 
   CHEXP_INLINE char* start(const Rows::Row& row, int operand, int64_t source) const {
     const bool moves = K::by_source >> operand & 1;
     return row.starts[operand] + moves * source * launch.operands[operand].block_stride;
   }
 
-  // Lists what that row will be the first to read, for the pauses of this one.
-  CHEXP_OUTLINE void plan_prefetches(const Rows::Row& row, int64_t source) {
-    const int d = launch.lattice_axes;
+  // What that row will be the first to read, for the pauses of this one.
+  CHEXP_INLINE void plan_prefetches(const Rows::Row& row, int64_t source) {
     const int64_t length = launch.extents[launch.axes - 1];
-    const char** end = chunks_;
-    const auto add = [&](const char* from, int64_t bytes) {
-      bytes = std::min(bytes, (chunks_ + most_chunks / 2 - end) * chunk_bytes);
-      for (int64_t k = 0; k < bytes; k += chunk_bytes) *end++ = from + k;
-    };
-    for (int k = 0; k < operands; ++k) {
-      const Operand& of = launch.operands[k];
-      const bool has_sources = K::by_source >> k & 1;
-      if (!of.data || !along_[k] || (source && !has_sources)) continue;
-      if (k && of.data == launch.operands[k-1].data) continue;
+    prefetcher_.clear();
+    for_index(Fixed<operands>(), [&](int k) {
+      const bool has_sources = K::by_source >> k & 1, is_near = K::neighbours >> k & 1;
+      if (!along_[k] || (source && !has_sources)) return;
       const char* const from = start(row, k, source);
-      if (k && has_sources && of.data == launch.operands[0].data) continue;
-      if (!(has_sources && K::neighbours >> k & 1)) { add(from, length * along_[k]); continue; }
-      for (int mu = 0; mu < d - 1; ++mu) {
-        if (row.fresh[mu]) add(from + row.distances[mu][row.fresh[mu] + 1] * strides_[k][mu], length * along_[k]);
+      const int64_t bytes = length * along_[k];
+      const bool looks_ahead = is_near && !(K::behind >> k & 1);
+      if (!looks_ahead && !(repeats_ >> k & 1)) prefetcher_.add(from, bytes);
+      for (int mu = 0; is_near && mu < launch.lattice_axes - 1; ++mu) {
+        const int step = row.fresh[mu];
+        if (step < 0 || (step && looks_ahead))
+          prefetcher_.add(from + row.distances[mu][step > 0] * strides_[k][mu], bytes);
       }
-    }
-    const int64_t pauses = length * d, count = end - chunks_;
-    chunks_per_pause_ = pauses > most_chunks / 2 ? 0 : static_cast<int>((count + pauses - 1) / pauses);
-    if (off) chunks_per_pause_ = 0;
-    std::fill(end, std::max(end, chunks_ + chunks_per_pause_ * pauses), reinterpret_cast<const char*>(chunks_));
-    next_chunk_ = chunks_;
+    });
+    prefetcher_.start(length * launch.lattice_axes);
   }
 
-  bool off = getenv("NOPF");
   Rows::Cursor cursor_;
-  Rows::Row row_, next_;
+  Rows::Row rows_[2];
+  int turn_ = 0;
+  unsigned repeats_ = 0;  // a bit for each operand that is an earlier one
+  bool is_odd_, wraps_[max_lattice_axes][3] = {};
   char* here_[operands];
   int64_t strides_[operands][max_lattice_axes], along_[operands];
-  const char* chunks_[most_chunks];
-  mutable const char* const* next_chunk_;
-  int chunks_per_pause_;
+  int64_t steps_[operands][max_lattice_axes][3] = {};  // in bytes
+  mutable RangePrefetcher prefetcher_;
 };
 
 }  // namespace chexp::CHEXP_TARGET

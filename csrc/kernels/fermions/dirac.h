@@ -19,7 +19,7 @@ struct Dirac : SpinorTraits {
   static constexpr const char* name = "dirac";
   CHEXP_OPERANDS(in_psi, in_links, in_behind, in_local, in_site, in_factor, out_result);
   CHEXP_OPTIONS(adjoint, halved, odd, antiperiodic);
-  static constexpr unsigned neighbours = 1 << in_psi | 1 << in_behind;
+  static constexpr unsigned neighbours = 1 << in_psi | 1 << in_behind, behind = 1 << in_behind;
   static constexpr unsigned by_source = 1 << in_psi | 1 << in_local | 1 << out_result;
 
   template <class T, class S, class IO>
@@ -27,8 +27,8 @@ struct Dirac : SpinorTraits {
     with_dimension(io, [&](auto d) {
       for_sources(io, in_psi, [&](int source) {
         share_colour_tiles(n, [&](Colours<S> colours) {
-          SpinorTile<typename IO::Pair, S> sum{colours};
-          if (io.launch.has(in_links)) add_hopping<d.capacity, T>(sum, io, source);
+          SpinorTile<typename IO::Quad, S> sum{colours};
+          if (io.launch.has(in_links)) hop<d.capacity, T>(sum, io, source);
           if (io.launch.has(in_site)) add_local<d.capacity, T>(sum, io, source);
           store_spinor<d.capacity, T>(io, out_result, sum, source);
         });
@@ -36,42 +36,38 @@ struct Dirac : SpinorTraits {
     });
   }
 
-  template <int D, class T, class Pair, class S, class IO>
-  static CHEXP_INLINE void add_hopping(SpinorTile<Pair, S>& sum, const IO& io, int source) {
-    using R = Real<T>;
+  template <int D, class T, class Quad, class S, class IO>
+  static CHEXP_INLINE void hop(SpinorTile<Quad, S>& sum, const IO& io, int source) {
     const Launch& launch = io.launch;
-    const S n = sum.colours.n;
-    const R sign = launch.is_set(Option::adjoint) ? 1 : -1;
-    const R factor = io.template entry<R>(in_factor, 0, 0);
+    const auto psi_at = [&](Leg leg) {
+      return spinor_of<D>(sum.colours.n, io.template entries<T, D>(in_psi, source, leg));
+    };
     const bool is_halved = launch.is_set(Option::halved);
     const int is_second = io.row_is_odd() != launch.is_set(Option::odd);  // of a pair of sites
+    Hops<D, decltype(psi_at({}).entries), S> hops(sum.colours, launch.is_set(Option::adjoint));
     for_directions<D>([&](auto direction) {
       constexpr int mu = direction.capacity;
       const bool skips = mu == D - 1 && is_halved;
-      const Leg ahead{mu, skips ? is_second : 1}, behind{mu, skips ? is_second - 1 : -1};
-      const R across = launch.number(Option::antiperiodic) >> mu & 1 ? -factor : factor;
-      io.pause(mu, D);
-      add_hop<mu, false>(sum, io.template wraps<D>(ahead) ? across : factor, sign,
-                         io.template entries<T>(in_links, mu),
-                         spinor_of<D>(n, io.template entries<T, D>(in_psi, source, ahead)));
-      add_hop<mu, true>(sum, io.template wraps<D>(behind) ? across : factor, -sign,
-                        io.template entries<T, D>(in_behind, mu, behind),
-                        spinor_of<D>(n, io.template entries<T, D>(in_psi, source, behind)));
+      const Leg ahead{mu, skips ? is_second : 1}, back{mu, skips ? is_second - 1 : -1};
+      const bool has_sign = launch.number(Option::antiperiodic) >> mu & 1;
+      io.pause();
+      hops.template add<mu, false>(io.template entries<T>(in_links, mu), psi_at(ahead),
+                                   has_sign && io.template wraps<D>(ahead));
+      hops.template add<mu, true>(io.template entries<T, D>(in_behind, mu, back), psi_at(back),
+                                  has_sign && io.template wraps<D>(back));
     });
+    hops.store(sum, io.template entry<Real<T>>(in_factor, 0, 0));
   }
 
-  template <int D, class T, class Pair, class S, class IO>
-  static CHEXP_INLINE void add_local(SpinorTile<Pair, S>& sum, const IO& io, int source) {
+  template <int D, class T, class Quad, class S, class IO>
+  static CHEXP_INLINE void add_local(SpinorTile<Quad, S>& sum, const IO& io, int source) {
     const auto v = spinor_of<D>(sum.colours.n, io.template entries<T>(in_local, source));
     const auto term = io.template entries<Real<T>>(in_site, 0);
     if constexpr (D == 4) {
       if (io.launch.operands[in_site].columns > 1) return add_site_term(sum, term, v);
     }
-    for_index(Fixed<2>(), [&](int chirality) {
-      sum.for_colours([&](int k) {
-        Pair& total = sum.chiralities[chirality][k];
-        total = mul_add(Pair(term[0]), v.chirality(chirality, sum.colours[k]), total);
-      });
+    sum.colours.each([&](int k) {
+      sum.spins[k] = mul_add(Quad(term[0]), v.spins(sum.colours[k]), sum.spins[k]);
     });
   }
 };
@@ -88,7 +84,7 @@ struct HoppingGradient : SpinorTraits {
   static CHEXP_INLINE void run(S n, IO& io) {
     with_dimension(io, [&](auto d) {
       for_directions<d.capacity>([&](auto mu) {
-        io.pause(mu, d);
+        io.pause();
         share_colour_tiles(n, [&](Colours<S> rows) {
           for_colour_tiles(n, [&](Colours<S> columns) {
             fill_tile<d.capacity, mu.capacity, T>(io, rows, columns);

@@ -38,7 +38,7 @@ struct SiteGradient : SiteTermTraits {
         });
       });
       for_entries(Fixed<2>(), [&](int s, int t) {
-        gradient[packed_place(n, chirality, i, j) + 2 * s + t] =
+        gradient[packed_place(n, i, j, chirality) + 2 * s + t] =
             packed_entry(block[s][t], mirrored[s][t]);
       });
     });
@@ -95,7 +95,7 @@ struct PackBlocks : SiteTermTraits {
   static CHEXP_INLINE void run(S n, IO& io) {
     const bool unpacks = io.launch.is_set(Option::adjoint);
     share_spin_blocks(n, [&](int chirality, int i, int j) {
-      const int place = packed_place(n, chirality, i, j), mirrored = packed_place(n, chirality, j, i);
+      const int place = packed_place(n, i, j, chirality), mirrored = packed_place(n, j, i, chirality);
       if (unpacks) {
         const auto m = io.template entries<Real<T>>(in_given, 0);
         const auto x = io.template entries<T>(out_result, chirality);

@@ -6,10 +6,10 @@
 //   io.entries<U, d>(operand, block, leg)    the same at most one step away
 //   io.wraps<d>(leg), io.row_is_odd()        a row runs along the last axis
 //   io.entry<U>(operand, 0, 0)               one number
-//   io.pause(part, parts)                    which may prefetch a part of a later site
+//   io.pause()                               for each direction, which may prefetch
 //
-// Entries have `pair(k, distance)` for the complex numbers k and k + distance, and `four(k)` for
-// four successive real ones. Both give an IO::Pair.
+// Entries have `pair(k, distance)` for the complex numbers k and k + distance, and `quad(k)` for
+// eight successive real ones.
 #pragma once
 
 #include "core/fermions/hopping.h"
@@ -24,6 +24,7 @@ struct SpinorTraits : LatticeTraits {
   // A bit for each operand with a block for each source, if the sources do not meet. Then the CPU
   // takes a whole row of one source at a time.
   static constexpr unsigned by_source = 0;
+  static constexpr unsigned behind = 0;  // those of the `neighbours` that are never read ahead
 };
 
 // body(Fixed<d>())
@@ -49,15 +50,16 @@ struct WholeBlock {
   static constexpr int columns() { return Count; }
 };
 
-template <int D, class T, class IO, class Pair, class S>
-CHEXP_INLINE void store_spinor(const IO& io, int operand, const SpinorTile<Pair, S>& tile,
+template <int D, class T, class IO, class Quad, class S>
+CHEXP_INLINE void store_spinor(const IO& io, int operand, const SpinorTile<Quad, S>& tile,
                                int source) {
   const auto write = [&](auto&& entries) {
     for_index(Fixed<2>(), [&](int chirality) {
-      tile.for_colours([&](int k) {
+      tile.colours.each([&](int k) {
+ const auto pair = chirality ? tile.spins[k].high() : tile.spins[k].low();
         const int n = tile.colours.n, place = chirality * (D / 2) * n + tile.colours[k];
-        tile.chiralities[chirality][k].template store<0>(entries[place]);
-        if (D == 4) tile.chiralities[chirality][k].template store<1>(entries[place + n]);
+        pair.template store<0>(entries[place]);
+        if (D == 4) pair.template store<1>(entries[place + n]);
       });
     });
   };

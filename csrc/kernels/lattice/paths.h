@@ -15,6 +15,7 @@ namespace chexp::CHEXP_TARGET {
 //   io.open(sum, instruction)              makes a Target stand for the instruction's target
 //   io.close(sum, instruction)
 //   io.put_number(instruction, k, value)
+//   io.put_numbers<T>(instruction, value)  on the CPU, value(k) for all k
 //   io.vectors<T>(view, block, n)          on the CPU; the GPU reads a vector as a first column
 struct PathSums : LatticeTraits {
   static constexpr const char* name = "path_sums";
@@ -32,7 +33,7 @@ struct PathSums : LatticeTraits {
       const Instruction& first = *next;
       if constexpr (!on_gpu) {
         if (first.right.is_vector) {
-          with_vectors<T>(left, sum, *next++, io);
+          next = with_vectors<T>(left, sum, next, program.end, io);
           continue;
         }
       }
@@ -53,20 +54,28 @@ struct PathSums : LatticeTraits {
   }
 
  private:
+  // Takes all the instructions on vectors that follow, as each is too short for a call of its own.
   template <class T, class L, class M, class IO>
-  static CHEXP_OUTLINE void with_vectors(L& link, M& sum, const Instruction& step, IO& io) {
+  static CHEXP_OUTLINE const Instruction* with_vectors(L& link, M& sum, const Instruction* next,
+                                                       const Instruction* end, IO& io) {
+    for (; next != end && next->right.is_vector; ++next) vector_step<T>(link, sum, *next, io);
+    return next;
+  }
+
+  template <class T, class L, class M, class IO>
+  static CHEXP_INLINE void vector_step(L& link, M& sum, const Instruction& step, IO& io) {
     const auto n = link.n;
     const auto vectors = [&](int view, int block) {
       return io.template vectors<T>(view, block, n);
     };
     const T* const right = vectors(step.right.view, step.right.block);
     if (step.makes_numbers()) {
-      const T* const left = vectors(step.left.view, step.left.block);
-      for (int k = 0; k < step.count; ++k) {
-        const T value = inner_product(n, right + k * n, left) * Real<T>(step.factor);
-        io.put_number(step, k, step.right.adjoint ? conj(value) : value);
-      }
-      return;
+      const HeldVector left(n, vectors(step.left.view, step.left.block));
+      const Real<T> re(step.factor), im(step.right.adjoint ? -step.factor : step.factor);
+      return io.template put_numbers<T>(step, [&](int k) {
+        const T value = inner_product(n, right + k * n, left.data);
+        return T(value.re * re, value.im * im);
+      });
     }
     if (!step.makes_vectors()) {
       io.open(sum, step);
@@ -75,8 +84,9 @@ struct PathSums : LatticeTraits {
     }
     T* const to = vectors(step.target_operand, step.target_block);
     if (step.operation == Operation::product) {
-      io.read(link, step.left, 0, step.left.adjoint);
-      return apply_to_vector(n, to, step.accumulates, link.data, right);
+      io.read(link, step.left, 0, /*adjoint=*/false);
+      if (step.left.adjoint) return apply_to_vector<true>(n, to, step.accumulates, link.data, right);
+      return apply_to_vector<false>(n, to, step.accumulates, link.data, right);
     }
     const bool is_mixed = step.operation == Operation::mixed;
     const T one = constant<T>(1);

@@ -40,7 +40,9 @@ class Launches:
     of the first argument, or of like(*arguments, *results).
     """
 
-    def __init__(self, fill: Callable[..., None], *kernels: str, like: Callable[..., Tensor] | None = None) -> None:
+    def __init__(
+        self, fill: Callable[..., None], *kernels: str, like: Callable[..., Tensor] | None = None
+    ) -> None:
         self.fill, self.kernels, self.like = fill, kernels, like
 
 

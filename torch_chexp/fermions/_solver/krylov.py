@@ -19,7 +19,12 @@ class Progress:
     """Which systems are `active`: until the square of their residual is below `goal`."""
 
     def __init__(self, active: Numbers, goal: Numbers, steps: Numbers, max_steps: int) -> None:
-        self.active, self._goal, self._steps, self._max_steps = active.copy(), goal, steps, max_steps
+        self.active, self._goal, self._steps, self._max_steps = (
+            active.copy(),
+            goal,
+            steps,
+            max_steps,
+        )
 
     def goes_on(self, square: Numbers) -> bool:
         """If so, it counts the step."""
@@ -121,7 +126,9 @@ class _LeastSquares:
 class FlexibleGmres:
     """Saad's method, for at most `length` steps. The preconditioner may be any function."""
 
-    def __init__(self, precondition: Callable[[Tensor], Tensor], length: int, function: str) -> None:
+    def __init__(
+        self, precondition: Callable[[Tensor], Tensor], length: int, function: str
+    ) -> None:
         self._precondition, self._length, self._function = precondition, length, function
 
     def __call__(self, system: System, r: Vector, progress: Progress) -> Vector:

@@ -99,5 +99,7 @@ def solve(
             guess, report = refine(U, b, site, guess, request, precondition)
             if not (torch.is_grad_enabled() and any(x.requires_grad for x in (U, b, site))):
                 return guess, report
-    x, last = operator(U, b, site, (b if guess is None else guess).detach(), guess is not None, *request)
+    x, last = operator(
+        U, b, site, (b if guess is None else guess).detach(), guess is not None, *request
+    )
     return x, last if report is None else report

@@ -74,7 +74,9 @@ class Preparation:
         board = self.board
 
         def half(block: Tensor, odd: int, dtype: torch.dtype) -> Tensor:
-            x = self._empty((len(block), *board.padded_extents(block), *block.shape[1 + self.d :]), dtype)
+            x = self._empty(
+                (len(block), *board.padded_extents(block), *block.shape[1 + self.d :]), dtype
+            )
             if board.padding.split:
                 x.zero_()
             board.take(self._inside(x, board.padding), block, odd)
@@ -85,7 +87,9 @@ class Preparation:
             even, odd = (half(self._inside(self._links), k, dtype) for k in (0, 1))
             for links in even, odd:
                 board.padding.halos.refresh(board.padding.field(links))
-            return Halves((even, odd), even_inverse, half(self._inside(self._site), 1, dtype.to_real()))
+            return Halves(
+                (even, odd), even_inverse, half(self._inside(self._site), 1, dtype.to_real())
+            )
 
         return self._once(("halves", dtype), make)
 

@@ -15,7 +15,7 @@ from torch import Tensor
 from ..._runtime import checks
 from .._launches import by_site
 from .krylov import FlexibleGmres, Method, Progress, bicgstab, conjugate_gradients
-from .preparation import Preparation, preparation_of
+from .preparation import preparation_of
 from .systems import SchurSystem, System
 from .vectors import Numbers, Space, Vector
 
@@ -67,7 +67,9 @@ def _preconditioned(
     """Longer and longer cycles, as far as their two bases fit."""
     preparation = whole.preparation
     step_bytes = 2 * np.prod(whole.space.systems) * preparation.entries * preparation.dtype.itemsize
-    lengths = [x for x in _GMRES_LENGTHS[1:] if x * step_bytes <= _GMRES_BYTES] or [_GMRES_LENGTHS[0]]
+    lengths = [x for x in _GMRES_LENGTHS[1:] if x * step_bytes <= _GMRES_BYTES] or [
+        _GMRES_LENGTHS[0]
+    ]
     return [
         _Attempt(
             lambda: whole,

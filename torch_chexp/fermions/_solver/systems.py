@@ -29,7 +29,11 @@ class System:
     def _set_up(
         self, preparation: Preparation, links: Tensor, padding: Padding, sources: int, adjoint: bool
     ) -> None:
-        self.preparation, self.space, self._adjoint = preparation, Space(links, sources, padding), adjoint
+        self.preparation, self.space, self._adjoint = (
+            preparation,
+            Space(links, sources, padding),
+            adjoint,
+        )
         self._padding = padding
         self._margins = padding.halos.box(padding.field(links)).margins if padding.split else ()
         self._dirac = chosen(links, Launches(launch_dirac, "dirac"), portable_dirac)
@@ -64,7 +68,9 @@ class SchurSystem(System):
     ) -> None:
         preparation = whole.preparation
         self._board = board = preparation.board
-        self._halves = preparation.halves(dtype, lambda: preparation.site_inverse(function, whole.space))
+        self._halves = preparation.halves(
+            dtype, lambda: preparation.site_inverse(function, whole.space)
+        )
         self._set_up(preparation, self._halves.links[0], board.padding, sources, adjoint)
         inverse = self._halves.even_inverse
         self._one = inverse.new_ones(()).expand(*inverse.shape[:-1], 1)
@@ -92,7 +98,9 @@ class SchurSystem(System):
         b = self.space.zeros()
         self._board.take(self._even_source.block, r.block, 0)
         self._board.take(self._spare.block, r.block, 1)
-        self._run(b, self._invert(self._even_source), self._hops(1, -FACTOR), self._one, self._spare)
+        self._run(
+            b, self._invert(self._even_source), self._hops(1, -FACTOR), self._one, self._spare
+        )
         return b
 
     def expand(self, out: Vector, y: Vector) -> None:

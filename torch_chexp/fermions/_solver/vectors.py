@@ -68,9 +68,13 @@ class Space:
         self.runs = count, 8 * math.ceil(size / (8 * threads * count)), threads
         self._groups = padding.halos.groups() if padding.split else ""
         self._combine = chosen(links, Launches(_launch, "combine"), _portable)
-        self._sums = links.new_zeros((*self.systems, count, threads, 3), dtype=links.dtype.to_real())
+        self._sums = links.new_zeros(
+            (*self.systems, count, threads, 3), dtype=links.dtype.to_real()
+        )
         self._factors = links.new_zeros((2, *self.systems))
-        self._each_factor = self._factors[..., None, None, None].expand(-1, -1, -1, count, threads, 1).unbind()
+        self._each_factor = (
+            self._factors[..., None, None, None].expand(-1, -1, -1, count, threads, 1).unbind()
+        )
         self._factors_on_host = self._factors.cpu()
         self._factor_numbers = self._factors_on_host.numpy()
         self.epsilon = torch.finfo(links.dtype).eps

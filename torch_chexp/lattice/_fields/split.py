@@ -62,7 +62,7 @@ class Split:
             return self.mesh is None and other.mesh is None
         if self._lines != other._lines or self._axes != other._axes:
             return False
-        return all([k is None or self._shape[k] == other._shape[k] for k in self._axes])
+        return all(k is None or self._shape[k] == other._shape[k] for k in self._axes)
 
     def _lines_along(self, axis: int) -> list[Line]:
         return [x for x, each in zip(self._lines, self._axes) if each == axis and x.size > 1]
