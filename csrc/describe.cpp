@@ -39,6 +39,9 @@ void describe_block(Operand& operand, const TensorView& tensor, int batch_axes, 
                                [](int64_t step) { return step == 0; });
   operand.aligned = operand.plain && tensor.data &&
                     reinterpret_cast<uintptr_t>(tensor.data) % tensor.item_bytes == 0;
+  int64_t span = 0;
+  for (int axis = 0; axis < axes; ++axis) span += (tensor.shape[axis] - 1) * tensor.strides[axis];
+  operand.compact = operand.plain && span <= INT_MAX;
   operand.dense = operand.aligned && one_axis &&
                   operand.batch_strides[0] == operand.rows * operand.columns * tensor.item_bytes;
 }

@@ -27,6 +27,7 @@ struct Operand {
   bool plain;              // each block is contiguous, and neither bit is set
   bool shared;             // all batch strides are zero
   bool aligned;            // plain, and at a multiple of the size of an entry
+  bool compact;            // plain, and an int can count the entries from its first to its last
   bool dense;              // aligned, and the blocks of successive batch entries touch
   bool in_lanes;           // a field in the order of cpu/lattice/lane_layout.h, or of cuda/site.cuh
 };

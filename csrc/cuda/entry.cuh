@@ -38,7 +38,7 @@ struct Scalars {
   using PairOf = ScalarPair<R>;
   template <class T>
   CHEXP_INLINE Entries<T> entries(int operand, int64_t bytes) const {
-    return {global(launch.operands[operand].data + bytes), launch.operands[operand].pitch};
+    return {Address::of(launch.operands[operand].data + bytes), launch.operands[operand]};
   }
 };
 

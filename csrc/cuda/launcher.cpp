@@ -69,6 +69,8 @@ void Launcher::check_operands(const Launch& launch) const {
     if (!x.data || x.item_bytes != kernel_.entry_bytes) continue;
     if (!x.pitch || x.conjugate || x.negate || reinterpret_cast<uintptr_t>(x.data) % x.item_bytes)
       throw std::invalid_argument("torch_chexp: a lattice kernel was given a view");
+    if (x.pitch / x.item_bytes > std::numeric_limits<int>::max())
+      throw std::invalid_argument("torch_chexp: a field has over 2^31 sites; split the batch");
   }
 }
 

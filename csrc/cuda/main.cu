@@ -69,11 +69,14 @@ CHEXP_INLINE void run_block(const Launch& launch, const Part& part) {
     }
   } else if constexpr (K::programmed) {
     run_entry<K, T>(Fixed<N>(), launch, part, index);
+  } else if constexpr (K::on_spinors) {
+    __shared__ SpinorStage<T, N> stages[plan.threads_per_block / warp_threads];
+    SpinorSite<T, Fixed<N>> io(launch, {}, index, &stages[threadIdx.x / warp_threads], together);
+    K::template run<T>(Fixed<N>(), io);
   } else if constexpr (K::on_lattice) {
-    __shared__ SiteStage<T, K::on_spinors ? spinor_stage_size(N) : N>
-        stages[plan.threads_per_block / warp_threads];
-    std::conditional_t<K::on_spinors, SpinorSite<T, Fixed<N>>, Site<T, Fixed<N>, K::takes_parity>> io(
-        launch, {}, index, &stages[threadIdx.x / warp_threads], together);
+    __shared__ SiteStage<T, N> stages[plan.threads_per_block / warp_threads];
+    Site<T, Fixed<N>, K::takes_parity> io(launch, {}, index, &stages[threadIdx.x / warp_threads],
+                                          together);
     K::template run<T>(Fixed<N>(), io);
   } else {
     __shared__ Stage<T, N> stages[plan.threads_per_block / warp_threads];

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "core/fermions/spins.h"
+#include "launch.h"
 
 namespace chexp::CHEXP_TARGET {
 
@@ -57,20 +58,51 @@ struct ScalarPair {
   }
 };
 
+// A place in global memory. Each step is one instruction, which the compiler would take apart.
+struct Address {
+  uint64_t bits;
+
+  static CHEXP_INLINE Address of(const char* place) { return {__cvta_generic_to_global(place)}; }
+
+  // Volatile, or all addresses would leave the loop over the sources, and fill the registers.
+  CHEXP_INLINE Address plus(int a, int b) const {
+    Address sum;
+    asm volatile("mad.wide.s32 %0, %1, %2, %3;" : "=l"(sum.bits) : "r"(a), "r"(b), "l"(bits));
+    return sum;
+  }
+  CHEXP_INLINE Address plus(int64_t a, int64_t b) const {
+    Address sum;
+    asm("mad.lo.s64 %0, %1, %2, %3;" : "=l"(sum.bits) : "l"(a), "l"(b), "l"(bits));
+    return sum;
+  }
+
+  template <class U>
+  CHEXP_INLINE U* as() const {
+    return static_cast<U*>(__cvta_global_to_generic(bits));
+  }
+};
+
 template <class U>
 struct Entries {
   using Pair = ScalarPair<Real<U>>;
   using Quad = TwoPairs<Pair>;
-  char* start;
-  int64_t pitch;
+  Address start;
+  int pitch;  // in entries
 
-  CHEXP_INLINE U& operator[](int k) const { return *reinterpret_cast<U*>(start + k * pitch); }
+  CHEXP_INLINE Entries(Address first, const Operand& of)
+      : start(first), pitch(static_cast<int>(uint64_t(of.pitch) / sizeof(U))) {}
+
+  CHEXP_INLINE U& operator[](int k) const {
+    return *start.plus(pitch, k * int{sizeof(U)}).template as<U>();
+  }
   CHEXP_INLINE Pair pair(int k, int distance) const {
     const U first = (*this)[k], second = (*this)[k + distance];
     return {first.re, first.im, second.re, second.im};
   }
   CHEXP_INLINE Quad quad(int k) const {
-    const auto from = [&](int first) { return Pair::of([&](int j) { return (*this)[first + j]; }); };
+    const auto from = [&](int first) {
+      return Pair::of([&](int j) { return (*this)[first + j]; });
+    };
     return {from(k), from(k + 4)};
   }
   CHEXP_INLINE Pair two(int k) const { return pair(k, 1); }

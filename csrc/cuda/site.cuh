@@ -24,13 +24,13 @@ CHEXP_INLINE int afresh(int value) {
   return value;
 }
 
-template <class T, class S, bool TakesParity, int StageSize = S::capacity>
+template <class T, class S, bool TakesParity>
 class Site {
  public:
   const Launch& launch;
 
   // `together` says that all threads of the warp have a site, and can use the stage.
-  CHEXP_INLINE Site(const Launch& work, S n, int64_t index, SiteStage<T, StageSize>* stage,
+  CHEXP_INLINE Site(const Launch& work, S n, int64_t index, SiteStage<T, S::capacity>* stage,
                     bool together)
       : launch(work), n_(n), stage_(stage), together_(together) {
     const bool one_parity = TakesParity && launch.has_one_parity();
@@ -135,7 +135,7 @@ class Site {
     });
   }
 
- protected:
+ private:
   // The blocks of a warp's sites, as one run of entries of which each thread moves every 32nd.
   template <class Array>
   class Staged {
@@ -143,7 +143,7 @@ class Site {
     using Entry = EntryOf<Array>;
     const Fixed<std::extent_v<decltype(Array::data)>> count{};
 
-    CHEXP_INLINE Staged(SiteStage<T, StageSize>& stage, char* block)
+    CHEXP_INLINE Staged(SiteStage<T, S::capacity>& stage, char* block)
         : stage_(stage), lane_(afresh(threadIdx.x) & (warp_threads - 1)) {
       __syncwarp();  // the last operand has left
       stage.addresses[lane_] = block;
@@ -164,7 +164,7 @@ class Site {
       return reinterpret_cast<Entry*>(stage_.entries)[lane * stage_pitch(count) + k];
     }
 
-    SiteStage<T, StageSize>& stage_;
+    SiteStage<T, S::capacity>& stage_;
     const unsigned lane_;
   };
 
@@ -196,13 +196,10 @@ class Site {
     return TakesParity && of.in_lanes ? (x & 1) * (extent(0) >> 1) + (x >> 1) : x;
   }
 
-  CHEXP_INLINE bool is_at_edge(int back, int step) const {
-    return edges_ >> (2 * back + (step > 0)) & 1;
-  }
-
   // The distance in sites for -1, 0 or 1 steps.
   CHEXP_INLINE int one_step(const Operand& of, int back, int step) const {
-    const int sites = step * (is_at_edge(back, step) ? 1 - extent(back) : 1);
+    const bool wraps = edges_ >> (2 * back + (step > 0)) & 1;
+    const int sites = step * (wraps ? 1 - extent(back) : 1);
     return TakesParity && !back ? place_in_row(of, x_[0] + sites) - place_in_row(of, x_[0]) : sites;
   }
 
@@ -228,7 +225,7 @@ class Site {
   }
 
   const S n_;
-  SiteStage<T, StageSize>* const stage_;
+  SiteStage<T, S::capacity>* const stage_;
   const bool together_;
   int64_t offsets_[max_operands] = {};
   int x_[max_lattice_axes] = {};

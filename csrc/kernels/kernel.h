@@ -55,7 +55,7 @@ struct KernelTraits {
   // Its work in matrix products, roughly. Sets the batch size from which threads pay.
   static constexpr int cost = 4;
   static constexpr bool on_lattice = false;
-  static constexpr bool on_spinors = false;  // see kernels/fermions/spinor_kernel.h
+  static constexpr bool on_spinors = false;    // see kernels/fermions/spinor_kernel.h
   static constexpr bool takes_parity = false;  // whether a launch may be for other Sites than all
   // Whether it has no matrices and one version for all N. Then run<T>(index, io) works on scalars,
   // which it finds by io.at<T>(operand, bytes) or io.entries<T>(operand, bytes).

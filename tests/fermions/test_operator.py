@@ -162,6 +162,31 @@ def test_later_changes_do_not_reach_it(csw, exponential):
         close(plain(same.solve(psi)), psi, 1e-12)
 
 
+@pytest.mark.parametrize("csw, exponential", SITE_TERMS)
+def test_nor_do_they_reach_its_gradients(csw, exponential):
+    U, psi = field(2, 2, 2, 2, 4, n=2), samples.gaussian(2, 2, 2, 2, 4, 2)
+    results = []
+    for factor in 1, -1.5:
+        inputs = [
+            U.clone(),
+            torch.ones(4).cdouble(),
+            *torch.tensor([0.5, 1.3][: 1 + bool(csw)]).double(),
+        ]
+        V, phases, *numbers = inputs = [x.clone().requires_grad_() for x in inputs]
+        D = WilsonDirac(V, *numbers, exponential=exponential, phases=phases)
+        for x in inputs:
+            x.data.mul_(factor)
+        results.append(torch.autograd.grad(D(psi), inputs, psi))
+    assert all(map(torch.equal, *results))
+
+
+def test_it_may_be_built_in_inference_mode():
+    U, psi = field(2, 2, 2, 2, 4, n=2), samples.gaussian(2, 2, 2, 2, 4, 2).requires_grad_()
+    with torch.inference_mode():
+        D = WilsonDirac(U.clone(), 0.5, 1.0)
+    close(torch.autograd.grad(D(psi), psi, psi)[0], D.adjoint(psi), 1e-15)
+
+
 def test_it_frees_what_it_holds():
     U = field(2, 2, 2, n=2)
     D = WilsonDirac(U, 0.5)
@@ -212,6 +237,7 @@ PSI = torch.ones(2, 2, 2, 2, 4, 1) + 0j
         (lambda: WilsonDirac(U2, 0.1, phases=torch.zeros(2, requires_grad=True)), "modulus one"),
         (lambda: fermions.clover_term(U4, -4, 1.0, exponential=True), "singular at mass = -4"),
         (lambda: WilsonDirac(U4, torch.tensor(-4.0), 1.0, exponential=True), "singular at mass"),
+        (lambda: ch.nn.SpinorConv(2, 1, [[]])(U4, PSI), r"SpinorConv: psi has .* 8, N\)"),
         (lambda: fermions.gamma(3), "pass 4 or 2"),
         (lambda: fermions.gamma(dtype=torch.float32), "pass torch.complex128"),
     ],

@@ -159,11 +159,35 @@ def test_preconditioners_and_guesses():
         steps.append(info.steps.max())
     assert steps[0] > 3 * steps[1] and steps[2] == 1 and calls == [b.shape] * steps[1]
     assert not D.solve(b, tolerance=1e-9, guess=x, return_info=True)[1].steps.any()
+    for poor in x * math.nan, x * 1e200:
+        assert torch.equal(D.solve(b, guess=poor), D.solve(b))
+        assert not D.solve(0 * b, guess=poor).any()
     assert not D.solve(0 * b, guess=x).any()
     # Its spectrum surrounds zero, where short cycles stall.
     x = WilsonDirac(U, -1.7).solve(b, tolerance=1e-10, preconditioner=torch.clone)
     assert residuals(plain_fermions.dirac(U, -1.7), x, b).max() <= 1e-10
     close(torch.vmap(lambda b: D.solve(b, preconditioner=noisy))(b), D.solve(b), 1e-10)
+
+
+@pytest.mark.large
+@pytest.mark.parametrize("which", range(4))
+def test_a_tangent_of_one_input_alone(which):
+    given = [samples.group(2, 1, 2, 1, 4, n=2), samples.gaussian(2, 1, 2, 1, 4, 2)]
+    given += torch.tensor([0.3, 1.1], dtype=torch.float64)
+
+    def solution(x):
+        U, b, *numbers = [*given[:which], x, *given[which + 1 :]]
+        return WilsonDirac(U, *numbers).solve(b, tolerance=1e-14)
+
+    x, dx = given[which], torch.randn_like(given[which])
+    expected = (solution(x + 1e-5 * dx) - solution(x - 1e-5 * dx)) / 2e-5
+    close(torch.func.jvp(solution, (x,), (dx,))[1], expected, 1e-7)
+
+
+def test_a_solution_that_underflows_is_refused():
+    D, b = WilsonDirac(samples.group(2, 2, 2, n=2).cfloat(), 1.0), samples.gaussian(2, 2, 2, 2)
+    with pytest.raises(ch.DomainError, match="not converge"):
+        D.solve((1e-42 * b).cfloat())
 
 
 def test_solving_leaves_the_random_state_alone():

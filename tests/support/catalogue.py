@@ -151,7 +151,7 @@ class Function:
 
 
 def on_paths(name, call, sample=fields, bitwise=False):
-    """These run on the kernels that `transport` and `hopping` reach, or that tests/fermions does."""
+    """These run on kernels that `transport`, `hopping` or tests/fermions reach."""
     return Function(name, call, sample, bitwise=bitwise, composite=True)
 
 

@@ -10,6 +10,6 @@ from .operators.backends import Launch, Launches, launch, launch_on_cpu, synchro
 from .operators.declaration import REAL, Kind, like_first
 from .operators.operator import Operator
 from .operators.out import WithOut
-from .operators.tracing import publish, traceable
+from .operators.tracing import publish, traceable, traceable_method
 from .operators.warning import warn, warn_if
 from .transfers import beside, to_device

@@ -24,8 +24,9 @@ from .._runtime import (
 )
 from ..lattice._fields import Group, Lattice, is_number
 from ..lattice._observables.clover import clover_with_trace
+from ..linalg._portable import matmul
 from . import _packing as packing
-from ._gamma import gamma
+from ._gamma import gamma, times_gamma
 from ._launches import launch, with_plain_blocks
 from ._operators import add
 
@@ -46,10 +47,10 @@ def _launch(
 
 
 def _spin_blocks(like: Tensor) -> Tensor:
-    """[plane, chirality, spin, spin] of -g_mu g_nu / 2."""
+    """[plane, (chirality, spin, spin)] of -g_mu g_nu / 2."""
     g = gamma(_D, dtype=like.dtype, device=like.device)
-    products = torch.stack([g[mu] @ g[nu] for mu, nu in combinations(range(_D), 2)]) / -2
-    return torch.stack([products[:, :2, :2], products[:, 2:, 2:]], 1)
+    products = torch.stack([times_gamma(mu, g[nu]) for mu, nu in combinations(range(_D), 2)]) / -2
+    return torch.stack([products[:, :2, :2], products[:, 2:, 2:]], 1).flatten(1)
 
 
 def _by_site(x: Tensor) -> Tensor:
@@ -58,7 +59,11 @@ def _by_site(x: Tensor) -> Tensor:
 
 def _portable_blocks(F: Tensor, scale: Tensor, diagonal: Tensor) -> Tensor:
     n = F.shape[-1]
-    S = torch.einsum("pcst,...pij->...csitj", _spin_blocks(F), F)
+    S = (
+        matmul(F.movedim(-3, -1), _spin_blocks(F))
+        .unflatten(-1, (2, 2, 2))
+        .movedim((-5, -4), (-3, -1))
+    )
     blocks = S.reshape(*F.shape[:-3], 2, 2 * n, 2 * n) * _by_site(scale)
     blocks.diagonal(0, -2, -1).add_(_by_site(torch.view_as_complex(diagonal.contiguous()))[..., 0])
     return blocks
@@ -67,7 +72,8 @@ def _portable_blocks(F: Tensor, scale: Tensor, diagonal: Tensor) -> Tensor:
 def _portable_planes(G: Tensor, scale: Tensor) -> Tensor:
     n = G.shape[-1] // 2
     by_spin = G.reshape(*G.shape[:-2], 2, n, 2, n)
-    return torch.einsum("pcst,...csitj->...pij", _spin_blocks(G).conj(), by_spin) * _by_site(scale)
+    planes = matmul(by_spin.movedim((-3, -1), (-5, -4)).flatten(-3), _spin_blocks(G).mH)
+    return planes.movedim(-1, -3) * _by_site(scale)
 
 
 def _fill_blocks(F: Tensor, scale: Tensor, diagonal: Tensor, result: Tensor) -> None:
@@ -181,9 +187,18 @@ unpack: Operator = Operator(
 )
 
 
+def _number(lattice: Lattice, name: str, value: float | Tensor) -> Tensor:
+    if lattice.split.mesh is None and hasattr(value, "placements"):
+        raise checks.DomainError(
+            f"{lattice.function}: {name} is a DTensor and U is not; pass {name}.full_tensor(), or "
+            "make U a DTensor too"
+        )
+    return lattice.number(name, value)
+
+
 def diagonal_of(lattice: Lattice, mass: float | Tensor) -> Tensor:
     """d + mass, for each of this rank's lattices."""
-    value = lattice.number("mass", mass)
+    value = _number(lattice, "mass", mass)
     return (value + number_for(value, lattice.d)).expand(lattice.links.batch)
 
 
@@ -208,7 +223,10 @@ def site_blocks(
     """For this rank's block."""
     lattice.require_four_dimensions(", or leave out the clover term")
     diagonal = diagonal_of(lattice, mass)
-    scale, zero = lattice.number("csw", csw).expand(diagonal.shape), torch.zeros_like(diagonal)
+    scale, zero = (
+        _number(lattice, "csw", csw).clone().expand(diagonal.shape),
+        torch.zeros_like(diagonal),
+    )
     if not exponential:
         F = clover_with_trace(lattice.links).sites_first
         return _blocks(F, scale, torch.stack([diagonal, zero], -1))
@@ -244,7 +262,7 @@ def clover_term(
         Hermitian blocks, of shape (*batch, *sites, 2, 2 N, 2 N) whatever `link_dim` is. They are
         the two chiralities, with the index spin * N + colour.
     """
-    given = {"mass": mass, "csw": csw, "exponential": exponential}
+    given: dict[str, Any] = {"mass": mass, "csw": csw, "exponential": exponential}
     lattice = Lattice("fermions.clover_term", U, link_dim, group=Group.U, **given)
     blocks = checks.narrowed(site_blocks(lattice, mass, csw, bool(exponential)), lattice.dtype)
     return lattice.split.joined(blocks, (_D + 3, 3))

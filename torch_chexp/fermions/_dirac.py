@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple, overload
 import torch
 from torch import Tensor
 
-from .._runtime import checks, internals
+from .._runtime import checks, internals, traceable_method
 from ..lattice._fields import Group, Lattice, site_sum
 from ..lattice._fields.split import agree_on_call, distributed
 from ..su._philox import draw_key
@@ -62,6 +62,7 @@ class WilsonDirac:
         link_dim: The axis of the directions in `U`, which may also stand just before the sites.
     """
 
+    @traceable_method
     def __init__(
         self,
         U: Tensor,
@@ -72,15 +73,43 @@ class WilsonDirac:
         phases: Given = None,
         link_dim: int = -3,
     ) -> None:
-        given = {"mass": mass, "csw": csw, "exponential": exponential, "phases": phases}
-        self._lattice = lattice = Lattice(_NAME, U, link_dim, group=Group.U, **given)
+        given: dict[str, Any] = {
+            "mass": mass,
+            "csw": csw,
+            "exponential": exponential,
+            "phases": phases,
+        }
+        if torch.compiler.is_compiling() or not torch.is_inference_mode_enabled():
+            self._build(Lattice(_NAME, U, link_dim, group=Group.U, **given), **given)
+            return
+        # Its own fields must be ordinary ones, for a later gradient in a spinor to save them.
+        with torch.inference_mode(False), torch.no_grad():
+            self._build(Lattice(_NAME, U, link_dim, group=Group.U, **given), **given)
+
+    def _build(
+        self,
+        lattice: Lattice,
+        mass: float | Tensor,
+        csw: float | Tensor,
+        exponential: bool,
+        phases: Given,
+    ) -> None:
         require_spins(lattice)
-        d, split = lattice.d, lattice.split
-        links = Phases(lattice, phases).folded(lattice.links.sites_first, split)
-        if isinstance(csw, (int, float, Real)) and csw == 0:
-            site = diagonal_of(lattice, mass)[(..., *[None] * (d + 1))].expand(*links.shape[:-3], 1)
-        else:
+        self._lattice, d, split, boundary = (
+            lattice,
+            lattice.d,
+            lattice.split,
+            Phases(lattice, phases),
+        )
+        has_clover = not (isinstance(csw, (int, float, Real)) and csw == 0)
+        is_saved = has_clover and internals.may_be_differentiated(lattice.links.tensor)
+        if is_saved or not boundary.is_constant:
+            lattice.links = lattice.links.copy()  # a backward pass will read them
+        links = boundary.folded(lattice.links.sites_first, split)
+        if has_clover:
             site = pack(site_blocks(lattice, mass, csw, bool(exponential)))
+        else:
+            site = diagonal_of(lattice, mass)[(..., *[None] * (d + 1))].expand(*links.shape[:-3], 1)
         self._padding = Padding(split.sites, d)
         padded = self._padding.links(links)
         self._padded = padded, self._padding.site_term(site, padded)
@@ -113,9 +142,10 @@ class WilsonDirac:
             links, site = links.to(spinors.working), site.to(torch.float64)
         return _Call(spinors, padding, links, spinors.beside(links), site)
 
+    @traceable_method
     def _applied(self, method: str, psi: Tensor, adjoint: bool) -> Tensor:
-        spinors, padding, *operands = self._prepared(method, "psi", psi)
-        return spinors.result(padding.apply(*operands, solver.FACTOR, adjoint, 0))  # type: ignore[call-arg, arg-type]
+        spinors, padding, links, x, site = self._prepared(method, "psi", psi)
+        return spinors.result(padding.apply(links, x, site, solver.FACTOR, adjoint, 0))
 
     def __call__(self, psi: Tensor) -> Tensor:
         """D psi.
@@ -149,6 +179,7 @@ class WilsonDirac:
         self, b: Tensor, *, return_info: Literal[True], **options: Any
     ) -> tuple[Tensor, SolveInfo]: ...
 
+    @traceable_method
     def solve(  # type: ignore[misc]
         self,
         b: Tensor,
@@ -163,8 +194,8 @@ class WilsonDirac:
         """The x with |D x - b| <= tolerance |b|, for each source by itself.
 
         It synchronises with the host, and raises `DomainError` if a source does not converge or the
-        site term is singular. NaN or inf in a source or in its links gives NaN. Each derivative takes
-        one more solve, and keeps nothing of the iteration.
+        site term is singular. NaN or inf in a source or in its links gives NaN. Each derivative
+        takes one more solve, and keeps nothing of the iteration.
 
         Args:
             b: Spinors, as for `D(psi)`.
@@ -174,7 +205,7 @@ class WilsonDirac:
             preconditioner: Any function that maps a residual, in the shape of x, to an estimate of
                 its solution. It need not be linear, and gets no gradient. Derivatives, compiled
                 code and torch.func use the built-in method instead.
-            guess: Where to start, in the shape of x. It gets no gradient.
+            guess: Where to start, in the shape of x, unless zero is better. It gets no gradient.
             adjoint: Whether to solve with D^H instead.
             return_info: Whether to return a `SolveInfo` too.
 
@@ -212,6 +243,7 @@ class WilsonDirac:
         steps, residual = report[..., 0].to(torch.int64), report[..., 1]
         return spinors.result(x), SolveInfo(spinors.by_source(steps), spinors.by_source(residual))
 
+    @traceable_method
     def pseudofermion(self, generator: torch.Generator | None = None) -> Tensor:
         """D^H eta, for a random eta of weight exp(-|eta|^2). Its weight is exp(-action).
 
@@ -238,6 +270,7 @@ class WilsonDirac:
         phi = self._padding.apply(links, eta, self._padded[1].detach(), solver.FACTOR, True, 0)
         return split.joined(checks.narrowed(phi.squeeze(-3 - d), lattice.dtype), (d + 2, 2))
 
+    @traceable_method
     def action(
         self, phi: Tensor, *, tolerance: float | None = None, max_steps: int = 10000
     ) -> Tensor:

@@ -1,4 +1,4 @@
-"""The gamma matrices, in the basis of DeGrand and Rossi. csrc/core/fermions/spins.h has them too."""
+"""The gamma matrices of DeGrand and Rossi, as in csrc/core/fermions/spins.h."""
 
 import torch
 from torch import Tensor

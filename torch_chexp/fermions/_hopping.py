@@ -23,8 +23,10 @@ def hopping(U: Tensor, psi: Tensor, *, phases: Given = None, link_dim: int = -3)
     Returns:
         Spinors, with the broadcast shape.
     """
-    function, given = "fermions.hopping", {"psi": psi, "phases": phases}
-    lattice = Lattice(function, U, link_dim, group=Group.U, beside=recognisable(psi), **given)
+    function = "fermions.hopping"
+    lattice = Lattice(
+        function, U, link_dim, group=Group.U, beside=recognisable(psi), psi=psi, phases=phases
+    )
     require_spins(lattice)
     boundary, trailing = Phases(lattice, phases), lattice.layout.trailing_axes()
     spinors = Spinors(function, "psi", psi, lattice, lattice.links.tensor, trailing)

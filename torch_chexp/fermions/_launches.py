@@ -37,12 +37,14 @@ def with_plain_blocks(x: Tensor, axes: int = 2) -> Tensor:
     return part.new_empty(part.shape).copy_(part).expand(x.shape)
 
 
-def readable(x: Tensor, d: int, kernel: str = "dirac") -> Tensor:
-    """Links or spinors, as that kernel reads them best."""
+def readable(x: Tensor, d: int, kernel: str = "dirac", *, pays: bool = True) -> Tensor:
+    """Links or spinors, as that kernel reads them best, if a copy for that `pays`."""
     if not native.wants_sites_fastest(x, kernel):
         return with_plain_blocks(x)
     is_fastest = 1 in x.stride()[-3 - d : -3] and not (x.is_conj() or x.is_neg())
-    return x if is_fastest else sites_fastest(x, d).tensor
+    if is_fastest:
+        return x
+    return sites_fastest(x, d).tensor if pays else with_plain_blocks(x)
 
 
 def readable_site_term(site: Tensor, U: Tensor) -> Tensor:
@@ -103,7 +105,7 @@ def _neighbour(x: Tensor, mu: int, step: int, d: int, hops: Hops) -> Tensor:
     if hops.behind is not None and mu == d - 1:
         for rests in product((0, 1), repeat=d - 1):
             if (sum(rests) + hops.odd) % 2 != (step > 0):
-                rows = (..., *(slice(k, None, 2) for k in rests), *[slice(None)] * 4)
+                rows: Any = (..., *(slice(k, None, 2) for k in rests), *[slice(None)] * 4)
                 moved[rows] = x[rows]
     return moved
 
@@ -144,7 +146,11 @@ def portable_dirac(
     if site is not None and site.shape[-1]:
         terms.append(packing.portable_product(site, local))
     ends = zip(margins[::2], margins[1::2], result.shape[-3 - result.shape[-2] :])
-    box = (..., *(slice(before, size - after) for before, after, size in ends), *[slice(None)] * 3)
+    box: Any = (
+        ...,
+        *(slice(before, size - after) for before, after, size in ends),
+        *[slice(None)] * 3,
+    )
     result[box] = sum(terms[1:], terms[0])[box] if terms else 0
 
 

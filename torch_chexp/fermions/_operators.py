@@ -49,7 +49,10 @@ def _fill(U: Tensor, psi: Tensor, site: Tensor, *args: Any) -> None:
     *options, result = args
     if psi.numel():
         d = dimension(U)
-        psi, hops = readable(by_site(psi, d), d), Hops(readable(U, d), *options)
+        psi, hops = (
+            readable(by_site(psi, d), d),
+            Hops(launches.readable(U, d, pays=False), *options),
+        )
         site = launches.readable_site_term(site, U)
         launches.launch_dirac(by_site(result, d), psi, hops, site if site.numel() else None, psi)
 

@@ -24,7 +24,7 @@ class Phases:
         if not isinstance(phases, (Tensor, *LISTS)):
             raise TypeError(f"{self._function}: phases is {phases!r}; pass a list of {d} numbers")
         is_list = isinstance(phases, (list, tuple))
-        if (len(phases) != d) if is_list else (tuple(phases.shape) != (d,)):
+        if ((len(phases),) if isinstance(phases, (list, tuple)) else tuple(phases.shape)) != (d,):
             raise self._misfit()
         are_numbers = is_list and all(type(x) in (int, float, complex) for x in phases)
         numbers = list(phases) if are_numbers else known_to_host(phases)
@@ -33,7 +33,7 @@ class Phases:
             self._check(numbers)
             if all(x == 1 or x == -1 for x in numbers):
                 self.antiperiodic = sum([1 << mu for mu in range(d) if numbers[mu] == -1])
-        self._are_checked = numbers is not None
+        self.is_constant = numbers is not None
 
     def _misfit(self) -> Exception:
         return checks.DomainError(
@@ -55,7 +55,7 @@ class Phases:
         values = from_list(self._function, self._given, U.device)
         if tuple(values.shape) != (len(self._extents),):
             raise self._misfit()
-        if not self._are_checked:
+        if not self.is_constant:
             if (
                 not torch.compiler.is_compiling()
                 and values.is_cpu

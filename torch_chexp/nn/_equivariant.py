@@ -157,6 +157,12 @@ class SpinorConv(_Layer):
         )
 
     def forward(self, U: Tensor, psi: Tensor) -> Tensor:
+        channels, is_known = self.in_features * self.spins, not torch.jit.is_tracing()
+        if is_known and isinstance(psi, Tensor) and psi.ndim > 1 and psi.shape[-2] != channels:
+            raise DomainError(
+                f"nn.SpinorConv: psi has shape {tuple(psi.shape)}; pass (*batch, *sites, "
+                f"{channels}, N) for in_features={self.in_features} and spins={self.spins}"
+            )
         return lattice.transport_vectors(U, psi, self.paths, self.weight, self.link_dim)
 
     def extra_repr(self) -> str:

@@ -9,8 +9,9 @@ namespace chexp::CHEXP_TARGET {
 
 // A sum of terms (1 -+ gamma_mu) V psi, for some colours. V is a link, or backward its adjoint.
 //
-// Where a register holds a quad, a product V h is `spread` over one, as the pairs V Re h and V Im h.
-// An entry of V then takes one instruction, and the two pairs are joined only after the last hop.
+// Where a register holds a quad, a product V h is `spread` over one, as the pairs V Re h and V Im
+// h. An entry of V then takes one instruction, and the two pairs are joined only after the last
+// hop.
 template <int D, class Entries, class S>
 class Hops {
   using Pair = typename Entries::Pair;
@@ -22,29 +23,36 @@ class Hops {
 
  public:
   // The `adjoint` of the hopping term is that term between two gamma_5.
-  CHEXP_INLINE Hops(Colours<S> colours, bool adjoint) : colours_(colours), gamma_5_(adjoint ? -1 : 1) {}
+  CHEXP_INLINE Hops(Colours<S> colours, bool adjoint)
+      : colours_(colours), gamma_5_(adjoint ? -1 : 1) {}
 
-  template <int Mu, bool Backward>
-  CHEXP_INLINE void add(const Entries& link, const Spinor<D, S, Entries>& psi, bool negates) {
+  template <int Mu, bool Backward, class Link>
+  CHEXP_INLINE void add(const Link& link, const Spinor<D, S, Entries>& psi, bool negates) {
     constexpr int sign = Backward ? 1 : -1;
     const S n = colours_.n;
     Sum moved[count] = {};
     for_index(n, [&](int j) {
       const Sum h = factor<Mu>(psi, sign * gamma_5_, j);
       colours_.each([&](int k) {
-        const Complex<R>& u = link[Backward ? j * n + colours_[k] : colours_[k] * n + j];
+        // A GPU loads a copy in one piece, and the CPU broadcasts from memory.
+        const std::conditional_t<on_gpu, Complex<R>, const Complex<R>&> u =
+            link[Backward ? j * n + colours_[k] : colours_[k] * n + j];
         Sum part(u.re);
         if constexpr (spreads) part = Quad::repeated(u);
         moved[k] = S::fixed && j == 0 ? part * h : mul_add(part, h, moved[k]);
         if constexpr (!spreads) moved[k] = mul_add(Sum(u.im), times_i(R(-sign), h), moved[k]);
       });
     });
-    if (__builtin_expect(negates, 0)) colours_.each([&](int k) { moved[k] = moved[k] * Sum(R(-1)); });
+    // A GPU has no use for a branch, as its constants cost nothing.
+    const R weight = on_gpu && negates ? -1 : 1;
+    if (__builtin_expect(!on_gpu && negates, 0))
+      colours_.each([&](int k) { moved[k] = moved[k] * Sum(R(-1)); });
     // Spread, the entries of V have not been conjugated yet.
     constexpr int im = spreads && Backward ? -1 : 1;
     colours_.each([&](int k) {
-      upper_[k] = mul_add(Sum(1, im, 1, im), moved[k], upper_[k]);
-      lower_[k] = add_sigma<D, Mu, im>(R(sign * sigma(D, Mu).adjoint_sign), moved[k], lower_[k]);
+      upper_[k] = mul_add(Sum(weight, weight * im, weight, weight * im), moved[k], upper_[k]);
+      lower_[k] =
+          add_sigma<D, Mu, im>(weight * (sign * sigma(D, Mu).adjoint_sign), moved[k], lower_[k]);
     });
   }
 

@@ -12,7 +12,9 @@
 namespace chexp::CHEXP_TARGET {
 
 // Of X[s N + i, t N + j].
-constexpr int block_place(int n, int s, int i, int t, int j) { return (s * n + i) * 2 * n + t * n + j; }
+constexpr int block_place(int n, int s, int i, int t, int j) {
+  return (s * n + i) * 2 * n + t * n + j;
+}
 
 // Where a spin block of M begins.
 constexpr int packed_place(int n, int i, int j, int chirality) {
@@ -25,22 +27,24 @@ CHEXP_INLINE void add_site_term(SpinorTile<Quad, S>& sum, const Reals& packed,
                                 const Spinor<4, S, Entries>& psi) {
   using R = typename Quad::Scalar;
   const S n = psi.n;
-  // Of M v and of M^T v. The latter's terms from off the diagonal have their spins exchanged.
-  Quad direct[tile_colours<S>] = {}, transposed[tile_colours<S>] = {}, crossed[tile_colours<S>] = {};
-  for_index(n, [&](int j) {
-    const Quad v = psi.spins(j), exchanged = v.template shuffled<2, 3, 0, 1>();
-    sum.colours.each([&](int k) {
+  Quad held[tile_colours<S>] = {};
+  if constexpr (S::fixed) for_index(n, [&](int j) { held[j] = psi.spins(j); });
+  sum.colours.each([&](int k) {
+    // Of M v and of M^T v. The latter's terms from off the diagonal have their spins exchanged.
+    Quad direct = {}, transposed = {}, crossed = {};
+    for_index(n, [&](int j) {
+      const Quad v = S::fixed ? held[j] : psi.spins(j);
       const Quad m = packed.quad(packed_place(n, sum.colours[k], j, 0));
       const Quad t = packed.quad(packed_place(n, j, sum.colours[k], 0));
-      direct[k] = mul_add(m.template shuffled<0, 0, 3, 3>(), v, direct[k]);
-      direct[k] = mul_add(m.template shuffled<1, 1, 2, 2>(), exchanged, direct[k]);
-      transposed[k] = mul_add(t.template shuffled<0, 0, 3, 3>(), v, transposed[k]);
-      crossed[k] = mul_add(t.template shuffled<1, 1, 2, 2>(), v, crossed[k]);
+      direct = mul_add(m.template shuffled<0, 0, 3, 3>(), v, direct);
+      direct =
+          mul_add(m.template shuffled<1, 1, 2, 2>(), v.template shuffled<2, 3, 0, 1>(), direct);
+      transposed = mul_add(t.template shuffled<0, 0, 3, 3>(), v, transposed);
+      crossed = mul_add(t.template shuffled<1, 1, 2, 2>(), v, crossed);
     });
-  });
-  sum.colours.each([&](int k) {
-    const Quad other = transposed[k] + crossed[k].template shuffled<2, 3, 0, 1>();
-    sum.spins[k] = mul_add(Quad(R(0.5)), direct[k] + other, sum.spins[k]) + times_i(R(0.5), direct[k] - other);
+    transposed = transposed + crossed.template shuffled<2, 3, 0, 1>();
+    sum.spins[k] = mul_add(Quad(R(0.5)), direct + transposed, sum.spins[k]) +
+                   times_i(R(0.5), direct - transposed);
   });
 }
 
@@ -64,9 +68,9 @@ struct CloverComponent {
 
 constexpr CloverComponent clover_component(int chirality, int k) {
   const int handed = chirality ? 1 : -1;
-  if (k == 0) return {3, 2, handed};     // x
-  if (k == 1) return {1, 4, -handed};    // y
-  return {0, 5, handed};                 // z
+  if (k == 0) return {3, 2, handed};   // x
+  if (k == 1) return {1, 4, -handed};  // y
+  return {0, 5, handed};               // z
 }
 
 // The spin block of S for one pair of colours, from that entry of each plane.

@@ -24,7 +24,8 @@ struct TwoPairs {
 
   TwoPairs() = default;
   CHEXP_INLINE TwoPairs(const Pair& low, const Pair& high) : first(low), second(high) {}
-  CHEXP_INLINE TwoPairs(Scalar a, Scalar b, Scalar c, Scalar d) : first(a, b, c, d), second(first) {}
+  CHEXP_INLINE TwoPairs(Scalar a, Scalar b, Scalar c, Scalar d)
+      : first(a, b, c, d), second(first) {}
   CHEXP_INLINE explicit TwoPairs(Scalar value) : first(value), second(value) {}
 
   CHEXP_INLINE Pair low() const { return first; }
@@ -34,9 +35,15 @@ struct TwoPairs {
     return {first.template shuffled<K...>(), second.template shuffled<K...>()};
   }
 
-  friend CHEXP_INLINE Q operator+(const Q& a, const Q& b) { return {a.first + b.first, a.second + b.second}; }
-  friend CHEXP_INLINE Q operator-(const Q& a, const Q& b) { return {a.first - b.first, a.second - b.second}; }
-  friend CHEXP_INLINE Q operator*(const Q& a, const Q& b) { return {a.first * b.first, a.second * b.second}; }
+  friend CHEXP_INLINE Q operator+(const Q& a, const Q& b) {
+    return {a.first + b.first, a.second + b.second};
+  }
+  friend CHEXP_INLINE Q operator-(const Q& a, const Q& b) {
+    return {a.first - b.first, a.second - b.second};
+  }
+  friend CHEXP_INLINE Q operator*(const Q& a, const Q& b) {
+    return {a.first * b.first, a.second * b.second};
+  }
   friend CHEXP_INLINE Q mul_add(const Q& a, const Q& b, const Q& c) {
     return {mul_add(a.first, b.first, c.first), mul_add(a.second, b.second, c.second)};
   }
@@ -63,7 +70,8 @@ CHEXP_INLINE Pair add_sigma(R factor, const Pair& x, const Pair& sum) {
   constexpr SpinMatrix m = sigma(D, Mu);
   constexpr int e = m.exchange;
   constexpr int even = e % 2 ? Im : 1, odd = e % 2 ? 1 : Im;
-  const Pair signs(R(m.signs[0] * even), R(m.signs[1] * odd), R(m.signs[2] * even), R(m.signs[3] * odd));
+  const Pair signs(R(m.signs[0] * even), R(m.signs[1] * odd), R(m.signs[2] * even),
+                   R(m.signs[3] * odd));
   return mul_add(signs * Pair(factor), x.template shuffled<e, 1 ^ e, 2 ^ e, 3 ^ e>(), sum);
 }
 
@@ -100,9 +108,20 @@ CHEXP_INLINE Spinor<D, S, Entries> spinor_of(S n, const Entries& entries) {
   return {n, entries};
 }
 
+// A link or spinor in registers, which a warp loads or stores together.
+template <class T, int Count>
+struct WholeBlock {
+  T data[Count];
+
+  CHEXP_INLINE T& operator[](int k) { return data[k]; }
+  CHEXP_INLINE const T& operator[](int k) const { return data[k]; }
+};
+
 // How many colours of a result are summed together, in registers.
 template <class S>
-constexpr int tile_colours = S::fixed ? S::capacity : S::team ? 1 : 4;
+constexpr int tile_colours = S::fixed  ? S::capacity
+                             : S::team ? 1
+                                       : 4;
 
 // Some successive colours. Past the last one they repeat it.
 template <class S>
@@ -123,7 +142,8 @@ struct Colours {
 template <class S, class F>
 CHEXP_INLINE void for_colour_tiles(S n, const F& body) {
   CHEXP_ROLLED
-  for (int first = 0; first < n; first += tile_colours<S>) body(Colours<S>{n, S::fixed ? 0 : first});
+  for (int first = 0; first < n; first += tile_colours<S>)
+    body(Colours<S>{n, S::fixed ? 0 : first});
 }
 
 // The same for steps that a team may take together.
@@ -141,12 +161,5 @@ struct SpinorTile {
   Colours<S> colours;
   Quad spins[tile_colours<S>] = {};
 };
-
-// body(Fixed<mu>()) for each direction.
-template <int D, class F>
-CHEXP_INLINE void for_directions(const F& body) {
-  body(Fixed<0>()), body(Fixed<1>());
-  if constexpr (D == 4) body(Fixed<2>()), body(Fixed<3>());
-}
 
 }  // namespace chexp::CHEXP_TARGET

@@ -1,4 +1,5 @@
-// The Pair and Quad of core/fermions/spins.h in SIMD vectors, and the contiguous entries that it comes from.
+// The Pair and Quad of core/fermions/spins.h in SIMD vectors, and the contiguous entries that it
+// comes from.
 #pragma once
 
 #include <cstring>
@@ -110,7 +111,8 @@ struct SimdPair {
   // sum + this^H other, over the first `Count` complex numbers.
   template <int Count>
   CHEXP_INLINE Complex<R> add_overlap(SimdPair other, const Complex<R>& sum) const {
-    const SimdPair re = shuffled<0, 0, 2, 2>(), im = shuffled<1, 1, 3, 3>() * SimdPair(1, -1, 1, -1);
+    const SimdPair re = shuffled<0, 0, 2, 2>(),
+                   im = shuffled<1, 1, 3, 3>() * SimdPair(1, -1, 1, -1);
     SimdPair terms = mul_add(im, other.template shuffled<1, 0, 3, 2>(), re * other);
     if constexpr (Count == 2) terms = terms + terms.template shuffled<2, 3, 0, 1>();
     Complex<R> result;
@@ -147,7 +149,8 @@ struct SimdQuad {
 
   static CHEXP_INLINE SimdQuad repeated(const Complex<R>& z) {
 #if defined(__AVX512F__)
-    if constexpr (!is_single<R>) return Raw(_mm512_maskz_broadcast_f64x2(0xff, _mm_loadu_pd(&z.re)));
+    if constexpr (!is_single<R>)
+      return Raw(_mm512_maskz_broadcast_f64x2(0xff, _mm_loadu_pd(&z.re)));
 #endif
     if constexpr (is_single<R>) return Raw(_mm256_set1_pd(Pair::template read<double>(&z)));
   }
@@ -160,7 +163,8 @@ struct SimdQuad {
   template <int Exchange>
   CHEXP_INLINE SimdQuad spread_ends() const {
     constexpr int ends[] = {0, 1, 6, 7};
-    constexpr int a = ends[Exchange], b = ends[2 ^ Exchange], c = ends[1 ^ Exchange], d = ends[3 ^ Exchange];
+    constexpr int a = ends[Exchange], b = ends[2 ^ Exchange], c = ends[1 ^ Exchange],
+                  d = ends[3 ^ Exchange];
     return Raw(__builtin_shufflevector(raw, raw, a, a, b, b, c, c, d, d));
   }
 
@@ -187,7 +191,8 @@ struct SimdQuad {
 };
 
 template <class R>
-using QuadOf = std::conditional_t<8 * sizeof(R) <= vector_bytes, SimdQuad<R>, TwoPairs<SimdPair<R>>>;
+using QuadOf =
+    std::conditional_t<8 * sizeof(R) <= vector_bytes, SimdQuad<R>, TwoPairs<SimdPair<R>>>;
 #else
 template <class R>
 using QuadOf = TwoPairs<SimdPair<R>>;

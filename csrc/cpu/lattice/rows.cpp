@@ -56,11 +56,13 @@ void Rows::Cursor::enter_column() {
   const Launch& launch = rows_.launch_;
   int64_t rest = column_;
   for (int mu = 2; mu >= 0; rest /= rows_.parts_[mu--]) {
-    const int64_t part = rest % rows_.parts_[mu], margin = mu < rows_.across_ ? launch.margins[mu][0] : 0;
+    const int64_t part = rest % rows_.parts_[mu],
+                  margin = mu < rows_.across_ ? launch.margins[mu][0] : 0;
     x_[mu] = first_[mu] = margin + rows_.cut(mu, part), end_[mu] = margin + rows_.cut(mu, part + 1);
   }
   for (int k = 0; k < launch.operand_count; ++k) lattice_[k] = launch.operands[k].data;
-  for (int axis = launch.axes - launch.lattice_axes - 1; axis >= 0; rest /= launch.extents[axis--]) {
+  for (int axis = launch.axes - launch.lattice_axes - 1; axis >= 0;
+       rest /= launch.extents[axis--]) {
     for (int k = 0; k < launch.operand_count; ++k)
       lattice_[k] += rest % launch.extents[axis] * launch.operands[k].batch_strides[axis];
   }

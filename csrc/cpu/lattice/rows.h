@@ -1,4 +1,5 @@
-// The order in which a kernel on spinors takes the rows of a lattice, which run along its last axis.
+// The order in which a kernel on spinors takes the rows of a lattice, which run along its last
+// axis.
 //
 // In four dimensions the lattice is cut into columns along its first axis. A column is taken slice
 // by slice, and is so narrow that a site's neighbours are still in the cache from their own turn.

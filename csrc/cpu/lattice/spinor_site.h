@@ -82,7 +82,8 @@ class SpinorSite {
     for (int64_t source = 0; source < sources; ++source) {
       const bool is_last = source + 1 == sources;
       plan_prefetches(is_last ? next : row, is_last ? 0 : source + 1);
-      for_index(Fixed<operands>(), [&](int k) { here_[k] = start(row, k, source) + begin * along_[k]; });
+      for_index(Fixed<operands>(),
+                [&](int k) { here_[k] = start(row, k, source) + begin * along_[k]; });
       for (int64_t x = begin; x < end; ++x) {
         if (__builtin_expect(x <= begin + 1 || x + 1 == length, 0))
           set_steps(last, x ? -1 : length - 1, x + 1 < length ? 1 : 1 - length);
@@ -107,6 +108,12 @@ class SpinorSite {
     return {reinterpret_cast<U*>(start + steps_[operand][leg.axis][leg.steps + 1])};
   }
 
+  template <int D, class F>
+  CHEXP_INLINE void with_links(int first, int second, const F& body) const {
+    body([&](int mu) { return entries<Complex<R>>(first, mu); },
+         [&](int mu, Leg leg) { return entries<Complex<R>, D>(second, mu, leg); });
+  }
+
   template <class U>
   CHEXP_INLINE U entry(int operand, int, int) const {
     const Operand& of = launch.operands[operand];
@@ -118,7 +125,11 @@ class SpinorSite {
     return wraps_[leg.axis][leg.steps + 1];
   }
   CHEXP_INLINE bool row_is_odd() const { return is_odd_; }
-  CHEXP_INLINE void pause() const { prefetcher_.step(); }
+
+  template <class F>
+  CHEXP_INLINE void in_turn(int, const F& body) const {
+    prefetcher_.step(), body();
+  }
 
  private:
   static constexpr int operands = count_operands(K::operand_names);
@@ -137,7 +148,7 @@ class SpinorSite {
     return row.starts[operand] + moves * source * launch.operands[operand].block_stride;
   }
 
-  // What that row will be the first to read, for the pauses of this one.
+  // What that row will be the first to read, for the turns of this one.
   CHEXP_INLINE void plan_prefetches(const Rows::Row& row, int64_t source) {
     const int64_t length = launch.extents[launch.axes - 1];
     prefetcher_.clear();

@@ -25,12 +25,13 @@ struct Dirac : SpinorTraits {
   template <class T, class S, class IO>
   static CHEXP_INLINE void run(S n, IO& io) {
     with_dimension(io, [&](auto d) {
+      constexpr int D = decltype(d)::capacity;
       for_sources(io, in_psi, [&](int source) {
         share_colour_tiles(n, [&](Colours<S> colours) {
           SpinorTile<typename IO::Quad, S> sum{colours};
-          if (io.launch.has(in_links)) hop<d.capacity, T>(sum, io, source);
-          if (io.launch.has(in_site)) add_local<d.capacity, T>(sum, io, source);
-          store_spinor<d.capacity, T>(io, out_result, sum, source);
+          if (io.launch.has(in_links)) hop<D, T>(sum, io, source);
+          if (io.launch.has(in_site)) add_local<D, T>(sum, io, source);
+          store_spinor<D, T>(io, out_result, sum, source);
         });
       });
     });
@@ -45,16 +46,17 @@ struct Dirac : SpinorTraits {
     const bool is_halved = launch.is_set(Option::halved);
     const int is_second = io.row_is_odd() != launch.is_set(Option::odd);  // of a pair of sites
     Hops<D, decltype(psi_at({}).entries), S> hops(sum.colours, launch.is_set(Option::adjoint));
-    for_directions<D>([&](auto direction) {
-      constexpr int mu = direction.capacity;
-      const bool skips = mu == D - 1 && is_halved;
-      const Leg ahead{mu, skips ? is_second : 1}, back{mu, skips ? is_second - 1 : -1};
-      const bool has_sign = launch.number(Option::antiperiodic) >> mu & 1;
-      io.pause();
-      hops.template add<mu, false>(io.template entries<T>(in_links, mu), psi_at(ahead),
-                                   has_sign && io.template wraps<D>(ahead));
-      hops.template add<mu, true>(io.template entries<T, D>(in_behind, mu, back), psi_at(back),
-                                  has_sign && io.template wraps<D>(back));
+    io.template with_links<D>(in_links, in_behind, [&](const auto& here, const auto& away) {
+      for_directions<D>(io, [&](auto direction) {
+        constexpr int mu = decltype(direction)::capacity;
+        const bool skips = mu == D - 1 && is_halved;
+        const Leg ahead{mu, skips ? is_second : 1}, back{mu, skips ? is_second - 1 : -1};
+        const bool has_sign = launch.number(Option::antiperiodic) >> mu & 1;
+        hops.template add<mu, false>(here(mu), psi_at(ahead),
+                                     has_sign && io.template wraps<D>(ahead));
+        hops.template add<mu, true>(away(mu, back), psi_at(back),
+                                    has_sign && io.template wraps<D>(back));
+      });
     });
     hops.store(sum, io.template entry<Real<T>>(in_factor, 0, 0));
   }
@@ -83,11 +85,11 @@ struct HoppingGradient : SpinorTraits {
   template <class T, class S, class IO>
   static CHEXP_INLINE void run(S n, IO& io) {
     with_dimension(io, [&](auto d) {
-      for_directions<d.capacity>([&](auto mu) {
-        io.pause();
+      constexpr int D = decltype(d)::capacity;
+      for_directions<D>(io, [&](auto mu) {
         share_colour_tiles(n, [&](Colours<S> rows) {
           for_colour_tiles(n, [&](Colours<S> columns) {
-            fill_tile<d.capacity, mu.capacity, T>(io, rows, columns);
+            fill_tile<D, decltype(mu)::capacity, T>(io, rows, columns);
           });
         });
       });

@@ -64,7 +64,8 @@ struct CloverBlocks : SiteTermTraits {
         clover_block(block, planes, chirality);
         const auto result = io.template entries<T>(out_result, chirality);
         for_entries(Fixed<2>(), [&](int s, int t) {
-          result[block_place(n, s, i, t, j)] = s == t && i == j ? block[s][t] + diagonal : block[s][t];
+          result[block_place(n, s, i, t, j)] =
+              s == t && i == j ? block[s][t] + diagonal : block[s][t];
         });
       });
     });
@@ -76,11 +77,13 @@ struct CloverBlocks : SiteTermTraits {
       T planes[6] = {}, block[2][2];
       for_index(Fixed<2>(), [&](int chirality) {
         const auto given = io.template entries<T>(in_given, chirality);
-        for_entries(Fixed<2>(), [&](int s, int t) { block[s][t] = given[block_place(n, s, i, t, j)]; });
+        for_entries(Fixed<2>(),
+                    [&](int s, int t) { block[s][t] = given[block_place(n, s, i, t, j)]; });
         add_clover_planes(planes, block, chirality);
       });
-      for_index(Fixed<6>(),
-                [&](int k) { io.template entries<T>(out_result, k)[i * n + j] = planes[k] * scale; });
+      for_index(Fixed<6>(), [&](int k) {
+        io.template entries<T>(out_result, k)[i * n + j] = planes[k] * scale;
+      });
     });
   }
 };
@@ -95,12 +98,14 @@ struct PackBlocks : SiteTermTraits {
   static CHEXP_INLINE void run(S n, IO& io) {
     const bool unpacks = io.launch.is_set(Option::adjoint);
     share_spin_blocks(n, [&](int chirality, int i, int j) {
-      const int place = packed_place(n, i, j, chirality), mirrored = packed_place(n, j, i, chirality);
+      const int place = packed_place(n, i, j, chirality),
+                mirrored = packed_place(n, j, i, chirality);
       if (unpacks) {
         const auto m = io.template entries<Real<T>>(in_given, 0);
         const auto x = io.template entries<T>(out_result, chirality);
         for_entries(Fixed<2>(), [&](int s, int t) {
-          x[block_place(n, s, i, t, j)] = unpacked_entry(m[place + 2 * s + t], m[mirrored + 2 * t + s]);
+          x[block_place(n, s, i, t, j)] =
+              unpacked_entry(m[place + 2 * s + t], m[mirrored + 2 * t + s]);
         });
       } else {
         const auto x = io.template entries<T>(in_given, chirality);

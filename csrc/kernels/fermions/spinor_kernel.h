@@ -1,12 +1,14 @@
 // What the kernels on spinors share.
 //
-// They take one site at a time on both back ends, and read the fields where they lie. Their `io` has
+// They take one site at a time on both back ends, and read the fields where they lie. Their `io`
+// has
 //
 //   io.entries<U>(operand, block)            those of a block at this site, by one index
 //   io.entries<U, d>(operand, block, leg)    the same at most one step away
+//   io.with_links<d>(first, second, body)    for links, which a GPU may stage
 //   io.wraps<d>(leg), io.row_is_odd()        a row runs along the last axis
 //   io.entry<U>(operand, 0, 0)               one number
-//   io.pause()                               for each direction, which may prefetch
+//   io.in_turn(mu, body)                     the work of one direction
 //
 // Entries have `pair(k, distance)` for the complex numbers k and k + distance, and `quad(k)` for
 // eight successive real ones.
@@ -36,19 +38,17 @@ CHEXP_INLINE void with_dimension(const IO& io, const F& body) {
     body(Fixed<2>());
 }
 
+// body(Fixed<mu>()) for each direction.
+template <int D, int Mu = 0, class IO, class F>
+CHEXP_INLINE void for_directions(const IO& io, const F& body) {
+  io.in_turn(Mu, [&] { body(Fixed<Mu>()); });
+  if constexpr (Mu + 1 < D) for_directions<D, Mu + 1>(io, body);
+}
+
 template <class IO, class F>
 CHEXP_INLINE void for_sources(const IO& io, int operand, const F& body) {
   for_index(Bounded<0>{io.sources(operand)}, body);
 }
-
-// What a warp stores together.
-template <class T, int Count>
-struct WholeBlock {
-  T data[Count];
-
-  static constexpr int rows() { return 1; }
-  static constexpr int columns() { return Count; }
-};
 
 template <int D, class T, class IO, class Quad, class S>
 CHEXP_INLINE void store_spinor(const IO& io, int operand, const SpinorTile<Quad, S>& tile,
@@ -56,7 +56,7 @@ CHEXP_INLINE void store_spinor(const IO& io, int operand, const SpinorTile<Quad,
   const auto write = [&](auto&& entries) {
     for_index(Fixed<2>(), [&](int chirality) {
       tile.colours.each([&](int k) {
- const auto pair = chirality ? tile.spins[k].high() : tile.spins[k].low();
+        const auto pair = chirality ? tile.spins[k].high() : tile.spins[k].low();
         const int n = tile.colours.n, place = chirality * (D / 2) * n + tile.colours[k];
         pair.template store<0>(entries[place]);
         if (D == 4) pair.template store<1>(entries[place + n]);

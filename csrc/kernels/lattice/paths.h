@@ -85,7 +85,8 @@ struct PathSums : LatticeTraits {
     T* const to = vectors(step.target_operand, step.target_block);
     if (step.operation == Operation::product) {
       io.read(link, step.left, 0, /*adjoint=*/false);
-      if (step.left.adjoint) return apply_to_vector<true>(n, to, step.accumulates, link.data, right);
+      if (step.left.adjoint)
+        return apply_to_vector<true>(n, to, step.accumulates, link.data, right);
       return apply_to_vector<false>(n, to, step.accumulates, link.data, right);
     }
     const bool is_mixed = step.operation == Operation::mixed;

@@ -18,6 +18,25 @@ from ..torch_internals import is_tracing
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
+def _without_tracer_warnings(function: Callable[..., Any], args: Any, options: Any) -> Any:
+    """A trace would warn of every check on a shape."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", torch.jit.TracerWarning)
+        return function(*args, **options)
+
+
+def traceable_method(method: _Function) -> _Function:
+    """For torch.jit.trace alone, since FX cannot hold an object that computes as it is built."""
+
+    def wrapper(*args: Any, **options: Any) -> Any:
+        if not is_dynamo_compiling() and is_tracing():
+            return _without_tracer_warnings(method, args, options)
+        return method(*args, **options)
+
+    wrapper.__code__ = wrapper.__code__.replace(co_name=method.__name__)
+    return functools.wraps(method)(wrapper)  # type: ignore[return-value]
+
+
 def traceable(function: _Function) -> _Function:
     """FX records the call as one node, since a proxy has no shape to check.
 
@@ -39,10 +58,7 @@ def traceable(function: _Function) -> _Function:
                     return returns([node[k] for k in range(named)])
                 return tuple(node[k] for k in range(results)) if results else node
         if is_tracing():
-            # It would warn of every check on a shape.
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", torch.jit.TracerWarning)
-                return function(*args, **options)
+            return _without_tracer_warnings(function, args, options)
         try:
             return function(*args, **options) if options else function(*args)
         except RuntimeError as error:

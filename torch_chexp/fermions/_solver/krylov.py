@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..._runtime import checks
+from ...linalg._portable import matmul
 from .systems import System
 from .vectors import Numbers, Vector
 
@@ -75,7 +76,7 @@ def conjugate_gradients(system: System, r: Vector, progress: Progress) -> Vector
     """On the normal equations. That is slower, but lowers the residual for any regular system."""
     space = system.space
     x, p, z = space.zeros(), space.zeros(), space.zeros()
-    square, former = space.measure(r)[0], np.inf
+    square, former = space.measure(r)[0], np.array(np.inf)
     while progress.goes_on(square):
         system.apply(z, r, adjoint=True)
         slope = space.measure(z)[0]
@@ -137,16 +138,15 @@ class FlexibleGmres:
         square = space.measure(r)[0]
         problem, size, steps = _LeastSquares(np.sqrt(square)), np.sqrt(square), 0
         while steps < self._length and progress.goes_on(square):
-            is_idle = torch.from_numpy(~progress.active).to(r.memory.device)
             r.scale(progress.factor(1 / size))
-            r.memory[is_idle] = 0
+            r.clear(~progress.active)
             basis[:, :, steps] = r.memory
             z.block.copy_(self._precondition(r.block))
-            z.memory[is_idle] = 0
+            z.clear(~progress.active)
             if not np.isfinite(space.measure(z)[0]).all():
                 raise checks.DomainError(
-                    f"{self._function}: the preconditioner's result is not finite; check its "
-                    "parameters, or solve without it"
+                    f"{self._function}: the preconditioner's result is not finite, or huge; check "
+                    "its parameters, or solve without it"
                 )
             directions[:, :, steps], steps = z.memory, steps + 1
             system.apply(r, z)
@@ -155,7 +155,7 @@ class FlexibleGmres:
             square = problem.add(np.concatenate([overlaps, size[None]]), progress, space.epsilon)
         if steps:
             y = torch.from_numpy(problem.solution()).to(z.memory).movedim(0, -1)
-            z.memory.copy_((y[:, :, None] @ directions[:, :, :steps])[:, :, 0])
+            z.memory.copy_(matmul(y[:, :, None], directions[:, :, :steps])[:, :, 0])
         return z
 
     @staticmethod
@@ -163,7 +163,7 @@ class FlexibleGmres:
         """Classical Gram-Schmidt, twice. That takes two sums over the ranks for any basis."""
         total, row = np.zeros((), complex), r.memory[:, :, None]
         for _ in range(2):
-            overlaps = system.space.over_ranks((row.conj() @ basis.mT).conj().resolve_conj())
-            row -= overlaps @ basis
+            overlaps = system.space.over_ranks(matmul(row.conj(), basis.mT).conj().resolve_conj())
+            row -= matmul(overlaps, basis)
             total = total + overlaps[:, :, 0].movedim(-1, 0).cpu().numpy()
         return total

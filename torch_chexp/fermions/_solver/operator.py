@@ -54,7 +54,8 @@ def _vjp(call: Call, G: Tensor) -> tuple[Tensor | None, ...]:
     return in_links, y, in_site
 
 
-def _jvp(call: Call, dU: Tensor, db: Tensor, dsite: Tensor, _guess: Tensor) -> Tensor:
+def _jvp(call: Call, *tangents: Tensor | None) -> Tensor:
+    dU, db, dsite = map(checks.or_zeros, tangents, (call.U, call.b, call.site))
     padding = Padding(call.split, operators.dimension(dU))
     change = padding.apply(dU, call.result, dsite, FACTOR, call.adjoint, 0)
     source = operators.add(db.resolve_conj(), _negative(change))
@@ -100,6 +101,6 @@ def solve(
             if not (torch.is_grad_enabled() and any(x.requires_grad for x in (U, b, site))):
                 return guess, report
     x, last = operator(
-        U, b, site, (b if guess is None else guess).detach(), guess is not None, *request
+        U, b, site, b if guess is None else guess.detach(), guess is not None, *request
     )
     return x, last if report is None else report

@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.weak import WeakTensorKeyDictionary
@@ -50,7 +51,7 @@ class Preparation:
     def _inside(self, x: Tensor, padding: Padding | None = None) -> Tensor:
         padding, axes = padding or self.padding, self.d + 4 - x.ndim
         block = padding.halos.view_inside(padding.field(x[(..., *[None] * axes)])).tensor
-        return block[(..., *[0] * axes)]
+        return block.view(block.shape[: x.ndim])
 
     def _empty(self, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
         """For links or a site term, in the layout that the kernel reads."""
@@ -108,8 +109,8 @@ class Preparation:
         if space.over_ranks(is_singular, "max"):
             raise checks.DomainError(
                 f"{function}: the site term is singular at some site, so the solver cannot invert "
-                f"it; keep the mass away from -{self.d}, and with a clover lower csw or pass "
-                "exponential=True"
+                f"it; keep the mass away from -{self.d}, or lower csw. The exponential "
+                "clover is singular only by rounding, which complex128 may cure"
             )
         self._made["regular"] = True
         return inverse
@@ -122,10 +123,8 @@ class Preparation:
         """Noise that is the same for all systems and calls, and leaves torch's generator alone."""
 
         def make() -> Tensor:
-            memory = like.memory.new_empty(like.memory.shape[-1])
-            generator = torch.Generator(memory.device).manual_seed(1911)
-            torch.view_as_real(memory).uniform_(-1, 1, generator=generator)
-            return memory
+            parts = np.random.default_rng(1911).random(2 * like.memory.shape[-1], np.float32) - 0.5
+            return torch.from_numpy(parts.view(np.complex64)).to(like.memory)
 
         noise = self._once(("shadow", like.memory.dtype, like.memory.shape[-1]), make)
         return Vector(space, noise.expand(like.memory.shape))

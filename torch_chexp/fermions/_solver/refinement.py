@@ -1,7 +1,8 @@
 """Corrects a solution until its true residual is small enough.
 
-Each round computes b - D x in full precision, and lets a Krylov method reduce that, perhaps in single
-precision. A source for which a method gains too little goes on to the next, which is slower but safer.
+Each round computes b - D x in full precision, and lets a Krylov method reduce that, perhaps in
+single precision. A source for which a method gains too little goes on to the next, which is slower
+but safer.
 """
 
 import functools
@@ -81,7 +82,7 @@ def _preconditioned(
 
 
 def _sizes(space: Space, b: Vector) -> Numbers:
-    """For each source the power of two below its largest number, or one. Dividing by it is exact."""
+    """For each source the power of two below its largest number, or one. It divides exactly."""
     parts = torch.view_as_real(b.memory).flatten(2)
     largest = torch.maximum(parts.amax(2), -parts.amin(2)).nan_to_num_(torch.inf, torch.inf)
     found = space.over_ranks(largest, "max").cpu().double().numpy()
@@ -94,10 +95,25 @@ class _Refinement:
         self._whole, self._space, self._b, self._request = whole, whole.space, b, request
         self.tolerance = request.tolerance or _DEFAULT_TOLERANCES[whole.preparation.dtype]
         self._size = np.sqrt(self._space.measure(b)[0])
-        if (self._size == 0).any():
-            x.scale((self._size != 0).astype(float))
         self.x, self._trial, self._r = x, self._space.zeros(), self._space.zeros()
         self.residual, self.steps = self._residual_of(x), np.zeros(self._size.shape, np.int64)
+        self._is_finite = np.isfinite(self.residual)
+
+    def drop_poor_guesses(self) -> None:
+        if (is_poor := ~(self.residual < (self._size > 0))).any():
+            self.x.clear(is_poor)
+            self.residual = self._residual_of(self.x)
+            self._is_finite = np.isfinite(self.residual)
+
+    def scale_back(self, sizes: Numbers) -> None:
+        """Where that may underflow or overflow, it is the rounded solution that must converge."""
+        factors = np.where(self._is_finite, sizes, np.nan)
+        if (np.abs(np.log2(sizes)) > 60).any():
+            for each in factors, 1 / factors:
+                self.x.scale(each)
+            self.residual = self._residual_of(self.x)
+        self.x.scale(factors)
+        self.residual[~self._is_finite] = np.nan
 
     def _residual_of(self, x: Vector) -> Numbers:
         """Relative to b. The vector itself is left in r."""
@@ -137,15 +153,17 @@ class _Refinement:
     def require_convergence(self) -> None:
         request, is_cut_short = self._request, self.steps >= self._request.max_steps
         allowed = self.tolerance * np.where(is_cut_short | bool(request.tolerance), 1, _LENIENCE)
-        failed = np.isfinite(self.residual) & (self.residual > allowed)
+        failed = self._is_finite & ~(self.residual <= allowed)
         if not failed.any():
             return
         worst = np.unravel_index(np.where(failed, self.residual, 0).argmax(), failed.shape)
         remedy = (
             "raise max_steps or the tolerance"
             if is_cut_short[worst]
-            else "it stalls there, by rounding, a poor preconditioner or a singular operator; raise "
-            "the tolerance or the mass" + ", or use complex128" * (self._space.epsilon > 1e-10)
+            else "it stalls there, by rounding, a poor preconditioner or a singular operator; "
+            "raise the tolerance or the mass"
+            + ", or use complex128"
+            * (self._space.epsilon > 1e-10)
         )
         raise checks.DomainError(
             f"{request.function}: the solver did not converge for {failed.sum()} of {failed.size} "
@@ -191,9 +209,10 @@ def refine(
             start.block.copy_(inward(guess))
             start.scale(1 / sizes)
         refinement = _Refinement(whole, source, start, request)
+        if guess is not None:
+            refinement.drop_poor_guesses()
         refinement.run(attempts)
+        refinement.scale_back(sizes)
         refinement.require_convergence()
-        is_finite = np.isfinite(refinement.residual)
-        refinement.x.scale(np.where(is_finite, sizes, np.nan))
-    numbers = np.stack([refinement.steps, np.where(is_finite, refinement.residual, np.nan)], -1)
+    numbers = np.stack([refinement.steps, refinement.residual], -1)
     return outward(refinement.x.block), report.copy_(torch.from_numpy(numbers).view(report.shape))

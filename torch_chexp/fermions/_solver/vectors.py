@@ -36,6 +36,10 @@ class Vector:
         self.block = space.padding.halos.view_inside(space.padding.field(self.field)).tensor
         self.runs = memory.view(*systems, *space.runs).mT
 
+    def clear(self, systems: Numbers) -> None:
+        if systems.any():
+            self.memory[torch.from_numpy(systems).to(self.memory.device)] = 0
+
     def scale(self, factors: Numbers) -> None:
         parts = torch.view_as_real(self.memory)
         parts.mul_(torch.from_numpy(factors).to(parts)[..., None, None])
