@@ -6,7 +6,9 @@ import sys
 import textwrap
 from pathlib import Path
 
+import plain_fermions
 import pytest
+import samples
 import torch
 
 from torch_chexp import io, lattice
@@ -79,6 +81,27 @@ def test_lcnn(tmp_path):
     error, variance = numbers(r"error (\S+) .* variance (\S+)", output)
     assert error < variance / 100
     assert (tmp_path / "train_lcnn.png").exists()
+
+
+def test_pion_mass(tmp_path):
+    io.save(tmp_path / "field.nersc", U := samples.group(2, 2, 2, 4, 4, n=3))
+    output = run("pion_mass.py", "field.nersc --mass 0.5 --csw 1", tmp_path)
+    inverse = plain_fermions.dense(plain_fermions.dirac(U, 0.5, 1.0), U.shape[:-1]).inverse()
+    C = inverse[:, :12].reshape(8, 4, -1).abs().square().sum((0, 2))
+    found = numbers(r"C\(2\) = (\S+), effective mass (\S+)", output)
+    assert found == pytest.approx([C[2], ((C[1] + C[3]) / (2 * C[2])).acosh()], rel=1e-5)
+
+
+def test_hmc_with_fermions(tmp_path):
+    output = run("hmc_fermions.py", "--extent 2 --trajectories 12", tmp_path)
+    acceptance, weight = numbers(r"acceptance (\S+), mean of exp\(-dH\) (\S+)", output)
+    assert acceptance > 0.7 and abs(weight - 1) < 0.1
+
+
+def test_preconditioner(tmp_path):
+    output = run("train_preconditioner.py", "--extent 4 --iterations 150", tmp_path)
+    without, trained = numbers(r"(\d+) without the network, (\d+) with", output)
+    assert without > 2.5 * trained
 
 
 TORCHRUN = "-m torch.distributed.run --nproc-per-node 2 --rdzv-backend c10d"

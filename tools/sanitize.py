@@ -11,6 +11,7 @@ from torch_chexp import build_info
 # Instrumented kernels are a hundred times slower, so they get a part of the tests, which reaches
 # every kernel.
 SELECTION = [
+    "test_a_lattice_that_is_cut_into_columns",
     "test_a_shifted_field",
     "test_a_weight_for_each_direction",
     "test_batch_sizes_around_tiles_and_blocks",
@@ -29,6 +30,7 @@ SELECTION = [
     "test_random_paths",
     "test_sizes_around",
     "(test_stencils_with_small_caches and dtype3)",
+    "(test_solutions_in_mixed_precision and dtype1)",
     "test_steps_together",
     "test_stored_cases",
     "test_streamed_results",
@@ -36,6 +38,7 @@ SELECTION = [
     "(test_svd_of_hard and dtype3)",
     "test_the_flow_has_a_gradient",
     "test_the_gradient_of_a_singular_det",
+    "(test_the_operator_and_its_gradients and dtype0)",
     "test_the_unitary_factor",
     "test_ties_go",
     "test_zero_is_exact",

@@ -179,8 +179,8 @@ class WilsonDirac:
         self, b: Tensor, *, return_info: Literal[True], **options: Any
     ) -> tuple[Tensor, SolveInfo]: ...
 
-    @traceable_method
-    def solve(  # type: ignore[misc]
+    @traceable_method  # type: ignore[misc]
+    def solve(
         self,
         b: Tensor,
         *,

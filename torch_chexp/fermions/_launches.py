@@ -60,12 +60,9 @@ def as_kernels_read(U: Tensor, site: Tensor) -> tuple[Tensor, Tensor]:
     """Where that takes a copy, it is one that autograd records."""
     if not native.wants_sites_fastest(U, "dirac"):
         return with_plain_blocks(U), with_plain_blocks(site, axes=1)
-    if not (torch.is_grad_enabled() and (U.requires_grad or site.requires_grad)):
-        return readable(U, U.shape[-3]), readable_site_term(site, U)
     own, first = (-3, -2, -1), (0, 1, 2)
-    return U.movedim(own, first).contiguous().movedim(first, own), site.movedim(
-        -1, 0
-    ).contiguous().movedim(0, -1)
+    links = U.movedim(own, first).contiguous().movedim(first, own)
+    return links, site.movedim(-1, 0).contiguous().movedim(0, -1)
 
 
 class Hops(NamedTuple):

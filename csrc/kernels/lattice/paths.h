@@ -65,6 +65,7 @@ struct PathSums : LatticeTraits {
   template <class T, class L, class M, class IO>
   static CHEXP_INLINE void vector_step(L& link, M& sum, const Instruction& step, IO& io) {
     const auto n = link.n;
+    n.pause();
     const auto vectors = [&](int view, int block) {
       return io.template vectors<T>(view, block, n);
     };

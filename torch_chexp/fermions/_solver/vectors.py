@@ -71,7 +71,8 @@ class Space:
         count = math.ceil(size / (threads * longest))
         self.runs = count, 8 * math.ceil(size / (8 * threads * count)), threads
         self._groups = padding.halos.groups() if padding.split else ""
-        self._combine = chosen(links, Launches(_launch, "combine"), _portable)
+        like = links.new_empty(min(self.runs[1], native.MAX_CPU_SIZE))  # a GPU goes by the length
+        self._combine = chosen(like, Launches(_launch, "combine"), _portable)
         self._sums = links.new_zeros(
             (*self.systems, count, threads, 3), dtype=links.dtype.to_real()
         )
