@@ -15,9 +15,11 @@ from ..su._philox import draw_key
 from ..su._random import algebra_sampler
 from . import _launches as launches
 from . import _solver as solver
-from ._clover import diagonal_of, pack, site_blocks
+from ._blocks import pack
+from ._clover import diagonal_of, site_blocks
+from ._padding import Padding
 from ._phases import Given, Phases
-from ._spinors import Padding, Spinors, recognisable, require_spins
+from ._spinors import Spinors, recognisable, require_spins
 
 _NAME = "fermions.WilsonDirac"
 Preconditioner = Callable[[Tensor], Tensor]

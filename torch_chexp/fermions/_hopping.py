@@ -5,8 +5,9 @@ from torch import Tensor
 from .._runtime import traceable
 from ..lattice._fields import Group, Lattice
 from ._operators import no_site_term
+from ._padding import Padding
 from ._phases import Given, Phases
-from ._spinors import Padding, Spinors, recognisable, require_spins
+from ._spinors import Spinors, recognisable, require_spins
 
 
 @traceable

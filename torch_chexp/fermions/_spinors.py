@@ -1,4 +1,4 @@
-"""Turns a caller's spinors into an operator's, and applies the operator to a rank's block.
+"""Turns a caller's spinors into an operator's, and back.
 
 Operators take [*batch, source, *sites, spin, colour], with the batch of the links. The sources are
 the caller's batch axes along which the links are broadcast.
@@ -10,9 +10,8 @@ from typing import Any
 from torch import Tensor
 
 from .._runtime import checks
-from ..lattice._fields import NO_HALOS, Field, Halos, Kind, Lattice, Layout
+from ..lattice._fields import Lattice
 from ..lattice._fields.split import WHOLE, Split, distributed
-from ._operators import dirac
 
 
 def require_spins(lattice: Lattice) -> None:
@@ -117,40 +116,3 @@ def _broadcast(a: tuple[int, ...], b: tuple[int, ...]) -> tuple[int, ...]:
     length = max(len(a), len(b))
     pairs = zip((1,) * (length - len(a)) + a, (1,) * (length - len(b)) + b)
     return tuple([y if x == 1 else x for x, y in pairs])
-
-
-class Padding:
-    """One step of halos around the blocks of a split, which is the text `Split.sites`."""
-
-    def __init__(self, split: str, d: int) -> None:
-        self.split, self._layout = split, Layout(d, -3, split)
-        self.halos = Halos(split, [[1, 1]] * d) if split else NO_HALOS
-
-    def field(self, x: Tensor) -> Field:
-        """Of a tensor with three axes after its sites."""
-        return Field(x, Kind.MATRICES, self._layout)
-
-    def links(self, U: Tensor) -> Tensor:
-        return self.halos.padded(self.field(U)).tensor
-
-    def site_term(self, site: Tensor, padded_links: Tensor) -> Tensor:
-        if not self.split:
-            return site
-        if site.shape[-1] == 0:
-            return site.new_empty((*padded_links.shape[:-3], 0))
-        return self.halos.embedded(self.field(site[..., None, None])).tensor[..., 0, 0]
-
-    def padded(self, psi: Tensor) -> Tensor:
-        return self.halos.padded(self.field(psi[..., None])).tensor[..., 0] if self.split else psi
-
-    def embedded(self, psi: Tensor) -> Tensor:
-        return self.halos.embedded(self.field(psi[..., None])).tensor[..., 0] if self.split else psi
-
-    def apply(self, U: Tensor, psi: Tensor, site: Tensor, *options: Any) -> Tensor:
-        """The operator, for padded links and site term."""
-        result = dirac(U, self.padded(psi), site, *options)
-        return (
-            self.halos.inside(self.field(result[..., None])).tensor[..., 0]
-            if self.split
-            else result
-        )

@@ -9,9 +9,9 @@ namespace chexp::CHEXP_TARGET {
 
 // A sum of terms (1 -+ gamma_mu) V psi, for some colours. V is a link, or backward its adjoint.
 //
-// Where a register holds a quad, a product V h is `spread` over one, as the pairs V Re h and V Im
-// h. An entry of V then takes one instruction, and the two pairs are joined only after the last
-// hop.
+// Where a register holds a quad, a product V h is `spread` over one, as two pairs: V times the
+// real and the imaginary part of h. An entry of V then takes one instruction, and the pairs are
+// joined only after the last hop.
 template <int D, class Entries, class S>
 class Hops {
   using Pair = typename Entries::Pair;
@@ -43,7 +43,7 @@ class Hops {
         if constexpr (!spreads) moved[k] = mul_add(Sum(u.im), times_i(R(-sign), h), moved[k]);
       });
     });
-    // A GPU has no use for a branch, as its constants cost nothing.
+    // The sign is rare. A GPU takes it into factors that it has anyway, and the CPU branches.
     const R weight = on_gpu && negates ? -1 : 1;
     if (__builtin_expect(!on_gpu && negates, 0))
       colours_.each([&](int k) { moved[k] = moved[k] * Sum(R(-1)); });

@@ -1,7 +1,6 @@
 // What the kernels on spinors share.
 //
-// They take one site at a time on both back ends, and read the fields where they lie. Their `io`
-// has
+// They take one site at a time on both back ends, and read fields where they lie. Their `io` has
 //
 //   io.entries<U>(operand, block)            those of a block at this site, by one index
 //   io.entries<U, d>(operand, block, leg)    the same at most one step away

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._runtime.distributed.blocks import cuts, own_range
 from ..._runtime.distributed.collectives import Line
-from .._spinors import Padding
+from .._padding import Padding
 
 
 class Checkerboard:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..._runtime import REAL, Call, Kind, Operator, Rules, checks, internals
 from .. import _operators as operators
-from .._spinors import Padding
+from .._padding import Padding
 from .refinement import Request, refine
 from .systems import FACTOR
 

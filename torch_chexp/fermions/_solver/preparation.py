@@ -16,8 +16,8 @@ from ..._runtime import checks, native
 from ...lattice._fields.scratch import with_sites_fastest
 from ...linalg._inverse import any_inverse
 from .. import _launches as launches
-from .._clover import pack, unpack
-from .._spinors import Padding
+from .._blocks import pack, unpack
+from .._padding import Padding
 from .checkerboard import Checkerboard
 from .vectors import Space, Vector
 

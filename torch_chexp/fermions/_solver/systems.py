@@ -10,7 +10,7 @@ from torch import Tensor
 from ..._runtime import Launches
 from ..._runtime.operators.backends import chosen
 from .._launches import Hops, launch_dirac, portable_dirac
-from .._spinors import Padding
+from .._padding import Padding
 from .preparation import Preparation
 from .vectors import Space, Vector
 

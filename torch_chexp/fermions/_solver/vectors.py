@@ -15,7 +15,7 @@ from torch import Tensor
 from ..._runtime import Launches, native
 from ..._runtime.distributed.collectives import reduced
 from ..._runtime.operators.backends import chosen
-from .._spinors import Padding
+from .._padding import Padding
 
 Numbers = np.ndarray[Any, Any]
 # The threads that share a run of entries, and the most that each adds up in its own precision.
