@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import os
 from pathlib import Path
 from unittest import mock
@@ -54,6 +55,12 @@ def pytest_collection_modifyitems(items):
         repeats = getattr(f, "composite", False) and ("n" in parameters or is_third)
         if repeats or (getattr(f, "costly", False) and (parameters.get("n") == 8 or is_third)):
             item.add_marker(pytest.mark.large)
+
+
+def pytest_collection_finish():
+    """Python would go through all of torch's objects and the tests' again and again."""
+    gc.freeze()
+    gc.set_threshold(50_000, 10, 10)
 
 
 def pytest_sessionfinish():

@@ -84,7 +84,7 @@ def test_lcnn(tmp_path):
 
 
 def test_pion_mass(tmp_path):
-    io.save(tmp_path / "field.nersc", U := samples.group(2, 2, 2, 4, 4, n=3))
+    io.save(tmp_path / "field.nersc", U := samples.group(2, 2, 2, 4, 4, n=3), format="nersc")
     output = run("pion_mass.py", "field.nersc --mass 0.5 --csw 1", tmp_path)
     inverse = plain_fermions.dense(plain_fermions.dirac(U, 0.5, 1.0), U.shape[:-1]).inverse()
     C = inverse[:, :12].reshape(8, 4, -1).abs().square().sum((0, 2))

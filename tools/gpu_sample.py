@@ -34,7 +34,9 @@ def in_registers() -> list[Variant]:
 def with_further_size() -> list[Variant]:
     """One for each kernel. Sizes and dtypes take turns."""
     found = []
-    for k, kernel in enumerate(sorted({kernel for kernel, _ in variants.VERSIONS})):
+    # The kernels on spinors come last, which leaves the others the sizes that the tests suit.
+    ranked = {("fermions" in x.header, kernel) for (kernel, _), x in variants.VERSIONS.items()}
+    for k, (_, kernel) in enumerate(sorted(ranked)):
         dtypes = [dtype for name, dtype in variants.VERSIONS if name == kernel]
         variant = Variant(kernel, dtypes[k % len(dtypes)], _FURTHER_SIZES[k % len(_FURTHER_SIZES)])
         # The executor takes a minute for one link of a large stout step, or one large integral.

@@ -15,7 +15,7 @@ import torch
 from catalogue import close
 
 import torch_chexp as ch
-from torch_chexp import fermions, lattice
+from torch_chexp import _C, fermions, lattice
 from torch_chexp.fermions import WilsonDirac
 
 # (csw, exponential)
@@ -83,12 +83,12 @@ def test_sizes_beyond_the_kernels(n):
 @pytest.mark.parametrize("threads", [1, 3])
 def test_a_lattice_that_is_cut_into_columns(threads, kernels):
     U, psi = samples.gaussian(2, 3, 9, 13, 4, 4, 3, 3), samples.gaussian(2, 2, 3, 9, 13, 4, 4, 3)
-    before = ch._C.assume_caches(1 << 12, 1 << 12), torch.get_num_threads()
+    before = _C.assume_caches(1 << 12, 1 << 12), torch.get_num_threads()
     torch.set_num_threads(threads)
     try:
         close(fermions.hopping(U, psi), plain_fermions.hopping(U, psi), 1e-15)
     finally:
-        ch._C.assume_caches(*before[0]), torch.set_num_threads(before[1])
+        _C.assume_caches(*before[0]), torch.set_num_threads(before[1])
 
 
 @pytest.mark.parametrize("csw, exponential", SITE_TERMS)

@@ -372,6 +372,7 @@ def check_operators():
         for name in "wilson_action", "energy_density", "stout_smear", "wilson_flow":
             derivatives(CALLS[name], spread(U), s, -3, spread, orders=1)
         derivatives(CALLS["improved_flow"], spread(U), s, -3, spread, orders=2)
+        ch.fermions.WilsonDirac(spread(U), 1.0).solve(spread(U[..., 0]))
         same_graph(torch.empty(0), "plaquette", "10", "")
     calls = dict(recorder.calls)
     for overload in (x.overloads[0] for x in OPERATORS if x.collective):
