@@ -3,7 +3,6 @@
 import pytest
 import samples
 import torch
-from catalogue import vectors_of
 from lattice.test_split import derivatives
 from ranks import Spread, messages, run_on_ranks
 from torch.distributed.tensor import Shard
@@ -24,7 +23,7 @@ def dirac(U, s, link_dim):
 
 
 def spinor(U, link_dim):
-    return vectors_of(U.movedim(link_dim, -3))
+    return U.movedim(link_dim, -3).sum(U.ndim - 1)  # an older DTensor cannot select
 
 
 def applied(U, s, k):
