@@ -1,5 +1,6 @@
 """Runs the examples, and the Python snippets of the README and the docs."""
 
+import math
 import re
 import subprocess
 import sys
@@ -87,9 +88,9 @@ def test_pion_mass(tmp_path):
     io.save(tmp_path / "field.nersc", U := samples.group(2, 2, 2, 4, 4, n=3), format="nersc")
     output = run("pion_mass.py", "field.nersc --mass 0.5 --csw 1", tmp_path)
     inverse = plain_fermions.dense(plain_fermions.dirac(U, 0.5, 1.0), U.shape[:-1]).inverse()
-    C = inverse[:, :12].reshape(8, 4, -1).abs().square().sum((0, 2))
+    C = inverse[:, :12].reshape(8, 4, -1).abs().square().sum((0, 2)).tolist()
     found = numbers(r"C\(2\) = (\S+), effective mass (\S+)", output)
-    assert found == pytest.approx([C[2], ((C[1] + C[3]) / (2 * C[2])).acosh()], rel=1e-5)
+    assert found == pytest.approx([C[2], math.acosh((C[1] + C[3]) / (2 * C[2]))], rel=1e-5)
 
 
 def test_hmc_with_fermions(tmp_path):
