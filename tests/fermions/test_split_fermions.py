@@ -114,6 +114,8 @@ def check_that_all_ranks_raise():
         D.solve(b, preconditioner=lambda r: r * (1 / rank))
     with pytest.raises(ch.DomainError, match="singular"):
         WilsonDirac(U, -2).solve(b)
+    with pytest.raises(ch.DomainError, match="mass is a DTensor and U is not"):
+        WilsonDirac(samples.group(2, 2, 2, 2, n=2), Spread((2,), (0,))(torch.ones(2)))
 
 
 def check_on_four():

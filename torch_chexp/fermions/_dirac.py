@@ -114,7 +114,7 @@ class WilsonDirac:
             site = diagonal_of(lattice, mass)[(..., *[None] * (d + 1))].expand(*links.shape[:-3], 1)
         self._padding = Padding(split.sites, d)
         padded = self._padding.links(links)
-        self._padded = padded, self._padding.site_term(site, padded)
+        self._padded = padded, self._padding.site_term(site)
         if not torch.compiler.is_compiling() and internals.are_plain(self._padded):
             self._padded = launches.as_kernels_read(*self._padded)
             solver.keep_preparations_for(*self._padded)
@@ -139,7 +139,7 @@ class WilsonDirac:
         else:
             padding = Padding(split.sites, d)
             links = padding.links(split.part(links, (d + 3, 3)))
-            site = padding.site_term(split.part(site, (d + 1, 1)), links)
+            site = padding.site_term(split.part(site, (d + 1, 1)))
         if links.dtype != spinors.working:
             links, site = links.to(spinors.working), site.to(torch.float64)
         return _Call(spinors, padding, links, spinors.beside(links), site)

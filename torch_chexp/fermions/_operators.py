@@ -16,12 +16,17 @@ from . import _packing as packing
 from ._launches import Hops, by_site, readable
 
 
-def dimension(U: Tensor, *_: Any) -> int:
-    d = U.shape[-3] if U.ndim > 2 else 0
-    d = 4 if d == 4 else 2 if d == 2 else 0  # a plain int, also where sizes are symbolic
-    if not d or U.ndim < d + 3:
-        raise checks.misfit("wilson_dirac")
+def _length_of_axis(x: Tensor, axis: int, operator: str) -> int:
+    """d, as a plain int also where sizes are symbolic."""
+    length = x.shape[axis] if x.ndim > 2 else 0
+    d = 4 if length == 4 else 2 if length == 2 else 0
+    if not d or x.ndim < d + 3 or not x.is_complex():
+        raise checks.misfit(operator)
     return d
+
+
+def dimension(U: Tensor) -> int:
+    return _length_of_axis(U, -3, "wilson_dirac")
 
 
 def _spinor_shape(U: Tensor, psi: Tensor, *_: Any) -> tuple[int, ...]:
@@ -111,11 +116,7 @@ dirac: Operator = Operator(
 
 
 def _spins(chi: Tensor) -> int:
-    d = chi.shape[-2] if chi.ndim > 1 else 0
-    d = 4 if d == 4 else 2 if d == 2 else 0
-    if not d or chi.ndim < d + 3 or not chi.is_complex():
-        raise checks.misfit("hopping_gradient")
-    return d
+    return _length_of_axis(chi, -2, "hopping_gradient")
 
 
 def _sites(chi: Tensor) -> tuple[int, ...]:

@@ -22,11 +22,9 @@ class Padding:
     def links(self, U: Tensor) -> Tensor:
         return self.halos.padded(self.field(U)).tensor
 
-    def site_term(self, site: Tensor, padded_links: Tensor) -> Tensor:
+    def site_term(self, site: Tensor) -> Tensor:
         if not self.split:
             return site
-        if site.shape[-1] == 0:
-            return site.new_empty((*padded_links.shape[:-3], 0))
         return self.halos.embedded(self.field(site[..., None, None])).tensor[..., 0, 0]
 
     def padded(self, psi: Tensor) -> Tensor:

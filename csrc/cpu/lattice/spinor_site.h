@@ -8,47 +8,6 @@
 
 namespace chexp::CHEXP_TARGET {
 
-// Prefetches some ranges of memory in equal steps. A step may run past the end of a range.
-class RangePrefetcher {
- public:
-  CHEXP_INLINE void clear() { count_ = chunks_ = 0; }
-
-  CHEXP_INLINE void add(const char* from, int64_t bytes) {
-    if (count_ == capacity) return;
-    const auto start = reinterpret_cast<uintptr_t>(from);
-    ranges_[count_++] = {start, start + bytes}, chunks_ += (bytes + chunk_bytes - 1) / chunk_bytes;
-  }
-
-  CHEXP_INLINE void start(int64_t steps) {
-    chunks_per_step_ = static_cast<int>((chunks_ + steps - 1) / steps);
-    // What is left of the steps goes to memory that is in the cache.
-    ranges_[count_] = {reinterpret_cast<uintptr_t>(this), 0};
-    next_ = ranges_, now_ = *next_;
-  }
-
-  CHEXP_INLINE void step() {
-    uintptr_t place = now_.start;
-    for (int k = 0; k < chunks_per_step_; ++k) {
-      prefetch(place, chunk_bytes), place += chunk_bytes;
-      if (__builtin_expect(place < now_.end, 1)) continue;
-      next_ += next_ < ranges_ + count_;
-      now_.end = next_->end, place = next_->start;
-    }
-    now_.start = place;
-  }
-
- private:
-  static constexpr int chunk_bytes = 3 * line_bytes, capacity = 16;
-  struct Range {
-    uintptr_t start, end;
-  };
-
-  Range ranges_[capacity + 1], now_;
-  const Range* next_;
-  int64_t chunks_;
-  int count_, chunks_per_step_;
-};
-
 template <class K, class R>
 class SpinorSite {
  public:

@@ -1,6 +1,6 @@
 """The fields of a Dirac operator in the forms that its solver reads.
 
-Making them takes as long as ten steps, so they are kept for as long as a `WilsonDirac` lives.
+Making them takes as long as several steps, so they are kept for as long as a `WilsonDirac` lives.
 """
 
 import math

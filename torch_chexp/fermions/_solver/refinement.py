@@ -24,7 +24,7 @@ _DEFAULT_TOLERANCES = {torch.complex128: 1e-12, torch.complex64: 1e-6}
 _LENIENCE = 100  # by which rounding may keep a residual from the default
 _MARGIN = 0.9  # for the rounding of the residual itself
 _MOST_GAIN_IN_EPSILONS = 32  # of one round; beyond that a method's own residual means little
-# Smaller spinors gain less from single precision than its further rounds cost.
+# Single precision saves memory traffic, which a small spinor does not wait for.
 _LEAST_ENTRIES_TO_MIX = 1 << 15
 _GMRES_LENGTHS, _GMRES_BYTES = (16, 32, 64, 128, 256, 512), 1 << 32
 

@@ -1,7 +1,7 @@
 """The linear systems that stand for D x = r, or for D^H x = r.
 
 With D = A - H / 2, the Schur complement on the odd sites is A - H A^-1 H / 4. It has the same
-residual as D, half the unknowns, and about a third of the condition number.
+residual as D, and half the unknowns.
 """
 
 import torch
