@@ -123,6 +123,14 @@ class Site {
     return at<U>(address(operand, 0) + row * from.row_stride + column * from.column_stride);
   }
 
+  template <class U>
+  CHEXP_INLINE U entry_behind(int operand, int mu, int64_t column) const {
+    const Operand& from = launch.operands[operand];
+    const int back = afresh(launch.lattice_axes - 1 - mu);
+    const int64_t moved = one_step(from, back, -1) * from.batch_strides[axis_of(back)];
+    return at<U>(address(operand, 0) + moved + column * from.column_stride);
+  }
+
   CHEXP_INLINE uint32_t word(int operand, int half) const {
     return reinterpret_cast<const uint32_t*>(address(operand, 0))[half];
   }

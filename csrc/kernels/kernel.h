@@ -8,6 +8,7 @@
 //   io.store(operand, array, block = 0)
 //   io.load_link(operand, link, block, hop)    a Link, at most one step along each lattice axis
 //   io.entry<U>(operand, row, column)          one number; on a lattice Python may pass a float
+//   io.entry_behind<U>(operand, mu, column)    a real one of the site x - mu
 //   io.store_entry(operand, value)
 //   io.word(operand, half)                     32 bits of an int64, the low ones first
 //   io.launch                                  sizes, options, and which operands it has

@@ -12,7 +12,7 @@ from recording import allocations
 import torch_chexp as ch
 from torch_chexp import lattice
 from torch_chexp.lattice._fields import Field, Kind, Layout
-from torch_chexp.lattice._smearing import gradient_flow as _adaptive_flow
+from torch_chexp.lattice._smearing import integration
 from torch_chexp.lattice._smearing.checkpoints import Checkpoints
 
 large = pytest.mark.large
@@ -135,6 +135,6 @@ def test_what_would_never_end_is_refused(monkeypatch):
         lattice.gradient_flow(U, 1, tolerance=None)
     with pytest.raises(ch.DomainError, match="links are unitary"):
         lattice.gradient_flow(1e4 * U, 1)
-    monkeypatch.setattr(_adaptive_flow, "MAX_STEPS", 10)
+    monkeypatch.setattr(integration, "MAX_STEPS", 10)
     with pytest.raises(ch.DomainError, match="more than 10 steps; raise it"):
         lattice.gradient_flow(U, 1)

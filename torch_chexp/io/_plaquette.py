@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from ..lattice._actions.staples import plaquette_deficits
+from ..lattice._actions.loops import plaquette_deficits
 from ..lattice._actions.wilson import deficits_by_site
 from ..lattice._fields import Lattice
 

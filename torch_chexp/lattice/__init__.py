@@ -1,4 +1,4 @@
-"""Gauge fields on a periodic lattice: paths, observables, smearing, flow and Monte Carlo.
+"""Gauge fields on a lattice: paths, observables, smearing, flow, gauge fixing and Monte Carlo.
 
 A field is U[*batch, x_0, ..., x_{d-1}, mu, N, N] with d = 2, 3 or 4, where direction mu runs along
 axis x_mu. If mu stands before the sites instead, `link_dim` says where. Observables return one
@@ -10,6 +10,7 @@ from ._actions.improved import gauge_action
 from ._actions.staples import staples
 from ._actions.wilson import plaquette, wilson_action
 from ._couplings.stout import stout_coupling, stout_coupling_inverse
+from ._gauges.fix import fix_gauge
 from ._observables.clover import energy_density, field_strength, topological_charge
 from ._observables.loops import polyakov_loop, wilson_loop
 from ._paths.products import loop_traces, path_products
@@ -17,7 +18,9 @@ from ._paths.transport import bilinear, gauge_transform, transport, transport_ve
 from ._sampling.heatbath import heatbath
 from ._sampling.hmc import hmc_step
 from ._smearing.gradient_flow import gradient_flow
+from ._smearing.history import flow_history
 from ._smearing.hypercubic import hex_smear, nhyp_smear
+from ._smearing.scales import flow_scales
 from ._smearing.stout import stout_smear
 from ._smearing.wilson_flow import wilson_flow
 
@@ -25,6 +28,9 @@ __all__ = [
     "bilinear",
     "energy_density",
     "field_strength",
+    "fix_gauge",
+    "flow_history",
+    "flow_scales",
     "gauge_action",
     "gauge_transform",
     "gradient_flow",

@@ -9,20 +9,6 @@
 
 namespace chexp::CHEXP_TARGET {
 
-// Planes are counted as (0, 1), (0, 2), ... (d - 2, d - 1).
-constexpr int plane_count(int d) { return d * (d - 1) / 2; }
-
-constexpr int plane_number(Plane plane, int d) {
-  const int low = plane.mu < plane.nu ? plane.mu : plane.nu, high = plane.mu + plane.nu - low;
-  return plane_count(d) - plane_count(d - low) + high - low - 1;
-}
-
-constexpr Plane plane_with_number(int number, int d) {
-  int mu = 0;
-  for (; number >= d - 1 - mu; ++mu) number -= d - 1 - mu;
-  return {mu, mu + 1 + number};
-}
-
 // In four dimensions: the plane of the other two directions, and the sign of all four.
 constexpr int dual_plane(int number) { return 5 - number; }
 constexpr int dual_sign(int number) { return number % 3 == 1 ? -1 : 1; }

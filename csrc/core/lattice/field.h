@@ -26,6 +26,20 @@ struct Plane {
   constexpr Plane swapped() const { return {nu, mu}; }
 };
 
+// Planes are counted as (0, 1), (0, 2), ... (d - 2, d - 1).
+constexpr int plane_count(int d) { return d * (d - 1) / 2; }
+
+constexpr int plane_number(Plane plane, int d) {
+  const int low = plane.mu < plane.nu ? plane.mu : plane.nu, high = plane.mu + plane.nu - low;
+  return plane_count(d) - plane_count(d - low) + high - low - 1;
+}
+
+constexpr Plane plane_with_number(int number, int d) {
+  int mu = 0;
+  for (; number >= d - 1 - mu; ++mu) number -= d - 1 - mu;
+  return {mu, mu + 1 + number};
+}
+
 // An operand with some matrices at each site. It is read through `io`; see kernels/kernel.h.
 template <class IO>
 class Field {

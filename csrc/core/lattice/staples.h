@@ -52,6 +52,12 @@ class Staple {
     multiply<adjoint_right>(product, across(above), far(above));
   }
 
+  CHEXP_INLINE void whole_above(Matrix<T, S>& product) {
+    Matrix<T, S> rest(product.n);
+    top(rest);
+    multiply(product, near(above), rest);
+  }
+
   // sum += sign times the staple below.
   CHEXP_INLINE void add_below(Matrix<T, S>& sum, int sign = 1) {
     Matrix<T, S> corner(sum.n);
@@ -79,19 +85,33 @@ CHEXP_INLINE void staple_pair(Matrix<T, S>& result, const F& links, Plane plane,
                               int shift = 0) {
   StapleSpace<T, S> fetched(result.n);
   auto staple = staple_of<T, S>(fetched, links, plane, shift);
-  {
-    Matrix<T, S> top(result.n);
-    staple.top(top);
-    multiply(result, staple.near(above), top);
-  }
+  staple.whole_above(result);
   staple.add_below(result, sign);
 }
 
-// N - Re tr P, for the plaquette P that the staple above closes.
-template <class T, class S, class F>
-CHEXP_INLINE Real<T> plaquette_deficit(const Matrix<T, S>& staple_above, const F& links, int mu) {
+// sum += both staples, of which `pair` holds the one above and is overwritten. Each has the weight
+// of its plaquette, or else both have common_weight().
+template <class T, class S, class F, class W, class G>
+CHEXP_INLINE void add_pair(Matrix<T, S>& sum, Matrix<T, S>& pair, Staple<T, S, F>& staple,
+                           Plane plane, const W& weight, const G& common_weight) {
+  if (weight.by_plaquette()) {
+    add_scaled(sum, weight.of_plaquette(plane, above), pair);
+    set_zero(pair);
+  }
+  staple.add_below(pair);
+  add_scaled(sum, weight.by_plaquette() ? weight.of_plaquette(plane, below) : common_weight(),
+             pair);
+}
+
+// N - Re tr P, for the plaquette P that the staple above closes, times its own weight if it has
+// one.
+template <class T, class S, class F, class W>
+CHEXP_INLINE Real<T> plaquette_deficit(const Matrix<T, S>& staple_above, const F& links,
+                                       Plane plane, const W& weight) {
   Link<T, S> link(staple_above.n);
-  return Real<T>(static_cast<int>(link.n)) - dot(staple_above, links.fetch(link, mu, same_site()));
+  const Real<T> deficit = Real<T>(static_cast<int>(link.n)) -
+                          dot(staple_above, links.fetch(link, plane.mu, same_site()));
+  return weight.by_plaquette() ? deficit * weight.of_plaquette(plane, above) : deficit;
 }
 
 // body(plane) for nu < mu.
@@ -172,9 +192,9 @@ CHEXP_INLINE Real<T> staple_sums(S n, const F& links, const W& weight, bool with
         multiply<adjoint_right>(pair, near, top);
       else
         multiply(pair, near, top);
-      if (closes) deficit = deficit + plaquette_deficit(pair, links, own.mu);
-      staple.add_below(pair);
-      add_scaled(sum, weight.is_uniform() ? Real<T>(1) : weight(own), pair);
+      if (closes) deficit = deficit + plaquette_deficit(pair, links, own, weight);
+      add_pair(sum, pair, staple, own, weight,
+               [&] { return weight.is_uniform() ? Real<T>(1) : weight(own); });
     });
   };
   sum_over_planes<T>(n, links.directions(), weight, in_plane, finish);

@@ -1,4 +1,5 @@
-// Projections onto the Lie algebra su(N). A matrix that is not finite gives NaN somewhere.
+// Projections onto the Lie algebra su(N), and compact forms of its elements. A matrix that is not
+// finite gives NaN somewhere.
 #pragma once
 
 #include "core/matrices/matrix.h"
@@ -78,6 +79,70 @@ CHEXP_INLINE V folded_dot(const Matrix<V, S>& folded, const Matrix<Complex<V>, S
   return sum_entries<V>(h.n, [&](int i, int j, const V& sum) {
     const V part = i <= j ? h(i, j).re : h(i, j).im;
     return mul_add(folded(i, j), i == j ? part : part + part, sum);
+  });
+}
+
+// In the basis T_a = i lambda_a / 2, for N above one. Gell-Mann's order has for each k the pairs
+// (j, k) with j < k, each with its symmetric generator first, and then the diagonal matrix
+// (1, ... 1, -k, 0, ...) / sqrt(2 k (k + 1)).
+template <class V, class S>
+struct Components : S::template Storage<V, TracelessShape> {
+  const S n;
+
+  CHEXP_INLINE explicit Components(S size)
+      : S::template Storage<V, TracelessShape>(size), n(size) {}
+  CHEXP_INLINE int rows() const { return 1; }
+  CHEXP_INLINE int columns() const { return n * n - 1; }
+
+  CHEXP_INLINE V& of_pair(int j, int k, bool antisymmetric) {
+    return this->data[k * k - 1 + 2 * j + antisymmetric];
+  }
+  CHEXP_INLINE V& of_diagonal(int k) { return this->data[k * (k + 2) - 1]; }
+  static CHEXP_INLINE V norm_of_diagonal(int k) { return V(1) / sqrt(V(2 * k * (k + 1))); }
+};
+
+// Re tr(a^H b) of the matrices that they stand for.
+template <class V, class S>
+CHEXP_INLINE V algebra_dot(const Components<V, S>& a, const Components<V, S>& b) {
+  return V(0.5) * sum_entries<V>(a.n, [&](int i, int j, const V& sum) {
+           const int k = i * a.n + j;
+           return k < a.columns() ? mul_add(a.data[k], b.data[k], sum) : sum;
+         });
+}
+
+// v_a = -2 Re tr(T_a a)
+template <class V, class S>
+CHEXP_INLINE void to_components(Components<V, S>& v, const Matrix<Complex<V>, S>& a) {
+  using T = Complex<V>;
+  const S n = a.n;
+  const V spoilt = nan_unless_finite(a);
+  share_pairs(n, [&](int j, int k) {
+    const T upper = a(j, k) - conj(a(k, j));
+    v.of_pair(j, k, false) = upper.im + spoilt, v.of_pair(j, k, true) = upper.re + spoilt;
+  });
+  share_range(n, 1, n, [&](int k) {
+    const V unit = V(2) * v.norm_of_diagonal(k);
+    V sum = mul_sub(unit * V(k), a(k, k).im, spoilt);
+    for_index(n, [&](int j) { sum = j < k ? mul_add(unit, a(j, j).im, sum) : sum; });
+    v.of_diagonal(k) = sum;
+  });
+}
+
+// a = the sum of v_a T_a
+template <class V, class S>
+CHEXP_INLINE void from_components(Matrix<Complex<V>, S>& a, Components<V, S>& v) {
+  using T = Complex<V>;
+  const S n = a.n;
+  share_pairs(n, [&](int j, int k) {
+    a(j, k) = T(v.of_pair(j, k, true), v.of_pair(j, k, false)) * V(0.5);
+    a(k, j) = -conj(a(j, k));
+  });
+  share_indices(n, [&](int j) {
+    V sum(0);
+    for_range(n, 1, n, [&](int k) {
+      if (k >= j) sum = mul_add(v.norm_of_diagonal(k) * V(k > j ? 1 : -k), v.of_diagonal(k), sum);
+    });
+    a(j, j) = T(V(0), sum);
   });
 }
 

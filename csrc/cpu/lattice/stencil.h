@@ -31,15 +31,15 @@ class Stencil : public SiteOperands<R> {
 
   CHEXP_INLINE void prepare(bool /*along_row*/) const {}
 
-  template <class T, class S>
-  CHEXP_INLINE void load(int operand, Matrix<T, S>& matrix, int block) const {
+  template <class Array>
+  CHEXP_INLINE void load(int operand, Array& array, int block) const {
     const Operand& from = launch.operands[operand];
     if (!from.in_lanes && !this->windows_[operand]) {
       return Moves<R>::read(from, bases_[operand] + block * from.block_stride, offsets_[operand],
-                            matrix);
+                            array);
     }
-    const T* const entries = in_lanes<T>(matrix.n, operand, block);
-    fill_flat(matrix, [&](int k) { return entries[k]; });
+    const auto* const entries = in_lanes(array, operand, block);
+    for_entries(array, [&](int k) { array.data[k] = entries[k]; });
   }
 
   // Each leg is at most one step.
@@ -64,16 +64,26 @@ class Stencil : public SiteOperands<R> {
     }
   }
 
-  template <class T, class S>
-  CHEXP_INLINE void store(int operand, const Matrix<T, S>& matrix, int block) const {
-    T* const entries = in_lanes<T>(matrix.n, operand, block);
-    share_flat(matrix.n, [&](int k) { entries[k] = matrix.data[k]; });
+  template <class Array>
+  CHEXP_INLINE void store(int operand, const Array& array, int block) const {
+    auto* const entries = in_lanes(array, operand, block);
+    for_entries(array, [&](int k) { entries[k] = array.data[k]; });
   }
 
   template <class U>
   CHEXP_INLINE U entry(int operand, int64_t row, int64_t column) const {
     const Operand& from = launch.operands[operand];
     const char* base = bases_[operand] + row * from.row_stride + column * from.column_stride;
+    return Moves<R>::template entry<U>(from, base, offsets_[operand]);
+  }
+
+  template <class U>
+  CHEXP_INLINE U entry_behind(int operand, int mu, int64_t column) const {
+    const Operand& from = launch.operands[operand];
+    const int64_t stride = from.batch_strides[launch.axes - launch.lattice_axes + mu];
+    const char* base = bases_[operand] + column * from.column_stride - stride;
+    if (stride && places_[mu] == sweep_.places[mu])
+      return around_the_edge(base, operand, mu, stride);
     return Moves<R>::template entry<U>(from, base, offsets_[operand]);
   }
 
@@ -90,6 +100,30 @@ class Stencil : public SiteOperands<R> {
   template <class T, class S>
   CHEXP_INLINE T* in_lanes(S n, int operand, int block) const {
     return reinterpret_cast<T*>(lanes_[operand]) + block * n * n;
+  }
+
+  template <class Array>
+  CHEXP_INLINE auto* in_lanes(const Array& array, int operand, int block) const {
+    using T = std::decay_t<decltype(array.data[0])>;
+    return reinterpret_cast<T*>(lanes_[operand]) + block * array.rows() * array.columns();
+  }
+
+  // An array has at most the entries of a matrix.
+  template <class Array, class F>
+  static CHEXP_INLINE void for_entries(const Array& array, const F& body) {
+    share_flat(array.n, [&](int k) {
+      if (k < array.rows() * array.columns()) body(k);
+    });
+  }
+
+  // A step back from the first slice of a block, which wraps in the lanes where the lattice begins.
+  CHEXP_OUTLINE V around_the_edge(const char* base, int operand, int mu, int64_t stride) const {
+    int64_t offsets[width];
+    for (int lane = 0; lane < width; ++lane) {
+      const bool wraps = sweep_.origin(lane, mu) == 0;
+      offsets[lane] = offsets_[operand][lane] + wraps * sweep_.layout.axes[mu].extent * stride;
+    }
+    return Moves<R>::gather(base, offsets);
   }
 
   template <int Legs, class F>

@@ -79,6 +79,8 @@ class Sweep {
   // past the end of the batch.
   unsigned find_offsets(int64_t tile, int64_t (*offsets)[max_lanes]) const;
 
+  int64_t origin(int lane, int mu) const { return origins_[lane][mu]; }  // of its block
+
   bool has_window(int operand) const { return windowed_ >> operand & 1; }
   // Where the site would lie whose Places all add zero.
   char* window_of(int operand, const Pass& pass) const;

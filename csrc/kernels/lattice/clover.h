@@ -6,11 +6,12 @@
 
 namespace chexp::CHEXP_TARGET {
 
-// (U) -> (F, each site's Re <F, F> or with `dual` Re <F, *F>), as far as they are wanted
+// (U) -> (F, each site's Re <F, F> or with `dual` Re <F, *F>, and beside the latter Re <F, F>), as
+// far as they are wanted
 struct Clover : LatticeTraits {
   static constexpr const char* name = "clover";
   static constexpr ScratchSize scratch_size{7, 0};
-  CHEXP_OPERANDS(in_links, out_strength, out_square);
+  CHEXP_OPERANDS(in_links, out_strength, out_square, out_energy);
   CHEXP_OPTIONS(dual);
 
   template <class T, class S, class IO>
@@ -21,7 +22,7 @@ struct Clover : LatticeTraits {
     Matrix<T, S> h(n);
     Matrix<V, S> partner(n);
     set_zero(partner);
-    V sum(0);
+    V sum(0), energy(0);
     for_index(Bounded<0>{plane_count(d)}, [&](int k) {
       const int number = !dual ? k : k % 2 ? dual_plane(k / 2) : k / 2;
       clover(h, Field(io, in_links), plane_with_number(number, d));
@@ -29,11 +30,13 @@ struct Clover : LatticeTraits {
       if (!dual || k % 2) {
         sum = mul_add(V(dual ? 2 * dual_sign(number) : 1), folded_dot(partner, h), sum);
       }
+      if (io.launch.has(out_energy)) energy = energy + hermitian_dot(h, h);
       if (!io.launch.has(out_strength)) return;
       fill_flat(h, [&](int place) { return times_i(h.data[place]); });
       io.store(out_strength, h, number);
     });
     if (io.launch.has(out_square)) io.store_entry(out_square, sum);
+    if (io.launch.has(out_energy)) io.store_entry(out_energy, energy);
   }
 };
 

@@ -1,20 +1,19 @@
 #pragma once
 
 #include "core/lattice/heatbath.h"
-#include "core/lattice/staples.h"
 #include "core/matrices/group.h"
-#include "kernels/kernel.h"
+#include "kernels/lattice/plane_weights.h"
 
 namespace chexp::CHEXP_TARGET {
 
-// (U, beta, key, index of the site) -> U, in place, with new links in one `direction` at the sites
-// of one parity. `reflects` makes it overrelaxation.
+// (U, beta, key, index of the site, weights by plaquette if any) -> U, in place, with new links in
+// one `direction` at the sites of one parity. `reflects` makes it overrelaxation.
 struct Heatbath : LatticeTraits {
   static constexpr const char* name = "heatbath";
   static constexpr ScratchSize scratch_size{5, 0};
   static constexpr int max_fixed = 3, cost = 16;
   static constexpr bool takes_parity = true;
-  CHEXP_OPERANDS(in_links, in_beta, in_key, in_index, out_links);
+  CHEXP_OPERANDS(in_links, in_beta, in_key, in_index, in_weights, out_links);
   CHEXP_OPTIONS(reflects, direction);
 
   template <class T, class S, class IO>
@@ -25,8 +24,12 @@ struct Heatbath : LatticeTraits {
     set_zero(staples);
     for_index(Bounded<max_lattice_axes>{io.launch.lattice_axes}, [&](int nu) {
       if (nu == mu) return;
-      staple_pair(u, Field(io, in_links), {mu, nu});
-      add_scaled(staples, V(1), u);
+      const auto weights = plane_weights<T>(io, in_weights, io.launch.has(in_weights));
+      const Field links(io, in_links);
+      StapleSpace<T, S> fetched(n);
+      auto staple = staple_of<T, S>(fetched, links, {mu, nu});
+      staple.whole_above(u);
+      add_pair(staples, u, staple, {mu, nu}, weights, [] { return V(1); });
     });
     io.load(in_links, u, mu);
     {

@@ -31,7 +31,7 @@ struct SmearingStep : SmearingTraits {
   static constexpr int cost = 64;
   CHEXP_OPERANDS(in_links, in_weights, in_factor, in_exponent, in_carry, out_links, out_exponent,
                  out_staples);
-  CHEXP_OPTIONS(removes_drift);
+  CHEXP_OPTIONS(removes_drift, by_plaquette);
 
   template <class T, class S, class IO>
   static CHEXP_INLINE void run(S n, IO& io) {
@@ -53,8 +53,9 @@ struct SmearingStep : SmearingTraits {
       }
       io.store(out_links, c, mu);
     };
-    staple_sums<T>(n, links, plane_weights<T>(io, in_weights, in_factor), /*with_deficit=*/false,
-                   step);
+    const bool by_plaquette = io.launch.is_set(Option::by_plaquette);
+    staple_sums<T>(n, links, scaled_weights<T>(io, in_weights, in_factor, by_plaquette),
+                   /*with_deficit=*/false, step);
   }
 };
 
@@ -72,7 +73,7 @@ struct SmearingStepAdjoint : SmearingTraits {
   template <class T, class S, class IO>
   static CHEXP_INLINE void run(S n, IO& io) {
     const Field links(io, in_links);
-    const auto weights = plane_weights<T>(io, in_weights, in_factor);
+    const auto weights = scaled_weights<T>(io, in_weights, in_factor);
     const bool is_kept = io.launch.has(in_staples);
     const auto step = [&](int mu, Matrix<T, S>& c) {
       if (is_kept) io.load(in_staples, c, mu);

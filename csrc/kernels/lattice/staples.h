@@ -1,4 +1,4 @@
-// Staples and plaquettes. Weights w are a d x d matrix at each site.
+// Staples and plaquettes, with the weights w of plane_weights.h.
 #pragma once
 
 #include "kernels/lattice/plane_weights.h"
@@ -12,14 +12,15 @@ struct Staples : LatticeTraits {
   static constexpr ScratchSize scratch_size{6, 0};
   static constexpr int more_fixed_if_single = 1;
   CHEXP_OPERANDS(in_links, in_weights, in_factor, out_staples, out_deficit);
+  CHEXP_OPTIONS(by_plaquette);
 
   template <class T, class S, class IO>
   static CHEXP_INLINE void run(S n, IO& io) {
     const Field links(io, in_links);
     const bool with_deficit = io.launch.has(out_deficit);
     const auto store = [&](int mu, const Matrix<T, S>& sum) { io.store(out_staples, sum, mu); };
-    const Real<T> deficit =
-        staple_sums<T>(n, links, plane_weights<T>(io, in_weights), with_deficit, store);
+    const auto weights = plane_weights<T>(io, in_weights, io.launch.is_set(Option::by_plaquette));
+    const Real<T> deficit = staple_sums<T>(n, links, weights, with_deficit, store);
     if (with_deficit)
       io.store_entry(out_deficit, deficit * io.template entry<Real<T>>(in_factor, 0, 0));
   }
@@ -68,25 +69,26 @@ struct StapleOverlaps : LatticeTraits {
   }
 };
 
-// (U, f) -> f times the sum of N - Re tr P over the plaquettes P that start at each site
+// (U, f, weights by plaquette if any) -> f times the sum of N - Re tr P over the plaquettes P that
+// start at each site
 struct PlaquetteDeficit : LatticeTraits {
   static constexpr const char* name = "plaquette_deficit";
   static constexpr ScratchSize scratch_size{5, 0};
   static constexpr int cost = 16;
   static constexpr bool looks_back = false;
-  CHEXP_OPERANDS(in_links, in_factor, out_deficit);
+  CHEXP_OPERANDS(in_links, in_factor, in_weights, out_deficit);
 
   template <class T, class S, class IO>
   static CHEXP_INLINE void run(S n, IO& io) {
     const Field links(io, in_links);
-    Matrix<T, S> top(n), whole(n);
+    const auto weights = plane_weights<T>(io, in_weights, io.launch.has(in_weights));
+    Matrix<T, S> whole(n);
     Real<T> deficit(0);
     for_planes(links.directions(), [&](Plane plane) {
       StapleSpace<T, S> fetched(n);
       auto staple = staple_of<T, S>(fetched, links, plane);
-      staple.top(top);
-      multiply(whole, staple.near(above), top);
-      deficit = deficit + plaquette_deficit(whole, links, plane.mu);
+      staple.whole_above(whole);
+      deficit = deficit + plaquette_deficit(whole, links, plane, weights);
     });
     io.store_entry(out_deficit, deficit * io.template entry<Real<T>>(in_factor, 0, 0));
   }

@@ -1,35 +1,27 @@
-"""Weighted staples, and their gradients in the links and the weights.
+"""Staples with a weight for each plane, and their gradients in the links and the weights.
 
 The operators take `weights` of shape (*batch, d, d), whose diagonal plays no part.
 """
 
-from itertools import combinations
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..._runtime import Call, Launches, Rules, checks, traceable
-from .._fields import NO_HALOS, Field, FieldOperator, Group, Halos, Lattice, site_sum
+from .._fields import Boundary, Field, FieldOperator, Group, Lattice, site_sum
 from .._paths.arguments import CheckedPath
 from .._paths.products import sums_of_paths
-from .._stencil import Expression, Links, Numbers, Stencil, deficit, formula, step
+from .._stencil import Expression, Links, Numbers, Stencil, formula
+from .loops import halos_for_staples, staple_pair
+from .weighted import staples_of, sums_of_staples, weighted_staples
 
 
 def staple_paths(mu: int, d: int) -> list[CheckedPath]:
-    return [[(nu, s), (mu, 1), (nu, -s)] for nu in range(d) if nu != mu for s in (1, -1)]
+    return [[(nu, s), (mu, 1), (nu, -s)] for _, nu, s in staples_of(mu, d)]
 
 
-def staple_pair(across: Expression, side: Expression, mu: int, nu: int) -> list[Expression]:
-    """Above and below, of the mu links `across` and the nu links `side`."""
-    # In this order the corners are the same nodes for the nu link.
-    if mu < nu:
-        top, corner = across.at(step(nu)) @ side.H.at(step(mu)), side.H @ across
-    else:
-        top, corner = (side.at(step(mu)) @ across.H.at(step(nu))).H, (across.H @ side).H
-    return [side @ top, (corner @ side.at(step(mu))).at(step(nu, -1))]
-
-
-def weighted_staples(U: Links, w: list[Numbers]) -> list[Expression]:
+def staples_by_plane(U: Links, w: list[Numbers]) -> list[Expression]:
     def plane(mu: int, nu: int) -> Expression:
         return w[mu * len(U) + nu] * Expression.sum(staple_pair(U[mu], U[nu], mu, nu))
 
@@ -37,22 +29,9 @@ def weighted_staples(U: Links, w: list[Numbers]) -> list[Expression]:
     return [Expression.sum(plane(mu, nu) for nu in directions if nu != mu) for mu in directions]
 
 
-_staples = formula("staples(Links U, Reals weights) -> Links")(weighted_staples)
+_staples = formula("staples(Links U, Reals weights) -> Links")(staples_by_plane)
 _in_links, _in_weights = _staples.gradient(0), _staples.gradient(1)
 _second, _second_with_weights = _in_links.gradient(0, 2), _in_links.gradient(0, 2, 1)
-
-
-@formula("plaquettes(Links U) -> Totals", channels=lambda U: 1)
-def plaquette_deficits(U: Links) -> Expression:
-    """N - tr P over all plaquettes P. Its gradient is minus the staples."""
-    planes = combinations(range(len(U)), 2)
-    return Expression.sum(
-        deficit(U[mu] @ U[nu].at(step(mu)), U[nu] @ U[mu].at(step(nu))) for mu, nu in planes
-    )
-
-
-def halos_for_staples(U: Field, *, even: bool = False) -> Halos:
-    return plaquette_deficits.halos(U, of_gradient=True, even=even) if U.layout.split else NO_HALOS
 
 
 def in_a_row(weights: Tensor) -> Tensor:
@@ -138,7 +117,7 @@ def uniform_staples(U: Field, weight: Tensor) -> Field:
 
 @traceable
 def staples(
-    U: Tensor, link_dim: int = -3, *, direction: int | None = None, summed: bool = True
+    U: Tensor, link_dim: int = -3, *, direction: int | None = None, summed: bool = True, weights: Any = None
 ) -> Tensor:
     """The sum C of the 2 (d - 1) three-link paths from x to x + mu. C U^H sums plaquettes.
 
@@ -147,21 +126,25 @@ def staples(
         link_dim: The axis of the d directions, which may also stand just before the sites.
         direction: The only mu to compute, if any. Negative ones count from the last.
         summed: Whether to add the staples of a link.
+        weights: Real factors of the plaquettes that the staples close, as for `wilson_action`.
 
     Returns:
         The field C, with the shape and dtype of `U`. With `direction` it lacks the axis of mu.
         Unless `summed`, an axis over the staples follows that or takes its place: the other
         directions nu ascending, and for each the staple above before the one below.
     """
-    lattice = Lattice(
-        "lattice.staples", U, link_dim, group=Group.U, direction=direction, summed=summed
-    )
+    given = {"direction": direction, "summed": summed, "weights": weights}
+    lattice = Lattice("lattice.staples", U, link_dim, group=Group.U, **given)
+    links = lattice.links
+    w = None if weights is None else Boundary(lattice, "periodic").plaquettes(weights)
     if direction is None and summed:
-        return lattice.result(uniform_staples(lattice.links, lattice.real("1", 1.0)))
+        whole = weighted_staples(links, w) if w else uniform_staples(links, lattice.real("1", 1.0))
+        return lattice.result(whole)
     d, axis = lattice.d, U.ndim + lattice.layout.channel_axis
     directions = range(d) if direction is None else [lattice.direction(direction)]
-    paths = [path for mu in directions for path in staple_paths(mu, d)]
-    C = sums_of_paths(lattice.links, [paths] if summed else [[path] for path in paths], 1).tensor
+    each: list[Any] = [x for mu in directions for x in (staples_of if w else staple_paths)(mu, d)]
+    groups = [each] if summed else [[x] for x in each]
+    C = (sums_of_staples(links, w, groups) if w else sums_of_paths(links, groups, 1)).tensor
     sizes = [d] * (direction is None) + [2 * d - 2] * (not summed)
     C = checks.narrowed(C.view(*C.shape[:axis], *sizes, *C.shape[axis + 1 :]), U.dtype)
     return lattice.split.joined(C, (d + 2 + len(sizes), 2 + len(sizes) * (axis == U.ndim - 3)))

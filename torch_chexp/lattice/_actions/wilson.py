@@ -8,10 +8,12 @@ from torch import Tensor
 
 from ..._runtime import Call, Launches, Rules, native, number_for, traceable
 from ...linalg._parts import real_part
-from .._fields import BY_BATCH, Field, FieldOperator, Group, Kind, Lattice, Shape
+from .._fields import BY_BATCH, Boundary, Field, FieldOperator, Group, Kind, Lattice, Shape, plane_count
 from .._stencil import Stencil
 from .hand_over import can_hand_over, handed_over, handing_over, is_eager
-from .staples import halos_for_staples, plaquette_deficits, uniform_staples, uniform_weights
+from .loops import halos_for_staples, plaquette_deficits
+from .staples import uniform_staples, uniform_weights
+from .weighted import weighted_traces
 
 _BY_SITE = plaquette_deficits.by_site()
 
@@ -117,7 +119,11 @@ _action = FieldOperator(
 )
 
 
-def action(lattice: Lattice, beta: float | Tensor) -> Tensor:
+def action(lattice: Lattice, beta: float | Tensor, boundary: str, weights: Any = None) -> Tensor:
+    if boundary != "periodic" or weights is not None:
+        ends = Boundary(lattice, boundary)
+        table = ends.plaquettes(weights, lattice.number("beta", beta) / -lattice.n)
+        return lattice.total(weighted_traces(ends.links(weightless=True), table))
     # Under torch.jit.trace N is a tensor, and a number over it would be in single precision.
     is_plain = type(beta) in (float, int) and isinstance(lattice.n, int)
     U, coupling = lattice.links, (beta if is_plain else lattice.number("beta", beta)) / lattice.n
@@ -131,32 +137,44 @@ def action(lattice: Lattice, beta: float | Tensor) -> Tensor:
 
 
 @traceable
-def plaquette(U: Tensor, link_dim: int = -3) -> Tensor:
+def plaquette(U: Tensor, link_dim: int = -3, *, boundary: str = "periodic") -> Tensor:
     """The mean of Re tr P / N over all plaquettes P.
 
     Args:
         U: A complex field, of shape (*batch, *sites, d, N, N).
         link_dim: The axis of the d directions, which may also stand just before the sites.
+        boundary: With "open", the mean has the weights of `wilson_action`.
 
     Returns:
         Real values, of shape (*batch).
     """
-    lattice = Lattice("lattice.plaquette", U, link_dim, group=Group.U)
-    count = math.prod(lattice.extents) * (lattice.d * (lattice.d - 1) // 2)
-    deficit = lattice.split.summed(_deficit(lattice.links))
+    lattice = Lattice("lattice.plaquette", U, link_dim, group=Group.U, boundary=boundary)
+    ends, (*space, slices) = Boundary(lattice, boundary), lattice.extents
+    count = math.prod(space) * (slices - int(ends.is_open)) * plane_count(lattice.d)
+    if ends.is_open:
+        share = -weighted_traces(ends.links(weightless=True), ends.plaquettes())
+    else:
+        share = _deficit(lattice.links)
+    deficit = lattice.split.summed(share)
     return lattice.split.joined(1 - deficit / (count * lattice.n), BY_BATCH)
 
 
 @traceable
-def wilson_action(U: Tensor, beta: float | Tensor, link_dim: int = -3) -> Tensor:
+def wilson_action(U: Tensor, beta: float | Tensor, link_dim: int = -3, *, weights: Any = None, boundary: str = "periodic") -> Tensor:
     """beta times the sum of 1 - Re tr P / N over all plaquettes P.
 
     Args:
         U: A complex field, of shape (*batch, *sites, d, N, N).
         beta: A real number, or a tensor with one for each batch entry.
         link_dim: The axis of the d directions, which may also stand just before the sites.
+        weights: A real factor for each plaquette, which belongs to its lowest corner. They
+            broadcast to the shape of `loop_traces` for the planes (0, 1), (0, 2), ...
+            (d - 2, d - 1), and get a gradient.
+        boundary: "periodic", or "open" in the last direction. Then the links that leave the last
+            slice play no part, and spatial plaquettes of the first and last slice weigh 1/2.
 
     Returns:
         Real values, of shape (*batch).
     """
-    return action(Lattice("lattice.wilson_action", U, link_dim, group=Group.U, beta=beta), beta)
+    given = {"beta": beta, "boundary": boundary, "weights": weights}
+    return action(Lattice("lattice.wilson_action", U, link_dim, group=Group.U, **given), **given)

@@ -5,7 +5,8 @@ return them.
 """
 
 from .arguments import Lattice, fits, is_number, require_even_extents
-from .field import Field, Group, Kind, Layout, site_sum, slices
+from .boundary import Boundary
+from .field import Field, Group, Kind, Layout, plane_count, site_sum, slices, unexpanded
 from .halos import NO_HALOS, Halos, Reach
 from .operator import FieldOperator, Shape
 from .pairs import Pair

@@ -82,9 +82,9 @@ class Lattice:
                 + alternative
             )
 
-    def unitary_links(self, check: bool) -> Field:
+    def unitary_links(self, check: bool, links: Field) -> Field:
         """Those that a Markov chain starts from. An error is raised on all ranks."""
-        U = self.links.tensor
+        U = links.tensor
         with (self.split if check else WHOLE).together(self.function, always=True):
             try:
                 return self.links.like(make_unitary(U.detach(), bool(check), self.function))

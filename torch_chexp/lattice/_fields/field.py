@@ -123,8 +123,21 @@ class Field:
         found = function(self.tensor, *[x.tensor for x in others])
         return self.like(found) if isinstance(found, Tensor) else [self.like(x) for x in found]
 
+    def scaled(self, factor: Tensor) -> "Field":
+        """Real numbers, times one for each lattice."""
+        return self.like(self.tensor * factor[(..., *[None] * (self.d + 3))])
+
     def __add__(self, other: "Field") -> "Field":
         return self.like(self.tensor + other.tensor)
+
+
+def plane_count(d: int) -> int:
+    return d * (d - 1) // 2
+
+
+def unexpanded(x: Tensor) -> Tensor:
+    """A view that has length 1 along the axes that were expanded."""
+    return x[tuple(slice(None if stride else 1) for stride in x.stride())]
 
 
 def slices(x: Tensor, axis: int) -> list[Tensor]:

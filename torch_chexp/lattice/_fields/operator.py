@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..._runtime import REAL, Call, Launches, Operator, Rules, synchronising
 from ..._runtime.operators import declaration
-from .field import Field, Kind, Layout
+from .field import Field, Kind, Layout, plane_count
 
 
 class Shape(NamedTuple):
@@ -26,11 +26,18 @@ class Shape(NamedTuple):
     dtype: Callable[[torch.dtype], torch.dtype] | None = None
 
 
+def real_numbers(channels: Callable[[int], int]) -> Shape:
+    """A field whose number of channels follows from d."""
+    return Shape(lambda U, *_: (*U.shape_with(channels(U.d))[:-2], 1, 1), Kind.NUMBERS, REAL)
+
+
 _SHAPES = {
     "Links": Shape(lambda U, *_: U.tensor.shape, Kind.LINKS),
     "Real": Shape(lambda U, *_: U.batch, None, REAL),
     "Integer": Shape(lambda U, *_: U.batch, None, lambda _: torch.int64),
     "PlaneWeights": Shape(lambda U, *_: (*U.batch, U.d, U.d), None, REAL),
+    "Plaquettes": real_numbers(plane_count),
+    "LinkFactors": real_numbers(lambda d: d),
     "SiteReal": Shape(lambda U, *_: (*U.batch, *U.extents), Kind.SCALARS, REAL),
     "SiteInteger": Shape(lambda U, *_: (*U.batch, *U.extents), Kind.SCALARS, lambda _: torch.int64),
 }

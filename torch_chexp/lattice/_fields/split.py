@@ -118,7 +118,10 @@ class Split:
         """Undoes `part`."""
         if self.mesh is None:
             return x
-        axes, shape = tuple([self._place(axis, trailing) for axis in self._axes]), list(x.shape)
+        return self._joined(x, [self._place(axis, trailing) for axis in self._axes])
+
+    def _joined(self, x: Tensor, places: list[int | None]) -> Tensor:
+        axes, shape = tuple(places), list(x.shape)
         for axis, place in zip(self._axes, axes):
             if axis is not None and place is not None:
                 shape[place] = self._shape[axis]
@@ -127,6 +130,17 @@ class Split:
     def summed(self, x: Tensor) -> Tensor:
         """Adds the shares of the ranks in a value for each lattice."""
         return collectives.summed(x, self._groups) if self.sites else x
+
+    def summed_in_slices(self, x: Tensor) -> Tensor:
+        """The same for a value for each of this rank's slices of the last direction."""
+        lines = [y for axis in range(-self._d, -1) for y in self._lines_along(axis)]
+        return collectives.summed(x, groups_of(lines))
+
+    def joined_slices(self, x: Tensor) -> Tensor:
+        """From such values [*batch, row, slice]."""
+        if self.mesh is None:
+            return x
+        return self._joined(x, [axis if axis == -1 else self._place(axis, (2, None)) for axis in self._axes])
 
     def anywhere(self, condition: Tensor) -> Tensor:
         """For a warning. If ranks share lattices, it is true on all if it is true on one."""

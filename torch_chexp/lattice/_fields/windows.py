@@ -135,3 +135,12 @@ class Windows:
 
 
 read = functools.lru_cache(maxsize=256)(Windows)
+
+
+def whole_lattice(split: str, block: tuple[int, ...]) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """Its extents, and where this rank's block begins."""
+    extents, origins = list(block), [0] * len(block)
+    for mu, axis, extent, lines in json.loads(split or "[]"):
+        window = Window(axis, extent, [Line(*x) for x in lines], (0, 0), False)
+        extents[mu], origins[mu] = extent, window.origin
+    return tuple(extents), tuple(origins)

@@ -6,18 +6,15 @@ With `dual`, in four dimensions, the square is Re <F, *F> instead of Re <F, F>.
 import math
 from itertools import combinations
 
+import torch
 from torch import Tensor
 
-from ..._runtime import Call, Launches, Rules, number_for, traceable
+from ..._runtime import REAL, Call, Launches, Rules, internals, number_for, traceable
 from ...linalg._parts import real_part
 from ...linalg._projection import project
-from .._fields import Field, FieldOperator, Group, Kind, Lattice, Shape
+from .._fields import Boundary, Field, FieldOperator, Group, Kind, Lattice, Layout, Shape, plane_count, site_sum
 from .._paths.products import rectangle
 from .._stencil import Expression, Links, Stencil, at_each_site, formula, overlap
-
-
-def _planes(d: int) -> int:
-    return d * (d - 1) // 2
 
 
 def _sums_of_leaves(U: Links) -> list[Expression]:
@@ -28,12 +25,12 @@ def _sums_of_leaves(U: Links) -> list[Expression]:
     return U.sums_along([leaves(*plane) for plane in combinations(range(len(U)), 2)])
 
 
-@formula("clover(Links U) -> Matrices", channels=_planes, calls=[project])
+@formula("clover(Links U) -> Matrices", channels=plane_count, calls=[project])
 def _clover(U: Links) -> list[Expression]:
     return [at_each_site(project, 1 / 4 * Q) for Q in _sums_of_leaves(U)]
 
 
-@formula("clover_with_trace(Links U) -> Matrices", channels=_planes)
+@formula("clover_with_trace(Links U) -> Matrices", channels=plane_count)
 def clover_with_trace(U: Links) -> list[Expression]:
     return [1 / 8 * Q - 1 / 8 * Q.H for Q in _sums_of_leaves(U)]
 
@@ -86,7 +83,7 @@ def _block_vjp(call: Call, g: Tensor) -> tuple[Field]:
     return (halos.inside(_gradient(U, _forward(U.detach(), call.dual)[1], g, call.dual)),)
 
 
-_PLANES = {"Planes": Shape(lambda U, *_: U.shape_with(_planes(U.d)), Kind.MATRICES)}
+_PLANES = {"Planes": Shape(lambda U, *_: U.shape_with(plane_count(U.d)), Kind.MATRICES)}
 _gradient = FieldOperator(
     "clover_square_gradient(Links U, Planes cache, Real g, bool dual) -> Links gradient",
     Launches(_fill_gradient, "clover", "clover_adjoint"),
@@ -115,8 +112,56 @@ _square = FieldOperator(
 )
 
 
-def _total(lattice: Lattice, *, dual: bool, over: float) -> Tensor:
-    square = _square(lattice.links, dual)
+_square_by_site = _square_of.by_site()
+
+
+def _composite_densities(U: Field, dual: bool) -> Tensor:
+    _check(U, dual)
+    F = _clover(U)
+    squares = [_square_by_site(F, k).sites_first for k in range(1 + dual)]
+    return real_part(torch.cat(squares, U.tensor.ndim - 1)).reshape(*U.batch, *U.extents, 1 + dual)
+
+
+def _fill_densities(U: Field, dual: bool, result: Tensor) -> None:
+    _check(U, dual)
+    energy = result[..., 0] if dual else None
+    Stencil(U).run("clover", dual=dual, out_square=result[..., -1], out_energy=energy)
+
+
+# At each site the square, and with `dual` that other one after it.
+_densities = FieldOperator(
+    "clover_densities(Links U, bool dual) -> Densities squares",
+    Launches(_fill_densities, "clover"),
+    portable=_composite_densities,
+    derivative=Rules(),
+    shapes={"Densities": Shape(lambda U, dual, *_: (*U.batch, *U.extents, 1 + dual), None, REAL)},
+)
+CHARGE_UNIT = 8 * math.pi**2  # of the dual square
+
+
+def squares_by_site(U: Field, dual: bool, ends: Boundary) -> Tensor:
+    """[*batch, *sites, 1 + dual], with zeros at open boundaries."""
+    halos = _clover.halos(U)
+    squares = _densities(halos.padded(U), dual)
+    if halos.split:
+        numbers = Field(squares[..., None, None], Kind.NUMBERS, Layout(U.d))
+        squares = halos.inside(numbers).tensor[..., 0, 0]
+    return squares.masked_fill(ends.by_slice([(0.0, 0.0)]) == 0, 0) if ends.is_open else squares
+
+
+def _measured(lattice: Lattice, boundary: str, per_site: bool, *, dual: bool) -> Tensor:
+    ends, (*space, slices) = Boundary(lattice, boundary, least=3), lattice.extents
+    over = CHARGE_UNIT if dual else math.prod(space) * (slices - 2 * int(ends.is_open))
+    if ends.is_open or per_site:
+        # Only the slices that are left out read the leaving links, but so would a gradient.
+        U = lattice.links
+        U = ends.links(weightless=True) if internals.may_be_differentiated(U.tensor) else U
+        squares = squares_by_site(U, dual, ends)[..., int(dual)]
+        if per_site:
+            return lattice.split.joined(squares / over if dual else squares, (lattice.d, 0))
+        square = site_sum(squares, lattice.d).to(squares.dtype)
+    else:
+        square = _square(lattice.links, dual)
     return lattice.total(square / number_for(square, over))
 
 
@@ -140,31 +185,38 @@ def field_strength(U: Tensor, link_dim: int = -3, *, traceless: bool = True) -> 
 
 
 @traceable
-def energy_density(U: Tensor, link_dim: int = -3) -> Tensor:
+def energy_density(U: Tensor, link_dim: int = -3, *, boundary: str = "periodic", per_site: bool = False) -> Tensor:
     """The site mean of -sum_{mu < nu} tr F^2, with the clover field strength F.
 
     Args:
         U: A complex field, of shape (*batch, *sites, d, N, N).
         link_dim: The axis of the d directions, which may also stand just before the sites.
+        boundary: "periodic", or "open" in the last direction. Then the mean is over the sites
+            between the first and the last slice.
+        per_site: Whether to return the terms of the mean. Those two slices then hold zeros.
 
     Returns:
-        Real values, of shape (*batch).
+        Real values, of shape (*batch), or (*batch, *sites) if `per_site`.
     """
-    lattice = Lattice("lattice.energy_density", U, link_dim)
-    return _total(lattice, dual=False, over=math.prod(lattice.extents))
+    lattice = Lattice("lattice.energy_density", U, link_dim, boundary=boundary, per_site=per_site)
+    return _measured(lattice, boundary, per_site, dual=False)
 
 
 @traceable
-def topological_charge(U: Tensor, link_dim: int = -3) -> Tensor:
+def topological_charge(U: Tensor, link_dim: int = -3, *, boundary: str = "periodic", per_site: bool = False) -> Tensor:
     """-1 / (4 pi^2) sum_x tr(F01 F23 - F02 F13 + F03 F12), with the clover F. Needs d = 4.
 
     Args:
         U: A complex field, of shape (*batch, *sites, d, N, N).
         link_dim: The axis of the d directions, which may also stand just before the sites.
+        boundary: "periodic", or "open" in the last direction, which leaves its first and last
+            slice out.
+        per_site: Whether to return the terms of the sum. Those two slices then hold zeros.
 
     Returns:
-        Real values, of shape (*batch).
+        Real values, of shape (*batch), or (*batch, *sites) if `per_site`.
     """
-    lattice = Lattice("lattice.topological_charge", U, link_dim)
+    given = {"boundary": boundary, "per_site": per_site}
+    lattice = Lattice("lattice.topological_charge", U, link_dim, **given)
     lattice.require_four_dimensions()
-    return _total(lattice, dual=True, over=8 * math.pi**2)
+    return _measured(lattice, boundary, per_site, dual=True)

@@ -54,7 +54,7 @@ def _bilinear(A: list[Expression], B: Expression, weights: list[Numbers]) -> Exp
 
 
 @formula("gauge_transform(Links U, Matrix g) -> Links")
-def _gauge_transform(U: Links, g: Expression) -> list[Expression]:
+def rotated_links(U: Links, g: Expression) -> list[Expression]:
     return [g @ link @ g.H.at(step(mu)) for mu, link in enumerate(U)]
 
 
@@ -149,4 +149,4 @@ def gauge_transform(U: Tensor, g: Tensor, link_dim: int = -3) -> Tensor:
         The new field, in the layout of `U`.
     """
     pair = Pair.with_links("lattice.gauge_transform", U, link_dim, "g", None, g=g)
-    return pair.result(_gauge_transform(pair.first, pair.second))
+    return pair.result(rotated_links(pair.first, pair.second))

@@ -12,8 +12,10 @@ from ...linalg._products import times_adjoint
 from ...su._drift import without_drift
 from ...su._philox import Draws, draw_key
 from ...su._subgroups import update_subgroups
-from .._actions.staples import halos_for_staples, staple_paths
-from .._fields import Field, FieldOperator, Kind, Lattice, require_even_extents
+from .._actions.loops import halos_for_staples
+from .._actions.staples import staple_paths
+from .._actions.weighted import for_kernel, staples_of, sums_of_staples
+from .._fields import Boundary, Field, FieldOperator, Kind, Lattice, require_even_extents
 from .._fields.scratch import copy_field
 from .._paths.products import sums_of_paths
 from .._stencil import Stencil
@@ -29,16 +31,22 @@ def _passes(d: int, overrelaxation: int) -> Iterator[tuple[bool, int, int]]:
             yield from ((sweep > 0, mu, parity) for parity in (0, 1))
 
 
-# A pass changes U in place. `by_site` has the operands beta, key and index of the kernel.
+# A pass changes U in place. `by_site` has the operands beta, key and index of the kernel, and
+# any weights.
 def _portable_pass(
     stencil: Stencil, U: Field, by_site: dict[str, Tensor], reflects: bool, mu: int, parity: int
 ) -> None:
     axes = [torch.arange(extent, device=U.tensor.device) for extent in U.extents]
     parities = torch.stack(torch.meshgrid(axes, indexing="ij")).sum(0).expand(stencil.shape) % 2
     active = parities == parity
-    beta, key, index = (x[active] for x in by_site.values())
+    beta, key, index = (by_site[name][active] for name in ("beta", "key", "index"))
     links = U.channel(mu)[active]
-    C = sums_of_paths(U, [staple_paths(mu, U.d)], 1).channel(0)[active]
+    if "weights" in by_site:
+        weights = by_site["weights"][..., None, None].movedim(-3, U.layout.channel_axis)
+        staples = sums_of_staples(U, U.like(weights, Kind.NUMBERS), [staples_of(mu, U.d)])
+    else:
+        staples = sums_of_paths(U, [staple_paths(mu, U.d)], 1)
+    C = staples.channel(0)[active]
     draws = None if reflects else Draws(key, index, beta.dtype)
     moved = update_subgroups(links, times_adjoint(links, C), beta, draws, mu)
     U.channel(mu)[active] = without_drift(moved)
@@ -58,7 +66,7 @@ def _kernel_pass(
 
 
 def _sweeps(
-    update: _Pass, U: Field, beta: Tensor, key: Tensor, index: Field, overrelaxation: int
+    update: _Pass, U: Field, beta: Tensor, key: Tensor, index: Field, weights: Field | None, overrelaxation: int
 ) -> Field:
     """In place, unless U is a block."""
     halos = halos_for_staples(U, even=True)
@@ -69,6 +77,8 @@ def _sweeps(
     stencil = Stencil(U, halos, Sites.PAIRED)
     by_site = {"beta": stencil.everywhere(beta), "key": stencil.everywhere(key)}
     by_site["index"] = halos.embedded(index).tensor
+    if weights:
+        by_site["weights"] = for_kernel(halos.padded(weights))
     for reflects, mu, parity in _passes(U.d, overrelaxation):
         update(stencil, U, by_site, reflects, mu, halos.parity_of(parity))
         if halos.split:
@@ -77,29 +87,41 @@ def _sweeps(
 
 
 def _fill(
-    U: Field, beta: Tensor, key: Tensor, index: Field, overrelaxation: int, result: Field
+    U: Field, beta: Tensor, key: Tensor, index: Field, weights: Field | None, overrelaxation: int, result: Field
 ) -> None:
     if U.layout.split:
-        copy_field(_sweeps(_kernel_pass, U, beta, key, index, overrelaxation), result)
+        copy_field(_sweeps(_kernel_pass, U, beta, key, index, weights, overrelaxation), result)
         return
     require_even_extents(U.extents, _NAME)
     # A field with more axes than a launch has could not be in lanes.
     if (last := len(U.batch) - 1) > 0:
         U, index, result = (x.like(x.tensor.flatten(0, last)) for x in (U, index, result))
         beta, key = beta.flatten(), key.flatten()
+        weights = weights and weights.like(weights.tensor.flatten(0, last))
     has_layout = native.is_for_cpu(U.tensor) or native.wants_sites_fastest(U.tensor)
     work = Stencil(U, sites=Sites.PAIRED).scratch() if has_layout else result
     copy_field(U, work, Sites.PAIRED)
-    _sweeps(_kernel_pass, work, beta, key, index, overrelaxation)
+    _sweeps(_kernel_pass, work, beta, key, index, weights, overrelaxation)
     if has_layout:
         copy_field(work, result, Sites.PAIRED)
+
+
+def _portable(U: Field, *args: Any) -> Field:
+    return _sweeps(_portable_pass, U.copy(), *args)
 
 
 # The random numbers of a site are a function of its chain's key and of its index.
 _operator = FieldOperator(
     "heatbath(Links U, Real beta, Integer key, SiteInteger index, int overrelaxation) -> Links V",
+    Launches(lambda *args: _fill(*args[:4], None, *args[4:]), "heatbath"),
+    portable=synchronising(lambda *args: _portable(*args[:4], None, args[4])),
+    blocks=True,
+)
+_weighted = FieldOperator(
+    "weighted_heatbath(Links U, Real beta, Integer key, SiteInteger index, Plaquettes weights, "
+    "int overrelaxation) -> Links V",
     Launches(_fill, "heatbath"),
-    portable=synchronising(lambda U, *args: _sweeps(_portable_pass, U.copy(), *args)),
+    portable=synchronising(_portable),
     blocks=True,
 )
 
@@ -113,6 +135,8 @@ def heatbath(
     generator: torch.Generator | None = None,
     link_dim: int = -3,
     check: bool = True,
+    weights: Any = None,
+    boundary: str = "periodic",
 ) -> Tensor:
     """One heatbath sweep of each chain in the batch, sampling exp(-wilson_action(U, beta)).
 
@@ -125,19 +149,28 @@ def heatbath(
         link_dim: The axis of the d directions, which may also stand just before the sites.
         check: Whether any other finite link raises `DomainError`. That test synchronises with the
             host. Without it the link becomes NaN, which spreads within its chain.
+        weights: Real factors of the plaquettes, as for `wilson_action`.
+        boundary: As for `wilson_action`. With "open", the links that leave the last slice may be
+            anything, and come back unchanged.
 
     Returns:
         A new field, with the shape and dtype of `U`. It carries no gradient.
     """
     arguments: dict[str, Any] = {"beta": beta, "overrelaxation": overrelaxation, "check": check}
+    arguments |= {"weights": weights, "boundary": boundary}
     lattice = Lattice(_NAME, U, link_dim, draws=True, **arguments)
     checks.count(_NAME, "overrelaxation", overrelaxation, least=0)
     require_even_extents(lattice.extents, _NAME)
     beta, split = lattice.number("beta", beta).detach().expand(lattice.links.batch), lattice.split
-    V = lattice.unitary_links(check)
+    ends = Boundary(lattice, boundary)
+    table = ends.plaquettes(weights).detach() if ends.is_open or weights is not None else None
+    V = lattice.unitary_links(check, ends.links())
     with split.together(_NAME, always=True):
         key = draw_key(_NAME, V.tensor.device, generator)
     key = constant_for(V.tensor, split.from_first(key).expand(V.batch))
     index = split.numbering((*lattice.batch, *lattice.extents), (lattice.d, 0), V.tensor.device)
     indices = V.like(constant_for(V.tensor, index), Kind.SCALARS)
-    return lattice.result(_operator(V, beta, key, indices, int(overrelaxation)))
+    if not table:
+        return lattice.result(_operator(V, beta, key, indices, int(overrelaxation)))
+    V = _weighted(V, beta, key, indices, table, int(overrelaxation))
+    return lattice.result(ends.restored(V).detach())

@@ -16,7 +16,7 @@ from ...su._drift import make_unitary
 from ...su._philox import draw_key
 from ...su._random import algebra_sampler
 from ...su._update import kick_and_drift
-from .._fields import BY_BATCH, Lattice, fits, site_sum
+from .._fields import BY_BATCH, Boundary, Lattice, fits, site_sum
 from .._fields.split import WHOLE, distributed
 
 Action = Callable[[Tensor], Tensor]
@@ -147,6 +147,7 @@ def hmc_step(
     generator: torch.Generator | None = None,
     link_dim: int = -3,
     check: bool = True,
+    boundary: str = "periodic",
 ) -> tuple[Tensor, Tensor, Tensor]:
     """One trajectory and Metropolis step for each chain in the batch, sampling exp(-action(U)).
 
@@ -161,6 +162,8 @@ def hmc_step(
         check: Whether any other finite link raises `DomainError`. That test synchronises with the
             host. Without it the change of energy of its chain is NaN, and the ranks of a split
             lattice share their errors only at the end.
+        boundary: Pass "open" with an action that has it. The links that leave the last slice may
+            then be anything, are zero for the action, and come back unchanged.
 
     Returns:
         The new field, which chains accepted, and their changes of energy. The last two have shape
@@ -169,14 +172,14 @@ def hmc_step(
     if torch.compiler.is_dynamo_compiling() and distributed(U):
         # Compiled code takes forces by torch.func, under which it cannot make a DTensor.
         given = {"length": length, "steps": steps, "generator": generator, "link_dim": link_dim}
-        return torch.compiler.disable(hmc_step)(U, action, check=check, **given)
-    lattice = Lattice(
-        "lattice.hmc_step", U, link_dim, draws=True, length=length, steps=steps, check=check
-    )
+        return torch.compiler.disable(hmc_step)(U, action, check=check, boundary=boundary, **given)
+    given = {"length": length, "steps": steps, "check": check, "boundary": boundary}
+    lattice = Lattice("lattice.hmc_step", U, link_dim, draws=True, **given)
     checks.count(lattice.function, "steps", steps, least=1)
     links, split = U.shape[:-2], lattice.split
     U, length = lattice.links.tensor.detach(), _length(lattice, links, length)
-    start = lattice.unitary_links(check).tensor
+    ends = Boundary(lattice, boundary)
+    start = lattice.unitary_links(check, ends.links()).tensor
     index = split.numbering(links, lattice.layout.trailing_axes(own=0), U.device)
     with (WHOLE if check else split).deferred(lattice.function) as deferral:
         evaluations = _Evaluations(lattice, action, deferral)
@@ -195,6 +198,7 @@ def hmc_step(
     # The ranks might round an action differently.
     chance, delta_h = split.from_first(chance), split.from_first(delta_h, of_lattice=True)
     accepted = split.part(chance, BY_BATCH) < (-delta_h).exp()
+    proposal = ends.restored(lattice.links.like(proposal)).tensor.detach()
     choice = accepted[(..., *[None] * (lattice.d + 3))], proposal, U
     is_free = internals.may_overwrite(proposal, choice[1:])
     chosen = torch.where(*choice, out=proposal) if is_free else torch.where(*choice)

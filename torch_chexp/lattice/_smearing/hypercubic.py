@@ -14,7 +14,7 @@ from torch import Tensor
 from ..._functions.polar import unitary_factor
 from ..._runtime import checks, traceable
 from ...su._update import stout_link
-from .._actions.staples import staple_pair
+from .._actions.loops import staple_pair
 from .._fields import Field, Group, Lattice, fits
 from .._stencil import Expression, Links, Numbers, at_each_site, formula
 

@@ -21,7 +21,8 @@ from ..._runtime import (
 )
 from ...su._update import stout_link, stout_link_gradient
 from .._actions import staples
-from .._actions.staples import halos_for_staples, staple_overlaps, staple_sums, staples_adjoint
+from .._actions.loops import halos_for_staples
+from .._actions.staples import staple_overlaps, staple_sums, staples_adjoint
 from .._fields import Field, FieldOperator, Kind, Lattice, Shape
 from .._fields.scratch import copy_field
 from .._stencil import Expression, Links, Numbers, Stencil, at_each_site, formula

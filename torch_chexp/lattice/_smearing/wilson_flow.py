@@ -22,16 +22,12 @@ from ..._runtime.lists import known_to_host
 from ...linalg._products import adjoint_times, times, times_adjoint
 from ...su._update import adjoint as move_adjoint
 from ...su._update import move
-from .._actions.staples import (
-    halos_for_staples,
-    overlaps_by_plane,
-    staple_overlaps,
-    staples_adjoint,
-    uniform_staples,
-    uniform_weights,
-)
-from .._fields import Field, FieldOperator, Lattice, is_number
+from .._actions.loops import halos_for_staples
+from .._actions.staples import overlaps_by_plane, staple_overlaps, staples_adjoint, uniform_weights
+from .._actions.weighted import for_kernel
+from .._fields import Boundary, Field, FieldOperator, Lattice, is_number, unexpanded
 from .._stencil import Stencil
+from .force import WILSON, Force, largest_weight
 
 # Each stage is X <- weight h P(C V^H) + carry X, then V <- exp(X) V.
 STAGES = [(1 / 4, 0.0), (8 / 9, -17 / 9), (3 / 4, -1.0)]
@@ -39,19 +35,19 @@ STAGES = [(1 / 4, 0.0), (8 / 9, -17 / 9), (3 / 4, -1.0)]
 STABILITY_LIMIT = 2.5127
 
 
-def _stages(U: Field, step_size: Tensor) -> Iterator[tuple[Field, Field, Tensor]]:
+def _stages(U: Field, step_size: Tensor, force: Force = WILSON) -> Iterator[tuple[Field, Field, Tensor]]:
     """The links that each begins with, their weighted staples, and its exponent."""
     X = U.tensor
     for k, (weight, carry) in enumerate(STAGES):
         U = U.like(move(U.tensor, X)) if k else U
-        C = uniform_staples(U, step_size * number_for(step_size, weight))
+        C = force.staples(U, step_size * number_for(step_size, weight))
         loops = times_adjoint(C.tensor, U.tensor)
         X = loops + X * carry if carry else loops
         yield U, C, X
 
 
-def _composite_step(U: Field, step_size: Tensor) -> Field:
-    for V, _, X in _stages(U, step_size):
+def _composite_step(U: Field, step_size: Tensor, *tables: Field) -> Field:
+    for V, _, X in _stages(U, step_size, Force(None, *tables)):
         last = V, X
     return U.like(move(last[0].tensor, last[1]))
 
@@ -74,10 +70,11 @@ def _composite_adjoint(
     return G, grad_size
 
 
-def _step_by_step(U: Field, step_size: Tensor, steps: int) -> Field:
+def _step_by_step(U: Field, step_size: Tensor, *args: Any) -> Field:
+    *tables, steps = args
     checks.count("torch_chexp::wilson_flow", "steps", steps, least=1)
     for _ in range(steps):
-        U = flow_step(U, step_size)
+        U = (_weighted_step if tables else flow_step)(U, step_size, *tables)
     return U
 
 
@@ -87,14 +84,34 @@ def _stage(k: int, weights: Tensor, X: Field | None) -> dict[str, Any]:
     return {"weights": weights, "factor": factor, "exponent": X if k else None, "carry": carry}
 
 
-def _fill(U: Field, step_size: Tensor, steps: int, result: Field) -> None:
+def _run_stages(
+    stencil: Stencil, weights: Tensor, own: list[dict[str, Any]], steps: int, result: Field
+) -> None:
+    """Each stage may have operands of its `own`."""
     checks.count("torch_chexp::wilson_flow", "steps", steps, least=1)
-    stencil = Stencil.around(U, halos_for_staples(U))
-    X, weights = stencil.scratch(real=True), stencil.everywhere(uniform_weights(U, step_size))
-    stages = [_stage(k, weights, X) | {"out_exponent": X} for k in (0, 1)]
-    stages.append(_stage(2, weights, X) | {"removes_drift": True})
+    X = stencil.scratch(real=True)
+    stages = [_stage(k, weights, X) | {"out_exponent": X} | own[k] for k in (0, 1)]
+    stages.append(_stage(2, weights, X) | {"removes_drift": True} | own[2])
     for k, (source, target) in enumerate(stencil.chain(3 * steps, result)):
         stencil.run("smearing_step", links=source, out_links=target, **stages[k % 3])
+
+
+def _fill(U: Field, step_size: Tensor, steps: int, result: Field) -> None:
+    stencil = Stencil.around(U, halos_for_staples(U))
+    _run_stages(stencil, stencil.everywhere(uniform_weights(U, step_size)), [{}] * 3, steps, result)
+
+
+def _fill_weighted(
+    U: Field, step_size: Tensor, weights: Field, link_factors: Field, steps: int, result: Field
+) -> None:
+    halos = halos_for_staples(U)
+    weights, factors = halos.padded(weights), for_kernel(halos.embedded(link_factors))
+    sizes = unexpanded(factors) * step_size[(..., *[None] * (U.d + 1))]
+    own = [
+        {"factor": (sizes * weight).expand(factors.shape)[..., None], "by_plaquette": True}
+        for weight, _ in STAGES
+    ]
+    _run_stages(Stencil.around(U, halos), for_kernel(weights), own, steps, result)
 
 
 def _fill_adjoint(
@@ -176,14 +193,40 @@ _flow = FieldOperator(
     derivative=_step_by_step,
     blocks=True,
 )
+_WEIGHTED = "Links U, Real step_size, Plaquettes weights, LinkFactors link_factors"
+_weighted_step = FieldOperator(
+    f"weighted_flow_step({_WEIGHTED}) -> Links V",
+    Launches(lambda *args: _fill_weighted(*args[:4], 1, args[4]), "smearing_step"),
+    portable=synchronising(_composite_step),
+    derivative=Rules(),
+    blocks=True,
+)
+_weighted_flow = FieldOperator(
+    f"weighted_flow({_WEIGHTED}, int steps) -> Links V",
+    Launches(_fill_weighted, "smearing_step"),
+    portable=synchronising(_step_by_step),
+    derivative=_step_by_step,
+    blocks=True,
+)
 
 
-def _checked_step(lattice: Lattice, step_size: float | Tensor) -> Tensor:
+def equal_steps(U: Field, size: Tensor, force: Force, steps: int) -> Field:
+    """For a force without rectangles."""
+    if force.weights is None:
+        return _flow(U, size, steps)
+    return _weighted_flow(U, size, force.weights, force.link_factors, steps)
+
+
+def _checked_step(lattice: Lattice, step_size: float | Tensor, weights: Field | None) -> Tensor:
     size, limit = lattice.number("step_size", step_size), STABILITY_LIMIT / (4 * lattice.d)
     message = (
-        f"{lattice.function}: step_size exceeds {round(limit, 3)}, where the scheme is unstable "
-        f"for d = {lattice.d} and its result means nothing; take more and smaller steps"
+        f"{lattice.function}: step_size{'' if weights is None else ' times the largest weight'} "
+        f"exceeds {round(limit, 3)}, where the scheme is unstable for d = {lattice.d} and its "
+        "result means nothing; take more and smaller steps"
     )
+    if weights is not None:
+        is_unstable = size.abs() * largest_weight(weights) > limit
+        return warn_if(size.expand(weights.batch), lattice.split.anywhere(is_unstable), message)
     on_host = None if is_number(step_size) or size.is_cpu else known_to_host(step_size)
     given = [step_size] if is_number(step_size) else on_host
     if given is None:
@@ -194,7 +237,7 @@ def _checked_step(lattice: Lattice, step_size: float | Tensor) -> Tensor:
 
 
 @traceable
-def wilson_flow(U: Tensor, step_size: float | Tensor, steps: int, link_dim: int = -3) -> Tensor:
+def wilson_flow(U: Tensor, step_size: float | Tensor, steps: int, link_dim: int = -3, *, weights: Any = None, boundary: str = "periodic") -> Tensor:
     """The field at flow time step_size * steps, by Luescher's third-order Runge-Kutta scheme.
 
     Args:
@@ -203,11 +246,22 @@ def wilson_flow(U: Tensor, step_size: float | Tensor, steps: int, link_dim: int 
             scheme is unstable, which gives a warning.
         steps: How many steps to take.
         link_dim: The axis of the d directions, which may also stand just before the sites.
+        weights: Real factors of the plaquettes, as for `wilson_action`. The largest one divides
+            the limit of the step, and finding it synchronises with the host.
+        boundary: As for `wilson_action`. With "open", the force on the spatial links of the first
+            and last slice is doubled, and the links that leave the last come back unchanged.
 
     Returns:
         A new field, with the shape and dtype of `U`.
     """
-    lattice = Lattice("lattice.wilson_flow", U, link_dim, step_size=step_size, steps=steps)
+    given = {"step_size": step_size, "steps": steps, "weights": weights, "boundary": boundary}
+    lattice = Lattice("lattice.wilson_flow", U, link_dim, **given)
     checks.count(lattice.function, "steps", steps, least=0)
-    size, V = _checked_step(lattice, step_size).expand(lattice.links.batch), lattice.links
-    return lattice.result(_flow(V, size, int(steps)) if steps != 0 else V.map(torch.clone))
+    ends, force = Boundary(lattice, boundary), WILSON
+    if ends.is_open or weights is not None:
+        force = Force(None, ends.plaquettes(weights), ends.link_factors())
+    size = _checked_step(lattice, step_size, None if weights is None else force.weights)
+    if steps == 0:
+        return lattice.result(lattice.links.map(torch.clone))
+    V = equal_steps(ends.links(), size.expand(lattice.links.batch), force, int(steps))
+    return lattice.result(ends.restored(V))
