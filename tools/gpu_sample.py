@@ -22,6 +22,8 @@ CACHE = Path(__file__).resolve().parent.parent / "build" / "kernels"
 # One thread; the last size with the basis; called products, in one round or several, with a last
 # block that is whole or not; loops that stay rolled; the workspace.
 _FURTHER_SIZES = 1, 6, 7, 11, 16, 20, 32
+# Add new subjects here, which leaves the other kernels the sizes that the tests suit.
+_RANKED_LAST = "fermions", "gauge_fixing"
 _EXPONENTIALS = "expm", "expm_derivative", "expm_su", "expm_su_derivative"
 
 
@@ -34,15 +36,19 @@ def in_registers() -> list[Variant]:
 def with_further_size() -> list[Variant]:
     """One for each kernel. Sizes and dtypes take turns."""
     found = []
-    # The kernels on spinors come last, which leaves the others the sizes that the tests suit.
-    ranked = {("fermions" in x.header, kernel) for (kernel, _), x in variants.VERSIONS.items()}
+    ranked = {
+        (tuple(subject in x.header for subject in reversed(_RANKED_LAST)), kernel)
+        for (kernel, _), x in variants.VERSIONS.items()
+    }
     for k, (_, kernel) in enumerate(sorted(ranked)):
         dtypes = [dtype for name, dtype in variants.VERSIONS if name == kernel]
         variant = Variant(kernel, dtypes[k % len(dtypes)], _FURTHER_SIZES[k % len(_FURTHER_SIZES)])
         # The executor takes a minute for one link of a large stout step, or one large integral.
         most = 7 if kernel.startswith(("stout", "one_link")) else variant.version.max_size
         found.append(
-            variant._replace(n=max(min(variant.n, most), 1 + kernel.startswith("one_link")))
+            variant._replace(
+                n=max(min(variant.n, most), 1 + kernel.startswith(("one_link", "gauge")))
+            )
         )
     return found
 

@@ -13,6 +13,7 @@ from torch_chexp import build_info
 SELECTION = [
     "test_a_lattice_that_is_cut_into_columns",
     "test_a_shifted_field",
+    "test_a_small_field",
     "test_a_weight_for_each_direction",
     "test_batch_sizes_around_tiles_and_blocks",
     "test_components_in_the_basis",
@@ -41,6 +42,7 @@ SELECTION = [
     "(test_the_operator_and_its_gradients and dtype0)",
     "test_the_unitary_factor",
     "test_ties_go",
+    "test_weighted_staples_and_action",
     "test_zero_is_exact",
 ]
 

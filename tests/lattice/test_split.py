@@ -372,6 +372,18 @@ def check_operators():
         for name in "wilson_action", "energy_density", "stout_smear", "wilson_flow":
             derivatives(CALLS[name], spread(U), s, -3, spread, orders=1)
         derivatives(CALLS["improved_flow"], spread(U), s, -3, spread, orders=2)
+        longer = spread(samples.group(10, 4, 2, n=2))
+        lattice.heatbath(longer, 1.0, boundary="open")
+        lattice.fix_gauge(longer, tolerance=1e-4)
+        derivatives(
+            lambda U, s, _: lattice.wilson_flow(U, s, 2, boundary="open"),
+            longer,
+            s,
+            -3,
+            spread,
+            orders=1,
+        )
+        derivatives(lambda U, s, _: lattice.flow_history(U, [s / 8])[0], longer, s, -3, spread)
         ch.fermions.WilsonDirac(spread(U), 1.0).solve(spread(U[..., 0]))
         same_graph(torch.empty(0), "plaquette", "10", "")
     calls = dict(recorder.calls)

@@ -6,7 +6,7 @@ import torch
 from catalogue import close, real_view
 from recording import Recorder
 
-from torch_chexp.lattice._actions import staples, wilson
+from torch_chexp.lattice._actions import loops, staples, wilson
 from torch_chexp.lattice._fields import Lattice
 from torch_chexp.lattice._observables import clover
 from torch_chexp.lattice._smearing import stout
@@ -24,7 +24,7 @@ PAIRS = {
     "staples": (staples.staple_sums, lambda U, w: staples._staples(U, w.flatten())),
     "plaquette_deficit": (
         lambda U, _: wilson._deficit(U),
-        lambda U, _: staples.plaquette_deficits(U).real[..., 0],
+        lambda U, _: loops.plaquette_deficits(U).real[..., 0],
     ),
     "stout_step": (stout._step, lambda U, w: stout._formula(U, w.flatten())),
     "clover_square": square_of_clover(dual=False),

@@ -1,5 +1,6 @@
 """Exported programs store these texts. Add to the list; never change an entry."""
 
+import plain_boundaries
 import plain_lattice
 import plain_paths as plain
 import pytest
@@ -29,6 +30,16 @@ def site_deficits(U):
     squares = [plain.rectangle(mu, 1, nu, 1) for mu, nu in planes if mu < nu]
     long = [[(nu, 1), (mu, 1), (nu, -2), (mu, -1), (nu, 1)] for mu, nu in planes]
     sums = [(2 - 2 * plain.loop_traces(U, loops).real).sum(-1) for loops in (squares, long)]
+    return torch.stack(sums, -1)[..., None, None]
+
+
+def rectangle_terms(U):
+    """Of those whose short side lies along the last direction, whose long side does, and others."""
+    kinds = [[], [], []]
+    for mu, nu in ((mu, nu) for mu in range(4) for nu in range(4) if mu != nu):
+        loop = [(nu, 1), (mu, 1), (nu, -2), (mu, -1), (nu, 1)]
+        kinds[0 if mu == 3 else 1 if nu == 3 else 2].append(loop)
+    sums = [(2 - 2 * plain.loop_traces(U, loops).real).sum(-1) for loops in kinds]
     return torch.stack(sums, -1)[..., None, None]
 
 
@@ -75,6 +86,15 @@ def cases(U, W, w):
     yield '["plaquettes"]', (U,), deficits(U)[:, :1]
     yield '["clover_with_trace"]', (U,), plain.field_strength(U, traceless=False)
     yield '["clover_square",0]', (W,), total(W.abs().square())
+    planes = [plain.rectangle(mu, 1, nu, 1) for mu in range(4) for nu in range(mu + 1, 4)]
+    terms = (2 - 2 * plain.loop_traces(U, planes).real)[..., None, None]
+    yield '["plaquette_terms"]', (U,), terms
+    yield '["loop_terms"]', (U,), torch.cat([terms, rectangle_terms(U)], -3)
+    first = plain_boundaries.staples(U, terms[..., 0, 0])[..., :1, :, :]
+    group = "[[0,1,1],[0,1,-1],[0,2,1],[0,2,-1],[0,3,1],[0,3,-1]]"
+    yield f'["weighted_staples",[{group}]]', (U, terms + 0j), first
+    divergence = sum(W[..., mu, None, :, :] - W[..., mu, None, :, :].roll(1, mu) for mu in (0, 1))
+    yield '["divergence"]', (W,), divergence
     yield '["deficits"]|["by_site"]', (U,), site_deficits(U)
     yield '["bilinear"]|["tangent", 1]', (g, W, w, 2 * W), 2 * plain.bilinear(g, W, w)
     gradient = plain.bilinear(g.mH, W, w.permute(2, 1, 0).conj())

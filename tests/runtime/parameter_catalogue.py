@@ -52,6 +52,7 @@ PARAMETERS = [
     Parameter("step_size", partial(lattice.wilson_flow, steps=1), 0.05),
     Parameter("time", FLOW, 0.005),
     Parameter("flow_c1", lambda U, c1: FLOW(U, 0.005, c1=c1), -0.1),
+    Parameter("flow_weights", lambda U, w: FLOW(U, 0.005, weights=w), [[0.9], [1.1], [0.5], [1.0]]),
     Parameter("hex_alphas", lambda U, a: lattice.hex_smear(U, [a, 0.4, a]), 0.3, hypercubes),
     Parameter("nhyp_alphas", lattice.nhyp_smear, [0.4, 0.3, 0.2], hypercubes),
     Parameter("coupling_rho", lambda U, rho: lattice.stout_coupling(U, rho, 0, 1)[0], 0.1),

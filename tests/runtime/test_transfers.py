@@ -27,7 +27,7 @@ META = torch.device("meta")
 PATHS, PAIR = [[(1, s), (0, 1), (1, -s)] for s in (1, -1)], [0.1, 0.2]
 SQUARE = [[(0, 1), (1, 1), (0, -1), (1, -1)]]
 WEIGHT, ALPHAS = [[[0.5, 1j, 2, 3]] * 2], [0.7, 0.5, 0.3]
-OFF = {"check": False}
+OFF, OPEN = {"check": False}, {"boundary": "open"}
 
 
 def basis(U):
@@ -56,15 +56,20 @@ CALLS = {
     "stout_inverse": lambda U, f: su.stout_inverse(U, U, **OFF),
     "haar_log_density": lambda U, f: su.haar_log_density(U.real),
     "spectral_map": lambda U, f: su.spectral_map(U, torch.sin, **OFF),
-    "wilson_action": lambda U, f: lattice.wilson_action(U, f(PAIR)),
+    "wilson_action": lambda U, f: (
+        lattice.wilson_action(U, f(PAIR)) + lattice.wilson_action(U, 1, weights=f(PAIR * 3), **OPEN)
+    ),
+    "energy_density": lambda U, f: lattice.energy_density(U) + lattice.energy_density(U, **OPEN),
     "gauge_action": lambda U, f: lattice.gauge_action(U, f(6.0), f(PAIR)),
     "stout_smear": lambda U, f: lattice.stout_smear(U, f([PAIR * 2] * 4), 2),
     "hex_smear": lambda U, f: lattice.hex_smear(U) + lattice.hex_smear(U, f(ALPHAS)),
     "nhyp_smear": lambda U, f: lattice.nhyp_smear(U) + lattice.nhyp_smear(U, f(ALPHAS)),
     "wilson_flow": lambda U, f: (
-        lattice.wilson_flow(U, f([0.01, 0.05]), 2) + lattice.wilson_flow(U, 0.05, 1)
+        lattice.wilson_flow(U, f([0.01, 0.05]), 2) + lattice.wilson_flow(U, 0.05, 1, **OPEN)
     ),
-    "heatbath": lambda U, f: lattice.heatbath(U, f(PAIR), overrelaxation=1, **OFF),
+    "heatbath": lambda U, f: [
+        lattice.heatbath(U, f(PAIR), overrelaxation=1, **OFF, **x) for x in ({}, OPEN)
+    ],
     "hmc_step": lambda U, f: lattice.hmc_step(U, lattice.plaquette, length=f(PAIR), steps=1, **OFF),
     "stout_coupling": lambda U, f: lattice.stout_coupling(
         U, f(PAIR * 2), 0, 1, by_direction=True, **OFF
@@ -90,7 +95,7 @@ CALLS = {
 }
 # They take no field, or docs/cuda.md lists them.
 OTHERS = "DomainError SolveInfo build_info info load save special_unitary gradient_flow"
-OTHERS += " stout_coupling_inverse"
+OTHERS += " stout_coupling_inverse fix_gauge flow_history flow_scales"
 PUBLIC = {path.rpartition(".")[2]: x for path, x in public_names().items()}
 FORMS = {"list": lambda x: x, "array": np.array, "tensor": torch.tensor}
 

@@ -46,6 +46,7 @@ def hypercubes(count, n=2):
 
 
 PATHS = [[], [(1, -1)], [(0, 1), (1, 2)]]
+OPEN = {"boundary": "open"}
 LOOPS = [[(0, 1), (1, 1), (0, -1), (1, -1)], [(1, 2), (0, -1), (1, -2), (0, 1)]]
 
 
@@ -55,6 +56,11 @@ def joined(field, number):
 
 def vectors_of(U):
     return U.select(U.ndim - 1, 0)
+
+
+def weights_of(U):
+    """One for each site of a plane."""
+    return vectors_of(U).real.sum((U.ndim - 3, U.ndim - 2)).unsqueeze(U.ndim - 3)
 
 
 def clover_dirac(U):
@@ -250,6 +256,13 @@ FUNCTIONS = [
     on_paths("hex_smear", lattice.hex_smear, hypercubes),
     on_paths("nhyp_smear", lambda U: lattice.nhyp_smear(U, (0.4, 0.3, 0.2)), hypercubes),
     on_paths("gradient_flow", lambda U: lattice.gradient_flow(U, 0.005, c1=-0.1, tolerance=1)),
+    Function("weighted_staples", lambda U: lattice.staples(U, weights=weights_of(U)), fields),
+    on_paths(
+        "weighted_action", lambda U: lattice.wilson_action(U, 0.5, weights=weights_of(U), **OPEN)
+    ),
+    on_paths("open_action", lambda U: lattice.gauge_action(U, 0.5, -0.1, **OPEN)),
+    on_paths("open_flow", lambda U: lattice.wilson_flow(U, 0.1, 1, **OPEN), bitwise=True),
+    on_paths("flow_history", lambda U: lattice.flow_history(U, [0.01], **OPEN)[0]),
     Function("hopping", lambda U: fermions.hopping(U, vectors_of(U)), fields),
     on_paths("clover_dirac", clover_dirac, hypercubes),
     on_paths("dirac_solve", dirac_solve),

@@ -1,7 +1,10 @@
 """What the commands share."""
 
 import argparse
+import math
 import os
+
+import torch
 
 from .._runtime import native
 from .._runtime.gpu import compiling
@@ -19,6 +22,23 @@ def positive(text: str) -> int:
     if not text.isdecimal() or not int(text):
         raise argparse.ArgumentTypeError(f"'{text}' is no whole number above zero")
     return int(text)
+
+
+def above_zero(text: str) -> float:
+    try:
+        number = float(text)
+    except ValueError:
+        number = math.nan
+    if not 0 < number < math.inf:
+        raise argparse.ArgumentTypeError(f"'{text}' is no finite number above zero")
+    return number
+
+
+def device(text: str) -> torch.device:
+    try:
+        return torch.device(text)
+    except RuntimeError:
+        raise argparse.ArgumentTypeError(f"'{text}' is no device, such as cpu or cuda:0") from None
 
 
 def add_jobs(parser: argparse.ArgumentParser) -> None:

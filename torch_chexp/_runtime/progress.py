@@ -6,7 +6,9 @@ from typing import Any
 
 
 @contextmanager
-def progress_bar(is_wanted: bool, name: str, total: float) -> Iterator[Callable[[float, str], None]]:
+def progress_bar(
+    is_wanted: bool, name: str, total: float
+) -> Iterator[Callable[[float, str], None]]:
     """Gives a function that takes how much is done, and a remark. The bar goes to stderr."""
     if not is_wanted:
         yield lambda _done, _remark: None

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._runtime.native import Sites
-from ..lattice._fields import Kind
+from ..lattice._fields import Kind, plane_count
 from ..lattice._stencil import plans, programmed
 from ..lattice._stencil.schedule import FIRST_OUTPUT
 from .case import Case, Cases, case, like, trial_of
@@ -35,6 +35,10 @@ def _weights(s: Samples, U: Array, size: float = 1) -> Array:
     return _everywhere(U, s.real(U.shape[-3], U.shape[-3]) * size)
 
 
+def _plaquette_weights(s: Samples, U: Array) -> Array:
+    return s.real(*U.shape[:-3], plane_count(U.shape[-3]))
+
+
 def _by_site(U: Array) -> Array:
     return like(U[..., 0, 0, 0].real)
 
@@ -42,9 +46,9 @@ def _by_site(U: Array) -> Array:
 @trial_of("staples")
 def _staples(s: Samples) -> Cases:
     U = _field(s)
-    yield _case(
-        s, U, weights=_weights(s, U), factor=0.6, out_staples=like(U), out_deficit=_by_site(U)
-    )
+    for w, by_plaquette in (_weights(s, U), False), (_plaquette_weights(s, U), True):
+        results = {"out_staples": like(U), "out_deficit": _by_site(U)}
+        yield _case(s, U, weights=w, by_plaquette=by_plaquette, factor=0.6, **results)
 
 
 @trial_of("staples_adjoint")
@@ -62,7 +66,8 @@ def _staple_overlaps(s: Samples) -> Cases:
 @trial_of("plaquette_deficit")
 def _plaquettes(s: Samples) -> Cases:
     U = _field(s)
-    yield _case(s, U, factor=_everywhere(U, 0.6), out_deficit=_by_site(U))
+    for w in None, _plaquette_weights(s, U):
+        yield _case(s, U, factor=_everywhere(U, 0.6), weights=w, out_deficit=_by_site(U))
 
 
 @trial_of("smearing_step")
@@ -71,9 +76,9 @@ def _smearing(s: Samples) -> Cases:
     X = s.like(U).real
     stage = {"exponent": X, "carry": -0.8, "factor": 0.7, "out_exponent": like(X)}
     yield _case(s, U, weights=_weights(s, U, 0.05), **stage, out_links=like(U), out_staples=like(U))
-    weights = _weights(s, U, 2)
+    tables = {"weights": _plaquette_weights(s, U), "factor": 1.5 * s.real(*U.shape[:-2], 1)}
     yield _case(
-        s, U, weights=weights, factor=1.0, out_links=like(U), removes_drift=True, condition=16
+        s, U, **tables, by_plaquette=True, out_links=like(U), removes_drift=True, condition=16
     )
 
 
@@ -114,7 +119,8 @@ def _clover(s: Samples) -> Cases:
     U = _field(s)
     for dual in 0, 1:
         F = like(s.gaussian(*U.shape[:-3], 6))
-        yield _case(s, U, out_strength=F, out_square=_by_site(U), dual=dual)
+        energy = _by_site(U) if dual else None
+        yield _case(s, U, out_strength=F, out_square=_by_site(U), out_energy=energy, dual=dual)
 
 
 @trial_of("clover_adjoint")
@@ -148,7 +154,28 @@ def _heatbath(s: Samples) -> Cases:
         named = {"beta": _everywhere(U, beta), "key": key, "index": index, "out_links": like(U)}
         meaning = partial(_squares_at if beta < 1 and s.n > 10 else _at, parity, mu)
         named |= {"direction": mu, "reflects": reflects, "meaning": meaning, "condition": 4 * s.n}
+        if reflects:
+            named["weights"] = 1 + np.tanh(_plaquette_weights(s, U)) / 4
         yield _case(s, U, (Sites.EVEN, Sites.ODD)[parity], **named)
+
+
+@trial_of("gauge_divergence")
+def _gauge_divergence(s: Samples) -> Cases:
+    if s.n == 1:  # which has no components
+        return
+    U = _field(s)
+    g, X = s.unitary(*U.shape[:-3], 1), s.real(*U.shape[:-3], s.n**2 - 1)
+    results = {"out_divergence": like(X), "out_terms": like(s.real(*U.shape[:-3], 3))}
+    yield _case(s, U, rotation=g, search=X, directions=U.shape[-3] - 1, **results)
+
+
+@trial_of("gauge_step")
+def _gauge_step(s: Samples) -> Cases:
+    if s.n == 1:
+        return
+    g = _field(s)[..., :1, :, :]
+    X, length = s.real(*g.shape[:-3], s.n**2 - 1), s.real(*g.shape[:-3]).clip(0)
+    yield _case(s, g, search=X, length=length, out_rotation=like(g), condition=8)
 
 
 _PATHS = "[[],[[1,-1]],[[0,1],[1,1],[0,-1]]]"

@@ -1,5 +1,6 @@
 """Reads gauge files."""
 
+import dataclasses
 import math
 import os
 import stat
@@ -17,6 +18,7 @@ from .._runtime.distributed import agreement, blocks
 from .._runtime.distributed.collectives import lines_of
 from ..lattice._fields import Lattice
 from . import _gzip
+from ._boundary import BOUNDARIES, objections, verdict, warn_of_boundary
 from ._checksums import Checksum
 from ._contents import Contents, Extents, Readable, Source, Unfit, corrupt
 from ._decoding import decoded
@@ -104,6 +106,18 @@ def _read_block(
     return U
 
 
+def _boundary(source: Source, contents: Contents) -> str:
+    """A corner of the first and the last slice mostly tells."""
+    source = dataclasses.replace(source, check=False, verify=False)
+    (*space, slices), dtype = contents.extents, DTYPES[contents.storage.precision]
+    for lengths in [1, 1, 1], space:
+        corners = ([*((0, x) for x in lengths), (t, 1)] for t in (0, slices - 1))
+        ends = (_read_block(source, contents, x, dtype, new_checksum(contents)) for x in corners)
+        if (found := verdict(objections(*ends))) == "periodic":
+            break
+    return found
+
+
 def _noise(lattice: Lattice, precision: int) -> float:
     """A code that works in single precision may write double, and links need not be unitary."""
     rows = lattice.links.tensor.reshape(-1, lattice.n)[:128]
@@ -176,6 +190,7 @@ def load(
     check: bool = True,
     mesh: Any = None,
     placements: Sequence[Any] | None = None,
+    boundary: str | None = None,
 ) -> Tensor:
     """Reads a NERSC, ILDG, SciDAC, MILC or openQCD file, whatever its name, also from gzip.
 
@@ -190,6 +205,8 @@ def load(
             the links are finite.
         mesh: A DeviceMesh, all of whose ranks make this call. Each reads only its part.
         placements: For each dimension of `mesh`, a Shard of a site axis or Replicate.
+        boundary: The one that you expect, as `info` names it. Any other gives a warning, unless it
+            is periodic.
 
     Returns:
         The field U[x, y, z, t, mu, N, N] with mu = x, y, z, t. With `mesh`, a DTensor.
@@ -206,6 +223,8 @@ def load(
     axes, sizes = _site_axes(function, mesh, placements), _extents(function, extents)
     if dtype not in (None, *DTYPES.values()):
         raise TypeError(f"{function}: dtype is {dtype}; pass torch.complex64 or torch.complex128")
+    if boundary is not None and boundary not in BOUNDARIES:
+        raise checks.DomainError(f"{function}: boundary is {boundary!r}; pass one of {BOUNDARIES}")
     with agreement.together(function, mesh):
         path = path_of(function, path)
         if device is None:
@@ -225,11 +244,12 @@ def load(
         lattice = Lattice(function, U, -3, draws=True, file=repr(contents))
         if check:
             _verify(path, lattice, contents, checksum)
+        warn_of_boundary(path, lattice, boundary)
     return U.to(device) if mesh is None else U
 
 
 def info(path: Path, *, extents: Sequence[int] | None = None) -> dict[str, Any]:
-    """Describes a gauge file by its header, without loading or verifying the links.
+    """Describes a gauge file by its header and the links at the ends of time, without verifying it.
 
     A gzip file is read to its end, since nothing else tells its length.
 
@@ -239,18 +259,21 @@ def info(path: Path, *, extents: Sequence[int] | None = None) -> dict[str, Any]:
 
     Returns:
         A dict of `format` ("nersc", "ildg", "scidac", "milc" or "openqcd"), `extents`
-        (x, y, z, t), `N`, `precision` (32 or 64) and `header`, a dict of texts.
+        (x, y, z, t), `N`, `precision` (32 or 64), `boundary` ("periodic", "open", or "schroedinger"
+        for the Schroedinger functional) and `header`, a dict of texts.
 
     Raises:
         DomainError: If the header is corrupt or of another kind, or does not fit the file's length.
     """
     function = "io.info"
     path, sizes = path_of(function, path), _extents(function, extents)
-    with naming(function, path), _opened(path, sizes, check=True, verify=False) as (_, contents):
+    with naming(function, path), _opened(path, sizes, check=True, verify=False) as opened:
+        source, contents = opened
         return {
             "format": contents.format,
             "extents": contents.extents,
             "N": contents.storage.n,
             "precision": contents.storage.precision,
+            "boundary": _boundary(source, contents),
             "header": contents.header,
         }

@@ -115,7 +115,12 @@ _with_gradient = FieldOperator(
 
 @traceable
 def gauge_action(
-    U: Tensor, beta: float | Tensor, c1: float | Tensor = 0.0, link_dim: int = -3, *, boundary: str = "periodic"
+    U: Tensor,
+    beta: float | Tensor,
+    c1: float | Tensor = 0.0,
+    link_dim: int = -3,
+    *,
+    boundary: str = "periodic",
 ) -> Tensor:
     """beta [(1 - 8 c1) sum_P + c1 sum_R] (1 - Re tr / N), over plaquettes and 2 x 1 rectangles.
 
@@ -131,8 +136,9 @@ def gauge_action(
     Returns:
         Real values, of shape (*batch).
     """
-    given = {"beta": beta, "c1": c1, "boundary": boundary}
-    lattice = Lattice("lattice.gauge_action", U, link_dim, group=Group.U, **given)
+    lattice = Lattice(
+        "lattice.gauge_action", U, link_dim, group=Group.U, beta=beta, c1=c1, boundary=boundary
+    )
     if isinstance(c1, (float, int)) and c1 == 0:
         return wilson.action(lattice, beta, boundary)
     coupling, weight = lattice.number("beta", beta) / lattice.n, lattice.number("c1", c1)

@@ -117,7 +117,12 @@ def uniform_staples(U: Field, weight: Tensor) -> Field:
 
 @traceable
 def staples(
-    U: Tensor, link_dim: int = -3, *, direction: int | None = None, summed: bool = True, weights: Any = None
+    U: Tensor,
+    link_dim: int = -3,
+    *,
+    direction: int | None = None,
+    summed: bool = True,
+    weights: Any = None,
 ) -> Tensor:
     """The sum C of the 2 (d - 1) three-link paths from x to x + mu. C U^H sums plaquettes.
 

@@ -8,7 +8,17 @@ from torch import Tensor
 
 from ..._runtime import Call, Launches, Rules, native, number_for, traceable
 from ...linalg._parts import real_part
-from .._fields import BY_BATCH, Boundary, Field, FieldOperator, Group, Kind, Lattice, Shape, plane_count
+from .._fields import (
+    BY_BATCH,
+    Boundary,
+    Field,
+    FieldOperator,
+    Group,
+    Kind,
+    Lattice,
+    Shape,
+    plane_count,
+)
 from .._stencil import Stencil
 from .hand_over import can_hand_over, handed_over, handing_over, is_eager
 from .loops import halos_for_staples, plaquette_deficits
@@ -160,7 +170,14 @@ def plaquette(U: Tensor, link_dim: int = -3, *, boundary: str = "periodic") -> T
 
 
 @traceable
-def wilson_action(U: Tensor, beta: float | Tensor, link_dim: int = -3, *, weights: Any = None, boundary: str = "periodic") -> Tensor:
+def wilson_action(
+    U: Tensor,
+    beta: float | Tensor,
+    link_dim: int = -3,
+    *,
+    weights: Any = None,
+    boundary: str = "periodic",
+) -> Tensor:
     """beta times the sum of 1 - Re tr P / N over all plaquettes P.
 
     Args:

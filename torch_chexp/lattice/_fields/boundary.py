@@ -47,9 +47,7 @@ _replaced: FieldOperator = FieldOperator(
 
 def is_open(function: str, boundary: Any) -> bool:
     if not isinstance(boundary, str) or boundary not in ("periodic", "open"):
-        raise checks.DomainError(
-            f'{function}: boundary is {boundary!r}; pass "periodic" or "open"'
-        )
+        raise checks.DomainError(f'{function}: boundary is {boundary!r}; pass "periodic" or "open"')
     return boundary == "open"
 
 
@@ -72,7 +70,9 @@ class Boundary:
         lattice, length = self._lattice, self._lattice.links.extents[-1]
         if lattice.split.blocks_along(lattice.d - 1) == 1:
             return self.is_open
-        return self.is_open and length > 0 and lattice.split.start(-1) + length == lattice.extents[-1]
+        return (
+            self.is_open and length > 0 and lattice.split.start(-1) + length == lattice.extents[-1]
+        )
 
     def _with_leaving_links(self, U: Field, source: Field) -> Field:
         return _replaced(U.with_split(""), source.with_split("")).with_split(U.layout.split)

@@ -140,7 +140,9 @@ class Split:
         """From such values [*batch, row, slice]."""
         if self.mesh is None:
             return x
-        return self._joined(x, [axis if axis == -1 else self._place(axis, (2, None)) for axis in self._axes])
+        return self._joined(
+            x, [axis if axis == -1 else self._place(axis, (2, None)) for axis in self._axes]
+        )
 
     def anywhere(self, condition: Tensor) -> Tensor:
         """For a warning. If ranks share lattices, it is true on all if it is true on one."""

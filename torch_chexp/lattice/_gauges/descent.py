@@ -16,7 +16,7 @@ from .rotations import Rotation
 from .systems import Numbers, Systems
 
 # A length serves if it leaves this share of the slope: at the first trial, and at later ones.
-_SLOPE_LEFT = 0.2, 0.5
+_SLOPE_LEFT = 0.15, 0.5
 _MAX_TRIALS, _MAX_GROWTH = 30, 4.0
 
 
@@ -31,7 +31,7 @@ class Point(NamedTuple):
 
 class Descent:
     def __init__(self, rotation: Rotation, systems: Systems) -> None:
-        self.rotation, self._systems = rotation, systems
+        self.rotation, self.systems = rotation, systems
         self._point = self._trial(np.zeros(systems.shape))
         self._length = np.ones(systems.shape)
         self._last: tuple[Tensor, Numbers] | None = None  # the gradient, and its smoothed square
@@ -43,16 +43,18 @@ class Descent:
     @property
     def violation(self) -> Numbers:
         """The mean of tr Delta Delta^H / N."""
-        return self._point.square / (self._systems.sites * self._systems.n)
+        return self._point.square / (self.systems.sites * self.systems.n)
 
     def _trial(self, length: Numbers) -> Point:
-        divergence, terms = self.rotation.trial(self._systems.at_sites(length))
-        return Point(divergence, *self._systems.sums(terms))
+        divergence, terms = self.rotation.trial(self.systems.at_sites(length))
+        return Point(divergence, *self.systems.sums(terms))
 
     def _turn(self) -> Numbers:
         """Chooses the next direction, and returns the slope along it."""
-        systems, search = self._systems, self.rotation.search
-        gradient = self._point.divergence.movedim(-1, 1).clone(memory_format=torch.contiguous_format)
+        systems, search = self.systems, self.rotation.search
+        gradient = self._point.divergence.movedim(-1, 1).clone(
+            memory_format=torch.contiguous_format
+        )
         smoothed = systems.smoothed(gradient)
         if self._last is None:
             (square,) = systems.products(smoothed, gradient)
@@ -61,7 +63,9 @@ class Descent:
             square, overlap = systems.products(smoothed, gradient, self._last[0])
             kept = (square - overlap) / self._last[1]
             descends = kept * self._point.slope < square / 2
-            kept = np.where((kept > 0) & np.isfinite(kept) & descends & (self._failures == 0), kept, 0)
+            kept = np.where(
+                (kept > 0) & np.isfinite(kept) & descends & (self._failures == 0), kept, 0
+            )
         self._last = gradient, square
         search.mul_(systems.at_sites(kept)[..., None]).sub_(smoothed.movedim(1, -1))
         return kept * self._point.slope - square

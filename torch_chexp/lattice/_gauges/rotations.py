@@ -18,7 +18,7 @@ from ...su._update import move
 from .._fields import Field, Halos, Kind
 from .._fields.scratch import copy_field, scratch_field
 from .._paths.transport import rotated_links
-from .._stencil import Expression, Links, Stencil, formula, step
+from .._stencil import Expression, Stencil, formula, step
 
 
 class Rotation(Protocol):
@@ -73,11 +73,18 @@ class Fused:
             stencil.inside(self._lengths).copy_(length)
         lengths = self._lengths if self._halos.split else length.expand(stencil.shape)
         moved = self._moved
-        stencil.run("gauge_step", links=self._current, search=search, length=lengths, out_rotation=moved)
+        stencil.run(
+            "gauge_step", links=self._current, search=search, length=lengths, out_rotation=moved
+        )
         stencil.needs_halos(moved)
         results = {"out_divergence": self._divergence, "out_terms": self._terms}
         stencil.run(
-            "gauge_divergence", links=self._links, rotation=moved, search=search, directions=self._directions, **results
+            "gauge_divergence",
+            links=self._links,
+            rotation=moved,
+            search=search,
+            directions=self._directions,
+            **results,
         )
         return self._inside(self._divergence), self._inside(self._terms)
 

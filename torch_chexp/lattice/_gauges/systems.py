@@ -37,17 +37,21 @@ class Systems:
         squares = torch.tensor(float(sum(2 / x for x in cut)), dtype=torch.float64, device="cpu")
         for mu, length in enumerate(self._block):
             count = length // 2 + 1 if mu + 1 == self.directions else length
-            angles = torch.arange(count, dtype=torch.float64, device="cpu") * (math.pi / max(length, 1))
+            angles = torch.arange(count, dtype=torch.float64, device="cpu") * (
+                math.pi / max(length, 1)
+            )
             squares = squares[..., None] + 4 * angles.sin().square()
         inverse = torch.where(squares > 0, 1 / squares, 0)
-        return inverse[(..., *[None] * (1 + self.by_slice))].to(self._like)
+        # Torch multiplies two complex tensors faster than a complex and a real one.
+        return inverse[(..., *[None] * self.by_slice)].to(
+            self._like.device, self._like.dtype.to_complex()
+        )
 
     def smoothed(self, x: Tensor) -> Tensor:
         """Fourier acceleration, of [lattice, component, *sites]."""
         if not x.numel():
             return x
-        waves = torch.fft.rfftn(x, dim=self._axes)
-        torch.view_as_real(waves).mul_(self._propagator)
+        waves = torch.fft.rfftn(x, dim=self._axes).mul_(self._propagator)
         return torch.fft.irfftn(waves, self._block, self._axes)
 
     def at_sites(self, numbers: Numbers) -> Tensor:
@@ -71,5 +75,6 @@ class Systems:
 
     def products(self, x: Tensor, *others: Tensor) -> Numbers:
         """Re tr(x^H y) with each of the others, all as [lattice, component, *sites]."""
-        sums = [(x * y).sum(tuple(range(1, self._d + 1))) for y in others]
+        wide = None if x.is_mps else torch.float64
+        sums = [(x * y).sum(tuple(range(1, self._d + 1)), dtype=wide) for y in others]
         return self._totals(torch.stack(sums, -1)) / 2

@@ -12,7 +12,18 @@ from torch import Tensor
 from ..._runtime import REAL, Call, Launches, Rules, internals, number_for, traceable
 from ...linalg._parts import real_part
 from ...linalg._projection import project
-from .._fields import Boundary, Field, FieldOperator, Group, Kind, Lattice, Layout, Shape, plane_count, site_sum
+from .._fields import (
+    Boundary,
+    Field,
+    FieldOperator,
+    Group,
+    Kind,
+    Lattice,
+    Layout,
+    Shape,
+    plane_count,
+    site_sum,
+)
 from .._paths.products import rectangle
 from .._stencil import Expression, Links, Stencil, at_each_site, formula, overlap
 
@@ -185,7 +196,9 @@ def field_strength(U: Tensor, link_dim: int = -3, *, traceless: bool = True) -> 
 
 
 @traceable
-def energy_density(U: Tensor, link_dim: int = -3, *, boundary: str = "periodic", per_site: bool = False) -> Tensor:
+def energy_density(
+    U: Tensor, link_dim: int = -3, *, boundary: str = "periodic", per_site: bool = False
+) -> Tensor:
     """The site mean of -sum_{mu < nu} tr F^2, with the clover field strength F.
 
     Args:
@@ -203,7 +216,9 @@ def energy_density(U: Tensor, link_dim: int = -3, *, boundary: str = "periodic",
 
 
 @traceable
-def topological_charge(U: Tensor, link_dim: int = -3, *, boundary: str = "periodic", per_site: bool = False) -> Tensor:
+def topological_charge(
+    U: Tensor, link_dim: int = -3, *, boundary: str = "periodic", per_site: bool = False
+) -> Tensor:
     """-1 / (4 pi^2) sum_x tr(F01 F23 - F02 F13 + F03 F12), with the clover F. Needs d = 4.
 
     Args:
@@ -216,7 +231,8 @@ def topological_charge(U: Tensor, link_dim: int = -3, *, boundary: str = "period
     Returns:
         Real values, of shape (*batch), or (*batch, *sites) if `per_site`.
     """
-    given = {"boundary": boundary, "per_site": per_site}
-    lattice = Lattice("lattice.topological_charge", U, link_dim, **given)
+    lattice = Lattice(
+        "lattice.topological_charge", U, link_dim, boundary=boundary, per_site=per_site
+    )
     lattice.require_four_dimensions()
     return _measured(lattice, boundary, per_site, dual=True)

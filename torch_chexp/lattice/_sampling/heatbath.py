@@ -66,7 +66,13 @@ def _kernel_pass(
 
 
 def _sweeps(
-    update: _Pass, U: Field, beta: Tensor, key: Tensor, index: Field, weights: Field | None, overrelaxation: int
+    update: _Pass,
+    U: Field,
+    beta: Tensor,
+    key: Tensor,
+    index: Field,
+    weights: Field | None,
+    overrelaxation: int,
 ) -> Field:
     """In place, unless U is a block."""
     halos = halos_for_staples(U, even=True)
@@ -87,7 +93,13 @@ def _sweeps(
 
 
 def _fill(
-    U: Field, beta: Tensor, key: Tensor, index: Field, weights: Field | None, overrelaxation: int, result: Field
+    U: Field,
+    beta: Tensor,
+    key: Tensor,
+    index: Field,
+    weights: Field | None,
+    overrelaxation: int,
+    result: Field,
 ) -> None:
     if U.layout.split:
         copy_field(_sweeps(_kernel_pass, U, beta, key, index, weights, overrelaxation), result)
@@ -110,11 +122,15 @@ def _portable(U: Field, *args: Any) -> Field:
     return _sweeps(_portable_pass, U.copy(), *args)
 
 
+def _without_weights(function: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda U, beta, key, index, *others: function(U, beta, key, index, None, *others)
+
+
 # The random numbers of a site are a function of its chain's key and of its index.
 _operator = FieldOperator(
     "heatbath(Links U, Real beta, Integer key, SiteInteger index, int overrelaxation) -> Links V",
-    Launches(lambda *args: _fill(*args[:4], None, *args[4:]), "heatbath"),
-    portable=synchronising(lambda *args: _portable(*args[:4], None, args[4])),
+    Launches(_without_weights(_fill), "heatbath"),
+    portable=synchronising(_without_weights(_portable)),
     blocks=True,
 )
 _weighted = FieldOperator(

@@ -173,8 +173,8 @@ def hmc_step(
         # Compiled code takes forces by torch.func, under which it cannot make a DTensor.
         given = {"length": length, "steps": steps, "generator": generator, "link_dim": link_dim}
         return torch.compiler.disable(hmc_step)(U, action, check=check, boundary=boundary, **given)
-    given = {"length": length, "steps": steps, "check": check, "boundary": boundary}
-    lattice = Lattice("lattice.hmc_step", U, link_dim, draws=True, **given)
+    arguments: dict[str, Any] = {"length": length, "steps": steps, "check": check}
+    lattice = Lattice("lattice.hmc_step", U, link_dim, draws=True, boundary=boundary, **arguments)
     checks.count(lattice.function, "steps", steps, least=1)
     links, split = U.shape[:-2], lattice.split
     U, length = lattice.links.tensor.detach(), _length(lattice, links, length)

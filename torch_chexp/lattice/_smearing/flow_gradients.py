@@ -31,7 +31,7 @@ def variables_of(flow: Flow) -> list[Tensor]:
 
 def _with_variables(flow: Flow, variables: Sequence[Tensor]) -> Flow:
     time, c1, *weights = variables
-    return flow._replace(time=time, c1=c1, weights=flow.weights and flow.weights.like(*weights))
+    return flow._replace(time=time, c1=c1, weights=flow.weights and flow.weights.like(weights[0]))
 
 
 def _recorded_stages(U: Field, size: Tensor, force: Force) -> list[tuple[Tensor, Tensor, Tensor]]:
@@ -68,7 +68,9 @@ class _Gradients:
     def _through_stages(self, U: Field, share: Tensor) -> None:
         """Autograd on the whole step would hold twice as many fields."""
         time, *others = variables_of(self._flow)
-        leaves = [x.requires_grad_(self._for_variables) for x in (share * time, *map(torch.clone, others))]
+        leaves = [
+            x.requires_grad_(self._for_variables) for x in (share * time, *map(torch.clone, others))
+        ]
         force = _with_variables(self._flow, leaves).force
         stages, carried = _recorded_stages(U, leaves[0], force), None
         for _, carry in reversed(STAGES):
@@ -130,7 +132,9 @@ def unpacked(vector: Tensor, U: Field, variables: Sequence[Tensor]) -> list[Any]
         size = math.prod(shape[axis:])
         parts.append(vector.narrow(axis, start, size).reshape(shape))
         start += size
-    fields = [torch.view_as_complex(x.clone(memory_format=torch.contiguous_format)) for x in parts[:2]]
+    fields = [
+        torch.view_as_complex(x.clone(memory_format=torch.contiguous_format)) for x in parts[:2]
+    ]
     return [*map(U.like, fields), *parts[2:]]
 
 
@@ -140,10 +144,12 @@ def _step_with(U: Field, size: Tensor, *force: Any) -> Field:
 
 # These keep one field, and make the stages again for a gradient. So does a step without rectangles.
 _IMPROVED_STEPS = [
-    FieldOperator(text, _step_with, derivative=Rules(composite=_step_with), blocks=True, eager_only=True)
+    FieldOperator(
+        text, _step_with, derivative=Rules(composite=_step_with), blocks=True, eager_only=True
+    )
     for text in (
         "flow_step(Links U, Real size, Real c1) -> Links V",
-        "flow_step(Links U, Real size, Real c1, Plaquettes weights, LinkFactors factors) -> Links V",
+        "flow_step(Links U, Real size, Real c1, Plaquettes weights, LinkFactors f) -> Links V",
     )
 ]
 
@@ -155,7 +161,7 @@ def _recorded_step(U: Field, size: Tensor, force: Force) -> Field:
 
 
 def derivative(U: Field, G: Field, flow: Flow, directions: Tensor) -> Tensor:
-    """The packed gradient of that function's derivative along all of directions[*batch, order, :]."""
+    """The packed gradient of that function's derivative along all directions[*batch, order, :]."""
     if not flow.time.numel():
         return flow.time.new_empty((*U.batch, packed_size(U, variables_of(flow))))
     shares = integrate(U, flow)[1]

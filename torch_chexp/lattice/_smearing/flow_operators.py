@@ -1,4 +1,4 @@
-"""A flow as operators. The number of its steps depends on the data, so the loop stays inside them."""
+"""A flow as operators. Its steps depend on the data, so the loop stays inside them."""
 
 from typing import Any
 
@@ -45,7 +45,9 @@ class _Family:
             "-> Packed gradient",
             self._differentiate,
             derivative=Rules(self._derivative_vjp, self._derivative_jvp),
-            shapes={"Packed": Shape(lambda U, _, *x: (*U.batch, packed_size(U, x[:count])), None, REAL)},
+            shapes={
+                "Packed": Shape(lambda U, _, *x: (*U.batch, packed_size(U, x[:count])), None, REAL)
+            },
             **how,  # type: ignore[arg-type]
         )
 
@@ -70,7 +72,8 @@ class _Family:
         """The parts for U, G and the variables, of which any may be None."""
         likes = call.U, call.U, *self._given(call, self._variables)
         U, G, *variables = (
-            torch.zeros_like(_tensor(like)) if x is None else _tensor(x) for x, like in zip(parts, likes)
+            torch.zeros_like(_tensor(like)) if x is None else _tensor(x)
+            for x, like in zip(parts, likes)
         )
         return packed(call.U.like(U), call.U.like(G), variables)
 
@@ -97,13 +100,15 @@ class _Family:
         return self._unpacked(call, self._along(call, call.G, [self._packed(call, *parts)]))
 
     def _adjoint_vjp(self, call: Call, H: Field | None, *others: Any) -> list[Any]:
-        return self._second_along(call, H, None, *(x if call.for_parameters else None for x in others))
+        return self._second_along(
+            call, H, None, *(x if call.for_parameters else None for x in others)
+        )
 
     def _adjoint_jvp(self, call: Call, *tangents: Any) -> tuple[Any, ...]:
         in_U, _, *others = self._second_along(call, *tangents)
         return in_U, *(x if call.for_parameters else torch.zeros_like(x) for x in others)
 
-    # A higher derivative is symmetric in its directions and in the one that its gradient is taken in.
+    # A higher derivative is symmetric in its directions and in that of its gradient.
     def _with_each_replaced(self, call: Call, replacements: list[Tensor]) -> list[Tensor]:
         given = slices(call.directions, -2)
         return [

@@ -1,7 +1,7 @@
 """Energy and charge along one flow."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from numbers import Real
 from typing import Any
 
@@ -17,6 +17,7 @@ from .flow_operators import general
 from .gradient_flow import flow_on
 
 _NAME = "lattice.flow_history"
+STEP_SIZE = 0.1
 
 
 def _read_times(lattice: Lattice, times: Any) -> tuple[Tensor, list[float] | None]:
@@ -35,12 +36,33 @@ def _read_times(lattice: Lattice, times: Any) -> tuple[Tensor, list[float] | Non
     return lattice.split.part(given, (1, None)), known
 
 
-def _sums_by_slice(V: Field, ends: Boundary) -> Tensor:
-    """[*batch, slice, 2] of this rank's block."""
+def _by_slice(lattice: Lattice, V: Field, ends: Boundary) -> tuple[Tensor, Tensor]:
     squares, first = squares_by_site(V, V.d == 4, ends), len(V.batch)
     wide = squares.dtype if squares.is_mps else torch.float64
     sums = squares.sum(tuple(range(first, first + V.d - 1)), dtype=wide)
-    return sums if V.d == 4 else torch.cat([sums, 0 * sums], sums.ndim - 1)
+    energy, *dual = slices(lattice.split.summed_in_slices(sums), -1)
+    charge = dual[0] / CHARGE_UNIT if dual else 0 * energy
+    energy = energy / math.prod(lattice.extents[:-1])
+    return energy.to(lattice.real_dtype), charge.to(lattice.real_dtype)
+
+
+def measurements(
+    lattice: Lattice,
+    ends: Boundary,
+    stops: Tensor,
+    from_zero: bool,
+    c1: float | Tensor,
+    step_size: float,
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """The energy and the charge [*batch, this rank's slice] at each of the `stops`, of which the
+    first may be known to be zero."""
+    V, flow = ends.links(), flow_on(lattice, ends, c1)._replace(step_size=step_size)
+    start = flow.time
+    for k, stop in enumerate(slices(stops, 0)):
+        if k or not from_zero:
+            V = general.flowed(V, flow._replace(time=stop - start, start=start.detach()))
+        start = stop.expand(V.batch)
+        yield _by_slice(lattice, V, ends)
 
 
 @traceable
@@ -51,7 +73,7 @@ def flow_history(
     c1: float | Tensor = 0.0,
     boundary: str = "periodic",
     progress: bool = False,
-    step_size: float = 0.1,
+    step_size: float = STEP_SIZE,
     link_dim: int = -3,
 ) -> tuple[Tensor, Tensor]:
     """The energy and the charge of each slice of the last direction, along one gradient flow.
@@ -73,26 +95,20 @@ def flow_history(
         mean of the first over the slices, without the two of an open boundary, and
         `topological_charge` is the sum of the second. The charge is zero unless d = 4.
     """
-    given = {"times": times, "c1": c1, "boundary": boundary, "step_size": step_size}
+    given: dict[str, Any] = {"times": times, "c1": c1, "boundary": boundary, "step_size": step_size}
     lattice = Lattice(_NAME, U, link_dim, **given)
     if not isinstance(step_size, (float, Real, torch.SymFloat, Tensor)):
         raise TypeError(f"{_NAME}: step_size is {step_size!r}; pass a float")
     if not (step_size := float(step_size)) > 0:
         raise checks.DomainError(f"{_NAME}: step_size is {step_size}; it must be above zero")
     ends, (stops, known) = Boundary(lattice, boundary, least=3), _read_times(lattice, times)
-    V, flow = ends.links(), flow_on(lattice, ends, c1)._replace(step_size=step_size)
-    start, sums, numbers = flow.time, [], known or range(1, stops.shape[0] + 1)
-    shows = bool(progress) and lattice.split.is_first()
-    with lattice.split.together(_NAME), progress_bar(shows, "flow", numbers[-1]) as show:
-        for k, stop in enumerate(slices(stops, 0)):
-            if k or not (known and known[0] == 0 and isinstance(c1, (float, int))):
-                V = general.flowed(V, flow._replace(time=stop - start, start=start.detach()))
-            start = stop.expand(V.batch)
-            sums.append(_sums_by_slice(V, ends))
+    numbers, shows = known or range(1, stops.shape[0] + 1), progress and lattice.split.is_first()
+    # Even a flow of no length gives a tensor c1 its gradient.
+    from_zero, rows = numbers[0] == 0 and not isinstance(c1, Tensor), []
+    with lattice.split.together(_NAME), progress_bar(bool(shows), "flow", numbers[-1]) as show:
+        for k, row in enumerate(measurements(lattice, ends, stops, from_zero, c1, step_size)):
+            rows.append(row)
             if shows:
                 show(numbers[k], f"t = {known[k]:.4g}" if known else "")
-    totals = lattice.split.summed_in_slices(torch.stack(sums, len(V.batch)))
-    energy, charge = slices(totals, -1)
-    results = energy / math.prod(lattice.extents[:-1]), charge / CHARGE_UNIT
-    first, second = [lattice.split.joined_slices(x.to(lattice.real_dtype)) for x in results]
-    return first, second
+    energy, charge = [torch.stack([row[k] for row in rows], len(lattice.batch)) for k in (0, 1)]
+    return lattice.split.joined_slices(energy), lattice.split.joined_slices(charge)

@@ -28,7 +28,7 @@ MAX_STEPS = 100_000
 _FIRST_STEP = 0.01
 _ERROR_WEIGHTS = 3 / 4, -5 / 4, 1  # of the exponents of the stages
 # In a schedule, the step at time t is (1 + t / _SMOOTHING_TIME) times the first, up to the largest.
-_GROWTH, _SMOOTHING_TIME = 5, 0.4
+_GROWTH, _SMOOTHING_TIME = 5, 0.8
 
 
 class Flow(NamedTuple):
@@ -121,7 +121,7 @@ def _scheduled_shares(U: Field, flow: Flow) -> list[Tensor]:
         raise checks.DomainError(
             f"{flow.function}: times are negative or fall; pass times from 0 on, in rising order"
         )
-    wanted = flow.step_size / (1 + 4 * flow.c1.cpu().double().abs())
+    wanted = flow.step_size / (1 + 8 * flow.c1.cpu().double().abs())
     largest = wanted.minimum(_longest_stable_step(U, flow))
     _require_few_steps(largest / span, flow)
     left, shares = torch.ones_like(span), []
@@ -135,7 +135,9 @@ def _scheduled_shares(U: Field, flow: Flow) -> list[Tensor]:
     return [share.to(flow.time) for share in shares]
 
 
-def integrate(U: Field, flow: Flow, starts: Checkpoints | None = None) -> tuple[Field, list[Tensor]]:
+def integrate(
+    U: Field, flow: Flow, starts: Checkpoints | None = None
+) -> tuple[Field, list[Tensor]]:
     """The flowed field, and each step's share of the time: zero where a lattice stood still.
 
     `starts` gets the field that each step begins with.

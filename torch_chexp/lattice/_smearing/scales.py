@@ -54,10 +54,14 @@ def _interpolants(times: Tensor, values: Tensor) -> Tensor:
 def _refuse(where: Tensor, cause: str, remedy: str) -> None:
     if bool(where.any()):
         index = tuple(where.nonzero()[0].tolist())
-        raise checks.DomainError(f"{_NAME}: {cause}{f' in entry {index}' if index else ''}; {remedy}")
+        raise checks.DomainError(
+            f"{_NAME}: {cause}{f' in entry {index}' if index else ''}; {remedy}"
+        )
 
 
-def _find_root(polynomial: Tensor, times: Tensor, level: Tensor, place: Tensor, name: str) -> Tensor:
+def _find_root(
+    polynomial: Tensor, times: Tensor, level: Tensor, place: Tensor, name: str
+) -> Tensor:
     """Of the interval that starts at the time `place`, in which `polynomial` reaches `level`."""
     is_in_order = (times[..., 0] >= 0) & (times.diff() > 0).all(-1) & times[..., -1].isfinite()
     _refuse(~is_in_order, "times are negative, not finite or do not rise", "pass those of the flow")
@@ -124,8 +128,15 @@ class Curve:
 
     def __init__(self, times: Any, energy: Any, reference: Any) -> None:
         energy = _real("energy", energy, torch.device("cpu"))
-        times, level = _real("times", times, energy.device), _real("reference", reference, energy.device)
-        if not energy.ndim or times.shape[-1:] != energy.shape[-1:] or not fits(times.shape, energy.shape):
+        times, level = (
+            _real("times", times, energy.device),
+            _real("reference", reference, energy.device),
+        )
+        if (
+            not energy.ndim
+            or times.shape[-1:] != energy.shape[-1:]
+            or not fits(times.shape, energy.shape)
+        ):
             raise checks.DomainError(
                 f"{_NAME}: energy has shape {tuple(energy.shape)}, and times {tuple(times.shape)}; "
                 "pass energy[*batch, time], after a mean over the slices of flow_history"
@@ -153,7 +164,9 @@ class Curve:
 
 
 @traceable
-def flow_scales(times: Any, energy: Tensor, reference: float | Tensor = 0.3) -> tuple[Tensor, Tensor]:
+def flow_scales(
+    times: Any, energy: Tensor, reference: float | Tensor = 0.3
+) -> tuple[Tensor, Tensor]:
     """The first t0 with t^2 E = reference, and the first w0 with t d/dt t^2 E = reference at w0^2.
 
     It interpolates t^2 E by cubics, and synchronises with the host.

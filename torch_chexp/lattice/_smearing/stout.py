@@ -33,7 +33,7 @@ _FROM_CACHE = "smearing_step", *_FOR_GRADIENTS
 
 @formula("stout_step(Links U, Reals weights) -> Links", calls=[stout_link])
 def _formula(U: Links, weights: list[Numbers]) -> list[Expression]:
-    pairs = zip(staples.weighted_staples(U, weights), U)
+    pairs = zip(staples.staples_by_plane(U, weights), U)
     return [at_each_site(stout_link, C, link) for C, link in pairs]
 
 

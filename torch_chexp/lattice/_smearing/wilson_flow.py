@@ -35,7 +35,9 @@ STAGES = [(1 / 4, 0.0), (8 / 9, -17 / 9), (3 / 4, -1.0)]
 STABILITY_LIMIT = 2.5127
 
 
-def _stages(U: Field, step_size: Tensor, force: Force = WILSON) -> Iterator[tuple[Field, Field, Tensor]]:
+def _stages(
+    U: Field, step_size: Tensor, force: Force = WILSON
+) -> Iterator[tuple[Field, Field, Tensor]]:
     """The links that each begins with, their weighted staples, and its exponent."""
     X = U.tensor
     for k, (weight, carry) in enumerate(STAGES):
@@ -196,7 +198,9 @@ _flow = FieldOperator(
 _WEIGHTED = "Links U, Real step_size, Plaquettes weights, LinkFactors link_factors"
 _weighted_step = FieldOperator(
     f"weighted_flow_step({_WEIGHTED}) -> Links V",
-    Launches(lambda *args: _fill_weighted(*args[:4], 1, args[4]), "smearing_step"),
+    Launches(
+        lambda U, size, w, factors, V: _fill_weighted(U, size, w, factors, 1, V), "smearing_step"
+    ),
     portable=synchronising(_composite_step),
     derivative=Rules(),
     blocks=True,
@@ -237,7 +241,15 @@ def _checked_step(lattice: Lattice, step_size: float | Tensor, weights: Field | 
 
 
 @traceable
-def wilson_flow(U: Tensor, step_size: float | Tensor, steps: int, link_dim: int = -3, *, weights: Any = None, boundary: str = "periodic") -> Tensor:
+def wilson_flow(
+    U: Tensor,
+    step_size: float | Tensor,
+    steps: int,
+    link_dim: int = -3,
+    *,
+    weights: Any = None,
+    boundary: str = "periodic",
+) -> Tensor:
     """The field at flow time step_size * steps, by Luescher's third-order Runge-Kutta scheme.
 
     Args:
