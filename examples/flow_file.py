@@ -4,7 +4,6 @@ import argparse
 
 import torch
 from matplotlib import pyplot
-from tqdm import trange
 
 from torch_chexp import DomainError, io, lattice
 
@@ -18,23 +17,19 @@ parser.add_argument("--plot", default="flow_file.png")
 args = parser.parse_args()
 
 try:
-    U = io.load(args.file, extents=args.extents, device=args.device)
+    boundary = io.info(args.file, extents=args.extents)["boundary"]
+    U = io.load(args.file, extents=args.extents, device=args.device, boundary=boundary)
+    plaquette = lattice.plaquette(U, boundary=boundary)
 except (DomainError, OSError) as error:
     parser.exit(1, f"{error}\n")
-print(f"lattice {tuple(U.shape[:4])}, N = {U.shape[-1]}, plaquette {lattice.plaquette(U):.6f}")
+print(f"lattice {tuple(U.shape[:4])}, N = {U.shape[-1]}, plaquette {plaquette:.6f}")
 
-history = []
-for step in (progress := trange(args.steps + 1)):
-    if step:
-        U = lattice.wilson_flow(U, args.time / args.steps, steps=1)
-    t = step * args.time / max(args.steps, 1)
-    history.append(
-        (t, t * t * lattice.energy_density(U).item(), lattice.topological_charge(U).item())
-    )
-    progress.set_postfix(t2E=history[-1][1], Q=history[-1][2])
-print("at t = {:g}: t^2 E = {:.6g}, Q = {:.6g}".format(*history[-1]))
+times = torch.linspace(0, args.time, args.steps + 1, dtype=torch.float64)
+energy, charge = lattice.flow_history(U, times, boundary=boundary, progress=True)
+inside = energy[:, 1:-1] if boundary == "open" else energy
+curves = times**2 * inside.mean(-1).cpu(), charge.sum(-1).cpu()
+print(f"at t = {times[-1]:g}: t^2 E = {curves[0][-1]:.6g}, Q = {curves[1][-1]:.6g}")
 
-times, *curves = torch.tensor(history).T
 figure, panels = pyplot.subplots(2, sharex=True, layout="constrained")
 for axes, values, label in zip(panels, curves, ("t² E", "Q")):
     axes.plot(times, values)

@@ -123,7 +123,7 @@ def test_split_lattice_and_the_flow_of_its_file(tmp_path, monkeypatch):
     assert accepted and (io.load(tmp_path / "split_lattice.ildg") - U).abs().max() < 1e-12
 
     output = run("flow_file.py", "split_lattice.ildg --time 0.2 --steps 4", tmp_path)
-    energy = 0.04 * lattice.energy_density(lattice.wilson_flow(U, 0.05, 4)).item()
+    energy = 0.04 * lattice.energy_density(lattice.wilson_flow(U, 0.01, 20)).item()
     assert numbers(r"t\^2 E = (\S+),", output) == pytest.approx([energy], rel=1e-5)
     assert (tmp_path / "flow_file.png").exists()
 

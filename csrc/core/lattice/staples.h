@@ -90,28 +90,29 @@ CHEXP_INLINE void staple_pair(Matrix<T, S>& result, const F& links, Plane plane,
 }
 
 // sum += both staples, of which `pair` holds the one above and is overwritten. Each has the weight
-// of its plaquette, or else both have common_weight().
+// of its plaquette, or else both have common_weight(). Returns the first kind for the one above,
+// or else 1.
 template <class T, class S, class F, class W, class G>
-CHEXP_INLINE void add_pair(Matrix<T, S>& sum, Matrix<T, S>& pair, Staple<T, S, F>& staple,
-                           Plane plane, const W& weight, const G& common_weight) {
+CHEXP_INLINE Real<T> add_pair(Matrix<T, S>& sum, Matrix<T, S>& pair, Staple<T, S, F>& staple,
+                              Plane plane, const W& weight, const G& common_weight) {
+  Real<T> of_above(1), of_pair;
   if (weight.by_plaquette()) {
-    add_scaled(sum, weight.of_plaquette(plane, above), pair);
+    of_above = weight.of_plaquette(plane, above), of_pair = weight.of_plaquette(plane, below);
+    add_scaled(sum, of_above, pair);
     set_zero(pair);
+  } else {
+    of_pair = common_weight();
   }
   staple.add_below(pair);
-  add_scaled(sum, weight.by_plaquette() ? weight.of_plaquette(plane, below) : common_weight(),
-             pair);
+  add_scaled(sum, of_pair, pair);
+  return of_above;
 }
 
-// N - Re tr P, for the plaquette P that the staple above closes, times its own weight if it has
-// one.
-template <class T, class S, class F, class W>
-CHEXP_INLINE Real<T> plaquette_deficit(const Matrix<T, S>& staple_above, const F& links,
-                                       Plane plane, const W& weight) {
+// N - Re tr P, for the plaquette P that the staple above closes.
+template <class T, class S, class F>
+CHEXP_INLINE Real<T> plaquette_deficit(const Matrix<T, S>& staple_above, const F& links, int mu) {
   Link<T, S> link(staple_above.n);
-  const Real<T> deficit = Real<T>(static_cast<int>(link.n)) -
-                          dot(staple_above, links.fetch(link, plane.mu, same_site()));
-  return weight.by_plaquette() ? deficit * weight.of_plaquette(plane, above) : deficit;
+  return Real<T>(static_cast<int>(link.n)) - dot(staple_above, links.fetch(link, mu, same_site()));
 }
 
 // body(plane) for nu < mu.
@@ -192,9 +193,10 @@ CHEXP_INLINE Real<T> staple_sums(S n, const F& links, const W& weight, bool with
         multiply<adjoint_right>(pair, near, top);
       else
         multiply(pair, near, top);
-      if (closes) deficit = deficit + plaquette_deficit(pair, links, own, weight);
-      add_pair(sum, pair, staple, own, weight,
-               [&] { return weight.is_uniform() ? Real<T>(1) : weight(own); });
+      const Real<T> closed = closes ? plaquette_deficit(pair, links, own.mu) : Real<T>(0);
+      const auto common_weight = [&] { return weight.is_uniform() ? Real<T>(1) : weight(own); };
+      const Real<T> of_above = add_pair(sum, pair, staple, own, weight, common_weight);
+      if (with_deficit) deficit = mul_add(of_above, closed, deficit);
     });
   };
   sum_over_planes<T>(n, links.directions(), weight, in_plane, finish);

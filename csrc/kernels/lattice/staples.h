@@ -88,7 +88,9 @@ struct PlaquetteDeficit : LatticeTraits {
       StapleSpace<T, S> fetched(n);
       auto staple = staple_of<T, S>(fetched, links, plane);
       staple.whole_above(whole);
-      deficit = deficit + plaquette_deficit(whole, links, plane, weights);
+      const Real<T> weight =
+          weights.by_plaquette() ? weights.of_plaquette(plane, above) : Real<T>(1);
+      deficit = mul_add(weight, plaquette_deficit(whole, links, plane.mu), deficit);
     });
     io.store_entry(out_deficit, deficit * io.template entry<Real<T>>(in_factor, 0, 0));
   }
