@@ -76,6 +76,9 @@ def test_convert(run):
         ("fix a new --rotation link --force", "named twice"),
         ("fix a new --max-steps 2", "has reached"),
         ("fix a new --gauge axial", "invalid choice"),
+        ("fix a new.milc --tolerance 1e-18", "32 bits cannot hold"),
+        ("flow a --spacing 5e-324", "raise --spacing"),
+        ("flow a --c1=-1/0", "no finite number"),
         ("flow a --csv b", "pass --force"),
         ("flow a --csv link --force", "named twice"),
         ("flow a --csv new --plot new", "named twice"),
@@ -122,6 +125,7 @@ def test_flow_finds_boundaries_and_survives_a_bad_file(run, tmp_path):
         assert [number(x, line) for x in ("t0", "w0", "Q")] == pytest.approx(
             list(map(float, expected)), 1e-5
         )
+    assert "t0 = " in run("flow open --time 0.4 --spacing 1 --reference 0.1 --c1=-1/12")[1]
     status, out, _ = run("flow open --time 0.25")
     assert status == 0 and "t0 not reached" in out and "at t = 0.25" in out
 

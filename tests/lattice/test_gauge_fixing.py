@@ -69,6 +69,18 @@ def test_hot_fields_reach_the_least_tolerance(gauge, dtype, tolerance, kernels):
 
 @large
 @both_gauges
+@pytest.mark.parametrize("n, noise", [(2, 1e-2), (2, 1e-4), (3, 1e-3)])
+def test_the_rotation_stays_in_the_group_near_saddles(gauge, n, noise, kernels):
+    """A transformation by elements of the centre leaves a cold field at one."""
+    U = torch.linalg.matrix_exp(noise * samples.algebra(6, 4, 4, 4, 3, n=n))
+    centre = torch.exp(2j * math.pi / n * torch.randint(n, (6, 4, 4, 4, 1, 1)).double())
+    U = plain_paths.gauge_transform(U, centre * torch.eye(n))
+    check(U, gauge)
+    check(U.to(torch.complex64), gauge, 1e-9)
+
+
+@large
+@both_gauges
 def test_each_system_converges_by_itself(gauge, kernels):
     U = torch.stack([smooth(4, 4, 4, 3, n=2), *samples.group(2, 4, 4, 4, 3, n=2)])
     U[2, 1, 1, 2, 0, 0, 0] = math.nan
@@ -106,7 +118,7 @@ def test_failure_is_loud():
     message = r"fix_gauge: after 5 steps slice 2 of the field at index \(1,\) has reached 0\.\d+"
     with pytest.raises(ch.DomainError, match=f"{message}.*raise max_steps"):
         lattice.fix_gauge(U, "coulomb", max_steps=5)
-    with pytest.raises(ch.DomainError, match=r"at least 4\.3e-12, or pass complex128"):
+    with pytest.raises(ch.DomainError, match=r"at least 4\.28e-12, or pass complex128"):
         lattice.fix_gauge(U.to(torch.complex64), tolerance=1e-14)
     for tolerance in 0, -1, math.nan, 1e-40:
         with pytest.raises(ch.DomainError, match="this precision cannot reach"):

@@ -122,6 +122,8 @@ def test_the_first_crossing_counts_and_a_nan_stays_in_its_entry():
     energy[1, 3], energy[2, -1] = math.nan, math.inf
     t0, w0 = lattice.flow_scales(t.tolist(), energy)
     assert t0.dtype == torch.float32 and t0[::2].tolist() == pytest.approx([math.pi / 4] * 2, 1e-5)
+    scales = lattice.flow_scales(t.requires_grad_(), energy[2])
+    assert torch.autograd.grad(sum(scales), t)[0].isfinite().all()
     assert t0.isnan().tolist() == w0.isnan().tolist() == [False, True, False]
 
 

@@ -3,6 +3,7 @@
 import argparse
 import math
 import os
+from fractions import Fraction
 
 import torch
 
@@ -32,6 +33,13 @@ def above_zero(text: str) -> float:
     if not 0 < number < math.inf:
         raise argparse.ArgumentTypeError(f"'{text}' is no finite number above zero")
     return number
+
+
+def fraction(text: str) -> float:
+    try:
+        return float(Fraction(text))
+    except (ValueError, ArithmeticError):
+        raise argparse.ArgumentTypeError(f"'{text}' is no finite number or fraction") from None
 
 
 def device(text: str) -> torch.device:

@@ -29,6 +29,7 @@ def complain(command: str, what: BaseException | str) -> None:
     for prefix in "io.load: ", "io.info: ", "io.save: ":
         text = text.removeprefix(prefix)
     for ours, theirs in (
+        ("extents=(x, y, z, t)", "--extents X Y Z T"),
         ("`extents`", "--extents"),
         ("check=False", "--unchecked"),
         ("max_steps", "--max-steps"),
@@ -112,8 +113,9 @@ def format_of(args: argparse.Namespace) -> str | None:
 
 def write(args: argparse.Namespace, U: Tensor, format: str, about: dict[str, Any]) -> None:
     """With the header of the input, if the format has room for it."""
-    precision = args.precision or (64 if format == "openqcd" else about["precision"])
-    U = U.to(DTYPES[precision])
+    if format == "openqcd" and args.precision == 32:
+        warnings.warn(f"{args.out}: openqcd has 64 bits, whatever --precision says", stacklevel=1)
+    U = U.to(DTYPES[64 if format == "openqcd" else args.precision or about["precision"]])
     try:
         io.save(args.out, U, format=format, header=about["header"])
     except DomainError:

@@ -14,6 +14,8 @@ from ..io._contents import Unfit
 from ..io._formats import FORMATS
 from . import arguments, files
 
+_TOLERANCE = 1e-14
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     files.add_output_options(parser, ", or that of FILE")
@@ -26,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="default: landau",
     )
     add("--logarithmic", action="store_true", help="take the logarithm of a link as its field")
-    add("--tolerance", type=arguments.above_zero, default=1e-14, help="default: 1e-14")
+    add("--tolerance", type=arguments.above_zero, default=_TOLERANCE, help="default: %(default)s")
     add("--max-steps", type=arguments.positive, default=10000, help="default: 10000")
     add("--rotation", metavar="NPY", help="also write the rotation g[x, y, z, t, N, N] for NumPy")
 
@@ -46,11 +48,19 @@ def run(args: argparse.Namespace) -> int:
             f"{args.file}: a rotation would change its fixed boundary values; pass a periodic or "
             "open field"
         )
+    is_rounded = format == "milc" or (
+        format != "openqcd" and (args.precision or about["precision"]) == 32
+    )
+    if is_rounded and args.tolerance < _TOLERANCE:
+        raise DomainError(
+            f"{args.out}: 32 bits cannot hold a gauge to {args.tolerance:g}; raise --tolerance, or "
+            "pass --precision 64 with a format that has it"
+        )
     U, g = lattice.fix_gauge(
         files.read(args.file, args, about, 64),
         args.gauge,
         logarithmic=args.logarithmic,
-        tolerance=args.tolerance,
+        tolerance=args.tolerance / (8 if is_rounded else 1),  # the rest is for rounding
         max_steps=args.max_steps,
         progress=files.shows_progress(args),
     )

@@ -33,7 +33,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--time", type=number, help="flow exactly this far")
     add("--spacing", type=number, default=0.1, help="between measurements (default: 0.1)")
     add("--reference", type=number, default=0.3, help="of the scales (default: 0.3)")
-    add("--c1", type=float, default=0.0, help="the weight of rectangles in the flow (default: 0)")
+    add(
+        "--c1",
+        type=arguments.fraction,
+        default=0.0,
+        help="the weight of rectangles, as in --c1=-1/12 (default: 0)",
+    )
     add(
         "--margin",
         type=arguments.positive,
@@ -45,10 +50,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     files.add_input_options(parser)
 
 
-def _times(end: float, spacing: float) -> list[float]:
-    if (count := max(math.ceil(min(end / spacing, 1e9) - 1e-6), 1)) > _MAX_TIMES:
+def _times(end: float, spacing: float, *, exactly: bool) -> list[float]:
+    """At least the three that a scale needs. Unless they end `exactly`, all are evenly spaced."""
+    if not end / spacing <= _MAX_TIMES:
         raise DomainError(f"that would be over {_MAX_TIMES} measurements; raise --spacing")
-    return [round(k * spacing, 12) for k in range(count)] + [end]
+    spacing = min(spacing, end / 2)
+    times = [round(k * spacing, 12) for k in range(math.ceil(end / spacing - 1e-6) + 1)]
+    return [*times[:-1], end] if exactly else times
 
 
 def _has_passed_scales(history: History, reference: float) -> bool:
@@ -68,9 +76,7 @@ def _history(
     ends = Boundary(lattice, boundary, least=2 * args.margin + 1)
     inside = slice(args.margin, -args.margin) if ends.is_open else slice(None)
     longest = max(min(lattice.extents) ** 2 / 8, least)
-    times = _times(
-        args.time or math.ceil(longest / args.spacing - 1e-6) * args.spacing, args.spacing
-    )
+    times = _times(args.time or longest, args.spacing, exactly=bool(args.time))
     history = History(path, (lattice.extents, lattice.n, boundary), [], [], [])
     stops = lattice.real("times", times)
     for t, (energy, charge) in zip(
@@ -101,8 +107,6 @@ def _flow(path: str, number: int, least: float, args: argparse.Namespace) -> His
 def run(args: argparse.Namespace) -> int:
     files.require_device(args.device)
     files.require_free([args.csv, args.plot], args.force, kept=args.files)
-    if not math.isfinite(args.c1):
-        raise DomainError(f"--c1 is {args.c1}; pass a finite number")
     draw = flow_summary.plotter(args.plot) if args.plot is not None else None
     found: dict[int, History] = {}
     with ExitStack() as stack:

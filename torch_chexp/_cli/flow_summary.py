@@ -113,7 +113,8 @@ def plotter(path: str) -> Callable[[list[History], float], None]:
         top, bottom = figure.subplots(2, sharex=True)
         for history in histories:
             _, times, _, squared, charge = zip(*history.rows())
-            top.plot(times, squared, label=os.path.basename(history.path).replace("$", r"\$"))
+            name = os.path.basename(history.path).encode(errors="replace").decode()
+            top.plot(times, squared, label=name.replace("$", r"\$"))
             bottom.plot(times, charge)
         top.axhline(reference, color="grey", linestyle=":")
         top.set_ylabel("t² E")

@@ -1,7 +1,7 @@
 """Input checks. Each message names the function, the cause and the remedy."""
 
 import math
-from numbers import Integral
+from numbers import Integral, Real
 from operator import index
 from typing import Any
 
@@ -226,6 +226,16 @@ def whole_number(function: str, name: str, value: Any, least: int | None = None)
         value = value.tolist()
     count(function, name, value, least)
     return index(value)
+
+
+def plain_float(function: str, name: str, value: Any) -> float:
+    """For an option that gets no gradient. It may be an array or a tensor with one element."""
+    if not isinstance(value, (float, Real, torch.SymFloat)):
+        is_single = hasattr(value, "shape") and all(size == 1 for size in value.shape)
+        if not is_single or "complex" in str(value.dtype):
+            raise TypeError(f"{function}: {name} is {value!r}; pass a float")
+        value = value.item()
+    return float(value)
 
 
 def finite(x: Tensor) -> Tensor:

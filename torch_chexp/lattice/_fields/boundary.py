@@ -114,6 +114,7 @@ class Boundary:
         """This rank's part, with the sites first."""
         lattice, layout = self._lattice, self._lattice.layout
         given = lattice.real("weights", weights)
+        checks.dense(f"{lattice.function}: weights", given)
         shape = layout.shape(lattice.batch, lattice.extents, plane_count(lattice.d))
         if not fits(given.shape, shape):
             raise checks.DomainError(

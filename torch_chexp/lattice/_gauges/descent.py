@@ -18,6 +18,9 @@ from .systems import Numbers, Systems
 # A length serves if it leaves this share of the slope: at the first trial, and at later ones.
 _SLOPE_LEFT = 0.15, 0.5
 _MAX_TRIALS, _MAX_GROWTH = 30, 4.0
+# Of a component of a step. Near a saddle nothing else bounds it, and a huge exponent would leave
+# the group, where the functional has no minimum.
+_MAX_ANGLE = 2 * np.pi
 
 
 class Point(NamedTuple):
@@ -74,7 +77,8 @@ class Descent:
         """Moves to lengths that serve, and returns them."""
         start = self._point.functional
         ceiling = start + self._noise + 8 * self._epsilon * np.abs(start)
-        length, is_open = np.where(is_active, self._length, 0), is_active
+        longest = _MAX_ANGLE / self.systems.largest(self.rotation.search)
+        length, is_open = np.where(is_active, np.minimum(self._length, longest), 0), is_active
         # The longest that was too short, and the shortest that was too long, with their slopes.
         low, low_slope = np.zeros_like(slope), slope
         high, high_slope = np.full_like(slope, np.inf), np.full_like(slope, np.nan)
@@ -82,12 +86,13 @@ class Descent:
             point = self._trial(length)
             has_fallen = point.functional <= ceiling
             serves = has_fallen & (np.abs(point.slope) <= -slope * _SLOPE_LEFT[trial > 0])
-            is_open = is_open & ~serves
+            is_short = has_fallen & (point.slope < 0)
+            is_open = is_open & ~serves & ~(is_short & (length >= longest))
             if trial == _MAX_TRIALS or not is_open.any():
                 break
-            is_short = has_fallen & (point.slope < 0)
             extended = length + (length - low) * point.slope / (low_slope - point.slope)
-            extended = np.where(extended > length, extended, np.inf).clip(max=_MAX_GROWTH * length)
+            extended = np.where(extended > length, extended, np.inf)
+            extended = np.minimum(extended, np.minimum(_MAX_GROWTH * length, longest))
             low, low_slope = np.where(is_short, (length, point.slope), (low, low_slope))
             high, high_slope = np.where(is_short, (high, high_slope), (length, point.slope))
             share = np.where(high_slope > 0, low_slope / (low_slope - high_slope), 0.4)
@@ -97,7 +102,7 @@ class Descent:
         self._point, self._failures = point, np.where(is_open, self._failures + 1, 0)
         # The secant of the slopes tells the length that would have been best.
         best = length * slope / (slope - point.slope)
-        return np.where(is_open | ~is_active, 1, best)
+        return np.where(is_active & ~is_open & (best > 0), best, 1)
 
     def run(self, target: Numbers | float, steps: int, show: Callable[[int, float], None]) -> int:
         """Until each system is below `target`, not finite or stuck. Returns the steps taken."""

@@ -1,6 +1,5 @@
 """Landau and Coulomb gauge."""
 
-from numbers import Real
 from typing import Any
 
 import torch
@@ -27,15 +26,13 @@ def _checked_tolerance(lattice: Lattice, tolerance: Any) -> float:
     least = 4 * rounding(lattice.real_dtype, int(lattice.n))
     if tolerance is None:
         return _DEFAULT_TOLERANCE[lattice.real_dtype]
-    if not isinstance(tolerance, (float, Real, torch.SymFloat, Tensor)):
-        raise TypeError(f"{NAME}: tolerance is {tolerance!r}; pass a float")
-    if not least <= float(tolerance):
+    if not least <= (tolerance := checks.plain_float(NAME, "tolerance", tolerance)):
         remedy = ", or pass complex128 links" * (lattice.real_dtype == torch.float32)
         raise checks.DomainError(
-            f"{NAME}: tolerance is {float(tolerance)}, which this precision cannot reach; make it "
-            f"at least {least:.2g}{remedy}"
+            f"{NAME}: tolerance is {tolerance}, which this precision cannot reach; make it "
+            f"at least {least * 1.005:.3g}{remedy}"
         )
-    return float(tolerance)
+    return tolerance
 
 
 @traceable
@@ -52,8 +49,8 @@ def fix_gauge(
     """Rotates a field into Landau or Coulomb gauge, by Fourier-accelerated conjugate gradients.
 
     The divergence Delta(x) is the sum of A_mu(x) - A_mu(x - mu), over all directions for Landau
-    gauge and all but the last for Coulomb gauge. The call finds one local minimum, or Gribov copy,
-    from g = 1. It synchronises with the host at each step.
+    gauge and all but the last for Coulomb gauge. The call finds one solution, or Gribov copy, by
+    descent from g = 1. It synchronises with the host at each step.
 
     Args:
         U: A complex field, of shape (*batch, *sites, d, N, N). Zero links count as absent.

@@ -59,19 +59,28 @@ class Systems:
         own = torch.from_numpy(np.ascontiguousarray(numbers[:, self._own], np.float64))
         return own.to(self._like).view(len(own), *[1] * (self._d - 1), own.shape[1])
 
-    def _totals(self, by_slice: Tensor) -> Numbers:
+    def _totals(self, by_slice: Tensor, how: str = "sum") -> Numbers:
         """From [lattice, this rank's slice, k] to [k, lattice, slice]."""
-        totals = by_slice if self.by_slice else by_slice.sum(1, keepdim=True)
+        join = torch.sum if how == "sum" else torch.amax
+        totals = by_slice if self.by_slice else join(by_slice, 1, keepdim=True)
         if self._groups:
             whole = totals.new_zeros(*self.shape, totals.shape[-1])
             whole[:, self._own] = totals
-            totals = reduced(whole, self._groups)
+            totals = reduced(whole, self._groups, how)
         return np.moveaxis(totals.cpu().double().numpy(), -1, 0)
 
     def sums(self, terms: Tensor) -> Numbers:
         """Of each k in [lattice, *sites, k]."""
         wide = None if terms.is_mps else torch.float64
         return self._totals(terms.sum(tuple(range(1, self._d)), dtype=wide))
+
+    def largest(self, x: Tensor) -> Numbers:
+        """The largest size of a component in [lattice, *sites, component]."""
+        if not x.numel():
+            return self._totals(x.new_zeros(len(x), x.shape[-2] if self.by_slice else 1, 1), "max")[
+                0
+            ]
+        return self._totals(x.abs().amax(tuple(range(1, self._d))).amax(-1, keepdim=True), "max")[0]
 
     def products(self, x: Tensor, *others: Tensor) -> Numbers:
         """Re tr(x^H y) with each of the others, all as [lattice, component, *sites]."""

@@ -1,6 +1,5 @@
 """The gradient flow of an action with rectangles, with step-size control."""
 
-from numbers import Real
 from typing import Any
 
 import torch
@@ -61,9 +60,8 @@ def gradient_flow(
     """
     given = {"time": time, "c1": c1, "tolerance": tolerance, "weights": weights}
     lattice = Lattice(_NAME, U, link_dim, boundary=boundary, **given)
-    if not isinstance(tolerance, (float, Real, torch.SymFloat, Tensor)):
-        raise TypeError(f"{_NAME}: tolerance is {tolerance!r}; pass a float")
-    tolerance, least = float(tolerance), 1e-14 if lattice.real_dtype == torch.float64 else 1e-8
+    tolerance = checks.plain_float(_NAME, "tolerance", tolerance)
+    least = 1e-14 if lattice.real_dtype == torch.float64 else 1e-8
     if not least <= tolerance:
         raise checks.DomainError(
             f"{_NAME}: tolerance is {tolerance}; in this precision it must be at least {least}"

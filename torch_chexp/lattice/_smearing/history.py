@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from numbers import Real
 from typing import Any
 
 import torch
@@ -97,9 +96,7 @@ def flow_history(
     """
     given: dict[str, Any] = {"times": times, "c1": c1, "boundary": boundary, "step_size": step_size}
     lattice = Lattice(_NAME, U, link_dim, **given)
-    if not isinstance(step_size, (float, Real, torch.SymFloat, Tensor)):
-        raise TypeError(f"{_NAME}: step_size is {step_size!r}; pass a float")
-    if not (step_size := float(step_size)) > 0:
+    if not (step_size := checks.plain_float(_NAME, "step_size", step_size)) > 0:
         raise checks.DomainError(f"{_NAME}: step_size is {step_size}; it must be above zero")
     ends, (stops, known) = Boundary(lattice, boundary, least=3), _read_times(lattice, times)
     numbers, shows = known or range(1, stops.shape[0] + 1), progress and lattice.split.is_first()

@@ -110,7 +110,7 @@ def _require_few_steps(shares: Tensor, flow: Flow) -> None:
     if not bool((shares * MAX_STEPS >= 1).all()):
         raise checks.DomainError(
             f"{flow.function}: time or c1 is not finite, or needs more than {MAX_STEPS} steps; "
-            "pass finite numbers, and flow in parts"
+            "pass finite numbers, and flow in parts, with longer steps or with smaller weights"
         )
 
 

@@ -152,14 +152,22 @@ class Curve:
         wide = torch.float32 if energy.is_mps else torch.float64
         self._times = beside(times, energy).to(wide).expand(energy.shape)
         self._level = beside(level, energy).to(wide).expand(energy.shape[:-1])
-        self._polynomials = _interpolants(self._times, self._times.square() * energy.to(wide))
+        # A NaN joins only at the end, or it would reach the gradients of other intervals.
+        energy, squares = energy.to(wide), self._times.square()
+        self._spoilt = _interpolants(self._times.detach(), 0 * energy.detach())
+        finite = energy.where(energy.isfinite(), 0)
+        self._polynomials = _interpolants(self._times, squares * finite)
 
     def t0(self) -> Tensor:
-        return _first_crossing(self._polynomials, self._times, self._level, "t^2 E").to(self._dtype)
+        return _first_crossing(
+            self._polynomials + self._spoilt, self._times, self._level, "t^2 E"
+        ).to(self._dtype)
 
     def w0(self) -> Tensor:
         times = self._times
-        rates = _times_linear(_slope(self._polynomials), -times[..., :-1] / times.diff())
+        rates = (
+            _times_linear(_slope(self._polynomials), -times[..., :-1] / times.diff()) + self._spoilt
+        )
         return _first_crossing(rates, times, self._level, "t d/dt t^2 E").sqrt().to(self._dtype)
 
 
