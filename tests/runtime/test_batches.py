@@ -68,7 +68,8 @@ def test_nan_and_inf_stay_in_their_entry(f, n, bad, backend):
     x = f.sample(11, n)
     G = torch.randn_like(f.call(x))
     expected = value_and_gradient(f, x, G)
-    x[3].view(-1)[0], x[8].view(-1)[-2] = bad, bad
+    # The last link of a field may leave an open lattice.
+    x[3].view(-1)[0], x[8].view(-1)[-2 - n * n * (x.ndim > 3)] = bad, bad
     others = [k for k in range(11) if k not in (3, 8)]
     results = value_and_gradient(f, x, G)
     # In a field, a bad link spoils only what it touches.

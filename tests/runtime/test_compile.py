@@ -128,7 +128,8 @@ def test_compiling_around_transforms_of_a_result_without_axes(name):
 
 
 WITHOUT_DERIVATIVE = ("one_link_third", "series_length", "make_unitary", "random_", "heatbath")
-WITHOUT_DERIVATIVE += ("check_sizes",)
+WITHOUT_DERIVATIVE += ("check_sizes", "weighted_heatbath", "gauge_rotation")
+CONSTANTS = "cache", "condition", "place", "times", "start", "link_factors"
 
 
 def reach_the_operators_outside_the_catalogue():
@@ -138,6 +139,9 @@ def reach_the_operators_outside_the_catalogue():
     ch.lattice.wilson_flow(U.to(torch.complex64), s, 1)
     ch.lattice.hmc_step(U, ch.lattice.plaquette, steps=1)
     ch.lattice.heatbath(ch.su.random_group(U.shape[:-2], n=3), 2.0)
+    ch.lattice.heatbath(U, 2.0, boundary="open")
+    ch.lattice.fix_gauge(U, tolerance=1e-3)
+    ch.lattice.flow_scales([1, 2, 3], torch.tensor([0.1, 0.1, 0.1]).double())
     ch.lattice.stout_smear(U, s, steps=2).abs().sum().backward()
     plan = '["weighted_sums",[[[[1,1],[0,1],[1,-1]]]]]'
     weights, g = torch.full_like(U[..., :1, :1, :1], 0.1), torch.ones(2).double()
@@ -175,7 +179,7 @@ def test_opcheck_of_every_operator(monkeypatch):
         names = [argument.name for argument in operator._schema.arguments]
         has_derivative = not operator.__name__.startswith(WITHOUT_DERIVATIVE)
         args = [
-            x.detach().clone().requires_grad_(name not in ("cache", "condition") and has_derivative)
+            x.detach().clone().requires_grad_(name not in CONSTANTS and has_derivative)
             if isinstance(x, torch.Tensor)
             else x
             for name, x in zip(names, args)

@@ -159,22 +159,28 @@ def _heatbath(s: Samples) -> Cases:
         yield _case(s, U, (Sites.EVEN, Sites.ODD)[parity], **named)
 
 
+def _components(s: Samples, U: Array) -> Array:
+    """For N = 1 there are none, and the one in their place is not used."""
+    return s.real(*U.shape[:-3], max(s.n**2 - 1, 1))
+
+
 @trial_of("gauge_divergence")
 def _gauge_divergence(s: Samples) -> Cases:
-    if s.n == 1:  # which has no components
-        return
     U = _field(s)
-    g, X = s.unitary(*U.shape[:-3], 1), s.real(*U.shape[:-3], s.n**2 - 1)
-    results = {"out_divergence": like(X), "out_terms": like(s.real(*U.shape[:-3], 3))}
+    g, X = s.unitary(*U.shape[:-3], 1), _components(s, U)
+    results: dict[str, Any] = {
+        "out_divergence": like(X),
+        "out_terms": like(s.real(*U.shape[:-3], 3)),
+    }
+    if s.n == 1:
+        results["meaning"] = lambda _, terms: [terms]
     yield _case(s, U, rotation=g, search=X, directions=U.shape[-3] - 1, **results)
 
 
 @trial_of("gauge_step")
 def _gauge_step(s: Samples) -> Cases:
-    if s.n == 1:
-        return
     g = _field(s)[..., :1, :, :]
-    X, length = s.real(*g.shape[:-3], s.n**2 - 1), s.real(*g.shape[:-3]).clip(0)
+    X, length = _components(s, g), s.real(*g.shape[:-3]).clip(0)
     yield _case(s, g, search=X, length=length, out_rotation=like(g), condition=8)
 
 

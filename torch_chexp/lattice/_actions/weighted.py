@@ -11,8 +11,8 @@ from ..._runtime import Call, Launches, Rules, checks, native
 from ...linalg._parts import real_part
 from .._fields import Field, FieldOperator, plane_count, site_sum
 from .._stencil import Expression, Links, Numbers, Stencil, formula, step
-from .hand_over import can_hand_over, handed_over, is_eager
-from .loops import halos_for_staples, plaquette_terms, staple_pair
+from .hand_over import can_hand_over, handed_over
+from .loops import halos_for_staples, plaquette_deficits, plaquette_terms, staple_pair
 
 Staple = tuple[int, int, int]  # of link mu, in direction nu, and above (1) or below (-1)
 
@@ -96,24 +96,29 @@ def _fill_total(U: Field, weights: Field, total: Tensor, gradient: Field | None 
     stencil.total(by_site, total)
 
 
-def _total_vjp(call: Call, g: Tensor) -> tuple[Field | Tensor]:
-    if (gradient := handed_over(call, call.cache.tensor, g)) is not None:
-        return (gradient,)
-    return (_staples(call.U, call.weights.scaled(g)),)
+def _handing_over(call: Call, g: Tensor) -> tuple[Field | Tensor]:
+    gradient = handed_over(call, call.cache.tensor, g)
+    return (_staples(call.U, call.weights.scaled(g)) if gradient is None else gradient,)
+
+
+def _total_vjp(call: Call, g: Tensor) -> tuple[Field | None, Field | None]:
+    in_links = _staples(call.U, call.weights.scaled(g)) if call.needs_grad("U") else None
+    in_weights = _terms(call.U).map(real_part).scaled(-g) if call.needs_grad("weights") else None
+    return in_links, in_weights
 
 
 _with_gradient = FieldOperator(
-    "weighted_action(Links U, Plaquettes weights) -> (Real value, Links cache)",
+    "weighted_traces_forward(Links U, Plaquettes weights) -> (Real total, Links cache)",
     Launches(_fill_total, "staples"),
     portable=lambda U, weights: (_composite_total(U, weights), _staples(U, weights)),
-    derivative=Rules(_total_vjp, has_cache=True),
+    derivative=Rules(_handing_over, has_cache=True),
     eager_only=True,
 )
 _total = FieldOperator(
-    "weighted_action_value(Links U, Plaquettes weights) -> Real value",
+    "weighted_traces(Links U, Plaquettes weights) -> Real total",
     Launches(_fill_total, "plaquette_deficit"),
     portable=_composite_total,
-    eager_only=True,
+    derivative=Rules(_total_vjp),
 )
 
 
@@ -121,4 +126,5 @@ def weighted_traces(U: Field, weights: Field) -> Tensor:
     """This rank's share of the sum of w (Re tr P - N), whose gradient is the weighted staples."""
     if can_hand_over(U, weights.tensor):
         return _with_gradient(U, weights, without_cache=True)
-    return _total(U, weights) if is_eager(U, weights.tensor) else _composite_total(U, weights)
+    halos = plaquette_deficits.halos(U)
+    return _total(halos.padded(U), halos.embedded(weights))

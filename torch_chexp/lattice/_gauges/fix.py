@@ -22,10 +22,10 @@ _operator = FieldOperator(
 )
 
 
-def _checked_tolerance(lattice: Lattice, tolerance: Any) -> float:
-    least = 4 * rounding(lattice.real_dtype, int(lattice.n))
+def _checked_tolerance(lattice: Lattice, tolerance: Any, logarithmic: bool) -> float:
+    least = 4 * rounding(lattice.real_dtype, int(lattice.n), logarithmic)
     if tolerance is None:
-        return _DEFAULT_TOLERANCE[lattice.real_dtype]
+        return max(_DEFAULT_TOLERANCE[lattice.real_dtype], least)
     if not least <= (tolerance := checks.plain_float(NAME, "tolerance", tolerance)):
         remedy = ", or pass complex128 links" * (lattice.real_dtype == torch.float32)
         raise checks.DomainError(
@@ -76,7 +76,7 @@ def fix_gauge(
     directions, links = lattice.d - (gauge.lower() == "coulomb"), lattice.links.detach()
     steps = checks.whole_number(NAME, "max_steps", max_steps, least=0)
     bound, shows = (
-        _checked_tolerance(lattice, tolerance),
+        _checked_tolerance(lattice, tolerance, bool(logarithmic)),
         bool(progress) and lattice.split.is_first(),
     )
     with lattice.split.together(NAME):

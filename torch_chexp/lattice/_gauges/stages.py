@@ -26,13 +26,15 @@ NAME = "lattice.fix_gauge"
 _END_OF_LINEAR, _END_OF_SINGLE = 1e-7, 1e-10
 
 
-def rounding(dtype: torch.dtype, n: int) -> float:
+def rounding(dtype: torch.dtype, n: int, logarithmic: bool) -> float:
     """What rounding the rotation and the links can add to the violation."""
-    return 25 * n * torch.finfo(dtype).eps ** 2
+    return (200 if logarithmic else 25) * n * torch.finfo(dtype).eps ** 2
 
 
 class _Search:
-    def __init__(self, given: Field, directions: int, tolerance: float, max_steps: int) -> None:
+    def __init__(
+        self, given: Field, directions: int, target: float, tolerance: float, max_steps: int
+    ) -> None:
         links = given.sites_first.detach()
         links = links.reshape(math.prod(given.batch), *links.shape[len(given.batch) :])
         self._links = U = Field(links, Kind.LINKS, Layout(given.d, -3, given.layout.split))
@@ -41,7 +43,7 @@ class _Search:
         )
         self._batch, self._directions = given.batch, directions
         self._tolerance, self._max_steps, self._steps = tolerance, max_steps, 0
-        self._target = (tolerance**0.5 - rounding(links.dtype, U.n) ** 0.5) ** 2
+        self._target = target
 
     def _descent(self, logarithmic: bool, dtype: torch.dtype | None = None) -> Descent:
         U = self._links.like(self._links.tensor.to(dtype))
@@ -113,6 +115,7 @@ def find_rotation(
         raise checks.misfit("gauge_rotation")
     if 0 in U.batch:
         return U.tensor.new_empty(U.shape_with(1))
+    target = (tolerance**0.5 - rounding(U.tensor.dtype, U.n, logarithmic) ** 0.5) ** 2
     with progress_bar(progress, "gauge fixing", 1) as show:
-        g = _Search(U, directions, tolerance, max_steps).result(logarithmic, show)
+        g = _Search(U, directions, target, tolerance, max_steps).result(logarithmic, show)
     return g.contiguous().view(U.shape_with(1))
