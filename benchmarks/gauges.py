@@ -8,13 +8,14 @@ from typing import Any
 from unittest import mock
 
 import harness
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_chexp import lattice, su
 from torch_chexp.lattice._fields import Field, Kind, Layout
-from torch_chexp.lattice._gauges.descent import Descent
-from torch_chexp.lattice._gauges.systems import Systems
+from torch_chexp.lattice._gauges.descent import Descent, descend
+from torch_chexp.lattice._gauges.systems import lattices_of, slices_of
 
 sys.path.append(str(Path(__file__).resolve().parent.parent / "tests" / "support"))
 import plain_paths
@@ -27,16 +28,18 @@ Call = Callable[[], Any]
 class PlainRotation:
     """The linear gauge in plain torch, for the same conjugate gradients."""
 
-    def __init__(self, U: Tensor, directions: int) -> None:
-        self.U, self.directions = U, directions
-        self.g = self.moved = torch.eye(3).to(U).expand(*U.shape[:-3], 3, 3)
-        self.search, self.basis = U.real.new_zeros(*U.shape[:-3], 8), su.generators(3).to(U)
+    def __init__(self, U: Field, start: Tensor) -> None:
+        self.U, self.g, self.moved = U.tensor, start[..., 0, :, :], start[..., 0, :, :]
+        self.search, self.basis = (
+            self.U.real.new_zeros(*start.shape[:-3], 8),
+            su.generators(3, dtype=torch.complex128).to(start),
+        )
 
     def trial(self, length: Tensor) -> tuple[Tensor, Tensor]:
         X = torch.tensordot((length[..., None] * self.search).to(self.U), self.basis, 1)
         self.moved = torch.linalg.matrix_exp(X) @ self.g
-        V = plain_paths.gauge_transform(self.U, self.moved).unbind(-3)[: self.directions]
-        M = sum(x - shifted(x, mu, 4, -1) for mu, x in enumerate(V))
+        V = plain_paths.gauge_transform(self.U, self.moved).unbind(-3)
+        M = sum(x - shifted(x, mu, len(V), -1) for mu, x in enumerate(V))
         divergence = 2 * torch.tensordot(M, self.basis.conj(), ([-2, -1], [1, 2])).real
         functional = sum((1 - x.diagonal(0, -2, -1).real).sum(-1) for x in V)
         products = [(divergence * x).sum(-1) / 2 for x in (divergence, self.search)]
@@ -45,10 +48,14 @@ class PlainRotation:
     def accept(self) -> None:
         self.g = self.moved
 
+    def matrices(self) -> Tensor:
+        return self.g.unsqueeze(-3)
 
-def plain_fix(U: Tensor, directions: int) -> None:
-    systems = Systems(Field(U[None], Kind.LINKS, Layout(4)), directions)
-    Descent(PlainRotation(U[None], directions), systems).run(1e-14, 10000, lambda *_: None)
+
+def plain_fix(U: Tensor, gauge: str) -> None:
+    systems = (slices_of if gauge == "coulomb" else lattices_of)(Field(U, Kind.LINKS, Layout(4)))
+    descent = Descent(PlainRotation, systems, torch.eye(3).to(U).expand(systems.shape_with(1)))
+    descend(descent, np.full(systems.batch, 1e-14), 10000, lambda *_: None)
 
 
 def iterations(call: Call) -> int:
@@ -63,7 +70,7 @@ def gauge_fixing(U: Tensor, args: Any) -> list[harness.Row]:
         ours = partial(lattice.fix_gauge, U, gauge, logarithmic=logarithmic)
         calls = {"ours": ours, "staples": partial(lattice.staples, U)}
         if not logarithmic:
-            calls["plain"] = partial(plain_fix, U, 4 - (gauge == "coulomb"))
+            calls["plain"] = partial(plain_fix, U, gauge)
         time, count = harness.seconds(calls, args, rounds=1 + 2 * logarithmic), iterations(ours)
         row = {"gauge": gauge + ", logarithmic" * logarithmic, "iterations": count}
         row |= {

@@ -174,7 +174,7 @@ def _gauge_divergence(s: Samples) -> Cases:
     }
     if s.n == 1:
         results["meaning"] = lambda _, terms: [terms]
-    yield _case(s, U, rotation=g, search=X, directions=U.shape[-3] - 1, **results)
+    yield _case(s, U, rotation=g, search=X, **results)
 
 
 @trial_of("gauge_step")

@@ -8,8 +8,7 @@
 
 namespace chexp::CHEXP_TARGET {
 
-// (U, g, X) -> (Delta, the site's terms of the functional, of |Delta|^2 and of <Delta, X>), over
-// the first `directions`.
+// (U, g, X) -> (Delta, the site's terms of the functional, of |Delta|^2 and of <Delta, X>)
 //
 // With M = the sum of V_mu(x) + V_mu(x - mu)^H, the divergence Delta is P(M). That takes one
 // product for each link, and no V. The functional is the sum of N - Re tr V, of which M holds each
@@ -19,14 +18,13 @@ struct GaugeDivergence : LatticeTraits {
   static constexpr ScratchSize scratch_size{7, 0};
   static constexpr int max_fixed = 3, cost = 12;
   CHEXP_OPERANDS(in_links, in_rotation, in_search, out_divergence, out_terms);
-  CHEXP_OPTIONS(directions);
   static constexpr unsigned neighbours = 1 << in_links | 1 << in_rotation;
 
   template <class T, class S, class IO>
   static CHEXP_INLINE void run(S n, IO& io) {
     using V = Real<T>;
     const Field links(io, in_links), rotation(io, in_rotation);
-    const int directions = io.launch.number(Option::directions);
+    const int directions = links.directions();
     Matrix<T, S> around(n), m(n);  // M = g around^H
     Link<T, S> g(n), u(n);
     set_zero(around);

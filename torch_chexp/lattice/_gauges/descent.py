@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._fields import Field
 from .rotations import Rotation
 from .systems import Numbers, Systems
 
@@ -21,6 +22,7 @@ _MAX_TRIALS, _MAX_GROWTH = 30, 4.0
 # Of a component of a step. Near a saddle nothing else bounds it, and a huge exponent would leave
 # the group, where the functional has no minimum.
 _MAX_ANGLE = 2 * np.pi
+_SHARE_TO_GO_ON = 0.5
 
 
 class Point(NamedTuple):
@@ -33,20 +35,32 @@ class Point(NamedTuple):
 
 
 class Descent:
-    def __init__(self, rotation: Rotation, systems: Systems) -> None:
-        self.rotation, self.systems = rotation, systems
-        self._point = self._trial(np.zeros(systems.shape))
-        self._length = np.ones(systems.shape)
+    """Of the systems U, from the rotation `start`."""
+
+    def __init__(self, kind: type[Rotation], U: Field, start: Tensor) -> None:
+        self._links, self.rotation, self.systems = U, kind(U, start), Systems(U)
+        count, self._epsilon = len(start), torch.finfo(start.dtype).eps
+        self._point = self._trial(np.zeros(count))
+        self._length = np.ones(count)
         self._last: tuple[Tensor, Numbers] | None = None  # the gradient, and its smoothed square
-        self._failures = np.zeros(systems.shape, int)  # of the line search, in a row
-        epsilon = torch.finfo(rotation.search.dtype).eps
-        self._noise = 8 * epsilon * systems.directions * systems.n * systems.sites**0.5
-        self._epsilon = epsilon
+        self._failures = np.zeros(count, int)  # of the line search, in a row
+        self._noise = 8 * self._epsilon * U.d * U.n * self.systems.sites**0.5
+
+    def of_some(self, chosen: Numbers) -> "Descent":
+        """Those systems go on exactly as they would have here."""
+        index = torch.from_numpy(chosen).to(self._links.tensor.device)
+        U, g = self._links.like(self._links.tensor[index]), self.rotation.matrices()[index]
+        other = Descent(type(self.rotation), U, g)
+        other.rotation.search.copy_(self.rotation.search[index])
+        other._point = other._point._replace(slope=self._point.slope[chosen])
+        other._length, other._failures = self._length[chosen], self._failures[chosen]
+        other._last = self._last and (self._last[0][index], self._last[1][chosen])
+        return other
 
     @property
     def violation(self) -> Numbers:
         """The mean of tr Delta Delta^H / N."""
-        return self._point.square / (self.systems.sites * self.systems.n)
+        return self._point.square / (self.systems.sites * self._links.n)
 
     def _trial(self, length: Numbers) -> Point:
         divergence, terms = self.rotation.trial(self.systems.at_sites(length))
@@ -61,7 +75,7 @@ class Descent:
         smoothed = systems.smoothed(gradient)
         if self._last is None:
             (square,) = systems.products(smoothed, gradient)
-            kept = np.zeros(systems.shape)
+            kept = np.zeros_like(square)
         else:
             square, overlap = systems.products(smoothed, gradient, self._last[0])
             kept = (square - overlap) / self._last[1]
@@ -104,14 +118,32 @@ class Descent:
         best = length * slope / (slope - point.slope)
         return np.where(is_active & ~is_open & (best > 0), best, 1)
 
-    def run(self, target: Numbers | float, steps: int, show: Callable[[int, float], None]) -> int:
-        """Until each system is below `target`, not finite or stuck. Returns the steps taken."""
+    def is_active(self, goal: Numbers) -> Numbers:
+        """Unless it is below its goal, not finite or stuck."""
+        return (self.violation > goal) & np.isfinite(self.violation) & (self._failures < 3)
+
+    def step(self, is_active: Numbers) -> None:
         with np.errstate(all="ignore"):
-            for step in range(steps):
-                is_active = (self.violation > target) & np.isfinite(self.violation)
-                is_active &= self._failures < 3
-                if not is_active.any():
-                    return step
-                show(step, float(self.violation[is_active].max()))
-                self._length = self._line_search(self._turn(), is_active)
-        return steps
+            self._length = self._line_search(self._turn(), is_active)
+
+
+def descend(
+    descent: Descent, goal: Numbers, most: int, show: Callable[[int, float], None], taken: int = 0
+) -> tuple[Tensor, Numbers, int]:
+    """The rotation, the violations, and the steps that are taken by then, which are at `most`
+    those. The slowest systems take several times as many as the others, and go on without them."""
+    while taken < most and (is_active := descent.is_active(goal)).any():
+        if is_active.mean() <= _SHARE_TO_GO_ON:
+            chosen, g, violation = (
+                is_active.nonzero()[0],
+                descent.rotation.matrices(),
+                descent.violation,
+            )
+            moved, violation[chosen], taken = descend(
+                descent.of_some(chosen), goal[chosen], most, show, taken
+            )
+            return g.index_copy(0, torch.from_numpy(chosen).to(g.device), moved), violation, taken
+        show(taken, float(descent.violation[is_active].max()))
+        descent.step(is_active)
+        taken += 1
+    return descent.rotation.matrices(), descent.violation, taken

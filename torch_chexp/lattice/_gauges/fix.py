@@ -13,7 +13,7 @@ from .stages import NAME, find_rotation, rounding
 _DEFAULT_TOLERANCE = {torch.float64: 1e-14, torch.float32: 1e-9}
 
 _operator = FieldOperator(
-    "gauge_rotation(Links U, int directions, bool logarithmic, float tolerance, int max_steps, "
+    "gauge_rotation(Links U, bool by_slice, bool logarithmic, float tolerance, int max_steps, "
     "bool progress) -> Rotation g",
     find_rotation,
     shapes={"Rotation": Shape(lambda U, *_: U.shape_with(1), Kind.MATRICES)},
@@ -73,14 +73,14 @@ def fix_gauge(
     lattice = Lattice(NAME, U, link_dim, max_steps=max_steps, **given)
     if not isinstance(gauge, str) or gauge.lower() not in ("landau", "coulomb"):
         raise checks.DomainError(f'{NAME}: gauge is {gauge!r}; pass "landau" or "coulomb"')
-    directions, links = lattice.d - (gauge.lower() == "coulomb"), lattice.links.detach()
+    by_slice, links = gauge.lower() == "coulomb", lattice.links.detach()
     steps = checks.whole_number(NAME, "max_steps", max_steps, least=0)
     bound, shows = (
         _checked_tolerance(lattice, tolerance, bool(logarithmic)),
         bool(progress) and lattice.split.is_first(),
     )
     with lattice.split.together(NAME):
-        g = _operator(links, directions, bool(logarithmic), bound, steps, shows)
+        g = _operator(links, by_slice, bool(logarithmic), bound, steps, shows)
     matrices = checks.narrowed(g.channel(0), lattice.dtype)
     return lattice.result(rotated_links(links, g)), lattice.split.joined(
         matrices, (lattice.d + 2, 2)

@@ -1,8 +1,8 @@
-"""The rotation g of a gauge field U[lattice, *sites, mu, N, N], on its way to a minimum.
+"""The rotation g of a gauge field U[system, *sites, mu, N, N], on its way to a minimum.
 
 With V = gauge_transform(U, g), the linear gauge minimises the sum of N - Re tr V, and the
 logarithmic one that of |log V|^2 / 2. In both the gradient is the divergence Delta. Elements of the
-algebra are held as their components [lattice, *sites, a].
+algebra are held as their components [system, *sites, a].
 """
 
 from typing import Protocol
@@ -22,11 +22,9 @@ from .._stencil import Expression, Stencil, formula, step
 
 
 class Rotation(Protocol):
-    """The sums run over the first `directions`."""
-
     search: Tensor  # the direction X of the next step, which the caller writes
 
-    def __init__(self, U: Field, directions: int, start: Tensor) -> None: ...
+    def __init__(self, U: Field, start: Tensor) -> None: ...
 
     def trial(self, length: Tensor) -> tuple[Tensor, Tensor]:
         """At exp(length X) g: Delta, and each site's terms of the functional, |Delta|^2 and
@@ -42,9 +40,8 @@ class Rotation(Protocol):
 class Fused:
     """The linear gauge in two launches, on fields that stay in the kernels' layout."""
 
-    def __init__(self, U: Field, directions: int, start: Tensor) -> None:
-        reach = [(1, 1) if mu < directions else (0, 0) for mu in range(U.d)]
-        self._halos = halos = Halos(U.layout.split, reach)
+    def __init__(self, U: Field, start: Tensor) -> None:
+        self._halos = halos = Halos(U.layout.split, [(1, 1)] * U.d)
         self._stencil = stencil = Stencil.around(U, halos)
         self._links = stencil.links
         if not halos.split:
@@ -57,7 +54,7 @@ class Fused:
         copy_field(U.like(start), halos.view_inside(self._current))
         self._search, self._divergence = (self._by_site(U.n**2 - 1) for _ in "XD")
         self._terms, self._lengths = self._by_site(3), stencil.real_by_site().zero_()
-        self._directions, self._start = directions, U.like(start)
+        self._start = U.like(start)
         self.search = self._inside(self._search)
 
     def _by_site(self, count: int) -> Tensor:
@@ -83,7 +80,6 @@ class Fused:
             links=self._links,
             rotation=moved,
             search=search,
-            directions=self._directions,
             **results,
         )
         return self._inside(self._divergence), self._inside(self._terms)
@@ -104,8 +100,8 @@ def _divergence(A: list[Expression]) -> Expression:
 class Composed:
     """The linear gauge by other operators."""
 
-    def __init__(self, U: Field, directions: int, start: Tensor) -> None:
-        self._links, self._directions, self._current, self._moved = U, directions, start, start
+    def __init__(self, U: Field, start: Tensor) -> None:
+        self._links, self._current, self._moved = U, start, start
         self.search = U.tensor.real.new_zeros(*start.shape[:-3], U.n**2 - 1)
 
     def _potential(self, V: Tensor) -> tuple[Tensor, Tensor]:
@@ -117,7 +113,7 @@ class Composed:
         moved = move(g, to_matrix(length * self.search).unsqueeze(-3))
         self._moved = g.where(length[..., None, None] == 0, moved)
         V = rotated_links(U, U.like(self._moved, Kind.MATRICES))
-        A, functional = self._potential(V.tensor[..., : self._directions, :, :])
+        A, functional = self._potential(V.tensor)
         divergence = to_vector(_divergence(U.like(A, Kind.MATRICES)).channel(0))
         products = [(divergence * x).sum(-1) / 2 for x in (divergence, self.search)]
         return divergence, torch.stack([functional, *products], -1)
@@ -132,9 +128,9 @@ class Composed:
 class Logarithmic(Composed):
     """A zero link has A = 0, as in the linear gauge."""
 
-    def __init__(self, U: Field, directions: int, start: Tensor) -> None:
-        super().__init__(U, directions, start)
-        is_zero = checks.is_zero(U.tensor[..., :directions, :, :])
+    def __init__(self, U: Field, start: Tensor) -> None:
+        super().__init__(U, start)
+        is_zero = checks.is_zero(U.tensor)
         self._is_zero = is_zero if bool(is_zero.any()) else None
 
     def _potential(self, V: Tensor) -> tuple[Tensor, Tensor]:

@@ -10,6 +10,7 @@ fused steps.
 
 import math
 from collections.abc import Iterator
+from itertools import groupby
 from typing import NamedTuple
 
 import torch
@@ -125,14 +126,17 @@ def _scheduled_shares(U: Field, flow: Flow) -> list[Tensor]:
     largest = wanted.minimum(_longest_stable_step(U, flow))
     _require_few_steps(largest / span, flow)
     left, shares = torch.ones_like(span), []
+    share = last_parts = torch.zeros_like(span)
     while bool(left.any()):
         now = start + (1 - left) * span
         size = largest * ((1 + now / _SMOOTHING_TIME) / _GROWTH).clamp(max=1)
         # Whole numbers of parts, so that a small change of the times changes no share.
         parts = (left * span / size - 0.03).ceil().clamp(min=1)
-        shares.append(left / parts)
-        left = left - shares[-1]
-    return [share.to(flow.time) for share in shares]
+        # The same bits for equal shares, which can then be taken together.
+        share = torch.where(parts == last_parts - 1, share, left / parts)
+        left, last_parts = torch.where(parts > 1, left - share, 0), parts
+        shares.append(share)
+    return [x.to(flow.time) for x in shares]
 
 
 def integrate(
@@ -146,6 +150,11 @@ def integrate(
     if flow.tolerance:
         return _adaptively(U, flow, starts)
     shares = _scheduled_shares(U, flow)
+    if starts is None and not flow.rectangles:
+        for _, run in groupby(shares, Tensor.tolist):
+            share, *others = run
+            U = equal_steps(U, share * flow.time, flow.force, 1 + len(others))
+        return U, shares
     for share in shares:
         if starts is not None:
             starts.append(U)
