@@ -31,19 +31,21 @@ class PlainRotation:
     def __init__(self, U: Field, start: Tensor) -> None:
         self.U, self.g, self.moved = U.tensor, start[..., 0, :, :], start[..., 0, :, :]
         self.search, self.basis = (
-            self.U.real.new_zeros(*start.shape[:-3], 8),
+            self.U.new_zeros(*start.shape[:-3], 4),
             su.generators(3, dtype=torch.complex128).to(start),
         )
 
     def trial(self, length: Tensor) -> tuple[Tensor, Tensor]:
-        X = torch.tensordot((length[..., None] * self.search).to(self.U), self.basis, 1)
+        search = torch.view_as_real(self.search).flatten(-2)
+        X = torch.tensordot((length[..., None] * search).to(self.U), self.basis, 1)
         self.moved = torch.linalg.matrix_exp(X) @ self.g
         V = plain_paths.gauge_transform(self.U, self.moved).unbind(-3)
         M = sum(x - shifted(x, mu, len(V), -1) for mu, x in enumerate(V))
         divergence = 2 * torch.tensordot(M, self.basis.conj(), ([-2, -1], [1, 2])).real
         functional = sum((1 - x.diagonal(0, -2, -1).real).sum(-1) for x in V)
-        products = [(divergence * x).sum(-1) / 2 for x in (divergence, self.search)]
-        return divergence, torch.stack([functional, *products], -1)
+        products = [(divergence * x).sum(-1) / 2 for x in (divergence, search)]
+        pairs = torch.view_as_complex(divergence.unflatten(-1, (4, 2)))
+        return pairs, torch.stack([functional, *products], -1)
 
     def accept(self) -> None:
         self.g = self.moved

@@ -84,7 +84,8 @@ class Descent:
                 (kept > 0) & np.isfinite(kept) & descends & (self._failures == 0), kept, 0
             )
         self._last = gradient, square
-        search.mul_(systems.at_sites(kept)[..., None]).sub_(smoothed.movedim(1, -1))
+        torch.view_as_real(search).mul_(systems.at_sites(kept)[..., None, None])
+        search.sub_(smoothed.movedim(1, -1))
         return kept * self._point.slope - square
 
     def _line_search(self, slope: Numbers, is_active: Numbers) -> Numbers:

@@ -2,7 +2,8 @@
 
 With V = gauge_transform(U, g), the linear gauge minimises the sum of N - Re tr V, and the
 logarithmic one that of |log V|^2 / 2. In both the gradient is the divergence Delta. Elements of the
-algebra are held as their components [system, *sites, a].
+algebra are held as their components, in pairs that are complex numbers [system, *sites, pair],
+which halves the Fourier transforms. An odd number of components ends in a zero.
 """
 
 from typing import Protocol
@@ -11,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..._functions.logarithm import logm_su
-from ..._runtime import checks, native
+from ..._runtime import checks
 from ..._runtime.native import Sites
 from ...su import to_matrix, to_vector
 from ...su._update import move
@@ -52,20 +53,17 @@ class Fused:
             scratch_field(like, U.d, like.dtype, Sites.ALL, as_view=bool(halos.split)) for _ in "gh"
         )
         copy_field(U.like(start), halos.view_inside(self._current))
-        self._search, self._divergence = (self._by_site(U.n**2 - 1) for _ in "XD")
-        self._terms, self._lengths = self._by_site(3), stencil.real_by_site().zero_()
+        pairs = [stencil.real_by_site(U.n**2 // 2, 2).zero_() for _ in "XD"]
+        self.search, self._divergence = (self._inside(torch.view_as_complex(x)) for x in pairs)
+        self._components = [x.flatten(-2)[..., : U.n**2 - 1] for x in pairs]
+        self._terms, self._lengths = stencil.real_by_site(3), stencil.real_by_site().zero_()
         self._start = U.like(start)
-        self.search = self._inside(self._search)
-
-    def _by_site(self, count: int) -> Tensor:
-        x = self._stencil.real_by_site(count).zero_()
-        return x if native.is_for_cpu(x) else x.view(count, *x.shape[:-1]).movedim(0, -1)
 
     def _inside(self, x: Tensor) -> Tensor:
         return self._stencil.inside(x.movedim(-1, 0)).movedim(0, -1)
 
     def trial(self, length: Tensor) -> tuple[Tensor, Tensor]:
-        stencil, search = self._stencil, self._search
+        stencil, (search, divergence) = self._stencil, self._components
         if self._halos.split:
             stencil.inside(self._lengths).copy_(length)
         lengths = self._lengths if self._halos.split else length.expand(stencil.shape)
@@ -74,7 +72,7 @@ class Fused:
             "gauge_step", links=self._current, search=search, length=lengths, out_rotation=moved
         )
         stencil.needs_halos(moved)
-        results = {"out_divergence": self._divergence, "out_terms": self._terms}
+        results = {"out_divergence": divergence, "out_terms": self._terms}
         stencil.run(
             "gauge_divergence",
             links=self._links,
@@ -82,7 +80,7 @@ class Fused:
             search=search,
             **results,
         )
-        return self._inside(self._divergence), self._inside(self._terms)
+        return self._divergence, self._inside(self._terms)
 
     def accept(self) -> None:
         self._current, self._moved = self._moved, self._current
@@ -102,7 +100,7 @@ class Composed:
 
     def __init__(self, U: Field, start: Tensor) -> None:
         self._links, self._current, self._moved = U, start, start
-        self.search = U.tensor.real.new_zeros(*start.shape[:-3], U.n**2 - 1)
+        self.search = U.tensor.new_zeros(*start.shape[:-3], U.n**2 // 2)
 
     def _potential(self, V: Tensor) -> tuple[Tensor, Tensor]:
         """A, up to what a projection removes, and the terms of the functional."""
@@ -110,13 +108,17 @@ class Composed:
 
     def trial(self, length: Tensor) -> tuple[Tensor, Tensor]:
         U, g, length = self._links, self._current, length[..., None]
-        moved = move(g, to_matrix(length * self.search).unsqueeze(-3))
+        search = torch.view_as_real(self.search).flatten(-2)[..., : U.n**2 - 1]
+        moved = move(g, to_matrix(length * search).unsqueeze(-3))
         self._moved = g.where(length[..., None, None] == 0, moved)
         V = rotated_links(U, U.like(self._moved, Kind.MATRICES))
         A, functional = self._potential(V.tensor)
         divergence = to_vector(_divergence(U.like(A, Kind.MATRICES)).channel(0))
-        products = [(divergence * x).sum(-1) / 2 for x in (divergence, self.search)]
-        return divergence, torch.stack([functional, *products], -1)
+        products = [(divergence * x).sum(-1) / 2 for x in (divergence, search)]
+        pairs = torch.nn.functional.pad(divergence, (0, 1 - U.n % 2)).unflatten(
+            -1, (U.n**2 // 2, 2)
+        )
+        return torch.view_as_complex(pairs.contiguous()), torch.stack([functional, *products], -1)
 
     def accept(self) -> None:
         self._current = self._moved

@@ -50,21 +50,20 @@ class Systems:
 
     def _inverse_laplacian(self, extents: tuple[int, ...]) -> Tensor:
         """Of this rank's block, as if that were periodic. The faces that this joins wrongly would
-        spoil the longest waves, so there a mass damps them."""
+        spoil the longest waves, so there a mass damps them. It also normalises the transforms."""
         cut = [x for x, whole in zip(self._block, extents) if 0 < x < whole]
         squares = np.array(float(sum(2 / x for x in cut)))
         for length in self._block:
             angles = np.arange(length) * (math.pi / max(length, 1))
             squares = squares[..., None] + 4 * np.sin(angles) ** 2
-        squares = squares[..., : self._block[-1] // 2 + 1]
-        return torch.from_numpy(1 / np.where(squares > 0, squares, np.inf))
+        return torch.from_numpy(1 / np.where(squares > 0, squares * squares.size, np.inf))
 
     def smoothed(self, x: Tensor) -> Tensor:
-        """Fourier acceleration, of [system, component, *sites]."""
+        """Fourier acceleration, of [system, pair, *sites]."""
         if not x.numel():
             return x
-        waves = torch.fft.rfftn(x, dim=self._axes).mul_(self._propagator)
-        return torch.fft.irfftn(waves, self._block, self._axes)
+        waves = torch.fft.fftn(x, dim=self._axes).mul_(self._propagator)
+        return torch.fft.ifftn(waves, dim=self._axes, norm="forward")
 
     def at_sites(self, numbers: Numbers) -> Tensor:
         """In a shape that broadcasts to [system, *sites]."""
@@ -81,11 +80,13 @@ class Systems:
         return self._on_host(rows.sum(1)).T
 
     def largest(self, x: Tensor) -> Numbers:
-        """The largest size of a component in [system, *sites, component]."""
+        """The largest size of a component in [system, *sites, pair]."""
+        x = torch.view_as_real(x)
         sizes = x.abs().amax(tuple(range(1, x.ndim))) if x.numel() else x.new_zeros(len(x))
         return self._on_host(sizes, "max")
 
     def products(self, x: Tensor, *others: Tensor) -> Numbers:
-        """Re tr(x^H y) with each of the others, all as [system, component, *sites]."""
-        sums = [(x * y).sum(1).sum(self._axes, dtype=self._wide) for y in others]
+        """Re tr(x^H y) with each of the others, all as [system, pair, *sites]."""
+        terms = ((torch.view_as_real(x) * torch.view_as_real(y)).sum(1) for y in others)
+        sums = [each.flatten(1).sum(1, dtype=self._wide) for each in terms]
         return self._on_host(torch.stack(sums)) / 2
