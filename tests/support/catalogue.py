@@ -60,7 +60,7 @@ def vectors_of(U):
 
 def weights_of(U):
     """One for each site of a plane."""
-    return vectors_of(U).real.sum((U.ndim - 3, U.ndim - 2)).unsqueeze(U.ndim - 3)
+    return vectors_of(U).select(U.ndim - 3, 0).narrow(U.ndim - 3, 0, 1).real
 
 
 def clover_dirac(U):

@@ -1,15 +1,20 @@
 """The functions that search for a solution, which must solve its equation in plain torch."""
 
+import math
 import random
 
+import families
 import plain_paths
 import pytest
+import samples
 import torch
 from lattice_cases import Lattices
 from plain_gauges import violation
 from problem import Setting
 
-from torch_chexp import lattice
+from torch_chexp import lattice, su
+from torch_chexp.lattice._fields import Field, Kind, Layout
+from torch_chexp.lattice._gauges.rotations import Fused
 
 pytestmark = pytest.mark.large
 
@@ -29,6 +34,28 @@ def test_gauge_fixing(n, single, gauge, kernels):
     assert violation(V, gauge).max() <= (1e-9 if single else 1e-14)
     assert (V - plain_paths.gauge_transform(U, g)).abs().max() < rounding
     assert (g @ g.mH - torch.eye(n)).abs().max() < rounding
+
+
+@pytest.mark.parametrize("single", [True, False])
+@pytest.mark.parametrize("n", [2, 3, 4, 7])
+def test_a_trial_of_any_length(n, single, kernels):
+    """Each lattice is one site, with a rotation that need not be in the group."""
+    count, dtype = 1000, torch.complex64 if single else torch.complex128
+    g, U = families.links(count, n).to(dtype), samples.group(count, 1, 1, 2, n=n).to(dtype)
+    g[::50], g[1::50] = 0, 1j * g[1::50]
+    rotation = Fused(Field(U, Kind.LINKS, Layout(2)), g.view(count, 1, 1, 1, n, n))
+    components = torch.view_as_real(rotation.search).view(count, -1)[:, : n * n - 1].normal_()
+    length = families.decades(count, 1e-9, 100).to(components)
+    length[:4] = torch.tensor([0, math.nan, math.inf, 1e30])
+    rotation.trial(length.view(count, 1, 1))
+    rotation.accept()
+    X = torch.tensordot(
+        (length[:, None] * components).cdouble(), su.generators(n, dtype=torch.complex128), 1
+    )
+    found, ordinary = rotation.matrices().view(count, n, n), slice(4, None)
+    errors = (found[ordinary] - X[ordinary].matrix_exp() @ g[ordinary].cdouble()).norm(dim=(-2, -1))
+    assert (errors <= 32 * torch.finfo(dtype).eps * (n + X[ordinary].norm(dim=(-2, -1)))).all()
+    assert torch.equal(found[0], g[0]) and found[1:3].isnan().all()
 
 
 def test_scales_of_cubics():

@@ -181,7 +181,9 @@ def _gauge_divergence(s: Samples) -> Cases:
 def _gauge_step(s: Samples) -> Cases:
     g = _field(s)[..., :1, :, :]
     X, length = _components(s, g), s.real(*g.shape[:-3]).clip(0)
-    yield _case(s, g, search=X, length=length, out_rotation=like(g), condition=8)
+    for scale in 0.1, 1, 12:
+        named = {"search": X, "length": scale * length, "condition": 8 * max(scale, 1)}
+        yield _case(s, g, **named, out_rotation=like(g))
 
 
 _PATHS = "[[],[[1,-1]],[[0,1],[1,1],[0,-1]]]"
