@@ -1,5 +1,7 @@
 """Runs checks on several gloo ranks, over the loopback interface."""
 
+import gc
+import multiprocessing
 import os
 import sys
 import tempfile
@@ -17,6 +19,8 @@ LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 def _run_rank(rank, count, store, checks, args):
     os.environ.update(LOOPBACK)
     torch.set_num_threads(1)
+    gc.freeze()
+    gc.set_threshold(50_000, 10, 10)
     torch.distributed.init_process_group("gloo", store, timedelta(seconds=120), count, rank)
     for check in checks:
         torch.manual_seed(0)
@@ -28,10 +32,11 @@ def _run_rank(rank, count, store, checks, args):
 
 
 def run_on_ranks(count, checks, *args):
+    # All ranks of all tests are forked from one process, which has imported these.
+    multiprocessing.set_forkserver_preload(["pytest", "torch._dynamo", "torch.distributed.tensor"])
     with tempfile.TemporaryDirectory() as folder:
-        torch.multiprocessing.spawn(
-            _run_rank, (count, f"file://{folder}/store", checks, args), nprocs=count
-        )
+        given = count, f"file://{folder}/store", checks, args
+        torch.multiprocessing.start_processes(_run_rank, given, count, start_method="forkserver")
 
 
 class Spread:
