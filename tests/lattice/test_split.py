@@ -34,7 +34,7 @@ def transport(U, s, k):
 
 
 def transport_vectors(U, s, k):
-    psi = U.movedim(k, -3).select(U.ndim - 1, 0)
+    psi = U.movedim(k, -3).sum(U.ndim - 1)
     return lattice.transport_vectors(U, psi, PATHS, s * WEIGHT[..., : U.shape[k]], k)
 
 

@@ -84,7 +84,7 @@ _operator = Operator(
     Launches(_fill, "decomposition_adjoint"),
     portable=_composite,
     derivative=Rules(),
-    kinds={"IfUnitary": Kind(lambda L, *x: (*L.shape[:-1], L.shape[-1] * (x[-1] == UNITARY)))},
+    kinds={"IfUnitary": Kind(lambda L, *x: (*L.shape[:-1], L.shape[-1] * int(x[-1] == UNITARY)))},
 )
 
 

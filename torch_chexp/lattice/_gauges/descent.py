@@ -22,7 +22,7 @@ _MAX_TRIALS, _MAX_GROWTH = 30, 4.0
 # Of a component of a step. Near a saddle nothing else bounds it, and a huge exponent would leave
 # the group, where the functional has no minimum.
 _MAX_ANGLE = 2 * np.pi
-_SHARE_TO_GO_ON = 0.5
+_SHARE_TO_GO_ON = 0.5  # once no more of the systems are active, the others are dropped
 
 
 class Point(NamedTuple):
@@ -79,10 +79,8 @@ class Descent:
         else:
             square, overlap = systems.products(smoothed, gradient, self._last[0])
             kept = (square - overlap) / self._last[1]
-            descends = kept * self._point.slope < square / 2
-            kept = np.where(
-                (kept > 0) & np.isfinite(kept) & descends & (self._failures == 0), kept, 0
-            )
+            descends = np.isfinite(kept) & (kept * self._point.slope < square / 2)
+            kept = np.where((kept > 0) & descends & (self._failures == 0), kept, 0)
         self._last = gradient, square
         torch.view_as_real(search).mul_(systems.at_sites(kept)[..., None, None])
         search.sub_(smoothed.movedim(1, -1))
@@ -131,18 +129,13 @@ class Descent:
 def descend(
     descent: Descent, goal: Numbers, most: int, show: Callable[[int, float], None], taken: int = 0
 ) -> tuple[Tensor, Numbers, int]:
-    """The rotation, the violations, and the steps that are taken by then, which are at `most`
-    those. The slowest systems take several times as many as the others, and go on without them."""
+    """Goes on from `taken` steps, up to `most`. Returns the rotation, the violations and the steps
+    taken in all. The slowest systems need several times as many as most, and go on alone."""
     while taken < most and (is_active := descent.is_active(goal)).any():
         if is_active.mean() <= _SHARE_TO_GO_ON:
-            chosen, g, violation = (
-                is_active.nonzero()[0],
-                descent.rotation.matrices(),
-                descent.violation,
-            )
-            moved, violation[chosen], taken = descend(
-                descent.of_some(chosen), goal[chosen], most, show, taken
-            )
+            (chosen,), violation = is_active.nonzero(), descent.violation
+            g, slowest = descent.rotation.matrices(), descent.of_some(chosen)
+            moved, violation[chosen], taken = descend(slowest, goal[chosen], most, show, taken)
             return g.index_copy(0, torch.from_numpy(chosen).to(g.device), moved), violation, taken
         show(taken, float(descent.violation[is_active].max()))
         descent.step(is_active)

@@ -35,10 +35,8 @@ def rounding(dtype: torch.dtype, n: int, logarithmic: bool) -> float:
 
 
 def _linear(U: Field) -> type[Rotation]:
-    kinds: Any = Fused, Composed
-    return cast(
-        Any, chosen(U.tensor, Launches(kinds[0], "gauge_step", "gauge_divergence"), kinds[1])
-    )
+    fused = Launches(cast(Any, Fused), "gauge_step", "gauge_divergence")
+    return cast(Any, chosen(U.tensor, fused, cast(Any, Composed)))
 
 
 class _Search:

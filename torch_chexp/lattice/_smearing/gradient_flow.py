@@ -13,20 +13,18 @@ from .integration import Flow
 _NAME = "lattice.gradient_flow"
 
 
-def flow_on(lattice: Lattice, ends: Boundary, c1: float | Tensor, weights: Any = None) -> Flow:
-    """With all operands, for a time of zero."""
-    batch = lattice.links.batch
-    zero = lattice.real("0", 0.0).expand(batch)
-    return Flow(
-        time=zero,
-        c1=lattice.number("c1", c1).expand(batch),
-        weights=ends.plaquettes(weights),
-        link_factors=ends.link_factors(),
-        start=zero,
-        rectangles=not (isinstance(c1, (float, int)) and c1 == 0),
-        is_weighted=ends.is_open or weights is not None,
-        function=lattice.function,
-    )
+def operands_of_flow(
+    lattice: Lattice, ends: Boundary, c1: float | Tensor, weights: Any = None
+) -> dict[str, Any]:
+    """The fields of a `Flow` that follow from its action."""
+    return {
+        "c1": lattice.number("c1", c1).expand(lattice.links.batch),
+        "weights": ends.plaquettes(weights),
+        "link_factors": ends.link_factors(),
+        "rectangles": not (isinstance(c1, (float, int)) and c1 == 0),
+        "is_weighted": ends.is_open or weights is not None,
+        "function": lattice.function,
+    }
 
 
 @traceable
@@ -67,8 +65,8 @@ def gradient_flow(
             f"{_NAME}: tolerance is {tolerance}; in this precision it must be at least {least}"
         )
     ends, span = Boundary(lattice, boundary), lattice.number("time", time)
-    flow = flow_on(lattice, ends, c1, weights)
-    flow = flow._replace(time=span.expand(lattice.links.batch), tolerance=tolerance)
+    span, operands = span.expand(lattice.links.batch), operands_of_flow(lattice, ends, c1, weights)
+    flow = Flow(time=span, start=torch.zeros_like(span), tolerance=tolerance, **operands)
     with lattice.split.together(_NAME):
         V = (general if flow.is_weighted else plain).flowed(ends.links(), flow)
     return lattice.result(ends.restored(V))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -13,7 +14,8 @@ from ..._runtime.progress import progress_bar
 from .._fields import Boundary, Field, Lattice, slices
 from .._observables.clover import CHARGE_UNIT, squares_by_site
 from .flow_operators import general
-from .gradient_flow import flow_on
+from .gradient_flow import operands_of_flow
+from .integration import Flow
 
 _NAME = "lattice.flow_history"
 STEP_SIZE = 0.1
@@ -55,11 +57,12 @@ def measurements(
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """The energy and the charge [*batch, this rank's slice] at each of the `stops`, of which the
     first may be known to be zero."""
-    V, flow = ends.links(), flow_on(lattice, ends, c1)._replace(step_size=step_size)
-    start = flow.time
+    V, operands = ends.links(), operands_of_flow(lattice, ends, c1)
+    start = lattice.real("0", 0.0).expand(V.batch)
     for k, stop in enumerate(slices(stops, 0)):
         if k or not from_zero:
-            V = general.flowed(V, flow._replace(time=stop - start, start=start.detach()))
+            flow = Flow(time=stop - start, start=start.detach(), step_size=step_size, **operands)
+            V = general.flowed(V, flow)
         start = stop.expand(V.batch)
         yield _by_slice(lattice, V, ends)
 
@@ -102,7 +105,9 @@ def flow_history(
     numbers, shows = known or range(1, stops.shape[0] + 1), progress and lattice.split.is_first()
     # Even a flow of no length gives a tensor c1 its gradient.
     from_zero, rows = numbers[0] == 0 and not isinstance(c1, Tensor), []
-    with lattice.split.together(_NAME), progress_bar(bool(shows), "flow", numbers[-1]) as show:
+    # Torch 2.6 cannot compile even an unwanted bar.
+    bar: Any = progress_bar(True, "flow", numbers[-1]) if shows else nullcontext()
+    with lattice.split.together(_NAME), bar as show:
         for k, row in enumerate(measurements(lattice, ends, stops, from_zero, c1, step_size)):
             rows.append(row)
             if shows:
