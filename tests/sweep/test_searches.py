@@ -46,7 +46,7 @@ def test_a_trial_of_any_length(n, single, kernels):
     rotation = Fused(Field(U, Kind.LINKS, Layout(2)), g.view(count, 1, 1, 1, n, n))
     components = torch.view_as_real(rotation.search).view(count, -1)[:, : n * n - 1].normal_()
     length = families.decades(count, 1e-9, 100).to(components)
-    length[:4] = torch.tensor([0, math.nan, math.inf, 1e30])
+    length[:4] = length.new_tensor([0, math.nan, math.inf, 1e30 if single else 1e200])
     rotation.trial(length.view(count, 1, 1))
     rotation.accept()
     X = torch.tensordot(
