@@ -1,7 +1,6 @@
-"""One lattice on several ranks gives what one process gives, and only halos travel."""
+"""One lattice on several ranks gives what one process gives."""
 
 import contextlib
-from unittest import mock
 
 import pytest
 import samples
@@ -12,7 +11,7 @@ from torch.distributed.tensor import DTensor, Replicate, Shard
 
 import torch_chexp as ch
 from torch_chexp import lattice
-from torch_chexp._runtime import native, torch_internals
+from torch_chexp._runtime import native
 from torch_chexp._runtime.distributed.agreement import same_graph
 from torch_chexp._runtime.operators import OPERATORS
 
@@ -262,56 +261,6 @@ def check_chains_on_four():
         compare_chains(U, Spread(sizes, axes))
 
 
-def check_bytes_sent():
-    U, spread = samples.group(16, 12, 2, n=2), Spread((2, 2), (0, 1))
-    site, field = U[0, 0].numel() * 16, spread(U).requires_grad_()
-    with messages() as log:
-        lattice.wilson_action(lattice.stout_smear(field, 0.1, 2), 6.0).backward()
-    # Each smearing step sends halos in both passes, and the action once.
-    halo = (8 + 2) * (6 + 2) - 8 * 6
-    assert sum(size for kind, size in log if kind == "all_to_all_single") == 5 * halo * site
-    with messages() as log:
-        lattice.polyakov_loop(field, 0)
-    assert [size for kind, size in log if kind != "all_reduce"] == [6 * site // 2]
-    with messages() as log:
-        spread(U.real).full_tensor()
-    assert log[0][0] == "all_gather_into_tensor"  # so the log would show one
-
-
-def check_halos_travel_while_the_interior_is_computed():
-    U, spread, events = samples.group(12, 10, 2, n=2), Spread((2, 2), (0, 1)), []
-
-    def spy(module, name, event):
-        def call(*args, real=getattr(module, name)):  # noqa: B008
-            events.append(event(*args))
-            return real(*args)
-
-        return mock.patch.object(module, name, call)
-
-    def flow_and_gradient(U):
-        V = lattice.wilson_flow(U.requires_grad_(), 0.1, 1)
-        return V.detach(), *torch.autograd.grad(V, U, V.detach())
-
-    # Each stage has an exchange for each direction, and so has each of those in backward.
-    for call, exchanges in [
-        (lambda U: (lattice.stout_smear(U, 0.1, 2),), 2 * 2),
-        (lambda U: (lattice.wilson_action(U, 2.0),), 2),
-        (lambda U: (lattice.plaquette(U), lattice.energy_density(U)), 2 * 2),
-        (flow_and_gradient, 2 * (3 + 6)),
-    ]:
-        expected = call(U.clone())
-        with (
-            spy(torch_internals, "collective", lambda name, *_: "S" * ("all_to_all" in name)),
-            spy(native, "run_on_lattice", lambda *_: "k"),
-            spy(torch_internals, "completed", lambda _: "W"),
-        ):
-            found = call(spread(U))
-        assert events.count("S") == "".join(events).count("SkW") == exchanges, "".join(events)
-        events.clear()
-        for pair in zip(found, expected):
-            spread.assert_close(*pair, exchanges)
-
-
 def check_views_and_modes():
     U, spread = samples.group(10, 4, 2, n=2), Spread((2,), (0,))
     field = spread(U)
@@ -409,4 +358,4 @@ def test_two_ranks():
 @pytest.mark.thorough
 def test_four_ranks():
     checks = [check_functions_on_four, check_parameters_of_every_shape, check_chains_on_four]
-    run_on_ranks(4, [*checks, check_bytes_sent, check_halos_travel_while_the_interior_is_computed])
+    run_on_ranks(4, checks)

@@ -5,6 +5,7 @@ import math
 import random
 
 import families
+import plain_boundaries
 import plain_lattice
 import pytest
 import samples
@@ -85,6 +86,28 @@ def test_heatbath(n, single, kernels):
     U[0, 0] *= 2
     spoilt = sweep(U)
     assert spoilt[0].isnan().any() and torch.equal(spoilt[1:], V[1:])
+
+
+@sizes
+@precisions
+def test_weighted_heatbath(n, single, kernels):
+    x, U = with_boundaries(n, single)
+    w = torch.randn(x.count, *x.extents, x.d * (x.d - 1) // 2).to(U.real)
+    given = {"weights": x.to_layout(w, -1), "boundary": "open", "check": False}
+
+    def sweep(**options):
+        return seeded(x.field_of, lattice.heatbath, 3.0, **given, **options)(U)
+
+    V, relaxed = sweep(), sweep(overrelaxation=1)
+    assert_same_determinants(V, U)
+    before, after = (
+        plain_boundaries.action(W.cdouble(), 1 / U[0].numel(), 0, w, is_open=True)
+        for W in (V, relaxed)
+    )
+    eps = torch.finfo(U.dtype).eps
+    assert (before - after).abs().max() < 4 * eps and errors(V, relaxed).mean() > 0.1
+    with native.forced("portable"):
+        assert errors(V, sweep()).quantile(0.75) < 1000 * eps
 
 
 @sizes

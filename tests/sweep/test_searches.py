@@ -4,6 +4,7 @@ import math
 import random
 
 import families
+import plain_lattice
 import plain_paths
 import pytest
 import samples
@@ -56,6 +57,31 @@ def test_a_trial_of_any_length(n, single, kernels):
     errors = (found[ordinary] - X[ordinary].matrix_exp() @ g[ordinary].cdouble()).norm(dim=(-2, -1))
     assert (errors <= 32 * torch.finfo(dtype).eps * (n + X[ordinary].norm(dim=(-2, -1)))).all()
     assert torch.equal(found[0], g[0]) and found[1:3].isnan().all()
+
+
+@pytest.mark.parametrize("single", [True, False])
+@pytest.mark.parametrize("n", [2, 3, 4, 7])
+def test_the_divergence_and_its_terms(n, single, kernels):
+    """Convergence alone would not show a wrong functional or slope."""
+    random.seed(n - single)
+    x, dtype = Lattices(Setting(n, 4000, single)), torch.complex64 if single else torch.complex128
+    U, g = x.U.to(dtype), samples.group(x.count, *x.extents, 1, n=n).to(dtype)
+    rotation = Fused(Field(U, Kind.LINKS, Layout(x.d)), g)
+    search = torch.view_as_real(rotation.search).flatten(-2)[..., : n * n - 1].normal_()
+    pairs, terms = rotation.trial(search.new_zeros(x.count, *[1] * x.d))
+    V = plain_paths.gauge_transform(U.cdouble(), g[..., 0, :, :].cdouble()).unbind(-3)
+    behind = [plain_lattice.shifted(each, mu, x.d, -1) for mu, each in enumerate(V)]
+    divergence = samples.traceless_antihermitian(sum(V) - sum(behind))
+    basis = su.generators(n, dtype=torch.complex128)
+    found, X = (
+        torch.tensordot(each[..., : n * n - 1].cdouble(), basis, 1)
+        for each in (torch.view_as_real(pairs).flatten(-2), search)
+    )
+    functional = x.d * n - (sum(V) + sum(behind)).diagonal(0, -2, -1).real.sum(-1) / 2
+    products = [(divergence.conj() * each).real.sum((-2, -1)) for each in (divergence, X)]
+    allowed = 32 * torch.finfo(dtype).eps * x.d
+    assert (found - divergence).abs().max() < allowed
+    assert (terms - torch.stack([functional, *products], -1)).abs().max() < allowed * x.d * n
 
 
 def test_scales_of_cubics():

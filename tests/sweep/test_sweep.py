@@ -9,6 +9,7 @@ import zlib
 from dataclasses import replace
 from pathlib import Path
 
+import boundary_cases
 import fermion_cases
 import group_cases  # noqa: F401
 import instrumented
@@ -32,7 +33,8 @@ def is_sampled(f, case, size, single):
     """For the executor: kernels in registers and in teams, in both precisions."""
     if f.composite:
         return False
-    if f.costly or case.module in (lattice_cases.__name__, fermion_cases.__name__):
+    on_lattices = lattice_cases, boundary_cases, fermion_cases
+    if f.costly or case.module in [module.__name__ for module in on_lattices]:
         return (size, single) == (3, True)
     return (size, single) in ((2, False), (3, True), (4, False), (7, True))
 

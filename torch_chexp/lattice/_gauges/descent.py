@@ -130,7 +130,7 @@ def descend(
     descent: Descent, goal: Numbers, most: int, show: Callable[[int, float], None], taken: int = 0
 ) -> tuple[Tensor, Numbers, int]:
     """Goes on from `taken` steps, up to `most`. Returns the rotation, the violations and the steps
-    taken in all. The slowest systems need several times as many as most, and go on alone."""
+    taken in all. The slowest systems go on alone."""
     while taken < most and (is_active := descent.is_active(goal)).any():
         if is_active.mean() <= _SHARE_TO_GO_ON:
             (chosen,), violation = is_active.nonzero(), descent.violation

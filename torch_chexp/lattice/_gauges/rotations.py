@@ -6,7 +6,7 @@ algebra are held as their components, in pairs that are complex numbers [system,
 which halves the Fourier transforms. An odd number of components ends in a zero.
 """
 
-from typing import Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -72,13 +72,9 @@ class Fused:
             "gauge_step", links=self._current, search=search, length=lengths, out_rotation=moved
         )
         stencil.needs_halos(moved)
-        results = {"out_divergence": divergence, "out_terms": self._terms}
+        operands: dict[str, Any] = {"links": self._links, "rotation": moved, "search": search}
         stencil.run(
-            "gauge_divergence",
-            links=self._links,
-            rotation=moved,
-            search=search,
-            **results,
+            "gauge_divergence", **operands, out_divergence=divergence, out_terms=self._terms
         )
         return self._divergence, self._inside(self._terms)
 
