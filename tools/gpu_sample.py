@@ -23,7 +23,7 @@ CACHE = Path(__file__).resolve().parent.parent / "build" / "kernels"
 # block that is whole or not; loops that stay rolled; the workspace.
 _FURTHER_SIZES = 1, 6, 7, 11, 16, 20, 32
 # Add new subjects here, which leaves the other kernels the sizes that the tests suit.
-_RANKED_LAST = "fermions", "gauge_fixing"
+_RANKED_LAST = "fermions", "gauge_fixing", "heat_kernel"
 _EXPONENTIALS = "expm", "expm_derivative", "expm_su", "expm_su_derivative"
 
 
@@ -45,11 +45,8 @@ def with_further_size() -> list[Variant]:
         variant = Variant(kernel, dtypes[k % len(dtypes)], _FURTHER_SIZES[k % len(_FURTHER_SIZES)])
         # The executor takes a minute for one link of a large stout step, or one large integral.
         most = 7 if kernel.startswith(("stout", "one_link")) else variant.version.max_size
-        found.append(
-            variant._replace(
-                n=max(min(variant.n, most), 1 + kernel.startswith(("one_link", "gauge")))
-            )
-        )
+        least = 1 + (kernel.startswith(("one_link", "gauge")) or "heat_" in kernel)
+        found.append(variant._replace(n=max(min(variant.n, most), least)))
     return found
 
 

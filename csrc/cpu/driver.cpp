@@ -88,13 +88,13 @@ constexpr bool unroll = false;
 constexpr bool unroll = true;
 #endif
 
-// body(Fixed<n>()) if 2 <= n <= Max. Says whether it was.
-template <int Max, class F>
+// body(Fixed<n>()) if Min <= n <= Max. Says whether it was.
+template <int Min, int Max, class F>
 bool with_fixed_size(int n, const F& body) {
-  if constexpr (Max < 2)
+  if constexpr (Max < Min)
     return false;
   else
-    return n == Max ? (body(Fixed<Max>()), true) : with_fixed_size<Max - 1>(n, body);
+    return n == Max ? (body(Fixed<Max>()), true) : with_fixed_size<Min, Max - 1>(n, body);
 }
 
 struct Job {
@@ -129,6 +129,7 @@ struct CpuKernel {
       std::min(K::max_fixed, !unroll             ? 0
                              : is_complex<Entry> ? 6
                                                  : K::max_fixed_if_real);
+  static constexpr int min_fixed = K::fixes_one && is_complex<Entry> ? 1 : 2;
   using OtherSize = RuntimeSize<std::max(max_fixed + 1, 2)>;
 
   template <class S>
@@ -150,7 +151,7 @@ struct CpuKernel {
     ThreadState thread(job.interrupt);
     const OtherSize n{launch.n, &thread};
     const auto run_fixed = [&](auto size) { run_tiles(n.as(size), job, begin, end); };
-    if (!with_fixed_size<max_fixed>(n, run_fixed)) run_tiles(n, job, begin, end);
+    if (!with_fixed_size<min_fixed, max_fixed>(n, run_fixed)) run_tiles(n, job, begin, end);
   }
 
   template <class S, class IO>
@@ -176,7 +177,7 @@ struct CpuKernel {
       row_is_prepared = along_row && (is_due || row_is_prepared);
       if (!is_due) continue;
       if (sweep.prefetches) stencil.prefetch_site(cursor.site, thread.prefetcher, chunk);
-      if (!with_fixed_size<max_fixed>(n, run_fixed)) run_site(n, stencil);
+      if (!with_fixed_size<min_fixed, max_fixed>(n, run_fixed)) run_site(n, stencil);
       stencil.finish();
     }
   }
@@ -205,7 +206,7 @@ struct CpuKernel {
       n.checkpoint();
       if (n == 1)
         run_fixed(Fixed<1>());
-      else if (!with_fixed_size<max_fixed>(n, run_fixed))
+      else if (!with_fixed_size<2, max_fixed>(n, run_fixed))
         run_row(n, site);
     }
   }

@@ -21,7 +21,7 @@ constexpr Kernel table_entry(const char* header) {
           header,
           K::operand_names,
           K::option_names,
-          {version_of<Backend, K, float, K::takes_real>(),
+          {version_of<Backend, K, float, K::takes_real && K::single>(),
            version_of<Backend, K, double, K::takes_real>(),
            version_of<Backend, K, Complex<float>, K::takes_complex && K::single>(),
            version_of<Backend, K, Complex<double>, K::takes_complex>()}};

@@ -55,6 +55,10 @@ class Tile {
 
   template <class Array>
   CHEXP_INLINE void load(int operand, Array& array, int64_t block = 0) const {
+    if constexpr (is_number<decltype(array.n)>) {
+      if (is_successive(operand))
+        return void(array.data[0] = load_successive<R>(address(operand, block)));
+    }
     for_index(Fixed<Vectors>(), [&](int k) {
       Move::read(launch.operands[operand], address(operand, block),
                  offsets_[operand] + k * V::width, reinterpret_cast<V*>(&array.data[0]) + k,
@@ -66,6 +70,9 @@ class Tile {
   CHEXP_INLINE void store(int operand, const Array& array, int64_t block = 0) const {
     const bool streams = streamed_ >> operand & 1;
     char* const to = streams ? staged_ : address(operand, block);
+    if constexpr (is_number<decltype(array.n)>) {
+      if (is_successive(operand)) return store_successive(to, array.data[0]);
+    }
     for_index(Fixed<Vectors>(), [&](int k) {
       Move::write(reinterpret_cast<const V*>(&array.data[0]) + k, Move::numbers_in(array), to,
                   offsets_[operand] + k * V::width);
@@ -95,10 +102,14 @@ class Tile {
   // Memory takes longer to answer than a small tile takes.
   static constexpr int64_t least_lead = 2048;
 
+  CHEXP_INLINE bool is_successive(int operand) const {
+    return is_linear_ && launch.operands[operand].dense;
+  }
+
   // Whether a tile fills whole lines. Larger matrices do not wait for memory.
   CHEXP_INLINE bool can_stream(const Operand& to) const {
     const int64_t bytes = to.batch_strides[0] * width;
-    return isa::has_streaming_stores && to.dense && to.blocks == 1 &&
+    return isa::has_streaming_stores && to.dense && to.blocks == 1 && launch.n > 1 &&
            bytes <= int64_t{sizeof(staged_)} &&
            (reinterpret_cast<uintptr_t>(to.data) | bytes) % line_bytes == 0;
   }
@@ -114,7 +125,7 @@ class Tile {
 
   CHEXP_OUTLINE void locate(int64_t first) {
     if (streamed_) isa::finish_streaming();
-    linear_position_ = 0, streamed_ = 0;
+    linear_position_ = 0, streamed_ = 0, is_linear_ = false;
     int64_t coordinates[max_axes], offsets[max_operands] = {};
     const auto move = [&](int axis, int64_t distance) {
       for (int k = 0; k < launch.operand_count; ++k) {
@@ -142,6 +153,7 @@ class Tile {
 
   // While the batch has one axis the offsets stay as they are, and only this moves.
   int64_t linear_position_ = 0;
+  bool is_linear_ = true;
   int64_t offsets_[max_operands][width];
   int prefetched_[max_operands], prefetched_count_ = 0;
   unsigned streamed_ = 0;

@@ -92,6 +92,36 @@ CHEXP_INLINE void transpose_square(Raw (&v)[Width]) {
   });
 }
 
+// Collects the even (Odd = 0) or the odd lanes of a and b.
+template <int Odd, class Raw, int... K>
+CHEXP_INLINE Raw every_other(Raw a, Raw b, std::integer_sequence<int, K...>) {
+  return __builtin_shufflevector(a, b, (2 * K + Odd)...);
+}
+
+// Lanes of a and b in turn, from their low (Half = 0) or high halves.
+template <int Half, class Raw, int... K>
+CHEXP_INLINE Raw in_turn(Raw a, Raw b, std::integer_sequence<int, K...>) {
+  constexpr int width = sizeof...(K);
+  return __builtin_shufflevector(a, b, (Half * width / 2 + K / 2 + K % 2 * width)...);
+}
+
+// A complex number for each lane, where those follow each other in memory.
+template <class R>
+CHEXP_INLINE Complex<Simd<R>> load_successive(const char* from) {
+  constexpr auto lanes = std::make_integer_sequence<int, Simd<R>::width>();
+  typename Simd<R>::Raw low, high;
+  std::memcpy(&low, from, vector_bytes), std::memcpy(&high, from + vector_bytes, vector_bytes);
+  return {every_other<0>(low, high, lanes), every_other<1>(low, high, lanes)};
+}
+
+template <class R>
+CHEXP_INLINE void store_successive(char* to, const Complex<Simd<R>>& z) {
+  constexpr auto lanes = std::make_integer_sequence<int, Simd<R>::width>();
+  const auto low = in_turn<0>(z.re.raw, z.im.raw, lanes),
+             high = in_turn<1>(z.re.raw, z.im.raw, lanes);
+  std::memcpy(to, &low, vector_bytes), std::memcpy(to + vector_bytes, &high, vector_bytes);
+}
+
 // Covers 0..count, count >= Group, by whole(first) for Width numbers at a time and part(first) for
 // Group. The last part may overlap the one before.
 template <int Width, int Group, class Count, class W, class P>

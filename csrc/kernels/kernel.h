@@ -42,8 +42,9 @@ struct KernelTraits {
   static constexpr const char *operand_names = "", *option_names = "";
   static constexpr bool takes_real = false;  // has versions for real entries
   static constexpr bool takes_complex = true;
-  static constexpr bool single = true;  // has single-precision versions
-  static constexpr int max_fixed = 4;   // sizes from 2 up to this are unrolled
+  static constexpr bool single = true;      // has single-precision versions
+  static constexpr int max_fixed = 4;       // sizes from 2 up to this are unrolled
+  static constexpr bool fixes_one = false;  // whether the CPU unrolls complex size 1 too, for U(1)
   static constexpr int max_fixed_on_gpu = 4, max_size_on_gpu = max_cuda_size;
   static constexpr int max_fixed_if_real = 4;     // a further limit on the CPU
   static constexpr int more_fixed_if_single = 0;  // on the GPU, where those take half the registers

@@ -204,7 +204,7 @@ def test_under_compile_and_vmap():
         (lambda U: lattice.heatbath(U, 1j), "beta must be real"),
         (lambda U: lattice.heatbath(U, 1.0, overrelaxation=-1), "overrelaxation is -1"),
         (lambda U: lattice.heatbath(U, 1.0, overrelaxation=0.5), "overrelaxation is 0.5"),
-        (lambda U: lattice.heatbath(U[..., :1, :1], 1.0), "N = 1"),
+        (lambda U: lattice.heatbath(U[..., :1, :1], 1.0, group="su"), "N = 1"),
         (lambda U: lattice.heatbath(U, 1.0, generator=5), "generator is 5"),
         (lambda U: lattice.heatbath(1.1 * U, 1.0), "neither unitary nor zero"),
     ],

@@ -95,6 +95,18 @@ def cases(U, W, w):
     yield f'["weighted_staples",[{group}]]', (U, terms + 0j), first
     divergence = sum(W[..., mu, None, :, :] - W[..., mu, None, :, :].roll(1, mu) for mu in (0, 1))
     yield '["divergence"]', (W,), divergence
+    sums = plain.path_products(U, [PATH]) * w[..., :1, None].squeeze(1)
+    yield '["weighted_paths",[[[0,1],[1,-2]]]]', (U, w[..., :1]), sums
+    traces = plain.loop_traces(U, [LOOP])[..., None, None]
+    cut = f"[-1,[[1,0,0,0],{loop}],[[0,0,0,0],[]]]"
+    yield f'["cut_traces",[{cut}]]', (U,), torch.cat([-2 * traces.roll(-1, 0), 2 + 0 * traces], -3)
+    T = plain.product(U, LOOP)  # on each of its links, the traceless part has this norm
+    squares = (T - traces[..., 0, :, :] * torch.eye(2)).abs().square().sum((-2, -1))
+    yield (
+        f'["trace_metric",[{loop}],[0,0,0,0],1,0]',
+        (U, traces),
+        squares[..., None, None, None] / 2,
+    )
     yield '["deficits"]|["by_site"]', (U,), site_deficits(U)
     yield '["bilinear"]|["tangent", 1]', (g, W, w, 2 * W), 2 * plain.bilinear(g, W, w)
     gradient = plain.bilinear(g.mH, W, w.permute(2, 1, 0).conj())

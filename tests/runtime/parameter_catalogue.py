@@ -64,6 +64,9 @@ PARAMETERS = [
         [[[0.3j, 0.1]] * 3],
     ),
     Parameter("bilinear_weight", lambda U, w: lattice.bilinear(U, U, w), [[[0.3j, 0.1]] * 2]),
+    Parameter("path_weight", lambda U, w: lattice.path_products(U, PATHS, weight=w), [[0.3] * 3]),
+    Parameter("heat_time", su.heat_kernel_score, 0.7, lambda count: near_links(count, 2)),
+    Parameter("end", lambda U, t: su.odeint(lambda t, V: V * t, U, 0, t, 1), 0.3, matrices),
     Parameter("mass", two_flavours, 2.0),
     Parameter(
         "clover_mass_and_csw",

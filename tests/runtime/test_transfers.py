@@ -49,6 +49,14 @@ CALLS = {
     "generators": lambda U, f: su.generators(3, dtype=U.dtype, device=META),
     "random_algebra": lambda U, f: su.random_algebra(4, n=3, device=META),
     "random_group": lambda U, f: su.random_group(4, n=3, device=META),
+    "random_heat_kernel": lambda U, f: su.random_heat_kernel(2, 3, n=3, t=f(PAIR), device=META),
+    "heat_kernel_log_density": lambda U, f: su.heat_kernel_log_density(U, f(PAIR), **OFF),
+    "heat_kernel_score": lambda U, f: su.heat_kernel_score(U, f(PAIR), **OFF),
+    "grad": lambda U, f: su.grad(lattice.plaquette, U, create_graph=True),
+    "odeint": lambda U, f: su.odeint(lambda t, V: (V, t), U, 0, f(PAIR), 1, group="u"),
+    "loop_potential": lambda U, f: lattice.loop_potential(
+        U, [SQUARE[0] * 2], lambda W: W.imag.tanh().sum(-1), **OFF
+    ),
     "to_matrix": lambda U, f: su.to_matrix(su.to_vector(U)),
     "eig": lambda U, f: su.eig(U, **OFF)[1].abs(),
     "update": lambda U, f: su.update(U, U),
@@ -68,13 +76,14 @@ CALLS = {
         lattice.wilson_flow(U, f([0.01, 0.05]), 2) + lattice.wilson_flow(U, 0.05, 1, **OPEN)
     ),
     "heatbath": lambda U, f: [
-        lattice.heatbath(U, f(PAIR), overrelaxation=1, **OFF, **x) for x in ({}, OPEN)
+        lattice.heatbath(U, f(PAIR), overrelaxation=1, **OFF, **x)
+        for x in ({}, OPEN, {"group": "u"})
     ],
     "hmc_step": lambda U, f: lattice.hmc_step(U, lattice.plaquette, length=f(PAIR), steps=1, **OFF),
     "stout_coupling": lambda U, f: lattice.stout_coupling(
         U, f(PAIR * 2), 0, 1, by_direction=True, **OFF
     ),
-    "path_products": lambda U, f: lattice.path_products(U, PATHS),
+    "path_products": lambda U, f: lattice.path_products(U, PATHS, weight=f([[PAIR]] * 2)),
     "loop_traces": lambda U, f: lattice.loop_traces(U, SQUARE),
     "wilson_loop": lambda U, f: lattice.wilson_loop(U, 1, 2),
     "transport": lambda U, f: lattice.transport(U, U, PATHS, f(WEIGHT)),

@@ -46,7 +46,7 @@ def hypercubes(count, n=2):
 
 
 PATHS = [[], [(1, -1)], [(0, 1), (1, 2)]]
-OPEN = {"boundary": "open"}
+OPEN, U_N = {"boundary": "open"}, {"group": "u"}
 LOOPS = [[(0, 1), (1, 1), (0, -1), (1, -1)], [(1, 2), (0, -1), (1, -2), (0, 1)]]
 
 
@@ -138,6 +138,28 @@ def angle_map(angles):
     return angles + 0.3 * angles.sin() * total, 0.1 * total.squeeze(-1)
 
 
+def heat_kernel(U):
+    times = 0.5 + 2 * ch.su.heat_kernel_log_density(U, 5.0).exp()
+    return ch.su.heat_kernel_score(U, times)
+
+
+def potential(W):
+    parts = torch.view_as_real(W)
+    return (parts * parts.flip(-1)).sum((-2, -1))
+
+
+def loop_potential(U):
+    return joined(*lattice.loop_potential(U, LOOPS[:1], potential))
+
+
+def lie_derivative(A):
+    return ch.su.grad(lambda U: real_view(U).sin().sum(), A, create_graph=True)
+
+
+def equation(A):
+    return ch.su.odeint(lambda t, U: U * t, A, 0.1, 0.4, 1, **U_N)
+
+
 TERMS = torch.tensor(
     [[1, -0.5, 0.3, 0.1, -0.02, 0.01], [0, 1, 0.2j, 0, 0.05, -0.01]], dtype=torch.complex128
 )
@@ -170,6 +192,16 @@ FUNCTIONS = [
     Function("project_algebra", ch.su.project_algebra),
     Function("project_group", ch.su.project_group),
     Function("update", lambda A: ch.su.update(A, A)),
+    Function("update_u", lambda A: ch.su.update(A, ch.su.project_algebra(A, **U_N), **U_N)),
+    Function("grad", lie_derivative, bitwise=False),
+    Function("odeint", equation, bitwise=False, composite=True),
+    Function(
+        "heat_kernel",
+        heat_kernel,
+        lambda count, n=3: near_links(count, min(n, 4)),
+        on_group=True,
+        bitwise=False,
+    ),
     Function("to_matrix", ch.su.to_matrix, components, bitwise=False),
     Function("to_vector", ch.su.to_vector, bitwise=False),
     Function("sqrtm", ch.sqrtm, positive, direction=lambda E: E + E.mH),
@@ -263,6 +295,10 @@ FUNCTIONS = [
     on_paths("open_action", lambda U: lattice.gauge_action(U, 0.5, -0.1, **OPEN)),
     on_paths("open_flow", lambda U: lattice.wilson_flow(U, 0.1, 1, **OPEN), bitwise=True),
     on_paths("flow_history", lambda U: lattice.flow_history(U, [0.01], **OPEN)[0]),
+    on_paths("loop_potential", loop_potential),
+    on_paths(
+        "flow_u", lambda U: lattice.wilson_flow(lattice.stout_smear(U, 0.1, **U_N), 0.1, 1, **U_N)
+    ),
     Function("hopping", lambda U: fermions.hopping(U, vectors_of(U)), fields),
     on_paths("clover_dirac", clover_dirac, hypercubes),
     on_paths("dirac_solve", dirac_solve),

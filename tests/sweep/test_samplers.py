@@ -45,6 +45,30 @@ def test_random_matrices(n, single, kernels):
         assert errors(U, seeded(ch.su.random_group, 4000, n=n, dtype=dtype)).max() < 1e4 * eps
 
 
+@pytest.mark.parametrize("n", [1, 2, 3, 7])
+@precisions
+def test_random_unitary_matrices(n, single, kernels):
+    options = {"n": n, "dtype": torch.complex64 if single else torch.complex128, "group": "u"}
+    eps = torch.finfo(options["dtype"]).eps
+    for f in ch.su.random_algebra, ch.su.random_group:
+        found = seeded(f, 1000, **options)
+        with native.forced("portable"):
+            assert errors(found, seeded(f, 1000, **options)).max() < 1e4 * eps
+    assert errors(found @ found.mH, torch.eye(n)).max() < 8 * eps
+
+
+@pytest.mark.parametrize("n", [2, 3, 4])
+def test_random_heat_kernel(n, kernels):
+    t = families.decades(200, 1e-3, 100).to(torch.get_default_device())
+    t[:100], t[-3:] = t[:100].sort().values, torch.tensor([0, math.inf, 1e-300])
+    options = {"n": n, "dtype": torch.complex128}
+    U = seeded(ch.su.random_heat_kernel, 200, 20, t=t, **options)
+    samples.assert_special_unitary(U, 16)
+    found = seeded(ch.su.random_heat_kernel, 200, t=t, **options)
+    with native.forced("portable"):
+        assert errors(found, seeded(ch.su.random_heat_kernel, 200, t=t, **options)).max() < 1e-11
+
+
 def with_boundaries(n, single):
     """Fields whose links have phases of every size, with a last field that also has zeros."""
     random.seed(n + single)
@@ -86,6 +110,23 @@ def test_heatbath(n, single, kernels):
     U[0, 0] *= 2
     spoilt = sweep(U)
     assert spoilt[0].isnan().any() and torch.equal(spoilt[1:], V[1:])
+
+
+@pytest.mark.parametrize("n", [1, 2, 3])
+@precisions
+def test_unitary_heatbath(n, single, kernels):
+    x, U = with_boundaries(n, single)
+    beta, eps = x.numbers(0.01, 100).to(U.device), torch.finfo(U.dtype).eps
+
+    def sweep(**options):
+        return seeded(x.field_of, lattice.heatbath, beta, group="u", **options)(U)
+
+    V, relaxed = sweep(), sweep(overrelaxation=1)
+    assert errors(V @ V.mH, U @ U.mH).max() < 16 * n * eps and errors(V, relaxed).mean() > 0.1
+    actions = [plain_lattice.wilson_action(W.cdouble(), 1 / U[0].numel()) for W in (V, relaxed)]
+    assert (actions[0] - actions[1]).abs().max() < 4 * eps
+    with native.forced("portable"):
+        assert errors(V, sweep()).quantile(0.75) < 1000 * eps
 
 
 @sizes

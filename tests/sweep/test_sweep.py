@@ -11,6 +11,7 @@ from pathlib import Path
 
 import boundary_cases
 import fermion_cases
+import generative_cases  # noqa: F401
 import group_cases  # noqa: F401
 import instrumented
 import lattice_cases
@@ -36,6 +37,8 @@ def is_sampled(f, case, size, single):
     on_lattices = lattice_cases, boundary_cases, fermion_cases
     if f.costly or case.module in [module.__name__ for module in on_lattices]:
         return (size, single) == (3, True)
+    if f.name == "heat_kernel":
+        return (size, single) == (3, False)
     return (size, single) in ((2, False), (3, True), (4, False), (7, True))
 
 

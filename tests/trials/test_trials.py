@@ -25,7 +25,9 @@ def test_rounding_stays_far_below_the_tolerance(kernel):
     """The baseline target has no fused operations, and other code for small sizes."""
     slow = kernel.startswith(("stout", "one_link", "characteristic"))
     sizes = [*range(1, 11), 16] if slow else [*range(1, 13), 16, 17, 20, 31, 32]
-    sizes = sizes[kernel.startswith(("one_link", "gauge")) :]  # which refuse N = 1
+    sizes = sizes[
+        kernel.startswith(("one_link", "gauge")) or "heat_" in kernel :
+    ]  # which refuse N = 1
     for variant in (x for n in sizes for x in variants.of_size(n) if x.kernel == kernel):
         for case, as_views in comparison.cases_of(variant):
             wanted = on_cpu(variant, case, as_views)

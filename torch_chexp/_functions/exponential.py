@@ -172,5 +172,5 @@ def expm_su(A: Tensor, *, out: Tensor | None = None) -> Tensor:
     if (result := _expm_su.if_usual((A,), out)) is not None:
         return result
     wide = checks.complex_matrices("expm_su", A)
-    warn_if_trivial("expm_su", A.shape[-1])
+    warn_if_trivial("expm_su", A.shape[-1], 'use torch.exp, or su.update with group="u"')
     return _expm_su((A,), (wide,), A.dtype, out)

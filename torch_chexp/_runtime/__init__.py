@@ -3,7 +3,7 @@
 from . import checks, native
 from . import torch_internals as internals
 from .constants import constant_for, number_for
-from .lists import LISTS, from_list, without_numpy
+from .lists import LISTS, from_list, is_number, real_parameter, without_numpy
 from .operators import size_checks
 from .operators.autograd import Call, Rules, linear_map, self_adjoint
 from .operators.backends import Launch, Launches, launch, launch_on_cpu, synchronising

@@ -1,5 +1,6 @@
 """Lists of numbers and tensors, and NumPy's arrays, where a tensor is expected."""
 
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -73,6 +74,30 @@ def from_list(function: str, items: Any, device: torch.device) -> Tensor:
             f"{function}: a list does not make a tensor ({error}); pass numbers, arrays or "
             "tensors, in rows of one length"
         ) from error
+
+
+def real_parameter(
+    function: str, name: str, value: Any, dtype: torch.dtype, device: torch.device
+) -> Tensor:
+    """A real number, list or tensor, as a tensor of that dtype on that device."""
+    options: dict[str, Any] = {"dtype": dtype, "device": device}
+    if is_number(value):
+        # The compiler keeps a number variable in a product, but not in a tensor's constructor.
+        if torch.compiler.is_compiling():
+            return torch.ones((), **options) * value
+        return torch.scalar_tensor(float(value), **options)
+    if isinstance(value, LISTS):
+        value = from_list(function, value, device)
+    if not isinstance(value, Tensor) or value.is_complex():
+        raise TypeError(f"{function}: {name} must be real; pass a float or a real tensor")
+    if value.is_cpu and device.type != "cpu":
+        value = to_device(value, device, dtype)
+    # A tangent may be wider than its value, and only a copy casts it then.
+    return value.to(**options, copy=internals.is_transformed())
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, (float, torch.SymFloat, Real))
 
 
 def _joined(items: Any, device: torch.device) -> Tensor:

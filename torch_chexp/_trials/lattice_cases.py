@@ -154,6 +154,7 @@ def _heatbath(s: Samples) -> Cases:
         named = {"beta": _everywhere(U, beta), "key": key, "index": index, "out_links": like(U)}
         meaning = partial(_squares_at if beta < 1 and s.n > 10 else _at, parity, mu)
         named |= {"direction": mu, "reflects": reflects, "meaning": meaning, "condition": 4 * s.n}
+        named["keeps_trace"] = bool(mu)
         if reflects:
             named["weights"] = 1 + np.tanh(_plaquette_weights(s, U)) / 4
         yield _case(s, U, (Sites.EVEN, Sites.ODD)[parity], **named)

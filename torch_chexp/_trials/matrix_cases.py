@@ -54,7 +54,9 @@ def _link_update(s: Samples) -> Cases:
     U, (kick, drift) = s.unitary(len(X)), s.random.random((2, len(X), 1, 1))
     yield case(s, link=U, x=X, out_link=like(U), condition=condition)
     moving = {"c": s.like(U), "kick": kick, "drift": drift, "out_exponent": like(U)}
-    yield case(s, link=U, x=X, **moving, out_link=like(U), condition=condition)
+    yield from both_ways(
+        "keeps_trace", s, link=U, x=X, **moving, out_link=like(U), condition=condition
+    )
 
 
 @trial_of("link_update_adjoint", "link_update_hessian")
@@ -65,12 +67,15 @@ def _link_update_derivatives(s: Samples) -> Cases:
     if s.kernel == "link_update_hessian":
         named |= {"link_change": s.like(X), "source_change": s.like(X), "out_link": like(X)}
     yield from both_ways("staples", s, **named, condition=condition)
+    if s.kernel == "link_update_adjoint":
+        yield case(s, **named, keeps_trace=True, condition=condition)
 
 
 @trial_of("project_algebra")
 def _projection(s: Samples) -> Cases:
     M = s.links()
     yield case(s, m=M + s.like(M), out_projection=like(M))
+    yield from both_ways("keeps_trace", s, m=s.like(M), link=M, out_projection=like(M))
 
 
 @trial_of("multiply")
@@ -106,6 +111,7 @@ def _drift(s: Samples) -> Cases:
     U = s.links()
     U[0], U[1], U[2] = 0, -U[1], U[2] * np.exp(0.3j)
     yield from both_ways("makes_unitary", s, link=U, out_link=like(U))
+    yield case(s, link=U, out_link=like(U), keeps_trace=True)
 
 
 @trial_of("near_polar_derivative", "near_polar_hessian")
@@ -310,7 +316,8 @@ def _one_link(s: Samples) -> Cases:
 def _random(s: Samples) -> Cases:
     A = s.general()
     key, index = s.keys(2, len(A))
-    yield case(s, like=A, key=key, index=index, out_matrix=like(A), condition=4 * s.n)
+    given = {"like": A, "key": key, "index": index, "condition": 4 * s.n}
+    yield from both_ways("keeps_trace", s, **given, out_matrix=like(A))
 
 
 @trial_of("to_vector")

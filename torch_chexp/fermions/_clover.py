@@ -10,10 +10,11 @@ from .._functions.exponential import general
 from .._runtime import (
     checks,
     internals,
+    is_number,
     number_for,
     traceable,
 )
-from ..lattice._fields import Group, Lattice, is_number
+from ..lattice._fields import Group, Lattice
 from ..lattice._observables.clover import clover_with_trace
 from ._blocks import clover_blocks
 

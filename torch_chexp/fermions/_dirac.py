@@ -12,7 +12,7 @@ from .._runtime import checks, internals, traceable_method
 from ..lattice._fields import Group, Lattice, site_sum
 from ..lattice._fields.split import agree_on_call, distributed
 from ..su._philox import draw_key
-from ..su._random import algebra_sampler
+from ..su._random import ALGEBRA_SAMPLERS
 from . import _launches as launches
 from . import _solver as solver
 from ._blocks import pack
@@ -267,7 +267,7 @@ class WilsonDirac:
         )
         # Above its diagonal, an element of su(4) holds normal numbers with a mean square of 1 / 2.
         like = links.new_zeros(()).expand(*index.shape, 4, 4)
-        normal = algebra_sampler(like, split.from_first(key).expand(index.shape), index)
+        normal = ALGEBRA_SAMPLERS[False](like, split.from_first(key).expand(index.shape), index)
         eta = normal[..., : d // 2, 2:].flatten(-2).mT.unsqueeze(-3 - d) * math.sqrt(2)
         phi = self._padding.apply(links, eta, self._padded[1].detach(), solver.FACTOR, True, 0)
         return split.joined(checks.narrowed(phi.squeeze(-3 - d), lattice.dtype), (d + 2, 2))

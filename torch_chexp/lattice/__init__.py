@@ -15,6 +15,7 @@ from ._observables.clover import energy_density, field_strength, topological_cha
 from ._observables.loops import polyakov_loop, wilson_loop
 from ._paths.products import loop_traces, path_products
 from ._paths.transport import bilinear, gauge_transform, transport, transport_vectors
+from ._potentials.potential import loop_potential
 from ._sampling.heatbath import heatbath
 from ._sampling.hmc import hmc_step
 from ._smearing.gradient_flow import gradient_flow
@@ -37,6 +38,7 @@ __all__ = [
     "heatbath",
     "hex_smear",
     "hmc_step",
+    "loop_potential",
     "loop_traces",
     "nhyp_smear",
     "path_products",

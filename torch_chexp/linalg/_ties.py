@@ -21,7 +21,7 @@ from .._runtime import (
     warn,
 )
 
-SPECTRAL_MAP = "su.spectral_map"
+SPECTRAL_MAP, HEAT_KERNEL = "su.spectral_map", "su.heat_kernel_score"
 _TIE_TO_ROUNDING = 128  # times eps
 _MESSAGES = {
     "linalg.eigh": "a matrix has repeated or nearly repeated eigenvalues, so this derivative "
@@ -36,6 +36,9 @@ _MESSAGES = {
     SPECTRAL_MAP: "a matrix has repeated or nearly repeated eigenvalues, so this second or higher "
     "derivative in it may be wrong; write the map with logm_su, expm_su or power_series, which "
     "are safe there",
+    HEAT_KERNEL: "a matrix has repeated or nearly repeated eigenvalues, so a second derivative of "
+    "the score in it, or a third of heat_kernel_log_density, may be wrong; lower orders are "
+    "safe there",
 }
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from .. import lattice
 from .._runtime import without_numpy
 from .._runtime.checks import DomainError, limit, whole_number
-from ..lattice._fields.pairs import MAX_WEIGHTS
+from ..lattice._fields.weights import MAX_WEIGHTS
 from ..lattice._paths.arguments import Path, read_paths
 from ..su._coordinates import Device
 

@@ -9,6 +9,7 @@ from .. import lattice
 from .._runtime import from_list, traceable, without_numpy
 from ..lattice._couplings.active_links import ActiveLinks
 from ..lattice._fields import Lattice
+from ..linalg._projection import is_unitary_group
 
 _NAME = "nn.StoutCoupling"
 
@@ -43,7 +44,10 @@ class StoutSmear(torch.nn.Module):
         steps: How often to smear.
         learnable: Whether `rho` gets a gradient.
         link_dim: The axis of the d directions, which may also stand just before the sites.
+        group: "su", or "u" for U(N).
     """
+
+    group = "su"  # of a module that was pickled without one
 
     def __init__(
         self,
@@ -52,17 +56,19 @@ class StoutSmear(torch.nn.Module):
         *,
         learnable: bool = True,
         link_dim: int = -3,
+        group: str = "su",
     ) -> None:
         super().__init__()
         self.rho = _parameter("nn.StoutSmear", rho, learnable)
         self.steps, self.link_dim = without_numpy((steps, link_dim))
+        self.group = "u" if is_unitary_group("nn.StoutSmear", group) else "su"
 
     def forward(self, U: Tensor) -> Tensor:
         # Module.to(a complex dtype) makes real parameters complex too.
-        return lattice.stout_smear(U, self.rho.real, self.steps, self.link_dim)
+        return lattice.stout_smear(U, self.rho.real, self.steps, self.link_dim, group=self.group)
 
     def extra_repr(self) -> str:
-        return f"steps={self.steps}, link_dim={self.link_dim}"
+        return f"steps={self.steps}, link_dim={self.link_dim}" + ", group='u'" * (self.group == "u")
 
 
 class StoutCoupling(torch.nn.Module):

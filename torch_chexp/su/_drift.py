@@ -14,7 +14,7 @@ _MAX_PHASE_BY_DEFECT, _MAX_PHASE_BY_ROUNDING = 8, 32
 
 
 def _square_defect(
-    U: Tensor, limit: float, has_real_determinant: Tensor | bool = False
+    U: Tensor, limit: float, has_real_determinant: Tensor | bool = False, special: bool = True
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The new links, which were within `limit`, and which have a real determinant."""
     n = U.shape[-1]
@@ -25,22 +25,33 @@ def _square_defect(
     det = decompose(torch.linalg.det, torch.where(near, U, identity))[..., None, None]
     error = _MAX_PHASE_BY_DEFECT * size + _MAX_PHASE_BY_ROUNDING * torch.finfo(U.dtype).eps
     is_real = (det.imag.abs() <= error.clamp(max=limit)) | has_real_determinant
-    angle = torch.where(is_real, det.imag * det.real * (2 / max(n, 1)), 0)
+    angle = torch.where(is_real, det.imag * det.real * (2 * special / max(n, 1)), 0)
     return torch.where(near, U - matmul(U, defect + 1j * angle * identity) / 2, U), near, is_real
 
 
-# It changes nothing but rounding errors, so its derivative is the identity.
-remove_drift = Operator(
-    "remove_drift(Matrix U) -> Matrix link",
-    Launch("remove_drift", link="U"),
-    portable=lambda U: _square_defect(U, _MAX_DRIFT * torch.finfo(U.dtype).eps)[0],
-    derivative=Rules(lambda _, G: (G,), lambda _, dU: dU.clone(), saves_inputs=False),
-)
+def _drift_operator(name: str, keeps_trace: bool) -> Operator:
+    """It changes nothing but rounding errors, so its derivative is the identity."""
+
+    def portable(U: Tensor) -> Tensor:
+        return _square_defect(U, _MAX_DRIFT * torch.finfo(U.dtype).eps, special=not keeps_trace)[0]
+
+    return Operator(
+        f"{name}(Matrix U) -> Matrix link",
+        Launch("remove_drift", link="U", keeps_trace=keeps_trace),
+        portable=portable,
+        derivative=Rules(lambda _, G: (G,), lambda _, dU: dU.clone(), saves_inputs=False),
+    )
 
 
-def without_drift(U: Tensor) -> Tensor:
+remove_drift = _drift_operator("remove_drift", keeps_trace=False)
+remove_drift_in_u = _drift_operator("remove_drift_u", keeps_trace=True)  # a small phase stays
+
+
+def without_drift(U: Tensor, keeps_trace: bool = False) -> Tensor:
     """For the links after a step. In double precision no number of steps would need it."""
-    return remove_drift(U) if U.dtype == torch.complex64 else U
+    if U.dtype != torch.complex64:
+        return U
+    return remove_drift_in_u(U) if keeps_trace else remove_drift(U)
 
 
 def _portable_unitary(U: Tensor, *_: object) -> Tensor:

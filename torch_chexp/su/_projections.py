@@ -1,4 +1,4 @@
-"""Projections onto su(N) and onto SU(N)."""
+"""Projections onto su(N) or u(N), and onto SU(N)."""
 
 import torch
 from torch import Tensor
@@ -6,7 +6,7 @@ from torch import Tensor
 from .._functions.polar import polar_derivative, portable_unitary_factor
 from .._runtime import Launch, Operator, checks, linear_map, synchronising, traceable
 from ..linalg._portable import argument, decompose
-from ..linalg._projection import project, warn_if_trivial
+from ..linalg._projection import projection, read_group, warn_if_trivial
 
 
 def _portable_polar(M: Tensor, _check: bool) -> Tensor:
@@ -34,17 +34,18 @@ polar = Operator(
 
 
 @traceable
-def project_algebra(M: Tensor) -> Tensor:
+def project_algebra(M: Tensor, *, group: str = "su") -> Tensor:
     """The traceless anti-Hermitian part of each matrix.
 
     Args:
         M: Real or complex matrices, of shape (..., N, N).
+        group: "su", or "u" to keep the trace.
 
     Returns:
-        (M - M^H) / 2 without its trace, with the shape and dtype of `M`.
+        (M - M^H) / 2, for "su" without its trace, with the shape and dtype of `M`.
     """
     wide = checks.as_complex(checks.matrices("su.project_algebra", M))
-    warn_if_trivial("su.project_algebra", M.shape[-1])
+    project = projection(read_group("su.project_algebra", group, M.shape[-1]))
     return checks.narrowed(project(wide), M.dtype)
 
 

@@ -38,10 +38,36 @@ def _draw_subgroup(alpha: Tensor, draws: Draws, stream: int) -> tuple[Tensor, Te
     return torch.complex(trace, radius * (2 * u - 1)), torch.polar(around, 2 * math.pi * angle)
 
 
+def _draw_phase(signed_alpha: Tensor, draws: Draws, stream: int) -> Tensor:
+    alpha = signed_alpha.abs().clamp(max=1e18)
+    b = 0.5 / (alpha + (alpha * alpha + 0.25).sqrt())
+    least, is_open = 2 * b / (1 + b), torch.ones_like(alpha).bool()
+    result = torch.complex(alpha, alpha)
+    for number in count():
+        u, v = draws.uniform(stream, number)
+        c, s = (math.pi * u).cos(), (math.pi * u).sin() * b.sqrt()
+        twice = 2 / (c * c + s * s)
+        deficit = s * s * twice
+        ratio = (least + (1 - least) * deficit) / (least * (2 - least))
+        result = torch.where(is_open, torch.complex(1 - deficit, c * s * twice), result)
+        is_open = is_open & (alpha * (least - deficit) + ratio.log() < v.log())
+        if not is_open.any():
+            break
+    return torch.where(signed_alpha < 0, -result, result)
+
+
+def _new_phase(loops: Tensor, beta: Tensor, draws: Draws | None, mu: int) -> Tensor:
+    n, total = loops.shape[-1], loops.diagonal(0, -2, -1).sum(-1)
+    length = total.abs()
+    best = torch.where(length.square() < torch.finfo(length.dtype).tiny, 1, total.conj() / length)
+    return best * (_draw_phase(beta * length / n, draws, mu * n * n) if draws else best)
+
+
 def update_subgroups(
-    U: Tensor, loops: Tensor, beta: Tensor, draws: Draws | None, mu: int
+    U: Tensor, loops: Tensor, beta: Tensor, draws: Draws | None, mu: int, keeps_trace: bool
 ) -> Tensor:
-    """New links, given `loops` = U C^H. Without `draws` this is overrelaxation."""
+    """New links, given `loops` = U C^H. Without `draws` this is overrelaxation. U(N) has its phases
+    as a further subgroup."""
     n = U.shape[-1]
     both = torch.cat([U, loops], -1)
     loops = both[..., n:]
@@ -58,4 +84,6 @@ def update_subgroups(
             a * upper + b * lower,
             a.conj() * lower - b.conj() * upper,
         )
+    if keeps_trace:
+        return both[..., :n] * _new_phase(loops, beta, draws, mu)[..., None, None]
     return both[..., :n]

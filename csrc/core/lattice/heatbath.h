@@ -1,6 +1,7 @@
 // Updates of one link for the weight exp(beta / N Re tr(U C^H)), in each SU(2) subgroup in turn
 // (Cabibbo and Marinari, Phys. Lett. B 119, 387). U is multiplied from the left, so it keeps its
-// determinant, and zero stays zero. Valid for every beta of either sign.
+// determinant, unless its phase is updated too, and zero stays zero. Valid for every beta of either
+// sign.
 #pragma once
 
 #include "core/functions/random/philox.h"
@@ -62,6 +63,28 @@ CHEXP_INLINE Quaternion<Complex<V>> draw_subgroup(const V& alpha, const Draws<V>
   return {{trace, radius * height}, draws.turn(u.second) * (radius * around)};
 }
 
+// A draw from the density exp(alpha Re z) on U(1), by Wood's method again. It accepts two of three
+// tries at least, and NaN at once.
+template <class V>
+CHEXP_OUTLINE Complex<V> draw_phase(const V& signed_alpha, const Draws<V>& draws, uint32_t stream) {
+  const V alpha = min(V(1e18), abs(signed_alpha));
+  const V b = V(0.5) / (alpha + sqrt(mul_add(alpha, alpha, V(0.25))));
+  const V least = (b + b) / (V(1) + b);  // one minus Re z where the odds are best
+  auto open = V(1) > V(0);
+  Complex<V> result(V(1));
+  CHEXP_ROLLED
+  for (uint32_t number = 0; any(open); ++number) {
+    const auto u = draws.uniform(stream, number);
+    const Complex<V> half = draws.turn(u.first * V(0.5));
+    const V c = half.re, s = half.im * sqrt(b), twice = V(2) / mul_add(c, c, s * s);
+    const V deficit = s * s * twice;
+    const V ratio = mul_add(V(1) - least, deficit, least) / (least * (V(2) - least));
+    result = select(open, Complex<V>(V(1) - deficit, c * s * twice), result);
+    open = open && mul_add(alpha, least - deficit, real_log(ratio)) < real_log(u.second);
+  }
+  return select(signed_alpha < V(0), -result, result);
+}
+
 enum class Update : bool { heatbath, overrelaxation };
 
 // `loops` is U C^H, and stays so. Overrelaxation reflects the link, which keeps the action.
@@ -92,6 +115,19 @@ CHEXP_INLINE void update_subgroups(Matrix<T, S>& u, Matrix<T, S>& loops, Update 
       rotate(loops(i, k), loops(j, k));
     });
   });
+}
+
+// The same in the U(1) that takes SU(N) to U(N). It leaves `loops` behind.
+template <class T, class S>
+CHEXP_INLINE void update_phase(Matrix<T, S>& u, const Matrix<T, S>& loops, Update kind,
+                               const Real<T>& beta, const Draws<Real<T>>& draws, int mu) {
+  using V = Real<T>;
+  const S n = u.n;
+  const T sum = trace(loops);
+  const V square = abs_squared(sum), length = sqrt(square);
+  const T best = select(square < V(smallest<V>), constant<T>(1), conj(sum) * (V(1) / length));
+  const V alpha = beta * length * V(1.0 / n);
+  scale(u, best * (kind == Update::heatbath ? draw_phase(alpha, draws, mu * n * n) : best));
 }
 
 }  // namespace chexp::CHEXP_TARGET

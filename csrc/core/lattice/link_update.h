@@ -10,10 +10,14 @@ namespace chexp::CHEXP_TARGET {
 // needs most of a GPU thread's registers.
 template <class T, class S, class L>
 CHEXP_INLINE void move_link(Matrix<T, S>& result, Matrix<T, S>& h, const L& link) {
-  Matrix<T, S> f(h.n);
-  Symmetric<T, S> unused(h.n);
-  exponential<Exponent::unitary>(f, unused, SkipCache(), h);
-  multiply(result, f, link());
+  if constexpr (is_number<S>) {
+    result(0, 0) = link()(0, 0) * (Real<T>(1) + h(0, 0).re);  // h is zero or NaN
+  } else {
+    Matrix<T, S> f(h.n);
+    Symmetric<T, S> unused(h.n);
+    exponential<Exponent::unitary>(f, unused, SkipCache(), h);
+    multiply(result, f, link());
+  }
 }
 
 }  // namespace chexp::CHEXP_TARGET

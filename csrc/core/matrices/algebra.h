@@ -28,11 +28,18 @@ CHEXP_INLINE Complex<V> antihermitian_entry(const InPlace<Complex<V>, S>& a, int
 
 }  // namespace detail
 
-// matrix <- its traceless anti-Hermitian part.
+// The a of the share i a of the identity, which belongs to u(N) but not to su(N).
 template <class V, class S>
-CHEXP_INLINE void project_algebra(Matrix<Complex<V>, S>& matrix) {
+CHEXP_INLINE V central_angle(Matrix<Complex<V>, S>& matrix) {
+  return detail::imaginary_mean(InPlace<Complex<V>, S>(matrix.n, matrix.data));
+}
+
+// matrix <- its anti-Hermitian part, which is traceless unless it `keeps_trace`.
+template <class V, class S>
+CHEXP_INLINE void project_algebra(Matrix<Complex<V>, S>& matrix, bool keeps_trace = false) {
   const InPlace<Complex<V>, S> a(matrix.n, matrix.data);
-  const V mean = detail::imaginary_mean(a);
+  V mean = detail::imaginary_mean(a);
+  if (keeps_trace) mean = mean * V(0);
   share_indices(a.n, [&](int i) { a(i, i) = {V(0), a(i, i).im - mean}; });
   share_pairs(a.n, [&](int i, int j) {
     const Complex<V> upper = detail::antihermitian_entry(a, i, j);

@@ -51,13 +51,20 @@ constexpr double max_phase_by_defect = 8, max_phase_by_rounding = 32;
 // Squares a link's defect from unitary if that is below `tolerance`, and says in which lanes it
 // was. Other matrices, zero included, stay as they are. `has_real_determinant` gains the lanes
 // whose determinant is real but for errors, and in all its lanes those errors are squared too.
+// Unless the group is `special`, a small phase is no error.
 template <class T, class S>
 CHEXP_OUTLINE Mask<Real<T>> square_defect(Matrix<T, S>& u, double tolerance,
-                                          Mask<Real<T>>& has_real_determinant) {
+                                          Mask<Real<T>>& has_real_determinant,
+                                          bool special = true) {
   using V = Real<T>;
   const S n = u.n;
   const V limit(tolerance);
-  const T det = determinant(u);
+  T det = constant<T>(1);
+  if constexpr (is_number<S>) {
+    if (special) det = u(0, 0);
+  } else {
+    if (special) det = determinant(u);
+  }
   Matrix<T, S> defect(n), step(n);
   multiply<adjoint_left>(defect, u, u);
   add_to_diagonal(defect, V(-1));
@@ -78,10 +85,10 @@ CHEXP_OUTLINE Mask<Real<T>> square_defect(Matrix<T, S>& u, double tolerance,
 // Takes the rounding errors out of a link that would otherwise add up over many steps. Signs and
 // phases are kept.
 template <class T, class S>
-CHEXP_INLINE void remove_drift(Matrix<T, S>& u) {
+CHEXP_INLINE void remove_drift(Matrix<T, S>& u, bool special = true) {
   using V = Real<T>;
   auto has_real_determinant = V(0) > V(0);
-  square_defect(u, max_drift * epsilon<V>, has_real_determinant);
+  square_defect(u, max_drift * epsilon<V>, has_real_determinant, special);
 }
 
 // The same for links that are up to max_group_defect from unitary ones. Zero stays zero, and

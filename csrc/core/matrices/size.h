@@ -46,6 +46,10 @@ struct Fixed {
   }
 };
 
+// Whether a matrix is known to have one entry.
+template <class S>
+constexpr bool is_number = S::fixed && S::capacity == 1;
+
 // A run-time count for loops. It has no storage: see cuda/arena.cuh for why.
 template <int Capacity>
 struct Bounded {

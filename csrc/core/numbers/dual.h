@@ -1,7 +1,7 @@
 // A lane with its derivative along one direction. Decisions follow the value alone.
 #pragma once
 
-#include "core/numbers/complex.h"
+#include "core/numbers/elementary.h"
 
 namespace chexp::CHEXP_TARGET {
 
@@ -63,6 +63,36 @@ template <class V>
 constexpr bool is_dual = false;
 template <class V>
 constexpr bool is_dual<Dual<V>> = true;
+
+template <class V, class = decltype(V() < V())>
+CHEXP_INLINE V value_of(const V& x) {
+  return x;
+}
+
+template <class V>
+CHEXP_INLINE V value_of(const Dual<V>& x) {
+  return x.value;
+}
+
+template <class L>
+using Undifferentiated = decltype(value_of(L()));
+
+template <class V>
+CHEXP_INLINE Dual<V> real_exp(const Dual<V>& x) {
+  const V value = real_exp(x.value);
+  return {value, value * x.change};
+}
+
+template <class V>
+CHEXP_INLINE Dual<V> real_log(Dual<V> x) {
+  return {real_log(x.value), x.change / x.value};
+}
+
+template <class V>
+CHEXP_INLINE Complex<Dual<V>> moderate_phase(const Dual<V>& x) {
+  const Complex<V> z = moderate_phase(x.value);
+  return {{z.re, -z.im * x.change}, {z.im, z.re * x.change}};
+}
 
 template <class V>
 CHEXP_INLINE Complex<Dual<V>> dual(const Complex<V>& x, const Complex<V>& dx) {

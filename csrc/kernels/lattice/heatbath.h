@@ -7,14 +7,15 @@
 namespace chexp::CHEXP_TARGET {
 
 // (U, beta, key, index of the site, weights by plaquette if any) -> U, in place, with new links in
-// one `direction` at the sites of one parity. `reflects` makes it overrelaxation.
+// one `direction` at the sites of one parity. `reflects` makes it overrelaxation, and `keeps_trace`
+// an update of U(N).
 struct Heatbath : LatticeTraits {
   static constexpr const char* name = "heatbath";
   static constexpr ScratchSize scratch_size{5, 0};
   static constexpr int max_fixed = 3, cost = 16;
-  static constexpr bool takes_parity = true;
+  static constexpr bool takes_parity = true, fixes_one = true;
   CHEXP_OPERANDS(in_links, in_beta, in_key, in_index, in_weights, out_links);
-  CHEXP_OPTIONS(reflects, direction);
+  CHEXP_OPTIONS(reflects, keeps_trace, direction);
 
   template <class T, class S, class IO>
   static CHEXP_INLINE void run(S n, IO& io) {
@@ -32,13 +33,17 @@ struct Heatbath : LatticeTraits {
       add_pair(staples, u, staple, {mu, nu}, weights, [] { return V(1); });
     });
     io.load(in_links, u, mu);
+    const bool keeps_trace = io.launch.is_set(Option::keeps_trace);
     {
       Matrix<T, S> loops(n);
       multiply<adjoint_right>(loops, u, staples);
-      update_subgroups(u, loops, Update(io.launch.is_set(Option::reflects)),
-                       io.template entry<V>(in_beta, 0, 0), Draws<V>(io, in_key, in_index), mu);
+      const auto kind = Update(io.launch.is_set(Option::reflects));
+      const V beta = io.template entry<V>(in_beta, 0, 0);
+      const Draws<V> draws(io, in_key, in_index);
+      update_subgroups(u, loops, kind, beta, draws, mu);
+      if (keeps_trace) update_phase(u, loops, kind, beta, draws, mu);
     }
-    if constexpr (is_single<V>) remove_drift(u);
+    if constexpr (is_single<V>) remove_drift(u, !keeps_trace);
     io.store(out_links, u, mu);
   }
 };

@@ -20,7 +20,7 @@ namespace chexp::CHEXP_TARGET {
 struct PathSums : LatticeTraits {
   static constexpr const char* name = "path_sums";
   static constexpr ScratchSize scratch_size{3, 0};
-  static constexpr bool programmed = true;
+  static constexpr bool programmed = true, fixes_one = true;
 
   template <class T, class S, class IO>
   static CHEXP_INLINE void run(S n, IO& io) {

@@ -6,18 +6,28 @@
 
 namespace chexp::CHEXP_TARGET {
 
-// (M) -> its traceless anti-Hermitian part
+// (M) -> P M, its anti-Hermitian part, which is traceless unless it `keeps_trace`
+// (M, U) -> P(M U^H) / 2, the Lie derivative of a function whose gradient at U is M
 struct ProjectAlgebra : KernelTraits {
   static constexpr const char* name = "project_algebra";
-  static constexpr ScratchSize scratch_size{1, 0};
+  static constexpr ScratchSize scratch_size{3, 0};
   static constexpr int max_fixed = 3, cost = 1;
-  CHEXP_OPERANDS(in_m, out_projection);
+  static constexpr bool fixes_one = true;
+  CHEXP_OPERANDS(in_m, in_link, out_projection);
+  CHEXP_OPTIONS(keeps_trace);
 
   template <class T, class S, class IO>
   static CHEXP_INLINE void run(S n, IO& io) {
     Matrix<T, S> m(n);
-    io.load(in_m, m);
-    project_algebra(m);
+    if (io.launch.has(in_link)) {
+      Matrix<T, S> g(n), u(n);
+      io.load(in_m, g), io.load(in_link, u);
+      multiply<adjoint_right>(m, g, u);
+      scale(m, Real<T>(0.5));
+    } else {
+      io.load(in_m, m);
+    }
+    project_algebra(m, io.launch.is_set(Option::keeps_trace));
     fill_where(!(nan_unless_finite(m) == Real<T>(0)), m, not_a_number);
     io.store(out_projection, m);
   }
@@ -27,7 +37,7 @@ struct ProjectAlgebra : KernelTraits {
 struct Multiply : KernelTraits {
   static constexpr const char* name = "multiply";
   static constexpr ScratchSize scratch_size{3, 0};
-  static constexpr bool takes_real = true;
+  static constexpr bool takes_real = true, fixes_one = true;
   static constexpr int max_fixed = 3, cost = 2;
   CHEXP_OPERANDS(in_a, in_b, out_product);
   CHEXP_OPTIONS(adjoint_a, adjoint_b, spreads_nan);

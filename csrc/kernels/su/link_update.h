@@ -1,5 +1,6 @@
 // U -> F U with F = exp(P Y), where Y is X, C U^H or a sum of both. That is su.update, a stout step
-// given its staples C, and a kick and drift of molecular dynamics.
+// given its staples C, and a kick and drift of molecular dynamics. With `keeps_trace`, P projects
+// onto u(N), and the trace of Y turns F by a phase.
 #pragma once
 
 #include "core/functions/second_derivative.h"
@@ -13,12 +14,15 @@ namespace chexp::CHEXP_TARGET {
 struct LinkUpdate : KernelTraits {
   static constexpr const char* name = "link_update";
   static constexpr ScratchSize scratch_size{8.5, 4.5};
+  static constexpr bool fixes_one = true;
   CHEXP_OPERANDS(in_link, in_x, in_c, in_kick, in_drift, out_link, out_exponent);
+  CHEXP_OPTIONS(keeps_trace);
 
   template <class T, class S, class IO>
   static CHEXP_INLINE void run(S n, IO& io) {
     using V = Real<T>;
     const Launch& launch = io.launch;
+    const bool keeps_trace = launch.is_set(Option::keeps_trace);
     Matrix<T, S> u(n), y(n), other(n);
     io.load(in_link, u);
     if (launch.has(in_c)) {
@@ -31,14 +35,15 @@ struct LinkUpdate : KernelTraits {
     if (launch.has(out_exponent)) {
       io.load(in_x, other);
       add_scaled(other, io.template entry<V>(in_kick, 0, 0), y);
-      project_algebra(other);
+      project_algebra(other, keeps_trace);
       io.store(out_exponent, other);
       const V drift = io.template entry<V>(in_drift, 0, 0);
       fill_flat(y, [&](int k) { return other.data[k] * drift; });
     }
+    if (keeps_trace) scale(u, called_phase<V>(central_angle(y)));
     project_to_hermitian(y);
     move_link(other, y, [&]() -> const Matrix<T, S>& { return u; });
-    if constexpr (is_single<V>) remove_drift(other);
+    if constexpr (is_single<V>) remove_drift(other, !keeps_trace);
     io.store(out_link, other);
   }
 };
@@ -50,14 +55,16 @@ struct LinkUpdateAdjoint : KernelTraits {
   static constexpr const char* name = "link_update_adjoint";
   static constexpr ScratchSize scratch_size{15.5, 4.5};
   static constexpr int cost = 16;
+  static constexpr bool fixes_one = true;
   CHEXP_OPERANDS(in_link, in_source, in_gradient, out_link_gradient, out_source_gradient);
-  CHEXP_OPTIONS(staples);
+  CHEXP_OPTIONS(staples, keeps_trace);
 
   template <class T, class S, class IO>
   static CHEXP_INLINE void run(S n, IO& io) {
     Matrix<T, S> u(n), source(n), g(n), h(n), e(n), pulled(n);
     Symmetric<T, S> d(n);
     const bool has_staples = io.launch.is_set(Option::staples);
+    const bool keeps_trace = io.launch.is_set(Option::keeps_trace);
     // A GPU thread reads an operand again, from the cache, rather than spill it.
     constexpr bool forgets = on_gpu && S::fixed;
     io.load(in_source, source);
@@ -66,18 +73,26 @@ struct LinkUpdateAdjoint : KernelTraits {
       multiply<adjoint_right>(h, source, u);
     else
       copy(h, source);
+    const Real<T> angle = central_angle(h);
     project_to_hermitian(h);
 
     copy(pulled, h);
-    exponential<Exponent::unitary>(e, d, FillCache(), pulled);
+    if constexpr (is_number<S>)
+      e(0, 0) = h(0, 0) + Real<T>(1);  // h is zero or NaN
+    else
+      exponential<Exponent::unitary>(e, d, FillCache(), pulled);
     io.load(in_gradient, g);
+    if (keeps_trace) scale(g, called_phase<Real<T>>(-angle));
     multiply<adjoint_left>(pulled, e, g);
     if (forgets || !has_staples) io.store(out_link_gradient, pulled);
 
     if (forgets) io.load(in_link, u);
     multiply<adjoint_right>(e, u, g);
-    exponential_derivative<Exponent::unitary>(e, d, h);
-    project_algebra(e);  // Lambda^H, which is -Lambda
+    if constexpr (is_number<S>)
+      e(0, 0) = e(0, 0) + h(0, 0);
+    else
+      exponential_derivative<Exponent::unitary>(e, d, h);
+    project_algebra(e, keeps_trace);  // Lambda^H, which is -Lambda
     if (has_staples) {
       if (forgets) io.load(out_link_gradient, pulled), io.load(in_source, source);
       multiply<accumulate>(pulled, e, source);

@@ -12,7 +12,7 @@ struct RemoveDrift : KernelTraits {
   static constexpr ScratchSize scratch_size{3, 0};
   static constexpr int max_fixed = 3, max_fixed_on_gpu = 3;
   CHEXP_OPERANDS(in_link, out_link);
-  CHEXP_OPTIONS(makes_unitary);
+  CHEXP_OPTIONS(makes_unitary, keeps_trace);
 
   template <class T, class S, class IO>
   static CHEXP_INLINE void run(S n, IO& io) {
@@ -21,7 +21,7 @@ struct RemoveDrift : KernelTraits {
     if (io.launch.is_set(Option::makes_unitary))
       make_unitary(u);
     else
-      remove_drift(u);
+      remove_drift(u, !io.launch.is_set(Option::keeps_trace));
     io.store(out_link, u);
   }
 };

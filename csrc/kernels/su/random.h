@@ -5,10 +5,12 @@
 
 namespace chexp::CHEXP_TARGET {
 
-// (a tensor like the result, key, index of the element) -> a random matrix
+// (a tensor like the result, key, index of the element) -> a random matrix, with `keeps_trace` of
+// u(N) or U(N)
 struct RandomTraits : KernelTraits {
   static constexpr int max_fixed = 3, max_fixed_on_gpu = 3;
   CHEXP_OPERANDS(in_like, in_key, in_index, out_matrix);
+  CHEXP_OPTIONS(keeps_trace);
 };
 
 struct RandomAlgebra : RandomTraits {
@@ -18,7 +20,7 @@ struct RandomAlgebra : RandomTraits {
   template <class T, class S, class IO>
   static CHEXP_INLINE void run(S n, IO& io) {
     Matrix<T, S> a(n);
-    random_algebra(a, Draws<Real<T>>(io, in_key, in_index));
+    random_algebra(a, Draws<Real<T>>(io, in_key, in_index), !io.launch.is_set(Option::keeps_trace));
     io.store(out_matrix, a);
   }
 };
@@ -31,7 +33,7 @@ struct RandomGroup : RandomTraits {
   template <class T, class S, class IO>
   static CHEXP_INLINE void run(S n, IO& io) {
     Matrix<T, S> u(n);
-    random_group(u, Draws<Real<T>>(io, in_key, in_index));
+    random_group(u, Draws<Real<T>>(io, in_key, in_index), !io.launch.is_set(Option::keeps_trace));
     io.store(out_matrix, u);
   }
 };

@@ -106,7 +106,7 @@ def _in_full_precision(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-def _first_failure(given: Tensor, result: Tensor) -> Index | None:
+def first_failure(given: Tensor, result: Tensor) -> Index | None:
     """The index of the first finite matrix whose result has been filled with NaN."""
     corner = result.as_strided(result.shape[:-2], result.stride()[:-2])
     if not cmath.isnan(corner.sum().item()):
@@ -156,7 +156,7 @@ def with_kernels(
             values = portable(*args)
             for x, value in zip(results, (values,) if is_single else values):
                 x.copy_(value)
-        if refusal and args[checked] and (index := _first_failure(first, results[-1])) is not None:
+        if refusal and args[checked] and (index := first_failure(first, results[-1])) is not None:
             raise refusal(index, *args)
         return result
 

@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._runtime import checks, internals, size_checks, traceable, warn, warn_if
+from ..._runtime import checks, internals, is_number, size_checks, traceable, warn, warn_if
 from .._actions.staples import staple_paths
-from .._fields import Lattice, fits, is_number
+from .._fields import Lattice, fits
 from .active_links import ActiveLinks, beyond_the_bound
 
 _AMBIGUOUS = (

@@ -4,7 +4,7 @@ A public function makes its fields once, with `Lattice` or `Pair`. Below it, ope
 return them.
 """
 
-from .arguments import Lattice, fits, is_number, require_even_extents
+from .arguments import Lattice, fits, require_even_extents
 from .boundary import Boundary
 from .field import Field, Group, Kind, Layout, plane_count, site_sum, slices, unexpanded
 from .halos import NO_HALOS, Halos, Reach

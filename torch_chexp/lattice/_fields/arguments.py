@@ -2,18 +2,21 @@
 
 import functools
 from collections.abc import Sequence
-from numbers import Real
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..._runtime import checks, constant_for, internals, native, size_checks, to_device
+from ..._runtime import checks, constant_for, native, size_checks
 from ..._runtime.distributed.indices import locate
-from ..._runtime.lists import LISTS, from_list, without_numpy
+from ..._runtime.lists import real_parameter, without_numpy
+from ...linalg._projection import is_unitary_group
 from ...su._drift import make_unitary
 from .field import Field, Group, Kind, Layout
 from .split import BY_BATCH, WHOLE, Split, agree_on_call, distributed
+
+# Why a function refuses N = 1. Exported programs store these.
+_SU_ONLY, _SU_BY_KEYWORD = 1, 2
 
 
 def for_caller(field: Field, split: Split, dtype: torch.dtype) -> Tensor:
@@ -31,7 +34,8 @@ class Lattice:
     `links` keeps the caller's order, in the working precision. Of a DTensor it is this rank's
     block, while `batch` and `extents` are those of the whole. The ranks compare the call's other
     `arguments` if they share lattices, or if the call `draws` random numbers. With a field `beside`
-    it, which may tell the split too, `links` stays whole; see `Pair`.
+    it, which may tell the split too, `links` stays whole; see `Pair`. `group` is the function's
+    own, or the text that its caller has passed.
     """
 
     def __init__(
@@ -40,7 +44,7 @@ class Lattice:
         U: Tensor,
         link_dim: int,
         *,
-        group: Group = Group.SU,
+        group: Group | str = Group.SU,
         draws: bool = False,
         beside: Tensor | None = None,
         **arguments: Any,
@@ -49,18 +53,24 @@ class Lattice:
         is_plain = beside is None and checks.needs_nothing(U)
         if spread := [] if is_plain else distributed(U, beside):
             most = None if draws else _most_dimensions(U, link_dim)
+            arguments |= {} if isinstance(group, Group) else {"group": group}
             agree_on_call(function, spread, most, {"U": U, "link_dim": link_dim, **arguments})
+        needs_su = _SU_ONLY * int(group is Group.SU)
+        if not isinstance(group, Group):
+            group = Group.U if is_unitary_group(function, group) else Group.SU
+            needs_su = _SU_BY_KEYWORD * int(group is Group.SU)
+        self.keeps_trace = group is Group.U
         if not is_plain:
             links = checks.complex_matrices(function, U)
         if type(link_dim) is not int:
             link_dim = checks.whole_number(function, "link_dim", link_dim)
         read = _known_geometry if is_plain else _geometry
-        self.layout, self.batch, self.extents, self.n = read(function, U.shape, link_dim, group)
+        self.layout, self.batch, self.extents, self.n = read(function, U.shape, link_dim, needs_su)
         self.d, self.dtype, self._is_plain = (d := self.layout.d), U.dtype, is_plain
         self.real_dtype = torch.float64 if self.dtype == torch.complex128 else torch.float32
         # An exported program fixes d, and mostly N.
         if type(self.n) is not int:
-            kind = self.layout.channel_axis, d, int(group is Group.SU)
+            kind = self.layout.channel_axis, d, needs_su
             links = size_checks.repeated(links, "field", U.shape, function, *kind)
         if spread and beside is None:
             trailing = self.layout.trailing_axes()
@@ -81,6 +91,11 @@ class Lattice:
                 f"{self.function}: the field has d = {self.d}; pass a four-dimensional one"
                 + alternative
             )
+
+    def require_special_group(self) -> None:
+        """For a function that takes N = 1 only in some dimensions."""
+        shape = *Layout(self.d).shape(self.batch, self.extents, self.d), self.n, self.n
+        _require_links(shape, self.function, -3, self.d, _SU_ONLY)
 
     def unitary_links(self, check: bool, links: Field) -> Field:
         """Those that a Markov chain starts from. An error is raised on all ranks."""
@@ -104,20 +119,9 @@ class Lattice:
         U = self.links.tensor
         if self._is_plain and type(value) is float and value and native.is_for_cpu(U):
             return _known_number(value, self.real_dtype)
-        options: dict[str, Any] = {"dtype": self.real_dtype, "device": U.device}
-        if is_number(value):
-            # The compiler keeps a number variable in a product, but not in a tensor's constructor.
-            if torch.compiler.is_compiling():
-                return constant_for(U, torch.ones((), **options) * value)
-            return constant_for(U, torch.scalar_tensor(float(value), **options))
-        if isinstance(value, LISTS):
-            value = from_list(self.function, value, U.device)
-        if not isinstance(value, Tensor) or value.is_complex():
-            raise TypeError(f"{self.function}: {name} must be real; pass a float or a real tensor")
-        if value.is_cpu and not U.is_cpu:
-            value = to_device(value, U.device, self.real_dtype)
-        # A tangent may be wider than its value, and only a copy casts it then.
-        return constant_for(U, value.to(**options, copy=internals.is_transformed()))
+        return constant_for(
+            U, real_parameter(self.function, name, value, self.real_dtype, U.device)
+        )
 
     def number(self, name: str, value: Any) -> Tensor:
         """One real number, or one for each of this rank's batch entries."""
@@ -133,7 +137,7 @@ class Lattice:
 
 
 def _geometry(
-    function: str, sizes: Sequence[int], link_dim: int, group: Group
+    function: str, sizes: Sequence[int], link_dim: int, needs_su: int
 ) -> tuple[Layout, tuple[int, ...], tuple[int, ...], int]:
     """The layout, batch, extents and N of links of this shape."""
     shape = tuple(sizes)
@@ -147,7 +151,7 @@ def _geometry(
             "[*batch, x_0, ..., x_{d-1}, mu, N, N] with link_dim=-3, or [*batch, mu, x_0, ..., "
             "x_{d-1}, N, N] with link_dim at mu, where mu has length d = 2, 3 or 4"
         )
-    _require_links(shape, function, axis, d, group is Group.SU)
+    _require_links(shape, function, axis, d, needs_su)
     extents = shape[-3 - d : -3] if axis == -3 else shape[-2 - d : -2]
     return Layout(d, axis), shape[: -3 - d], extents, shape[-1]
 
@@ -160,10 +164,6 @@ _known_geometry = functools.lru_cache(maxsize=256)(_geometry)
 def _known_number(value: float, dtype: torch.dtype) -> Tensor:
     """Nothing may change it."""
     return torch.scalar_tensor(value, dtype=dtype, device="cpu")
-
-
-def is_number(value: Any) -> bool:
-    return isinstance(value, (float, torch.SymFloat, Real))
 
 
 def _require_links(
@@ -179,9 +179,10 @@ def _require_links(
             f"{function}: shape {shape} has no links; extents and N must be at least 1"
         )
     if needs_su and shape[-1] == 1:
+        remedy = "work with the angles of the links, or with field_strength(traceless=False)"
         raise checks.DomainError(
             f"{function}: N = 1 means SU(1), whose only element is 1, and not U(1); for a U(1) "
-            "field work with the angles of the links, or with field_strength(traceless=False)"
+            "field " + ('pass group="u"' if needs_su == _SU_BY_KEYWORD else remedy)
         )
 
 

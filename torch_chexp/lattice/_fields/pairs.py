@@ -5,13 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._runtime import LISTS, beside, checks, constant_for, from_list
+from ..._runtime import checks
 from .arguments import Lattice, for_caller
 from .field import Field, Group, Kind, Layout
 from .split import WHOLE, Split, agree_on_call, distributed
-
-# Planning takes some seconds at these limits.
-MAX_MATRICES, MAX_WEIGHTS = 16384, 1 << 20
+from .weights import beside_fields
 
 
 class Pair:
@@ -37,11 +35,14 @@ class Pair:
                 "batch axes that broadcast"
             )
         self.function, self._split, self._layout = function, WHOLE, first.layout
+        self.batch = (
+            batches[0] if batches[0] == batches[1] else tuple(torch.broadcast_shapes(*batches))
+        )
         self._dtype = checks.promoted(given[0].dtype, given[1].dtype)
         if distributed(a, b):
             fields = [(x.tensor, x.layout.trailing_axes()) for x in (first, second)]
             spread = [(whole, trailing) for x, trailing in fields for whole in distributed(x)]
-            sites = *torch.broadcast_shapes(*batches), *first.extents
+            sites = *self.batch, *first.extents
             self._split = Split(function, spread, sites, d)
             a, b = [self._split.part(x, trailing) for x, trailing in fields]
         if a.dtype != b.dtype:
@@ -89,30 +90,39 @@ class Pair:
                 "channel, *sites, N, N] with link_dim at the channels, for 2 to 4 site axes"
             )
         first, second = [Field(x, Kind.MATRICES, Layout(d, axis), Group.U) for x in (left, right)]
-        pair = Pair(function, first, second, "B", (A, B))
-        left, right = pair.first.tensor, pair.second.tensor
-        if axis == -3 and not hasattr(left, "placements"):
-            d = min(4, left.ndim - 3)  # the fewer lattices, the fewer gradients of weights to add
-        layout = Layout(d, axis)
-        pair.first, pair.second = [Field(x, Kind.MATRICES, layout, Group.U) for x in (left, right)]
-        return pair
+        return Pair(function, first, second, "B", (A, B))
 
-    def weights(self, weight: Any, sizes: tuple[int, int]) -> Tensor:
-        """weight[out, *sizes] for each lattice, in the fields' dtype."""
-        field = self.first.tensor
-        if isinstance(weight, LISTS):
-            weight = from_list(self.function, weight, field.device)
-        checks.dense(f"{self.function}: weight", weight)
-        if weight.ndim != 3 or weight.shape[0] == 0 or tuple(weight.shape[1:]) != sizes:
+    def channels_with_weights(self, weight: Tensor) -> tuple[Field, Field, Tensor]:
+        """As `with_weights`, after `of_channels`. Where the channels stand last, nothing else says
+        where the batch ends, so the batch axes of the weight are the first axes of the fields."""
+        if self.first.layout.channel_axis != -3:
+            first, second, weight = self.with_weights(weight)
+            return first.with_split(""), second.with_split(""), weight
+        others = len(self.batch) - (weight.ndim - 3)
+        if others < 0:
             raise checks.DomainError(
-                f"{self.function}: weight has shape {tuple(weight.shape)}; pass one of shape "
-                f"(out_channels, {sizes[0]}, {sizes[1]})"
+                f"{self.function}: weight has {weight.ndim - 3} batch axes, and the fields at most "
+                f"{len(self.batch)}; give the fields such axes too, which may have length 1"
             )
-        checks.limit(self.function, "weights", weight.numel(), MAX_WEIGHTS)
-        checks.limit(self.function, "matrices to mix", weight.shape[0] * sizes[0], MAX_MATRICES)
-        weight = self._split.part(beside(checks.aligned(weight), field), (3, None))
-        weight = constant_for(field, checks.widened(weight, field.dtype))
-        return weight.expand(*self.first.batch, -1, -1, -1)
+        first, second, weight = self.with_weights(
+            weight[(..., *[None] * others, *[slice(None)] * 3)]
+        )
+        # The fewer lattices, the fewer gradients of weights to add.
+        more = 0 if hasattr(first.tensor, "placements") else min(2, others)
+        if 0 in first.batch:
+            more = 0
+        first, second = [
+            Field(x.tensor, Kind.MATRICES, Layout(2 + more), Group.U) for x in (first, second)
+        ]
+        return first, second, weight[(..., *[0] * more, *[slice(None)] * 3)]
+
+    def with_weights(self, weight: Tensor) -> tuple[Field, Field, Tensor]:
+        """The fields, and a weight from `read_weight`, broadcast to one batch."""
+        pair = [self.first, self.second]
+        (first, second), weight = beside_fields(
+            self.function, self._split, pair, self.batch, weight
+        )
+        return first, second, weight
 
     def result(self, field: Field) -> Tensor:
         return for_caller(Field(field.tensor, field.kind, self._layout), self._split, self._dtype)

@@ -114,6 +114,21 @@ class Split:
             x = x.narrow(k, start, length) if k - x.ndim in axes else x
         return x
 
+    def parameter(self, x: Tensor) -> Tensor:
+        """For a tensor of unknown layout that meets this rank's block. A DTensor gives its own
+        block, and the gradients of all ranks with the same one add up."""
+        lines = [y for y, axis in zip(self._lines, self._axes) if axis is not None]
+        if (whole := blocks.as_dtensor(x)) is not None:
+            self._check_mesh(whole)
+            axes = blocks.axes_of(whole.placements, whole.ndim)
+            lines = [y for y, axis in zip(self._lines, axes) if y in lines and axis is None]
+            x = blocks.local(x, self.mesh, axes)
+        return (
+            collectives.shared(x, groups_of(lines))
+            if x.is_floating_point() or x.is_complex()
+            else x
+        )
+
     def joined(self, x: Tensor, trailing: Trailing) -> Tensor:
         """Undoes `part`."""
         if self.mesh is None:

@@ -5,6 +5,7 @@ With `dual`, in four dimensions, the square is Re <F, *F> instead of Re <F, F>.
 
 import math
 from itertools import combinations
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -26,6 +27,7 @@ from .._fields import (
 )
 from .._paths.products import rectangle
 from .._stencil import Expression, Links, Stencil, at_each_site, formula, overlap
+from .winding import winding_number
 
 
 def _sums_of_leaves(U: Links) -> list[Expression]:
@@ -219,7 +221,9 @@ def energy_density(
 def topological_charge(
     U: Tensor, link_dim: int = -3, *, boundary: str = "periodic", per_site: bool = False
 ) -> Tensor:
-    """-1 / (4 pi^2) sum_x tr(F01 F23 - F02 F13 + F03 F12), with the clover F. Needs d = 4.
+    """-1 / (4 pi^2) sum_x tr(F01 F23 - F02 F13 + F03 F12), with the clover F, for d = 4.
+
+    For a U(1) field in two dimensions it is the sum of the plaquettes' angles over 2 pi.
 
     Args:
         U: A complex field, of shape (*batch, *sites, d, N, N).
@@ -231,8 +235,10 @@ def topological_charge(
     Returns:
         Real values, of shape (*batch), or (*batch, *sites) if `per_site`.
     """
-    lattice = Lattice(
-        "lattice.topological_charge", U, link_dim, boundary=boundary, per_site=per_site
-    )
-    lattice.require_four_dimensions()
+    given: dict[str, Any] = {"boundary": boundary, "per_site": per_site}
+    lattice = Lattice("lattice.topological_charge", U, link_dim, group=Group.U, **given)
+    if lattice.d == 2 and lattice.n == 1:
+        return winding_number(lattice, boundary, per_site)
+    lattice.require_four_dimensions(", or a two-dimensional one with N = 1")
+    lattice.require_special_group()
     return _measured(lattice, boundary, per_site, dual=True)

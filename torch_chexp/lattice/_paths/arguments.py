@@ -9,7 +9,7 @@ import torch
 from ..._runtime import checks
 from ..._runtime.checks import limit, whole_number
 from .._fields import Lattice
-from .._fields.pairs import MAX_MATRICES
+from .._fields.weights import MAX_MATRICES
 
 Path = Sequence[Sequence[int]]
 CheckedPath = list[tuple[int, int]]

@@ -7,7 +7,7 @@ from torch import Tensor
 from ..._runtime import traceable
 from ..._runtime.checks import limit
 from .._fields import Kind, Pair
-from .._fields.pairs import MAX_MATRICES
+from .._fields.weights import MAX_MATRICES, read_weight
 from .._stencil import Expression, Formula, Links, Numbers, displacement, formula, step
 from .arguments import Path, read_paths
 
@@ -65,7 +65,8 @@ def _transported(
     limit(pair.function, "paths times channels", len(checked) * X.channels, MAX_MATRICES)
     if weight is None:
         return pair.result(plain(U, X, checked))
-    return pair.result(mixing(U, X, pair.weights(weight, (len(checked), X.channels)), checked))
+    weight = read_weight(pair.function, weight, (len(checked), X.channels), U.tensor.device)
+    return pair.result(mixing(*pair.with_weights(weight), checked))
 
 
 @traceable
@@ -79,13 +80,13 @@ def transport(
         W: Complex matrices in the layout of `U`, with C channels in place of the directions. Batch
             axes broadcast, and dtypes promote.
         paths: P sequences of (mu, steps).
-        weight: Real or complex, of shape (out_channels, P, C). It gets a gradient. With it, the
-            P C transported fields are never stored.
+        weight: Real or complex, of shape (*batch, out_channels, P, C). Its batch axes broadcast,
+            and it gets a gradient. With it, the P C transported fields are never stored.
         link_dim: The axis of the d directions, which may also stand just before the sites.
 
     Returns:
         Matrices in the layout of `W`. Path p takes channel c to channel p C + c, or with `weight`
-        adds it to each channel o, times weight[o, p, c].
+        adds it to each channel o, times weight[..., o, p, c].
     """
     function, given = "lattice.transport", {"W": W, "paths": paths, "weight": weight}
     pair = Pair.with_links(function, U, link_dim, "W", Kind.MATRICES, **given)
@@ -103,13 +104,13 @@ def transport_vectors(
         psi: Complex vectors, of shape (*batch, *sites, C, N) whatever `link_dim` is. Batch axes
             broadcast, so that many sources share one field, and dtypes promote.
         paths: P sequences of (mu, steps).
-        weight: Real or complex, of shape (out_channels, P, C). It gets a gradient. With it, the
-            P C transported fields are never stored.
+        weight: Real or complex, of shape (*batch, out_channels, P, C). Its batch axes broadcast,
+            and it gets a gradient. With it, the P C transported fields are never stored.
         link_dim: The axis of the d directions in `U`, which may also stand just before the sites.
 
     Returns:
         Vectors in the layout of `psi`. Path p takes channel c to channel p C + c, or with `weight`
-        adds it to each channel o, times weight[o, p, c].
+        adds it to each channel o, times weight[..., o, p, c].
     """
     function, given = "lattice.transport_vectors", {"psi": psi, "paths": paths, "weight": weight}
     pair = Pair.with_links(function, U, link_dim, "psi", Kind.VECTORS, **given)
@@ -123,7 +124,8 @@ def bilinear(A: Tensor, B: Tensor, weight: Tensor, link_dim: int = -3) -> Tensor
     Args:
         A: Complex matrices, of shape (*batch, *sites, J, N, N).
         B: The same with K channels. Batch axes broadcast, and dtypes promote.
-        weight: Real or complex, of shape (out_channels, J, K). It gets a gradient.
+        weight: Real or complex, of shape (out_channels, J, K). It gets a gradient. For each sample
+            to have its own, put as many batch axes in front as the fields have.
         link_dim: The axis of the channels, which may also stand just before the sites.
 
     Returns:
@@ -132,7 +134,8 @@ def bilinear(A: Tensor, B: Tensor, weight: Tensor, link_dim: int = -3) -> Tensor
     pair = Pair.of_channels("lattice.bilinear", A, B, link_dim, weight=weight)
     sizes = pair.first.channels, pair.second.channels
     limit(pair.function, "pairs of channels", sizes[0] * sizes[1], MAX_MATRICES)
-    return pair.result(_bilinear(pair.first, pair.second, pair.weights(weight, sizes)))
+    weight = read_weight(pair.function, weight, sizes, pair.first.tensor.device)
+    return pair.result(_bilinear(*pair.channels_with_weights(weight)))
 
 
 @traceable

@@ -15,7 +15,7 @@ from ...su._subgroups import update_subgroups
 from .._actions.loops import halos_for_staples
 from .._actions.staples import staple_paths
 from .._actions.weighted import for_kernel, staples_of, sums_of_staples
-from .._fields import Boundary, Field, FieldOperator, Kind, Lattice, require_even_extents
+from .._fields import Boundary, Field, FieldOperator, Group, Kind, Lattice, require_even_extents
 from .._fields.scratch import copy_field
 from .._paths.products import sums_of_paths
 from .._stencil import Stencil
@@ -47,9 +47,10 @@ def _portable_pass(
     else:
         staples = sums_of_paths(U, [staple_paths(mu, U.d)], 1)
     C = staples.channel(0)[active]
+    keeps_trace = U.group is Group.U
     draws = None if reflects else Draws(key, index, beta.dtype)
-    moved = update_subgroups(links, times_adjoint(links, C), beta, draws, mu)
-    U.channel(mu)[active] = without_drift(moved)
+    moved = update_subgroups(links, times_adjoint(links, C), beta, draws, mu, keeps_trace)
+    U.channel(mu)[active] = without_drift(moved, keeps_trace)
 
 
 def _kernel_pass(
@@ -60,6 +61,7 @@ def _kernel_pass(
         moved = U.new()  # there it writes a site's links of every direction
         moved.channel(mu).copy_(U.channel(mu))
     sites, options = Sites.ODD if parity else Sites.EVEN, {"reflects": reflects, "direction": mu}
+    options["keeps_trace"] = U.group is Group.U
     stencil.run("heatbath", sites, links=U, **by_site, out_links=moved, **options)
     if moved is not U:
         U.channel(mu).copy_(moved.channel(mu))
@@ -75,11 +77,12 @@ def _sweeps(
     overrelaxation: int,
 ) -> Field:
     """In place, unless U is a block."""
-    halos = halos_for_staples(U, even=True)
+    halos, group = halos_for_staples(U, even=True), U.group
     U = halos.padded(U)
     if halos.split and update is _kernel_pass:
         U = Stencil(U).for_neighbours(U, "heatbath")
     require_even_extents(U.extents, _NAME)  # a stored program may meet other extents
+    U = Field(U.tensor, U.kind, U.layout, group)
     stencil = Stencil(U, halos, Sites.PAIRED)
     by_site = {"beta": stencil.everywhere(beta), "key": stencil.everywhere(key)}
     by_site["index"] = halos.embedded(index).tensor
@@ -112,6 +115,7 @@ def _fill(
         weights = weights and weights.like(weights.tensor.flatten(0, last))
     has_layout = native.is_for_cpu(U.tensor) or native.wants_sites_fastest(U.tensor)
     work = Stencil(U, sites=Sites.PAIRED).scratch() if has_layout else result
+    work = Field(work.tensor, work.kind, work.layout, U.group)
     copy_field(U, work, Sites.PAIRED)
     _sweeps(_kernel_pass, work, beta, key, index, weights, overrelaxation)
     if has_layout:
@@ -124,6 +128,22 @@ def _portable(U: Field, *args: Any) -> Field:
 
 def _without_weights(function: Callable[..., Any]) -> Callable[..., Any]:
     return lambda U, beta, key, index, *others: function(U, beta, key, index, None, *others)
+
+
+def _in_unitary_group(function: Callable[..., Any]) -> Callable[..., Any]:
+    def call(
+        U: Field,
+        beta: Tensor,
+        key: Tensor,
+        index: Field,
+        weights: Field,
+        is_weighted: bool,
+        *others: Any,
+    ) -> Any:
+        U = Field(U.tensor, U.kind, U.layout, Group.U)
+        return function(U, beta, key, index, weights if is_weighted else None, *others)
+
+    return call
 
 
 # The random numbers of a site are a function of its chain's key and of its index.
@@ -140,6 +160,13 @@ _weighted = FieldOperator(
     portable=synchronising(_portable),
     blocks=True,
 )
+_unitary = FieldOperator(
+    "heatbath_u(Links U, Real beta, Integer key, SiteInteger index, Plaquettes weights, "
+    "bool is_weighted, int overrelaxation) -> Links V",
+    Launches(_in_unitary_group(_fill), "heatbath"),
+    portable=synchronising(_in_unitary_group(_portable)),
+    blocks=True,
+)
 
 
 @torch.no_grad()
@@ -153,12 +180,13 @@ def heatbath(
     check: bool = True,
     weights: Any = None,
     boundary: str = "periodic",
+    group: str | None = None,
 ) -> Tensor:
     """One heatbath sweep of each chain in the batch, sampling exp(-wilson_action(U, beta)).
 
     Args:
-        U: A field of unitary links, of shape (*batch, *sites, d, N, N), with even extents. They
-            keep their signs or phases, and zero links stay zero.
+        U: A field of unitary links, of shape (*batch, *sites, d, N, N), with even extents. In
+            SU(N) they keep their signs or phases. Zero links stay zero.
         beta: A real number, or a tensor with one for each chain.
         overrelaxation: How many sweeps of overrelaxation follow. They keep the action.
         generator: The source of random numbers; by default torch's.
@@ -168,13 +196,16 @@ def heatbath(
         weights: Real factors of the plaquettes, as for `wilson_action`.
         boundary: As for `wilson_action`. With "open", the links that leave the last slice may be
             anything, and come back unchanged.
+        group: "su", or "u" for U(N). By default it is SU(N), but U(1) for N = 1.
 
     Returns:
         A new field, with the shape and dtype of `U`. It carries no gradient.
     """
     arguments: dict[str, Any] = {"beta": beta, "overrelaxation": overrelaxation, "check": check}
     arguments |= {"weights": weights, "boundary": boundary}
-    lattice = Lattice(_NAME, U, link_dim, draws=True, **arguments)
+    if group is None:
+        group = "u" if isinstance(U, Tensor) and U.ndim and U.shape[-1] == 1 else "su"
+    lattice = Lattice(_NAME, U, link_dim, group=group, draws=True, **arguments)
     checks.count(_NAME, "overrelaxation", overrelaxation, least=0)
     require_even_extents(lattice.extents, _NAME)
     beta, split = lattice.number("beta", beta).detach().expand(lattice.links.batch), lattice.split
@@ -186,7 +217,9 @@ def heatbath(
     key = constant_for(V.tensor, split.from_first(key).expand(V.batch))
     index = split.numbering((*lattice.batch, *lattice.extents), (lattice.d, 0), V.tensor.device)
     indices = V.like(constant_for(V.tensor, index), Kind.SCALARS)
-    if not table:
-        return lattice.result(_operator(V, beta, key, indices, int(overrelaxation)))
-    V = _weighted(V, beta, key, indices, table, int(overrelaxation))
+    operands, sweeps = (V, beta, key, indices), int(overrelaxation)
+    if lattice.keeps_trace:
+        V = _unitary(*operands, table or ends.plaquettes(), table is not None, sweeps)
+    else:
+        V = _weighted(*operands, table, sweeps) if table else _operator(*operands, sweeps)
     return lattice.result(ends.restored(V).detach())

@@ -1,4 +1,4 @@
-"""Hybrid Monte Carlo on SU(N) links.
+"""Hybrid Monte Carlo on SU(N) or U(N) links.
 
 Momenta are P = sum_a p_a T_a, with energy sum p_a^2 / 2 = |P|^2, and move the links as dU/dt = P U.
 """
@@ -12,10 +12,11 @@ from torch import Tensor
 
 from ..._runtime import checks, internals
 from ..._runtime.distributed.deferral import Deferral
+from ...su._calculus.gradient import euclidean_gradient
 from ...su._drift import make_unitary
 from ...su._philox import draw_key
-from ...su._random import algebra_sampler
-from ...su._update import kick_and_drift
+from ...su._random import ALGEBRA_SAMPLERS
+from ...su._update import updates
 from .._fields import BY_BATCH, Boundary, Lattice, fits, site_sum
 from .._fields.split import WHOLE, distributed
 
@@ -23,24 +24,6 @@ Action = Callable[[Tensor], Tensor]
 
 # Minimises the norm of the leading error terms (Omelyan, Mryglod and Folk).
 _LAMBDA = 0.1931833275037836
-
-
-def _gradient(action: Action, U: Tensor) -> Tensor:
-    by_transform = torch.func.grad(lambda U: action(U).sum())
-    if torch.compiler.is_compiling() or internals.transforms_are_active():
-        return by_transform(U)
-    # Plain autograd keeps less memory, and takes actions that are compiled or differentiate inside.
-    with torch.inference_mode(False), torch.enable_grad():
-        U = (U.clone() if U.is_inference() else U.detach()).requires_grad_()
-        try:
-            total = action(U).sum()
-        except RuntimeError as error:
-            if "Inference tensors" not in str(error):
-                raise
-            return by_transform(U.detach())  # which can save what was made in inference mode
-        if not total.requires_grad:
-            return torch.zeros_like(U)
-        return torch.autograd.grad(total, U, materialize_grads=True)[0]
 
 
 class _Evaluations:
@@ -58,7 +41,9 @@ class _Evaluations:
 
     def gradient(self, U: Tensor) -> Tensor:
         return self._evaluate(
-            "gradient", lambda: _gradient(self._checked_action, U), lambda: torch.zeros_like(U)
+            "gradient",
+            lambda: euclidean_gradient(self._checked_action, U),
+            lambda: torch.zeros_like(U),
         )
 
     def key(self, generator: torch.Generator | None) -> Tensor:
@@ -118,10 +103,15 @@ def _kinetic_energy(P: Tensor) -> Tensor:
 
 
 def integrate(
-    U: Tensor, P: Tensor, gradient: Callable[[Tensor], Tensor], length: Tensor, steps: int
+    U: Tensor,
+    P: Tensor,
+    gradient: Callable[[Tensor], Tensor],
+    length: Tensor,
+    steps: int,
+    keeps_trace: bool = False,
 ) -> tuple[Tensor, Tensor]:
     """Molecular dynamics by the second-order minimum-norm scheme, with two forces a step."""
-    h = length / steps
+    h, kick_and_drift = length / steps, updates(keeps_trace).kick_and_drift
     shares = 0, -1 / 4, 1 - 2 * _LAMBDA, 2 * _LAMBDA, _LAMBDA
     none, kick, middle, between, last = ((h * x).expand(*U.shape[:-2], 1, 1) for x in shares)
     U, P = kick_and_drift(U, P, U, none, last)
@@ -148,6 +138,7 @@ def hmc_step(
     link_dim: int = -3,
     check: bool = True,
     boundary: str = "periodic",
+    group: str = "su",
 ) -> tuple[Tensor, Tensor, Tensor]:
     """One trajectory and Metropolis step for each chain in the batch, sampling exp(-action(U)).
 
@@ -164,6 +155,7 @@ def hmc_step(
             lattice share their errors only at the end.
         boundary: Pass "open" with an action that has it. The links that leave the last slice may
             then be anything, are zero for the action, and come back unchanged.
+        group: "su", or "u" for U(N), whose momenta have a trace.
 
     Returns:
         The new field, which chains accepted, and their changes of energy. The last two have shape
@@ -171,10 +163,18 @@ def hmc_step(
     """
     if torch.compiler.is_dynamo_compiling() and distributed(U):
         # Compiled code takes forces by torch.func, under which it cannot make a DTensor.
-        given = {"length": length, "steps": steps, "generator": generator, "link_dim": link_dim}
-        return torch.compiler.disable(hmc_step)(U, action, check=check, boundary=boundary, **given)
+        given: dict[str, Any] = {
+            "length": length,
+            "steps": steps,
+            "generator": generator,
+            "link_dim": link_dim,
+        }
+        given |= {"check": check, "boundary": boundary, "group": group}
+        return torch.compiler.disable(hmc_step)(U, action, **given)
     arguments: dict[str, Any] = {"length": length, "steps": steps, "check": check}
-    lattice = Lattice("lattice.hmc_step", U, link_dim, draws=True, boundary=boundary, **arguments)
+    lattice = Lattice(
+        "lattice.hmc_step", U, link_dim, draws=True, group=group, boundary=boundary, **arguments
+    )
     checks.count(lattice.function, "steps", steps, least=1)
     links, split = U.shape[:-2], lattice.split
     U, length = lattice.links.tensor.detach(), _length(lattice, links, length)
@@ -185,8 +185,10 @@ def hmc_step(
         evaluations = _Evaluations(lattice, action, deferral)
         before = evaluations.value(start)
         key = split.from_first(evaluations.key(generator))
-        P = algebra_sampler(U, key.expand(index.shape), index)
-        proposal, final_P = integrate(start, P, evaluations.gradient, length, steps)
+        P = ALGEBRA_SAMPLERS[lattice.keeps_trace](U, key.expand(index.shape), index)
+        proposal, final_P = integrate(
+            start, P, evaluations.gradient, length, steps, lattice.keeps_trace
+        )
         # Rounding would otherwise carry a long chain away from the group.
         proposal = make_unitary(proposal, check=False, function=lattice.function)
         after = evaluations.value(proposal.detach())

@@ -13,15 +13,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._runtime import Rules, internals
+from ..._runtime import internals
 from ...linalg._products import adjoint_times, times, times_adjoint
-from ...su._update import adjoint as move_adjoint
-from ...su._update import move
-from .._fields import Field, FieldOperator
+from ...su._calculus.scheme import STAGES
+from ...su._update import updates
+from .._fields import Field
 from .checkpoints import Checkpoints
 from .force import Force
 from .integration import Flow, integrate, step
-from .wilson_flow import STAGES
 from .wilson_flow import _adjoint as flow_step_adjoint
 
 
@@ -40,7 +39,7 @@ def _recorded_stages(U: Field, size: Tensor, force: Force) -> list[tuple[Tensor,
     stages: list[tuple[Tensor, Tensor, Tensor]] = []
     V = U.tensor.clone() if U.tensor.is_inference() else U.tensor
     for weight, carry in STAGES:
-        V = move(V, stages[-1][2]) if stages else V
+        V = updates(force.keeps_trace).move(V, stages[-1][2]) if stages else V
         leaf = V.detach().requires_grad_()
         C = force.staples(U.like(leaf), size * weight).tensor
         X = times_adjoint(C.detach(), V)
@@ -59,7 +58,7 @@ class _Gradients:
         self.variables = [x.new_zeros(x.shape) for x in variables_of(flow)]
 
     def through_step(self, U: Field, share: Tensor) -> None:
-        if self._flow.rectangles or self._flow.is_weighted:
+        if self._flow.rectangles or self._flow.is_weighted or self._flow.keeps_trace:
             return self._through_stages(U, share)
         size = share * self._flow.time
         self.links, in_size = flow_step_adjoint(U, size, self.links, self._for_variables)
@@ -75,7 +74,7 @@ class _Gradients:
         stages, carried = _recorded_stages(U, leaves[0], force), None
         for _, carry in reversed(STAGES):
             V, C, X = stages.pop()
-            G, in_X = move_adjoint(V.detach(), X, self.links.tensor)
+            G, in_X = updates(force.keeps_trace).adjoint(V.detach(), X, self.links.tensor)
             self.links = U.like(G)
             carried = in_X if carried is None else in_X.add_(carried)
             del X, in_X
@@ -138,28 +137,6 @@ def unpacked(vector: Tensor, U: Field, variables: Sequence[Tensor]) -> list[Any]
     return [*map(U.like, fields), *parts[2:]]
 
 
-def _step_with(U: Field, size: Tensor, *force: Any) -> Field:
-    return step(U, size, Force(*force))
-
-
-# These keep one field, and make the stages again for a gradient. So does a step without rectangles.
-_IMPROVED_STEPS = [
-    FieldOperator(
-        text, _step_with, derivative=Rules(composite=_step_with), blocks=True, eager_only=True
-    )
-    for text in (
-        "flow_step(Links U, Real size, Real c1) -> Links V",
-        "flow_step(Links U, Real size, Real c1, Plaquettes weights, LinkFactors f) -> Links V",
-    )
-]
-
-
-def _recorded_step(U: Field, size: Tensor, force: Force) -> Field:
-    if force.c1 is None:
-        return step(U, size, force)
-    return _IMPROVED_STEPS[force.weights is not None](U, size, *(x for x in force if x is not None))
-
-
 def derivative(U: Field, G: Field, flow: Flow, directions: Tensor) -> Tensor:
     """The packed gradient of that function's derivative along all directions[*batch, order, :]."""
     if not flow.time.numel():
@@ -171,7 +148,7 @@ def derivative(U: Field, G: Field, flow: Flow, directions: Tensor) -> Tensor:
         V, G, *variables = unpacked(point, U, variables_of(flow))
         flow = _with_variables(flow, variables)
         for share in shares:
-            V = _recorded_step(V, share.clone() * flow.time, flow.force)
+            V = step(V, share.clone() * flow.time, flow.force)
         total = (torch.view_as_real(G.tensor) * torch.view_as_real(V.tensor)).sum()
         for direction in directions.detach().unbind(-2):
             (gradient,) = torch.autograd.grad(total, point, create_graph=True)

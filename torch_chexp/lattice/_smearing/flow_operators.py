@@ -132,9 +132,7 @@ class _Family:
 
 
 plain = _Family("gradient_flow", "Real time, Real c1", "", "bool rectangles, float tolerance")
-general = _Family(
-    "general_flow",
-    "Real time, Real c1, Plaquettes weights",
-    ", LinkFactors link_factors, Real start",
-    "bool rectangles, bool is_weighted, float tolerance, float step_size, str function",
-)
+_TENSORS = "Real time, Real c1, Plaquettes weights", ", LinkFactors link_factors, Real start"
+_OPTIONS = "bool rectangles, bool is_weighted, float tolerance, float step_size, str function"
+general = _Family("general_flow", *_TENSORS, _OPTIONS)
+with_group = _Family("group_flow", *_TENSORS, _OPTIONS + ", bool keeps_trace")

@@ -17,10 +17,11 @@ class Force(NamedTuple):
     c1: Tensor | None = None
     weights: Field | None = None
     link_factors: Field | None = None
+    keeps_trace: bool = False  # for U(N)
 
     def staples(self, U: Field, factor: Tensor) -> Field:
         """Times a factor for each lattice."""
-        c1, weights, link_factors = self
+        c1, weights, link_factors, _ = self
         if weights is None or link_factors is None:
             return uniform_staples(U, factor) if c1 is None else improved_staples(U, factor, c1)
         if c1 is None:

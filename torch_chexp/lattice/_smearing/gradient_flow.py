@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..._runtime import checks, traceable
 from .._fields import Boundary, Lattice
-from .flow_operators import general, plain
+from .flow_operators import general, plain, with_group
 from .integration import Flow
 
 _NAME = "lattice.gradient_flow"
@@ -24,6 +24,7 @@ def operands_of_flow(
         "rectangles": not (isinstance(c1, (float, int)) and c1 == 0),
         "is_weighted": ends.is_open or weights is not None,
         "function": lattice.function,
+        "keeps_trace": lattice.keeps_trace,
     }
 
 
@@ -37,6 +38,7 @@ def gradient_flow(
     link_dim: int = -3,
     weights: Any = None,
     boundary: str = "periodic",
+    group: str = "su",
 ) -> Tensor:
     """The field at a flow time, for the force of `gauge_action`, in steps of adaptive size.
 
@@ -52,12 +54,13 @@ def gradient_flow(
         link_dim: The axis of the d directions, which may also stand just before the sites.
         weights: Real factors of the plaquettes, as for `wilson_action`. Rectangles have none.
         boundary: As for `wilson_flow`.
+        group: "su", or "u" for U(N), which keeps the trace of the force.
 
     Returns:
         A new field, with the shape and dtype of `U`.
     """
     given = {"time": time, "c1": c1, "tolerance": tolerance, "weights": weights}
-    lattice = Lattice(_NAME, U, link_dim, boundary=boundary, **given)
+    lattice = Lattice(_NAME, U, link_dim, group=group, boundary=boundary, **given)
     tolerance = checks.plain_float(_NAME, "tolerance", tolerance)
     least = 1e-14 if lattice.real_dtype == torch.float64 else 1e-8
     if not least <= tolerance:
@@ -67,6 +70,7 @@ def gradient_flow(
     ends, span = Boundary(lattice, boundary), lattice.number("time", time)
     span, operands = span.expand(lattice.links.batch), operands_of_flow(lattice, ends, c1, weights)
     flow = Flow(time=span, start=torch.zeros_like(span), tolerance=tolerance, **operands)
+    family = with_group if flow.keeps_trace else general if flow.is_weighted else plain
     with lattice.split.together(_NAME):
-        V = (general if flow.is_weighted else plain).flowed(ends.links(), flow)
+        V = family.flowed(ends.links(), flow)
     return lattice.result(ends.restored(V))

@@ -9,7 +9,6 @@ fused steps.
 """
 
 import math
-from collections.abc import Iterator
 from itertools import groupby
 from typing import NamedTuple
 
@@ -18,12 +17,12 @@ from torch import Tensor
 
 from ..._runtime import checks
 from ..._runtime.distributed.collectives import reduced
-from ...su._update import kick_and_drift
 from .._actions.loops import halos_for_staples
 from .._fields import Field
 from .checkpoints import Checkpoints
 from .force import Force, largest_weight
-from .wilson_flow import STABILITY_LIMIT, STAGES, equal_steps
+from .general_step import by_link, fused_stages, general_step
+from .wilson_flow import STABILITY_LIMIT, equal_steps
 
 MAX_STEPS = 100_000
 _FIRST_STEP = 0.01
@@ -45,39 +44,22 @@ class Flow(NamedTuple):
     tolerance: float = 0.0
     step_size: float = 0.0  # the largest of a schedule
     function: str = "lattice.gradient_flow"
+    keeps_trace: bool = False
 
     @property
     def force(self) -> Force:
         c1 = self.c1 if self.rectangles else None
-        return Force(c1, self.weights, self.link_factors) if self.is_weighted else Force(c1)
+        tables = (self.weights, self.link_factors) if self.is_weighted else (None, None)
+        return Force(c1, *tables, self.keeps_trace)
 
     def detach(self) -> "Flow":
         return Flow._make(x.detach() if isinstance(x, (Tensor, Field)) else x for x in self)
 
 
-def _by_link(x: Tensor, U: Field) -> Tensor:
-    return x[(..., *[None] * (U.d + 3))].expand(*U.tensor.shape[:-2], 1, 1)
-
-
-def _stages(U: Field, size: Tensor, force: Force) -> Iterator[tuple[Field, Tensor, Tensor]]:
-    """The links after each stage, and its exponent as momenta and their factor."""
-    drift = ones = torch.ones_like(size)
-    momenta = U.tensor.new_zeros(U.n, U.n).expand(U.tensor.shape)
-    for weight, carry in STAGES:
-        C = force.staples(U, ones)
-        drift = drift * (carry or 1)
-        factors = _by_link(size * weight / drift, U), _by_link(drift, U)
-        links, momenta = kick_and_drift(U.tensor, momenta, C.tensor, *factors)
-        del C
-        yield (U := U.like(links)), momenta, drift
-
-
 def step(U: Field, size: Tensor, force: Force) -> Field:
     if force.c1 is None:
         return equal_steps(U, size, force, 1)
-    for stage in _stages(U, size, force):
-        U = stage[0]
-    return U
+    return general_step(U, size, force)
 
 
 def _largest_on_ranks(x: Tensor, U: Field) -> Tensor:
@@ -86,13 +68,13 @@ def _largest_on_ranks(x: Tensor, U: Field) -> Tensor:
 
 def _trial(U: Field, size: Tensor, force: Force) -> tuple[Field, Tensor]:
     """The links after a step, and for each lattice the largest norm of a finite link's error."""
-    stages = _stages(U, size, force)
+    stages = fused_stages(U, size, force)
     error = torch.view_as_real(next(stages)[1])
     for k, weight in enumerate(_ERROR_WEIGHTS[1:]):
         U, momenta, drift = next(stages)
         if not k:  # until now the first momenta were in use
             error.mul_(_ERROR_WEIGHTS[0])
-        error.addcmul_(torch.view_as_real(momenta), _by_link(weight * drift, U)[..., None])
+        error.addcmul_(torch.view_as_real(momenta), by_link(weight * drift, U)[..., None])
     norms = torch.linalg.vector_norm(error.flatten(-3), dim=-1).nan_to_num_(0.0, math.inf)
     largest = norms.flatten(size.ndim).amax(-1) if norms.numel() else torch.zeros_like(size)
     return U, _largest_on_ranks(largest, U)
@@ -176,7 +158,7 @@ def _adaptively(U: Field, flow: Flow, starts: Checkpoints | None) -> tuple[Field
         taken = torch.where(excess <= 1, share, 0)
         if bool(taken.any()):
             if not bool(taken.all()):
-                moved = U.like(moved.tensor.where(_by_link(taken.to(time), U) > 0, U.tensor))
+                moved = U.like(moved.tensor.where(by_link(taken.to(time), U) > 0, U.tensor))
             if starts is not None:
                 starts.append(U)
             U = moved

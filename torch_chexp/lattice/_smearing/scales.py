@@ -9,9 +9,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._runtime import LISTS, Call, Kind, Operator, Rules, beside, checks, from_list, traceable
+from ..._runtime import (
+    LISTS,
+    Call,
+    Kind,
+    Operator,
+    Rules,
+    beside,
+    checks,
+    from_list,
+    is_number,
+    traceable,
+)
 from ..._runtime.distributed.blocks import as_dtensor
-from .._fields import fits, is_number
+from .._fields import fits
 
 _NAME = "lattice.flow_scales"
 _POINTS, _BISECTIONS = 4, 60

@@ -19,7 +19,7 @@ from ..._runtime import (
     synchronising,
     traceable,
 )
-from ...su._update import stout_link, stout_link_gradient
+from ...su._update import stout_link, stout_link_gradient, updates
 from .._actions import staples
 from .._actions.loops import halos_for_staples
 from .._actions.staples import staple_overlaps, staple_sums, staples_adjoint
@@ -200,8 +200,17 @@ _steps = _operator(
 )
 
 
+def _steps_with_trace(U: Field, weights: Tensor, steps: int) -> Field:
+    halos = halos_for_staples(U)
+    for _ in range(steps):
+        U = halos.inside(staple_sums(halos.padded(U), weights)).map(updates(True).stout_link, U)
+    return U
+
+
 @traceable
-def stout_smear(U: Tensor, rho: float | Tensor, steps: int = 1, link_dim: int = -3) -> Tensor:
+def stout_smear(
+    U: Tensor, rho: float | Tensor, steps: int = 1, link_dim: int = -3, *, group: str = "su"
+) -> Tensor:
     """Repeats U -> exp(P(C U^H)) U, with C the weighted staples and P `su.project_algebra`.
 
     Args:
@@ -210,11 +219,12 @@ def stout_smear(U: Tensor, rho: float | Tensor, steps: int = 1, link_dim: int = 
             links that reach out in direction nu. A tensor gets a gradient.
         steps: How often to smear.
         link_dim: The axis of the d directions, which may also stand just before the sites.
+        group: "su", or "u" for U(N), where P keeps the trace.
 
     Returns:
         A new field, with the shape and dtype of `U`.
     """
-    lattice = Lattice("lattice.stout_smear", U, link_dim, rho=rho, steps=steps)
+    lattice = Lattice("lattice.stout_smear", U, link_dim, group=group, rho=rho, steps=steps)
     checks.count(lattice.function, "steps", steps, least=0)
     weights, d, V = lattice.real("rho", rho), lattice.d, lattice.links
     isotropic = weights.shape in ((), (1,))
@@ -226,4 +236,5 @@ def stout_smear(U: Tensor, rho: float | Tensor, steps: int = 1, link_dim: int = 
     if steps == 0:
         return lattice.result(V.map(torch.clone))
     weights = lattice.split.part(weights, (2, None)).expand(*V.batch, d, d)
-    return lattice.result(_steps(V, weights, int(steps)))
+    smeared = _steps_with_trace if lattice.keeps_trace else _steps
+    return lattice.result(smeared(V, weights, int(steps)))

@@ -12,6 +12,7 @@ from ..._runtime import (
     Rules,
     checks,
     internals,
+    is_number,
     number_for,
     synchronising,
     traceable,
@@ -20,17 +21,16 @@ from ..._runtime import (
 )
 from ..._runtime.lists import known_to_host
 from ...linalg._products import adjoint_times, times, times_adjoint
-from ...su._update import adjoint as move_adjoint
-from ...su._update import move
+from ...su._calculus.scheme import STAGES
+from ...su._update import move, move_adjoint
 from .._actions.loops import halos_for_staples
 from .._actions.staples import overlaps_by_plane, staple_overlaps, staples_adjoint, uniform_weights
 from .._actions.weighted import for_kernel
-from .._fields import Boundary, Field, FieldOperator, Lattice, is_number, unexpanded
+from .._fields import Boundary, Field, FieldOperator, Lattice, unexpanded
 from .._stencil import Stencil
 from .force import WILSON, Force, largest_weight
+from .general_step import general_step
 
-# Each stage is X <- weight h P(C V^H) + carry X, then V <- exp(X) V.
-STAGES = [(1 / 4, 0.0), (8 / 9, -17 / 9), (3 / 4, -1.0)]
 # The scheme damps a mode of rate r only for r h below this. The fastest has the rate 4 d.
 STABILITY_LIMIT = 2.5127
 
@@ -48,8 +48,10 @@ def _stages(
         yield U, C, X
 
 
-def _composite_step(U: Field, step_size: Tensor, *tables: Field) -> Field:
-    for V, _, X in _stages(U, step_size, Force(None, *tables)):
+def _composite_step(
+    U: Field, step_size: Tensor, weights: Field | None = None, link_factors: Field | None = None
+) -> Field:
+    for V, _, X in _stages(U, step_size, Force(None, weights, link_factors)):
         last = V, X
     return U.like(move(last[0].tensor, last[1]))
 
@@ -216,6 +218,10 @@ _weighted_flow = FieldOperator(
 
 def equal_steps(U: Field, size: Tensor, force: Force, steps: int) -> Field:
     """For a force without rectangles."""
+    if force.keeps_trace:
+        for _ in range(steps):
+            U = general_step(U, size, force)
+        return U
     if force.weights is None:
         return _flow(U, size, steps)
     return _weighted_flow(U, size, force.weights, force.link_factors, steps)
@@ -249,6 +255,7 @@ def wilson_flow(
     *,
     weights: Any = None,
     boundary: str = "periodic",
+    group: str = "su",
 ) -> Tensor:
     """The field at flow time step_size * steps, by Luescher's third-order Runge-Kutta scheme.
 
@@ -262,16 +269,17 @@ def wilson_flow(
             the limit of the step, and finding it synchronises with the host.
         boundary: As for `wilson_action`. With "open", the force on the spatial links of the first
             and last slice is doubled, and the links that leave the last come back unchanged.
+        group: "su", or "u" for U(N), which keeps the trace of the force.
 
     Returns:
         A new field, with the shape and dtype of `U`.
     """
     given = {"step_size": step_size, "steps": steps, "weights": weights, "boundary": boundary}
-    lattice = Lattice("lattice.wilson_flow", U, link_dim, **given)
+    lattice = Lattice("lattice.wilson_flow", U, link_dim, group=group, **given)
     checks.count(lattice.function, "steps", steps, least=0)
-    ends, force = Boundary(lattice, boundary), WILSON
+    ends, force = Boundary(lattice, boundary), Force(keeps_trace=lattice.keeps_trace)
     if ends.is_open or weights is not None:
-        force = Force(None, ends.plaquettes(weights), ends.link_factors())
+        force = Force(None, ends.plaquettes(weights), ends.link_factors(), lattice.keeps_trace)
     size = _checked_step(lattice, step_size, None if weights is None else force.weights)
     if steps == 0:
         return lattice.result(lattice.links.map(torch.clone))

@@ -20,13 +20,13 @@ from .reach import reach_of_inputs
 _JSON = json.JSONEncoder(separators=(",", ":"), check_circular=False)
 
 
-def _as_json(items: Any) -> str:
+def as_json(items: Any) -> str:
     """For nested lists of ints. The compiler cannot trace the module json."""
     if not torch.compiler.is_compiling():
         return _JSON.encode(items)
     if isinstance(items, int):
         return f"{items}"
-    return "[" + ",".join([_as_json(x) for x in items]) + "]"
+    return "[" + ",".join([as_json(x) for x in items]) + "]"
 
 
 @functools.lru_cache(maxsize=256)
@@ -90,7 +90,7 @@ class Formula:
         return Formula(self._name, self._inputs, outputs, self._calls, self._steps + '|["by_site"]')
 
     def plan(self, *constants: Any) -> str:
-        listed = "".join(["," + _as_json(x) for x in constants])
+        listed = "".join(["," + as_json(x) for x in constants])
         return f'["{self._name}"{listed}]{self._steps}'
 
     def _read(self, args: tuple[Any, ...]) -> tuple[str, list[Any]]:

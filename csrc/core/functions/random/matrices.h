@@ -1,4 +1,4 @@
-// Random elements of su(N) and of SU(N).
+// Random elements of su(N) and SU(N) if they are `special`, and else of u(N) and U(N).
 #pragma once
 
 #include "core/functions/random/philox.h"
@@ -8,7 +8,7 @@ namespace chexp::CHEXP_TARGET {
 
 // The components in the basis i lambda_a / 2 are independent unit normal numbers.
 template <class V, class S>
-CHEXP_INLINE void random_algebra(Matrix<Complex<V>, S>& a, const Draws<V>& draws) {
+CHEXP_INLINE void random_algebra(Matrix<Complex<V>, S>& a, const Draws<V>& draws, bool special) {
   using T = Complex<V>;
   const S n = a.n;
   draws.fill_normal(a, [&](const auto& body) {
@@ -23,13 +23,13 @@ CHEXP_INLINE void random_algebra(Matrix<Complex<V>, S>& a, const Draws<V>& draws
     a(2 * k, 2 * k) = T(V(0), z.re);
     if (2 * k + 1 < n) a(2 * k + 1, 2 * k + 1) = T(V(0), z.im);
   });
-  remove_trace(a);
+  if (special) remove_trace(a);
 }
 
 // The Haar measure: Gaussian rows, made orthonormal, the last with the phase that gives det u = 1.
 // Each step commutes with multiplication by SU(N) from the right.
 template <class V, class S>
-CHEXP_INLINE void random_group(Matrix<Complex<V>, S>& u, const Draws<V>& draws) {
+CHEXP_INLINE void random_group(Matrix<Complex<V>, S>& u, const Draws<V>& draws, bool special) {
   using T = Complex<V>;
   const S n = u.n;
   draws.fill_normal(u, [&](const auto& body) { share_entries(n, body); });
@@ -46,8 +46,8 @@ CHEXP_INLINE void random_group(Matrix<Complex<V>, S>& u, const Draws<V>& draws) 
     });
     scale_row(i, V(1) / sqrt(sum_rows<V>(n, [&](int j) { return abs_squared(u(i, j)); })));
   });
-  scale_row(n - 1, reciprocal(determinant(u)));
-  remove_drift(u);
+  if (special) scale_row(n - 1, reciprocal(determinant(u)));
+  remove_drift(u, special);
 }
 
 }  // namespace chexp::CHEXP_TARGET

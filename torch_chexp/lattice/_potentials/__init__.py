@@ -1,0 +1,1 @@
+"""Functions of loop traces, with their vector field and its divergence."""

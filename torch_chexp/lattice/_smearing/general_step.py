@@ -1,0 +1,69 @@
+"""A step of the flow for any force, from its staples and one kernel for each stage."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from ..._runtime import Rules
+from ...su._calculus.scheme import STAGES
+from ...su._update import updates
+from .._fields import Field, FieldOperator, Kind, plane_count
+from .force import Force
+
+
+def by_link(x: Tensor, U: Field) -> Tensor:
+    return x[(..., *[None] * (U.d + 3))].expand(*U.tensor.shape[:-2], 1, 1)
+
+
+def fused_stages(U: Field, size: Tensor, force: Force) -> Iterator[tuple[Field, Tensor, Tensor]]:
+    """The links after each stage, and its exponent as momenta and their factor."""
+    drift = ones = torch.ones_like(size)
+    momenta = U.tensor.new_zeros(U.n, U.n).expand(U.tensor.shape)
+    kick_and_drift = updates(force.keeps_trace).kick_and_drift
+    for weight, carry in STAGES:
+        C = force.staples(U, ones)
+        drift = drift * (carry or 1)
+        factors = by_link(size * weight / drift, U), by_link(drift, U)
+        links, momenta = kick_and_drift(U.tensor, momenta, C.tensor, *factors)
+        del C
+        yield (U := U.like(links)), momenta, drift
+
+
+def _step(
+    U: Field,
+    size: Tensor,
+    c1: Tensor,
+    weights: Field,
+    link_factors: Field,
+    rectangles: bool,
+    is_weighted: bool,
+    keeps_trace: bool,
+) -> Field:
+    tables = (weights, link_factors) if is_weighted else (None, None)
+    for stage in fused_stages(U, size, Force(c1 if rectangles else None, *tables, keeps_trace)):
+        U = stage[0]
+    return U
+
+
+# Autograd keeps one field for it, and backward makes the stages again.
+_operator = FieldOperator(
+    "general_flow_step(Links U, Real size, Real c1, Plaquettes weights, LinkFactors link_factors, "
+    "bool rectangles, bool is_weighted, bool keeps_trace) -> Links V",
+    _step,
+    derivative=Rules(composite=_step),
+    blocks=True,
+)
+
+
+def general_step(U: Field, size: Tensor, force: Force) -> Field:
+    c1, weights, link_factors, keeps_trace = force
+    unread = torch.zeros_like(size)
+
+    def table(given: Field | None, channels: int) -> Field:
+        shape = *U.shape_with(channels)[:-2], 1, 1
+        return given or U.like(unread[(..., *[None] * (U.d + 3))].expand(shape), Kind.NUMBERS)
+
+    tables = table(weights, plane_count(U.d)), table(link_factors, U.d)
+    options = c1 is not None, weights is not None, keeps_trace
+    return _operator(U, size, unread if c1 is None else c1, *tables, *options)

@@ -1,0 +1,1 @@
+"""Derivatives along the group, and differential equations on it."""

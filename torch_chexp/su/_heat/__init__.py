@@ -1,0 +1,1 @@
+"""The heat kernel of SU(N), for diffusion models."""
