@@ -55,7 +55,8 @@ every_case = pytest.mark.parametrize("f", FUNCTIONS + PARTS + PARAMETERS, ids=la
 WIDENS_TANGENTS = ("det_and_inv", "eig", "spectral_map")
 # In torch.autograd's vectorised forward mode, the gradient of any complex product fails.
 MULTIPLIES = (*WIDENS_TANGENTS, "CayleyHamilton", "eigh", "svd", "stout", "stout_inverse")
-MULTIPLIES += ("stout_coupling", "stout_coupling_inverse")
+MULTIPLIES += ("stout_coupling", "stout_coupling_inverse", "update_u", "flow_u", "odeint", "end")
+MULTIPLIES += ("loop_potential", "heat_kernel")
 
 
 @dataclass

@@ -15,6 +15,9 @@ pytestmark = [
 
 # A graph of FX cannot hold a lambda, and the classes compute as they are built.
 NOT_FOR_FX = "series", "spectral_map", "CayleyHamilton", "clover_dirac", "dirac_solve"
+NOT_FOR_FX += "grad", "odeint", "loop_potential"
+DIFFERENTIATING = [f for f in FUNCTIONS if f.name in ("grad", "loop_potential")]
+FOR_TRACES = [f for f in FUNCTIONS if f not in DIFFERENTIATING and f.name != "CayleyHamilton"]
 FOR_FX = [f for f in FUNCTIONS if f.name not in NOT_FOR_FX]
 
 
@@ -30,14 +33,18 @@ def test_fx(f):
     assert_same(torch.fx.symbolic_trace(lambda x: f.call(x)), f.call, f.sample(3))
 
 
-@pytest.mark.parametrize(
-    "f", [f for f in FUNCTIONS if f.name != "CayleyHamilton"], ids=lambda f: f.name
-)
+@pytest.mark.parametrize("f", DIFFERENTIATING, ids=lambda f: f.name)
+def test_a_trace_of_a_derivative_is_refused(f):
+    with pytest.raises(NotImplementedError, match=rf"{f.name}: .*torch\.export"):
+        torch.jit.trace(lambda x: f.call(x), f.sample(3))
+
+
+@pytest.mark.parametrize("f", FOR_TRACES, ids=lambda f: f.name)
 def test_a_trace_serves_other_values_and_batch_sizes(f):
     assert_same(torch.jit.trace(lambda x: f.call(x), f.sample(3)), f.call, f.sample(5))
 
 
-@pytest.mark.parametrize("f", [f for f in FUNCTIONS if f.sample is fields], ids=lambda f: f.name)
+@pytest.mark.parametrize("f", [f for f in FOR_TRACES if f.sample is fields], ids=lambda f: f.name)
 def test_a_trace_serves_other_extents(f):
     assert_same(
         torch.jit.trace(lambda x: f.call(x), fields(3)), f.call, fields(3).repeat(1, 3, 2, 1, 1, 1)

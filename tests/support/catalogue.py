@@ -139,8 +139,7 @@ def angle_map(angles):
 
 
 def heat_kernel(U):
-    times = 0.5 + 2 * ch.su.heat_kernel_log_density(U, 5.0).exp()
-    return ch.su.heat_kernel_score(U, times)
+    return in_one(ch.su.heat_kernel_score(U, 5.0), ch.su.heat_kernel_log_density(U, 3.0))
 
 
 def potential(W):
@@ -198,7 +197,7 @@ FUNCTIONS = [
     Function(
         "heat_kernel",
         heat_kernel,
-        lambda count, n=3: near_links(count, min(n, 4)),
+        lambda count, n=2: near_links(count, min(n, 4)),
         on_group=True,
         bitwise=False,
     ),

@@ -134,7 +134,7 @@ def heat_kernel(s, _):
     )
     # At a near tie the score's first derivative keeps two thirds of the digits.
     by_gap = [gap**0, (1 / gap).clamp(max=s.by_precision(1, 1e5)), gap**-2]
-    condition = torch.stack(by_gap, 1) * (4 * s.n * (peak - here).exp() * t)[:, None]
+    condition = torch.stack(by_gap, 1) * (2 * s.n * (peak - here).exp())[:, None]
     options = {"orders": 2, "cheap_orders": 1, "least_size": peak, "refused": refused}
     return Problem(call, reference, [U, t], lengths=0.3 / s.n, condition=condition, **options)
 

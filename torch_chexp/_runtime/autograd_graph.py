@@ -17,6 +17,14 @@ def needs_transforms() -> bool:
     return torch.compiler.is_compiling() or internals.transforms_are_active()
 
 
+def refuse_tracing(function: str) -> None:
+    if not torch.compiler.is_compiling() and torch.jit.is_tracing():
+        raise NotImplementedError(
+            f"{function}: torch.jit.trace cannot record a call that differentiates a function; use "
+            "torch.export or torch.compile"
+        )
+
+
 def as_variable(x: Tensor, *, connected: bool) -> Tensor:
     """x as an argument to differentiate in, apart from any other use of x. Unless `connected`, the
     reverse mode does not lead back from it. Call it where autograd records."""

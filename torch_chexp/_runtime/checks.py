@@ -114,6 +114,11 @@ def su_precision(function: str, n: int, dtype: torch.dtype) -> torch.dtype:
     return torch.float64 if dtype == torch.complex128 else torch.float32
 
 
+def real_dtype(x: Tensor) -> torch.dtype:
+    """Of a tensor in a working precision. The compiler cannot trace `dtype.to_real`."""
+    return torch.float64 if x.dtype in (torch.complex128, torch.float64) else torch.float32
+
+
 def same_device(function: str, a: Tensor, b: Tensor) -> None:
     if a.device != b.device:
         raise RuntimeError(

@@ -6,7 +6,7 @@ from .case import Cases, case, like, trial_of
 from .samples import Samples
 
 
-@trial_of("heat_kernel")
+@trial_of("heat_kernel", "heat_kernel_hessian")
 def _heat_kernel(s: Samples) -> Cases:
     """Both sums, at the identity, near the centre and apart from both."""
     centre = 2 * np.pi * (np.arange(s.n) > 0)
@@ -14,7 +14,9 @@ def _heat_kernel(s: Samples) -> Cases:
     angles -= angles.mean(-1, keepdims=True)
     t = np.repeat([0.05, 3.0, 12.0], 3)
     t[-1] = -1
-    results = {"out_log_density": like(t), "out_slopes": like(angles), "out_rate": like(t)}
+    results = {"out_slopes": like(angles), "out_rate": like(t)}
+    is_first = s.kernel == "heat_kernel"
+    results |= {"out_log_density": like(t)} if is_first else {"change": s.real(len(t), s.n + 1)}
     yield case(s, angles=angles, t=t, **results, own_axes=1, condition=1e3)
 
 

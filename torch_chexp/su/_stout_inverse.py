@@ -120,7 +120,7 @@ def inverse_step_gradient(V: Tensor, C: Tensor, G: Tensor, g: Tensor) -> tuple[T
     Q = exponent(W, False, "")
     back = Q * -1
     grad_U, grad_C = step_gradient(update.move(V, back), C, torch.zeros_like(V), g * -1)
-    grad_V, grad_back = update.adjoint(V, back, G + grad_U)
+    grad_V, grad_back = update.move_adjoint(V, back, G + grad_U)
     grad_W = _exponent_gradient(W, Q, grad_back * -1)
     return grad_V + adjoint_times(grad_W, C), grad_C + times(grad_W, V)
 

@@ -70,8 +70,8 @@ CHEXP_INLINE V value_of(const V& x) {
 }
 
 template <class V>
-CHEXP_INLINE V value_of(const Dual<V>& x) {
-  return x.value;
+CHEXP_INLINE auto value_of(const Dual<V>& x) {
+  return value_of(x.value);
 }
 
 template <class L>

@@ -27,7 +27,8 @@ struct ProjectAlgebra : KernelTraits {
     } else {
       io.load(in_m, m);
     }
-    project_algebra(m, io.launch.is_set(Option::keeps_trace));
+    const bool keeps_trace = io.launch.is_set(Option::keeps_trace);
+    project_algebra(m, keeps_trace);
     fill_where(!(nan_unless_finite(m) == Real<T>(0)), m, not_a_number);
     io.store(out_projection, m);
   }

@@ -14,17 +14,43 @@ struct HeatKernelTraits : KernelTraits {
   // body(the size, as a constant), for sizes from 2 on.
   template <class S, class F>
   static CHEXP_INLINE void with_size(S n, const F& body) {
-    if constexpr (S::fixed)
-      body(Fixed<S::capacity>());
-    else if constexpr (!on_gpu)
+    if constexpr (!on_gpu)
       n == 2 ? body(Fixed<2>()) : n == 3 ? body(Fixed<3>()) : n == 4 ? body(Fixed<4>()) : void();
+    else if constexpr (!S::team)
+      body(Fixed<S::capacity>());
   }
 
-  template <class V, int N, class IO>
-  static CHEXP_INLINE void store(IO& io, int operand, const V (&values)[N]) {
-    Vector<V, Fixed<N>> vector{Fixed<N>()};
-    fill(vector, [&](int j) { return values[j]; });
+  template <class V, class S, int N, class IO>
+  static CHEXP_INLINE void store(S n, IO& io, int operand, const V (&values)[N]) {
+    Vector<V, S> vector(n);
+    for_index(Fixed<N>(), [&](int j) { vector[j] = values[j]; });
     io.store(operand, vector);
+  }
+
+  // Stores part(the derivatives of log K), those in the angles and that in t, if they are wanted.
+  template <class L, int N, class S, class IO, class F>
+  static CHEXP_INLINE void store_gradient(S n, IO& io, int out_slopes, int out_rate,
+                                          const L (&angles)[N], const L& t, const F& part) {
+    using V = Undifferentiated<L>;
+    V slopes[N];
+    for_index(Fixed<N>(), [&](int j) { slopes[j] = V(0); });
+    // The last angle's slope follows from the others, and its turn goes to the time.
+    const int first = io.launch.has(out_slopes) ? 0 : N - 1, end = N - 1 + io.launch.has(out_rate);
+    CHEXP_ROLLED
+    for (int moved = first; moved < end; ++moved) {
+      const bool is_time = moved == N - 1;
+      Dual<L> moving[N];
+      for_index(Fixed<N>(),
+                [&](int j) { moving[j] = {angles[j], L(is_time ? 0 : (j == moved) - 1.0 / N)}; });
+      const V change = part(heat_kernel_log_density(moving, Dual<L>(t, L(is_time ? 1 : 0))).change);
+      if (is_time) {
+        io.store_entry(out_rate, change);
+      } else {
+        for_index(Fixed<N - 1>(), [&](int j) { slopes[j] = j == moved ? change : slopes[j]; });
+        slopes[N - 1] = slopes[N - 1] - change;
+      }
+    }
+    if (io.launch.has(out_slopes)) store(n, io, out_slopes, slopes);
   }
 };
 
@@ -36,36 +62,37 @@ struct HeatKernel : HeatKernelTraits {
 
   template <class V, class S, class IO>
   static CHEXP_INLINE void run(S n, IO& io) {
-    with_size(n, [&](auto size) { at_size<V, decltype(size)::capacity>(io); });
+    with_size(n, [&](auto size) {
+      const V t = io.template entry<V>(in_t, 0, 0);
+      V angles[decltype(size)::capacity];
+      for_index(size, [&](int j) { angles[j] = io.template entry<V>(in_angles, 0, j); });
+      if (io.launch.has(out_log_density))
+        io.store_entry(out_log_density, heat_kernel_log_density(angles, t));
+      store_gradient(n, io, out_slopes, out_rate, angles, t, [](const V& x) { return x; });
+    });
   }
+};
 
- private:
-  template <class V, int N, class IO>
-  static CHEXP_INLINE void at_size(IO& io) {
-    const Launch& launch = io.launch;
-    const V t = io.template entry<V>(in_t, 0, 0);
-    V angles[N], slopes[N];
-    for_index(Fixed<N>(),
-              [&](int j) { angles[j] = io.template entry<V>(in_angles, 0, j), slopes[j] = V(0); });
-    if (launch.has(out_log_density))
-      io.store_entry(out_log_density, heat_kernel_log_density(angles, t));
-    // The last angle's slope follows from the others, and its turn goes to the time.
-    const int first = launch.has(out_slopes) ? 0 : N - 1, end = N - 1 + launch.has(out_rate);
-    CHEXP_ROLLED
-    for (int moved = first; moved < end; ++moved) {
-      const bool is_time = moved == N - 1;
-      Dual<V> moving[N];
-      for_index(Fixed<N>(),
-                [&](int j) { moving[j] = {angles[j], V(is_time ? 0 : (j == moved) - 1.0 / N)}; });
-      const V change = heat_kernel_log_density(moving, Dual<V>(t, V(is_time ? 1 : 0))).change;
-      if (is_time) {
-        io.store_entry(out_rate, change);
-      } else {
-        for_index(Fixed<N - 1>(), [&](int j) { slopes[j] = j == moved ? change : slopes[j]; });
-        slopes[N - 1] = slopes[N - 1] - change;
-      }
-    }
-    if (launch.has(out_slopes)) store(io, out_slopes, slopes);
+// (angles, t, a change of the angles and then of t) -> the changes of those derivatives
+struct HeatKernelHessian : HeatKernelTraits {
+  static constexpr const char* name = "heat_kernel_hessian";
+  static constexpr bool teams = false;
+  static constexpr int max_fixed_on_gpu = 0, cost = 200;
+  CHEXP_OPERANDS(in_angles, in_t, in_change, out_slopes, out_rate);
+
+  template <class V, class S, class IO>
+  static CHEXP_INLINE void run(S n, IO& io) {
+    with_size(n, [&](auto size) {
+      constexpr int N = decltype(size)::capacity;
+      const auto entry = [&](int operand, int j) { return io.template entry<V>(operand, 0, j); };
+      V mean(0);
+      for_index(size, [&](int j) { mean = mul_add(entry(in_change, j), V(1.0 / N), mean); });
+      Dual<V> angles[N];
+      for_index(size,
+                [&](int j) { angles[j] = {entry(in_angles, j), entry(in_change, j) - mean}; });
+      const Dual<V> t(entry(in_t, 0), entry(in_change, N));
+      store_gradient(n, io, out_slopes, out_rate, angles, t, [](auto x) { return x.change; });
+    });
   }
 };
 
@@ -82,11 +109,11 @@ struct RandomHeatKernel : HeatKernelTraits {
       V angles[N];
       const Draws<V> draws(io, in_key, in_index);
       HeatKernelSampler<V, N>(io.template entry<V>(in_t, 0, 0), draws).draw(angles);
-      store(io, out_angles, angles);
+      store(n, io, out_angles, angles);
     });
   }
 };
 
-using Kernels = KernelList<HeatKernel, RandomHeatKernel>;
+using Kernels = KernelList<HeatKernel, HeatKernelHessian, RandomHeatKernel>;
 
 }  // namespace chexp::CHEXP_TARGET

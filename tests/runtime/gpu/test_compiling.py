@@ -74,7 +74,9 @@ def test_the_key_covers_sources_options_compiler_and_card(edit_source, monkeypat
 
 
 def test_an_error_names_its_line_and_is_not_kept(edit_source):
-    edit_source("kernels/linalg/products.h", "project_algebra(m);", "no_such_function(m);")
+    edit_source(
+        "kernels/linalg/products.h", "project_algebra(m, keeps_trace);", "no_such_function(m);"
+    )
     with pytest.raises(
         UnusableKernel,
         match=r"project_algebra for complex64 and N = 2 \(.*no_such_function.*TORCH_CHEXP_NVRTC",
@@ -86,7 +88,7 @@ def test_an_error_names_its_line_and_is_not_kept(edit_source):
 def test_a_variable_on_the_stack_is_refused(edit_source):
     edit_source(
         "kernels/linalg/products.h",
-        "project_algebra(m);",
+        "project_algebra(m, keeps_trace);",
         "T kept[99]; for (int k = 0; k < io.launch.options; ++k) "
         "kept[k] = m.data[0] * Real<T>(k); m.data[0] = kept[io.launch.axes];",
     )

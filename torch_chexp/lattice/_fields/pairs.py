@@ -114,7 +114,9 @@ class Pair:
         first, second = [
             Field(x.tensor, Kind.MATRICES, Layout(2 + more), Group.U) for x in (first, second)
         ]
-        return first, second, weight[(..., *[0] * more, *[slice(None)] * 3)]
+        for _ in range(more):
+            weight = weight.select(weight.ndim - 4, 0)
+        return first, second, weight
 
     def with_weights(self, weight: Tensor) -> tuple[Field, Field, Tensor]:
         """The fields, and a weight from `read_weight`, broadcast to one batch."""

@@ -51,7 +51,7 @@ def _by_directions(
 ) -> Tensor:
     """The wanted entries, from one pass through the gradient for each direction."""
     loops = W.shape[-1]
-    units = torch.eye(loops, dtype=W.dtype.to_real(), device=W.device)
+    units = torch.eye(loops, dtype=checks.real_dtype(W), device=W.device)
     zeros = torch.zeros_like(units)
     parts = [from_parts(units, zeros), from_parts(zeros, units)][: 1 + with_imaginary]
     rows = [pull_back(part[k].expand(W.shape)) for part in parts for k in range(loops)]

@@ -12,6 +12,8 @@ import torch
 from torch import Tensor
 
 from ..._runtime import checks, real_parameter, traceable
+from ..._runtime.autograd_graph import refuse_tracing
+from ...linalg._parts import conjugated
 from ...su._calculus.gradient import described, lie_derivative
 from .._fields import Field, Kind, Lattice, site_sum
 from .._fields.split import distributed
@@ -31,9 +33,15 @@ def _numbers(field: Field) -> Tensor:
     return x.reshape(x.shape[:-2])
 
 
+def _unshared(x: Tensor) -> Tensor:
+    """Inductor may overwrite a real view that it has saved, though it has saved x too. It would see
+    through a clone."""
+    return conjugated(conjugated(x)) if torch.compiler.is_compiling() else x
+
+
 def _overlaps(a: Tensor, b: Tensor) -> Tensor:
     """Re conj(a) b, not yet summed over the two parts."""
-    return torch.view_as_real(a.resolve_conj()) * torch.view_as_real(b)
+    return torch.view_as_real(_unshared(a.resolve_conj())) * torch.view_as_real(_unshared(b))
 
 
 def _laplacian(
@@ -102,6 +110,7 @@ def loop_potential(
         # The compiler cannot follow the potential's tensors to the ranks' blocks.
         options: dict[str, Any] = {"group": group, "check": check}
         return torch.compiler.disable(loop_potential)(U, loops, potential, link_dim, **options)
+    refuse_tracing(NAME)
     lattice = Lattice(NAME, U, link_dim, group=group, loops=loops)
     checked, links, split = read_loops(lattice, loops), lattice.links, lattice.split
     checks.limit(NAME, "loops", len(checked), MAX_LOOPS)
@@ -112,8 +121,8 @@ def loop_potential(
     traces = traces_of_loops(links, checked)
     with split.together(NAME):
         adapt = None if split.mesh is None else split.parameter
-        found = derivatives_of(potential, _numbers(traces).contiguous(), adapt, bool(check))
-    g = found.gradient[..., None, None].movedim(-3, links.layout.channel_axis)
+        found = derivatives_of(potential, _unshared(_numbers(traces).contiguous()), adapt, bool(check))
+    g = _unshared(found.gradient)[..., None, None].movedim(-3, links.layout.channel_axis)
     G = _in_links(links, links.like(g, Kind.NUMBERS), checked)
     Z = links.like(lie_derivative(G.tensor, links.tensor, lattice.keeps_trace))
     laplacian = lattice.total(_laplacian(lattice, checked, traces, found))

@@ -1,11 +1,12 @@
 """A step of the flow for any force, from its staples and one kernel for each stage."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..._runtime import Rules
+from ..._runtime import Launches, Rules, synchronising
 from ...su._calculus.scheme import STAGES
 from ...su._update import updates
 from .._fields import Field, FieldOperator, Kind, plane_count
@@ -40,18 +41,25 @@ def _step(
     is_weighted: bool,
     keeps_trace: bool,
 ) -> Field:
-    tables = (weights, link_factors) if is_weighted else (None, None)
-    for stage in fused_stages(U, size, Force(c1 if rectangles else None, *tables, keeps_trace)):
+    first, second = (weights, link_factors) if is_weighted else (None, None)
+    for stage in fused_stages(
+        U, size, Force(c1 if rectangles else None, first, second, keeps_trace)
+    ):
         U = stage[0]
     return U
+
+
+def _fill(*args: Any) -> None:
+    args[-1].tensor.copy_(_step(*args[:-1]).tensor)
 
 
 # Autograd keeps one field for it, and backward makes the stages again.
 _operator = FieldOperator(
     "general_flow_step(Links U, Real size, Real c1, Plaquettes weights, LinkFactors link_factors, "
     "bool rectangles, bool is_weighted, bool keeps_trace) -> Links V",
-    _step,
-    derivative=Rules(composite=_step),
+    Launches(_fill, "link_update"),
+    portable=synchronising(_step),
+    derivative=Rules(),
     blocks=True,
 )
 

@@ -130,7 +130,7 @@ def _step_by_step(
     start, end = (x.detach().requires_grad_(x.requires_grad) for x in equation[1:3])
     recorded = equation._replace(f=watched, start=start, end=end)
     totals: list[Tensor | None] = [None] * (2 + len(named))
-    strayed = []
+    strayed: list[Tensor] = []
     for k in reversed(range(equation.steps)):
         before = checkpoints.state(k, U, lambda V, j: equation.step(V.detach(), j)[0]).detach()
         with internals.recording_in_a_kernel():

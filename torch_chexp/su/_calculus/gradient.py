@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._runtime import Call, Launch, Operator, Rules, checks, internals, traceable
-from ..._runtime.autograd_graph import as_variable, needs_transforms
+from ..._runtime.autograd_graph import as_variable, needs_transforms, refuse_tracing
 from ...linalg._portable import matmul
 from ...linalg._products import adjoint_times, times
 from ...linalg._projection import portable_projection, projection, read_group
@@ -91,6 +91,7 @@ def grad(
     """
     if not callable(f):
         raise TypeError(f"{_NAME}: f is {described(f)}; pass a function of U, and then U")
+    refuse_tracing(_NAME)
     wide = checks.complex_matrices(_NAME, U)
     keeps_trace = read_group(_NAME, group, U.shape[-1])
 

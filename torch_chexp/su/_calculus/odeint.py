@@ -29,7 +29,7 @@ def _tensors_of(parameters: Any) -> list[Tensor]:
 def _times(U: Tensor, start: Any, end: Any) -> tuple[Tensor, Tensor]:
     given = {"start": start, "end": end}
     times = [
-        real_parameter(NAME, name, x, U.dtype.to_real(), U.device) for name, x in given.items()
+        real_parameter(NAME, name, x, checks.real_dtype(U), U.device) for name, x in given.items()
     ]
     times = [
         x.reshape(()) if x.ndim and x.numel() == 1 and x.shape != U.shape[:-2][: x.ndim] else x

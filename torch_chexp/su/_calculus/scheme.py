@@ -21,7 +21,7 @@ VectorField = Callable[[Tensor, Tensor], Any]
 
 def _times(h: Tensor, weight: float, x: Tensor) -> Tensor:
     """The axes of h are the first of x."""
-    factor = constant_for(x, (h * number_for(h, weight)).to(x.dtype.to_real()))
+    factor = constant_for(x, (h * number_for(h, weight)).to(checks.real_dtype(x)))
     return x * (factor[(..., *[None] * (x.ndim - h.ndim))] if h.ndim else factor)
 
 

@@ -1,114 +1,135 @@
 """The heat kernel and its derivatives, as operators on the ascending angles of matrices."""
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..._runtime import Call, Kind, Launch, Operator, Rules, checks, internals
+from ..._runtime import (
+    Call,
+    Kind,
+    Launch,
+    Launches,
+    Operator,
+    Rules,
+    checks,
+    internals,
+    launch,
+    native,
+)
 from . import series
 
-_AT_ONCE = 1024  # each matrix takes up to a megabyte in the plain sums
+_AT_ONCE = 256  # each matrix takes up to a megabyte in the plain sums
 PER_ROW = {"Real": Kind(lambda angles, *_: angles.shape[:-1])}
 
 
-def _in_pieces(function: Callable[..., Any]) -> Callable[..., Any]:
-    """For the inside of an operator."""
-
-    def call(angles: Tensor, *others: Tensor) -> Any:
-        batch = angles.shape[:-1]
-        rows = [
-            x.detach().reshape(batch.numel(), *x.shape[len(batch) :]) for x in (angles, *others)
-        ]
-        pieces = [function(*x) for x in zip(*[x.split(_AT_ONCE) for x in rows])]
-        joined = [torch.cat(x).view((*batch, *x[0].shape[1:])) for x in zip(*pieces)]
-        return joined[0] if len(joined) == 1 else tuple(joined)
-
-    return call
+def _in_pieces(function: Callable[..., Tensor], angles: Tensor, t: Tensor, *more: Tensor) -> Tensor:
+    """A function of rows that hold the angles and then the time, inside an operator."""
+    given = torch.cat([angles, t[..., None]], -1), *more
+    rows = [x.detach().reshape(t.numel(), *x.shape[t.ndim :]).split(_AT_ONCE) for x in given]
+    found = torch.cat([function(*piece) for piece in zip(*rows)])
+    return found.view((*t.shape, *found.shape[1:]))
 
 
-def _gradients(angles: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
-    """With derivatives of every order."""
-    if internals.is_transformed() or not (angles.requires_grad or t.requires_grad):
-        return torch.func.grad(lambda *x: series.log_density(*x).sum(), (0, 1))(angles, t)
-    with torch.enable_grad():
-        leaves = [
-            x.view_as(x) if x.requires_grad else x.detach().requires_grad_() for x in (angles, t)
-        ]
-        slopes, rate = torch.autograd.grad(
-            series.log_density(*leaves).sum(), leaves, create_graph=True
-        )
+def _value(rows: Tensor) -> Tensor:
+    return series.log_density(rows[:, :-1], rows[:, -1])
+
+
+def _gradient(rows: Tensor, directions: Tensor | None = None) -> Tensor:
+    """That of the derivative along all directions[row, order, :]."""
+    with internals.recording_in_a_kernel():
+        rows = rows.clone().requires_grad_()
+        total = _value(rows).sum()
+        for direction in () if directions is None else directions.clone().unbind(1):
+            total = (torch.autograd.grad(total, rows, create_graph=True)[0] * direction).sum()
+        return torch.autograd.grad(total, rows)[0]
+
+
+def _portable(angles: Tensor, t: Tensor, *directions: Tensor) -> tuple[Tensor, Tensor]:
+    found = _in_pieces(_gradient, angles, t, *directions)
+    return found[..., :-1], found[..., -1]
+
+
+def _fill(angles: Tensor, t: Tensor, directions: Tensor, slopes: Tensor, rate: Tensor) -> None:
+    if directions.shape[-2] > 1:
+        for result, value in zip((slopes, rate), _portable(angles, t, directions)):
+            result.copy_(value)
+        return
+    given = {"angles": angles, "t": t, "change": directions[..., 0, :]}
+    inputs = {name: native.resolved(x) for name, x in given.items()}
+    launch("heat_kernel_hessian", 1, **inputs, out_slopes=slopes, out_rate=rate)
+
+
+def _together(call: Call, in_angles: Tensor | None, in_time: Tensor | None) -> Tensor:
+    parts = checks.or_zeros(in_angles, call.angles), checks.or_zeros(in_time, call.t)[..., None]
+    return torch.cat(parts, call.t.ndim)
+
+
+def _rows(call: Call, directions: Tensor | None = None) -> list[Tensor]:
+    directions = getattr(call, "directions", None) if directions is None else directions
+    count = 0 if directions is None else directions.shape[-2]
+    return [directions.select(call.t.ndim, k) for k in range(count)]  # type: ignore[union-attr]
+
+
+def _along(call: Call, directions: list[Tensor]) -> tuple[Tensor, Tensor]:
+    return derivatives(call.angles, call.t, torch.stack(directions, call.t.ndim))
+
+
+# A derivative is symmetric in its directions, and in that of its gradient.
+def _with_each_replaced(call: Call, replacements: list[Tensor]) -> list[tuple[Tensor, Tensor]]:
+    given = _rows(call)
+    return [_along(call, [*given[:k], x, *given[k + 1 :]]) for k, x in enumerate(replacements)]
+
+
+def _vjp(call: Call, *incoming: Tensor | None) -> tuple[Tensor, ...]:
+    given, G = _rows(call), _together(call, *incoming)
+    in_point = _along(call, [*given, G])
+    if not given or not call.needs_grad("directions"):
+        return in_point
+    rows = [_together(call, *x) for x in _with_each_replaced(call, [G] * len(given))]
+    return *in_point, torch.stack(rows, call.t.ndim)
+
+
+def _jvp(
+    call: Call, d_angles: Tensor | None, dt: Tensor | None, changes: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    slopes, rate = _along(call, [*_rows(call), _together(call, d_angles, dt)])
+    for more in () if changes is None else _with_each_replaced(call, _rows(call, changes)):
+        slopes, rate = slopes + more[0], rate + more[1]
     return slopes, rate
 
 
-def _hessian(angles: Tensor, t: Tensor) -> tuple[Tensor]:
-    """In the angles, and then the time."""
-
-    def gradient(point: Tensor) -> Tensor:
-        slopes, rate = _gradients(point[..., :-1], point[..., -1])
-        return torch.cat([slopes, rate[..., None]], -1)
-
-    point = torch.cat([angles, t[..., None]], -1)
-    units = torch.eye(point.shape[-1], dtype=t.dtype, device=t.device)
-    if internals.is_transformed() or not point.requires_grad:
-        pull_back = torch.func.vjp(gradient, point)[1]
-        return (torch.stack([pull_back(unit.expand_as(point))[0] for unit in units], -2),)
-    found = gradient(point)
-    rows = [
-        torch.autograd.grad(found, point, unit.expand_as(point), create_graph=True)[0]
-        for unit in units
-    ]
-    return (torch.stack(rows, -2),)
-
-
-def _recording(function: Callable[..., Any]) -> Callable[..., Any]:
-    def call(*args: Tensor) -> Any:
-        with internals.recording_in_a_kernel():
-            return [x.detach() for x in function(*[x.clone().requires_grad_() for x in args])]
-
-    return call
-
-
-hessian = Operator(
-    "heat_kernel_hessian(Tensor angles, Real t) -> Hessian hessian",
-    _in_pieces(_recording(_hessian)),
-    derivative=Rules(composite=lambda *args: _hessian(*args)[0]),
-    kinds=PER_ROW | {"Hessian": Kind(lambda x, *_: (*x.shape[:-1], *[x.shape[-1] + 1] * 2))},
+# The gradients of the derivative along all directions[..., order, :], each of which has the angles
+# and then the time. Those in the angles sum to zero.
+derivatives: Operator = Operator(
+    "heat_kernel_derivatives(Tensor angles, Real t, Directions directions) "
+    "-> (Tensor slopes, Real rate)",
+    Launches(_fill, "heat_kernel_hessian"),
+    portable=_portable,
+    derivative=Rules(_vjp, _jvp),
+    kinds=PER_ROW | {"Directions": Kind(lambda x, t, y: (*t.shape, y.shape[-2], x.shape[-1] + 1))},
     own_axes=1,
 )
-
-
-def _along(call: Call, in_angles: Tensor | None, in_time: Tensor | None) -> tuple[Tensor, Tensor]:
-    """The Hessian times a vector, which is the derivative in either mode."""
-    parts = checks.or_zeros(in_angles, call.angles), checks.or_zeros(in_time, call.t)[..., None]
-    n, axis = call.angles.shape[-1], call.t.ndim
-    product = (hessian(call.angles, call.t) * torch.cat(parts, axis)[..., None, :]).sum(axis + 1)
-    return product.narrow(axis, 0, n), product.select(axis, n)
-
-
-_portable_gradients = _in_pieces(_recording(_gradients))
-# Those in the angles sum to zero.
 gradients = Operator(
     "heat_kernel_gradients(Tensor angles, Real t) -> (Tensor slopes, Real rate)",
     Launch("heat_kernel"),
-    portable=_portable_gradients,
-    derivative=Rules(_along, _along),
+    portable=_portable,
+    derivative=Rules(_vjp, _jvp),
     kinds=PER_ROW,
     own_axes=1,
 )
 slopes = Operator(
     "heat_kernel_slopes(Tensor angles, Real t) -> Tensor slopes",
     Launch("heat_kernel"),
-    portable=lambda *args: _portable_gradients(*args)[0],
-    derivative=lambda *args: gradients(*args)[0],
+    portable=lambda *args: _portable(*args)[0],
     kinds=PER_ROW,
     own_axes=1,
+    eager_only=True,
 )
 log_density = Operator(
     "heat_kernel_of_angles(Tensor angles, Real t) -> Real log_density",
     Launch("heat_kernel"),
-    portable=_in_pieces(lambda *args: (series.log_density(*args),)),
+    portable=lambda *args: _in_pieces(_value, *args),
     kinds=PER_ROW,
     own_axes=1,
     eager_only=True,

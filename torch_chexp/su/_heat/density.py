@@ -6,14 +6,26 @@ eigenvalues z nearly meet, that quotient follows from the Hessian, as for `spect
 """
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from ..._functions.logarithm import off_the_group
 from ..._functions.polar import near_polar_derivative
-from ..._runtime import Call, Kind, Operator, Rules, checks, constant_for, traceable
+from ..._runtime import (
+    Call,
+    Kind,
+    Launches,
+    Operator,
+    Rules,
+    checks,
+    constant_for,
+    synchronising,
+    traceable,
+)
 from ..._runtime.operators.backends import first_failure
+from ..._runtime.operators.declaration import ANY_DTYPE
 from ...linalg._parts import conjugated, imaginary_part, phases, times_i
 from ...linalg._perturbation import diagonal_of, from_spectrum, gaps_of, off_diagonal_like
 from ...linalg._products import adjoint_times, identity_like, times, times_adjoint
@@ -33,9 +45,7 @@ def _decomposed(U: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
 
 def _require_domain(function: str, U: Tensor, t: Tensor, values: Tensor) -> None:
     """`values` has one number for each matrix."""
-    if (index := first_failure(U, values[..., None, None])) is None or t[index].isnan():
-        if index is not None:  # which hides any later one
-            _require_domain(function, checks.nan_unless(~t.isnan()[..., None, None], U), t, values)
+    if (index := first_failure(U, values.masked_fill(t.isnan(), 0)[..., None, None])) is None:
         return
     if not t[index] > 0:
         raise checks.DomainError(
@@ -58,6 +68,13 @@ def _compute_score(U: Tensor, t: Tensor, check: bool) -> Tensor:
     if check:
         _require_domain(_SCORE, U, t, slopes[..., 0])
     return from_spectrum(V, times_i((slopes / 2).to(U.dtype.to_real())))
+
+
+def _by_kernels(compute: Callable[[Tensor, Tensor, bool], Tensor]) -> Launches:
+    def fill(U: Tensor, t: Tensor, check: bool, result: Tensor) -> None:
+        result.copy_(compute(U, t, check))
+
+    return Launches(fill, "eig_su")
 
 
 def _density_gradients(call: Call, *, in_links: bool, in_time: bool) -> tuple[Tensor | None, ...]:
@@ -89,8 +106,9 @@ class _ScoreDerivative:
     def __init__(self, U: Tensor, t: Tensor) -> None:
         angles, self.V = _decomposed(U, t)
         n, axis, real = U.shape[-1], t.ndim, U.dtype.to_real()
-        whole = of_angles.hessian(angles, t).narrow(axis, 0, n)
-        H, in_time = whole.narrow(axis + 1, 0, n), whole.select(axis + 1, n)
+        units = constant_for(t, torch.eye(n + 1, dtype=t.dtype, device=t.device)[:n, None])
+        rows = angles[..., None, :].expand(*t.shape, n, n), t[..., None].expand(*t.shape, n)
+        H, in_time = of_angles.derivatives(*rows, units.expand(*t.shape, n, 1, n + 1))
         halves = gaps_of(angles) * 0.5
         sines, cosines = halves.sin(), halves.cos()
         # The slopes change over this distance, which is short near the cut of the logarithm.
@@ -99,7 +117,7 @@ class _ScoreDerivative:
         is_near = sines.abs() < torch.finfo(t.dtype).eps ** (1 / 3) * length[..., None]
         curvatures = diagonal_of(H)[..., None] - H
         limits = (curvatures + curvatures.mT) * cosines.sign()
-        quotients = gaps_of(of_angles.slopes(angles, t)) / torch.where(is_near, 1, sines)
+        quotients = gaps_of(of_angles.gradients(angles, t)[0]) / torch.where(is_near, 1, sines)
         quotients = torch.where(is_near, limits, quotients) * off_diagonal_like(H) * 0.25
         turns = phases((angles * -0.5).to(real))
         self.factors = turns[..., :, None] * turns[..., None, :] * quotients.to(real)
@@ -134,17 +152,19 @@ def _score_jvp(call: Call, dU: Tensor, dt: Tensor) -> Tensor:
     return parts.matrix(K * parts.factors, times_i(changes))
 
 
-_TIME = {"Time": Kind(lambda U, *_: U.shape[:-2], lambda _: None)}  # type: ignore[arg-type, return-value]
+_TIME = {"Time": Kind(lambda U, *_: U.shape[:-2], ANY_DTYPE)}
 _density = Operator(
     "heat_kernel_log_density(Matrix U, Time t, bool check) -> Real log_density",
-    _compute_density,
+    _by_kernels(_compute_density),
+    portable=synchronising(_compute_density),
     derivative=Rules(_density_vjp, _density_jvp),
     synchronises="check",
     kinds=_TIME,
 )
 _score: Operator = Operator(
     "heat_kernel_score(Matrix U, Time t, bool check) -> Matrix score",
-    _compute_score,
+    _by_kernels(_compute_score),
+    portable=synchronising(_compute_score),
     derivative=Rules(_score_vjp, _score_jvp),
     synchronises="check",
     kinds=_TIME,

@@ -136,7 +136,7 @@ def random_heat_kernel(
         return checks.narrowed(V, dtype)
     # The angles take other numbers than the eigenvectors: keys are below 2^62.
     angles = _angles(time.new_zeros(()).expand(*shape, n), time.expand(shape), key + 2**62, index)
-    angles = angles.to(like.dtype.to_real())
+    angles = angles.to(checks.real_dtype(like))
     # From U - 1, so that the step of a short time keeps its digits.
     steps = from_parts(-2 * (angles / 2).sin().square(), angles.sin())
     return checks.narrowed(from_spectrum(V, steps) + identity_like(V), dtype)

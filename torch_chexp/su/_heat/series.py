@@ -11,7 +11,6 @@ import math
 import torch
 from torch import Tensor
 
-from ..._runtime import internals
 from ..._runtime.transfers import from_numbers
 from ...linalg._parts import from_parts, phases, real_part
 
@@ -74,7 +73,10 @@ def _by_windings(angles: Tensor, t: Tensor) -> Tensor:
     windings, lifted = _table(_windings(n), t), lifted[..., None, None, :]
     whole = math.pi * (windings * (windings - 2 * lifted)).sum(-1)
     exponents = sum((x * k for x, k in zip(y.unbind(-1), windings.unbind(-1))), whole)
-    terms, sines = (exponents * (-4 * math.pi / t)[..., None, None]).exp(), 1.0
+    terms, sines = (
+        (exponents * (-4 * math.pi / t)[..., None, None]).exp(),
+        torch.ones_like(y[..., 0]),
+    )
     for gap, more in zip(gaps_of_pairs(y), gaps_of_pairs(windings - lifted)):
         terms, sines = terms * (gap + 2 * math.pi * more), 2 * (gap / 2).sin() * sines
     ratio = real_part(terms.sum(-1, keepdim=True) / sines).mean((-2, -1)) * sign
@@ -109,9 +111,6 @@ def log_density(angles: Tensor, t: Tensor) -> Tensor:
     """NaN unless t is positive."""
     t = t.clamp(max=1e4) * torch.ones_like(t).masked_fill(t <= torch.finfo(t.dtype).tiny, math.nan)
     angles, is_short = angles - angles.mean(-1, keepdim=True), t < _LONGEST_BY_WINDINGS
-    can_look = t.is_cpu and not torch.compiler.is_compiling() and internals.can_read_back(t)
-    if can_look and (is_short.all() or not is_short.any()):
-        return (_by_windings if is_short.any() else _by_characters)(angles, t)
     short = _by_windings(angles, torch.where(is_short, t, _LONGEST_BY_WINDINGS))
     long = _by_characters(angles, torch.where(is_short, _LONGEST_BY_WINDINGS, t))
     return torch.where(is_short, short, long)

@@ -38,7 +38,7 @@ CHEXP_OUTLINE L heat_kernel_log_density(const L (&angles)[N], const L& time) {
   const auto valid = value_of(square) < V(largest<V>) && value_of(time) > V(smallest<V>);
   const auto is_short = value_of(time) < V(longest_time_by_windings);
   const L t = min(time, L(1e4));  // by when every term has underflowed
-  L result = L(not_a_number) * L(not_a_number);
+  L result = L(not_a_number) * t;
   if (const auto wanted = valid && is_short; any(wanted)) {
     const L ratio = WindingSum<L, N>(angles, t).ratio(wanted);
     const L peak = mul_add(t, L(N * (N * N - 1) / 48.0), log_of_flat_peak<N>(t));
