@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..._runtime import checks, real_parameter, traceable
 from ..._runtime.autograd_graph import refuse_tracing
-from ...linalg._parts import conjugated
+from ...linalg._parts import conjugated, real_part
 from ...su._calculus.gradient import described, lie_derivative
 from .._fields import Field, Kind, Lattice, site_sum
 from .._fields.split import distributed
@@ -39,11 +39,6 @@ def _unshared(x: Tensor) -> Tensor:
     return conjugated(conjugated(x)) if torch.compiler.is_compiling() else x
 
 
-def _overlaps(a: Tensor, b: Tensor) -> Tensor:
-    """Re conj(a) b, not yet summed over the two parts."""
-    return torch.view_as_real(_unshared(a.resolve_conj())) * torch.view_as_real(_unshared(b))
-
-
 def _laplacian(
     lattice: Lattice, loops: list[CheckedPath], traces: Field, found: Derivatives
 ) -> Tensor:
@@ -52,17 +47,17 @@ def _laplacian(
     reaches = zip(spans(loops, d), lattice.extents)
     periods = [index(extent) if extent <= span else 0 for span, extent in reaches]
     factors, cuts, counts = Structure(*structure(NAME, as_json([loops, periods]), n, is_special))
-    g, axis = found.gradient, found.gradient.ndim - 1
+    g, axis = conjugated(found.gradient), found.gradient.ndim - 1
 
     def constant(numbers: list[Any]) -> Tensor:
         return real_parameter(NAME, "loops", numbers, lattice.real_dtype, g.device)
 
-    terms = [(_overlaps(g, _numbers(traces)) * constant([[x, x] for x in factors])).flatten(-2)]
+    terms = [real_part(g * _numbers(traces)) * constant(list(factors))]
     if cuts:
         parts = _numbers(cut_traces(U, cuts))
         products = parts.narrow(axis, 0, len(cuts)) * parts.narrow(axis, len(cuts), len(cuts))
         sums = torch.stack([x.sum(axis) for x in products.split(counts, axis)], axis)
-        terms.append(_overlaps(g, sums).flatten(-2) * (-1 / n))
+        terms.append(real_part(g * sums) * (-1 / n))
     if found.hessian is not None:
         options = int(is_special), int(found.with_imaginary)
         metric = torch.view_as_real(_numbers(trace_metric(U, traces, loops, periods, *options)))

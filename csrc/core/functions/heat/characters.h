@@ -57,8 +57,9 @@ class CharacterSum {
       advance(rows_[Row]);
       if constexpr (Row + 1 < N) {
         add_terms<Row + 1>();
-      } else if (rate > 0) {
-        const L weight = real_exp(t_ * L(-rate)) * L(dimension());
+      } else if (const int excess = power - powers_[N - 2] - powers_[1]; rate > 0 && excess >= 0) {
+        // The conjugate representation has the gaps between its powers in reverse.
+        const L weight = real_exp(t_ * L(-rate)) * L(dimension() * (excess ? 2 : 1));
         sum_ = select(counts, mul_add(weight, character().re, sum_), sum_);
       }
     }
