@@ -1,4 +1,4 @@
-"""Whole steps of four programs for SU(3), against the same programs in plain torch.
+"""Whole steps of six programs for SU(3), against the same programs in plain torch.
 
 The baseline is the faster of eager and compiled torch. Compiling takes most of the time of a run.
 """

@@ -99,6 +99,30 @@ def test_hmc_with_fermions(tmp_path):
     assert acceptance > 0.7 and abs(weight - 1) < 0.1
 
 
+def test_continuous_flow(tmp_path):
+    options = "--extent 4 --steps 2 --batch 32 --iterations 25 --samples 4096"
+    output = run("train_continuous_flow.py", options, tmp_path)
+    found, error, expected, other = numbers(r"(\S+) \+- (\S+)\nheatbath (\S+) \+- (\S+)", output)
+    assert abs(found - expected) < 4 * math.hypot(error, other) < 0.008
+    before, after = numbers(r"sample: (\S+) -> (\S+)", output)
+    assert before < 0.8 < after
+
+
+def test_diffusion(tmp_path):
+    options = "--iterations 200 --batch 128 --fields 512 --steps 20"
+    output = run("train_diffusion.py", options, tmp_path)
+    for size in "1 x 1", "1 x 2":
+        found, exact = numbers(rf"{size} loop (\S+) .* exact (\S+)", output)
+        assert abs(found - exact) < 0.015
+
+
+def test_schwinger_model(tmp_path):
+    output = run("schwinger.py", "--trajectories 24 --steps 4 --fields 4096", tmp_path)
+    pattern = r"plaquette (\S+) \+- (\S+), weighted heatbath (\S+) \+- (\S+), quenched (\S+)"
+    found, error, expected, other, quenched = numbers(pattern, output)
+    assert abs(found - expected) < 4 * math.hypot(error, other) < abs(expected - quenched)
+
+
 def test_preconditioner(tmp_path):
     output = run("train_preconditioner.py", "--extent 4 --iterations 150", tmp_path)
     without, trained = numbers(r"(\d+) without the network, (\d+) with", output)

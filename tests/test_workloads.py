@@ -10,7 +10,9 @@ pytestmark = pytest.mark.slow
 
 
 @pytest.mark.parametrize("dtype", samples.COMPLEX)
-@pytest.mark.parametrize("name", ["hmc", "stout_flow", "lcnn", "spectral_flow"])
+@pytest.mark.parametrize(
+    "name", ["hmc", "stout_flow", "lcnn", "spectral_flow", "continuous_flow", "diffusion"]
+)
 def test_plain_torch_gives_the_same_numbers(name, dtype, monkeypatch):
     monkeypatch.syspath_prepend(Path(__file__).resolve().parent.parent / "benchmarks")
     from programs import PROGRAMS, Setting, check_agreement

@@ -26,13 +26,19 @@ def torch_group(*batch: int, n: int, **options: Any) -> Tensor:
     return Q / torch.linalg.det(Q)[..., None, None] ** (1 / n)
 
 
+def torch_heat(*batch: int, n: int, t: Tensor, **options: Any) -> Tensor:
+    steps = torch_algebra(*batch, n=n, **options) * t.sqrt()[..., None, None]
+    return torch.linalg.matrix_exp(steps.contiguous())
+
+
 class Random(NamedTuple):
     algebra: Callable[..., Tensor]
     group: Callable[..., Tensor]
+    heat: Callable[..., Tensor]
 
 
-TORCH_RANDOM = Random(torch_algebra, torch_group)
-CHEXP_RANDOM = Random(ch.su.random_algebra, ch.su.random_group)
+TORCH_RANDOM = Random(torch_algebra, torch_group, torch_heat)
+CHEXP_RANDOM = Random(ch.su.random_algebra, ch.su.random_group, ch.su.random_heat_kernel)
 
 
 @dataclass(frozen=True)
@@ -76,7 +82,7 @@ def check_agreement(program: ModuleType, setting: Setting) -> None:
             raise AssertionError(f"{program.__name__}: the versions differ by {difference:.1e}")
 
 
-def training(model: torch.nn.Module, data: Callable[[], Tensor], setting: Setting) -> Step:
+def training(model: torch.nn.Module, data: Callable[[], Any], setting: Setting) -> Step:
     """A step of Adam on the loss that `model` returns."""
     model.to(setting.device)
     optimizer = torch.optim.Adam(model.parameters(), lr=1e-4)

@@ -6,6 +6,7 @@
 #include "cpu/lattice/program_stencil.h"
 #include "cpu/lattice/spinor_site.h"
 #include "cpu/lattice/stencil.h"
+#include "cpu/lattice/strip.h"
 #include "cpu/memory.h"
 #include "cpu/prefetcher.h"
 #include "cpu/registration.h"
@@ -140,7 +141,7 @@ struct CpuKernel {
     for (int64_t index = begin + (paired & begin); index < end; index += 1 + paired) {
       n.checkpoint();
       tile.move_to(index * width);
-      tile.prefetch_next(n.thread->prefetcher);
+      if constexpr (!is_number<S>) tile.prefetch_next(n.thread->prefetcher);
       K::template run<std::conditional_t<paired, Complex<LanePair<Simd<R>>>, T>>(n, tile);
     }
   }
@@ -182,6 +183,11 @@ struct CpuKernel {
     }
   }
 
+  static CHEXP_OUTLINE void run_strips(int64_t begin, int64_t end, void* context) {
+    Strip<R> strip(static_cast<const Job*>(context)->launch, Scratch::of_this_thread());
+    strip.run_rows(begin, end, [&] { K::template run<T>(Fixed<1>(), strip); });
+  }
+
   static CHEXP_OUTLINE void run_indices(int64_t begin, int64_t end, void* context) {
     const Scalars io{static_cast<const Job*>(context)->launch};
     for (int64_t index = begin; index < end; ++index) K::template run<Entry>(index, io);
@@ -216,6 +222,13 @@ struct CpuKernel {
     const int64_t cost = K::programmed ? launch.program->length : K::cost;
     [[maybe_unused]] const int64_t grain =
         1 + 12000 / (cost * launch.n * launch.n * (launch.n + 2));
+    if constexpr (K::takes_strips && max_fixed > 0) {
+      if (Strip<R>::suits(launch)) {
+        Job job{launch, 0, interrupt};
+        const int64_t length = launch.extents[launch.axes - 1];
+        return parallel_for(launch.count / length, 1 + 8192 / length, run_strips, &job);
+      }
+    }
     if constexpr (K::by_index) {
       Job job{launch, 0, interrupt};
       parallel_for(launch.count, 1 + 16384 / launch.n, run_indices, &job);

@@ -59,6 +59,7 @@ struct KernelTraits {
   static constexpr bool on_lattice = false;
   static constexpr bool on_spinors = false;    // see kernels/fermions/spinor_kernel.h
   static constexpr bool takes_parity = false;  // whether a launch may be for other Sites than all
+  static constexpr bool takes_strips = false;  // see cpu/lattice/strip.h
   // Whether it has no matrices and one version for all N. Then run<T>(index, io) works on scalars,
   // which it finds by io.at<T>(operand, bytes) or io.entries<T>(operand, bytes).
   static constexpr bool by_index = false;

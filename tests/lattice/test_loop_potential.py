@@ -129,6 +129,13 @@ def test_layer_norm(transformed):
         assert torch.autograd.gradcheck(laplacian, A.requires_grad_())
 
 
+def test_axes_in_front_are_not_taken_for_sites():
+    def potential(W):
+        return torch.stack([W[..., 0].real, 2 * W[..., 0].real]).tanh().sum(0)
+
+    compare(samples.group(2, 2, 2, 2, n=2), [SQUARE], potential)
+
+
 def test_each_field_of_a_batch_and_the_other_layout():
     U, loops = samples.group(2, 2, 2, 2, n=2), [SQUARE, LONG]
 
@@ -167,11 +174,15 @@ def test_the_flow_has_that_log_determinant():
         (lambda W: W.sum(-1), "returned torch.complex128"),
         (lambda W: W.real.sum(), "one real number for each site"),
         (lambda W: (W * W.roll(1, 1)).real.sum(-1), "traces of another"),
+        (lambda W: (W.real * W.real[:, torch.tensor([1, 2, 3, 0])]).sum(-1), "traces of another"),
+        (lambda W: (W.real * W.real[..., [1, 2, 3, 0], :]).sum(-1), "traces of another"),
+        (lambda W: functional.instance_norm(W.real).sum(-1), "instance_norm"),
         (lambda W: (W - W.mean(0)).real.square().sum(-1), "traces of another"),
     ],
 )
-def test_potentials_that_are_none(potential, message):
-    with pytest.raises(ch.DomainError, match=rf"lattice\.loop_potential: .*{message}"):
+@pytest.mark.parametrize("mode", [torch.enable_grad, torch.inference_mode])
+def test_potentials_that_are_none(potential, message, mode):
+    with mode(), pytest.raises(ch.DomainError, match=rf"lattice\.loop_potential: .*{message}"):
         lattice.loop_potential(samples.group(2, 4, 4, 2, n=2), [SQUARE], potential)
 
 

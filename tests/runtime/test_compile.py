@@ -5,7 +5,15 @@ import sys
 
 import pytest
 import torch
-from catalogue import FUNCTIONS, along_a_plane, close, every_function, fields, real_view
+from catalogue import (
+    DIFFERENTIATING,
+    FUNCTIONS,
+    along_a_plane,
+    close,
+    every_function,
+    fields,
+    real_view,
+)
 from parameter_catalogue import every_parameter, single
 from recording import Recorder
 from torch._dynamo.exc import BackendCompilerFailed
@@ -217,8 +225,15 @@ for path in pathlib.Path(sys.argv[1]).glob("*.pt2"):
 """
 
 
+@pytest.mark.parametrize("f", DIFFERENTIATING, ids=lambda f: f.name)
+def test_the_export_of_a_derivative_is_refused(f):
+    with pytest.raises(NotImplementedError, match=rf"{f.name}: torch\.export"):
+        torch.export.export(Wrapper(f.call), (f.sample(2),), strict=False)
+
+
 def test_exported_programs_run_in_a_new_process(tmp_path):
-    for f in FUNCTIONS:
+    exported = [f for f in FUNCTIONS if f not in DIFFERENTIATING]
+    for f in exported:
         shapes = ({0: torch.export.Dim("batch")},)
         program = torch.export.export(
             Wrapper(f.call), (f.sample(5),), dynamic_shapes=shapes, strict=False
@@ -231,4 +246,4 @@ def test_exported_programs_run_in_a_new_process(tmp_path):
             (x, G, value.detach(), *torch.autograd.grad(value, x, G)), tmp_path / f"{f.name}.pt"
         )
     loaded = subprocess.run([sys.executable, "-c", LOAD, tmp_path], capture_output=True, text=True)
-    assert sorted(loaded.stdout.split()) == sorted(f.name for f in FUNCTIONS), loaded.stderr
+    assert sorted(loaded.stdout.split()) == sorted(f.name for f in exported), loaded.stderr

@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from catalogue import FUNCTIONS, close, fields, links, positive
+from catalogue import DIFFERENTIATING, FUNCTIONS, close, fields, links, positive
 
 import torch_chexp as ch
 
@@ -16,7 +16,6 @@ pytestmark = [
 # A graph of FX cannot hold a lambda, and the classes compute as they are built.
 NOT_FOR_FX = "series", "spectral_map", "CayleyHamilton", "clover_dirac", "dirac_solve"
 NOT_FOR_FX += "grad", "odeint", "loop_potential"
-DIFFERENTIATING = [f for f in FUNCTIONS if f.name in ("grad", "loop_potential")]
 FOR_TRACES = [f for f in FUNCTIONS if f not in DIFFERENTIATING and f.name != "CayleyHamilton"]
 FOR_FX = [f for f in FUNCTIONS if f.name not in NOT_FOR_FX]
 
@@ -35,7 +34,7 @@ def test_fx(f):
 
 @pytest.mark.parametrize("f", DIFFERENTIATING, ids=lambda f: f.name)
 def test_a_trace_of_a_derivative_is_refused(f):
-    with pytest.raises(NotImplementedError, match=rf"{f.name}: .*torch\.export"):
+    with pytest.raises(NotImplementedError, match=rf"{f.name}: .*torch\.compile"):
         torch.jit.trace(lambda x: f.call(x), f.sample(3))
 
 

@@ -159,12 +159,41 @@ def test_a_parameter_that_was_not_named(make, since, links_need_it):
         assert su.odeint(lambda t, V: V * A, U, 0, 1, 4, adjoint=True).isfinite().all()
 
 
-def test_a_field_that_changes_before_backward():
-    f, U = Field(), samples.group(2, n=3)
-    found = su.odeint(f, U, 0, 1, 9, adjoint=True)
-    f.context = 1.1
+def test_an_unnamed_leaf_that_one_stage_uses():
+    U, A = samples.group(2, n=2).requires_grad_(), samples.gaussian(2, 2).requires_grad_()
+    for create_graph in False, True:
+        V = su.odeint(lambda t, V: V * A if t > 0.9 else V, U, 0, 1, 4, adjoint=True)
+        with pytest.raises(ch.DomainError, match="not named"):
+            torch.autograd.grad(loss_of([V]), U, create_graph=create_graph)
+
+
+@pytest.mark.parametrize("create_graph", [False, True])
+@pytest.mark.parametrize("change", ["number", "rate", "tensor"])
+def test_a_field_that_changes_before_backward(change, create_graph):
+    weights = [torch.zeros(2, 2, dtype=torch.complex128, requires_grad=True) for _ in range(2)]
+    state = {"number": 1, "rate": 1, "tensor": 0}
+
+    def f(t, V):
+        return V * state["number"] + weights[state["tensor"]], V.real * state["rate"]
+
+    found = su.odeint(f, samples.group(2, n=2), 0, 1, 9, adjoint=True, parameters=weights)
+    state[change] += 1
     with pytest.raises(ch.DomainError, match="other results in the backward pass"):
-        loss_of(found).backward()
+        torch.autograd.grad(loss_of(found), weights, create_graph=create_graph, allow_unused=True)
+
+
+def test_hooks_run_once_and_results_may_be_changed():
+    U, found = samples.group(2, n=2), []
+    for adjoint in False, True:
+        A = torch.ones(2, 2, dtype=U.dtype, requires_grad=True)
+        B = A * 3j
+        A.register_hook(lambda g: g / 2), B.retain_grad()
+        V = su.odeint(
+            lambda t, V, A=A, B=B: A @ V * B, U, 0, 1, 3, adjoint=adjoint, parameters=[A, B]
+        )
+        loss_of([V.mul_(2)]).backward()
+        found.append(torch.stack([A.grad, B.grad]))
+    close(*found)
 
 
 @pytest.mark.parametrize(

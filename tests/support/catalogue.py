@@ -303,6 +303,9 @@ FUNCTIONS = [
     on_paths("dirac_solve", dirac_solve),
 ]
 
+# Neither a trace nor an exported program can hold these.
+DIFFERENTIATING = [f for f in FUNCTIONS if f.name in ("grad", "loop_potential")]
+
 every_function = pytest.mark.parametrize("f", FUNCTIONS, ids=lambda f: f.name)
 
 

@@ -18,10 +18,11 @@ def needs_transforms() -> bool:
 
 
 def refuse_tracing(function: str) -> None:
-    if not torch.compiler.is_compiling() and torch.jit.is_tracing():
+    """They cannot hold torch.func, and record plain autograd with wrong derivatives."""
+    if internals.is_exporting() or (not torch.compiler.is_compiling() and torch.jit.is_tracing()):
         raise NotImplementedError(
-            f"{function}: torch.jit.trace cannot record a call that differentiates a function; use "
-            "torch.export or torch.compile"
+            f"{function}: torch.export and torch.jit.trace cannot record a call that "
+            "differentiates a function; use torch.compile, and store the model's state_dict"
         )
 
 

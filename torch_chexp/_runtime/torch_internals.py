@@ -305,6 +305,18 @@ def _holders(x: Tensor) -> tuple[int, int]:
 _WHEN_ALONE = _storage_users and _holders(torch.empty(1, device="cpu"))
 
 
+@contextmanager
+def without_hooks(x: Tensor) -> Iterator[None]:
+    """Those of `register_hook`. Torch calls whatever this dictionary holds."""
+    hooks = getattr(x, "_backward_hooks", None) or {}
+    kept = dict(hooks)
+    hooks.clear()
+    try:
+        yield
+    finally:
+        hooks.update(kept)
+
+
 def has_hook_on_cache(ctx: Any) -> bool:
     """Whether a hook has packed the last saved tensor. An older torch does not tell."""
     return getattr(ctx._raw_saved_tensors[-1], "unpack_hook", None) is not None

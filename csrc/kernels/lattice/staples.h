@@ -11,7 +11,7 @@ struct Staples : LatticeTraits {
   static constexpr const char* name = "staples";
   static constexpr ScratchSize scratch_size{6, 0};
   static constexpr int more_fixed_if_single = 1;
-  static constexpr bool fixes_one = true;
+  static constexpr bool fixes_one = true, takes_strips = true;
   CHEXP_OPERANDS(in_links, in_weights, in_factor, out_staples, out_deficit);
   CHEXP_OPTIONS(by_plaquette);
 
@@ -76,7 +76,7 @@ struct PlaquetteDeficit : LatticeTraits {
   static constexpr const char* name = "plaquette_deficit";
   static constexpr ScratchSize scratch_size{5, 0};
   static constexpr int cost = 16;
-  static constexpr bool looks_back = false, fixes_one = true;
+  static constexpr bool looks_back = false, fixes_one = true, takes_strips = true;
   CHEXP_OPERANDS(in_links, in_factor, in_weights, out_deficit);
 
   template <class T, class S, class IO>

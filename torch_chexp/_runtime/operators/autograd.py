@@ -101,7 +101,7 @@ def self_adjoint(apply: Callable[[Call, Tensor], Tensor], **options: Any) -> Rul
     return Rules(lambda call, G: (apply(call, G),), lambda call, x, *_: apply(call, x), **options)
 
 
-def _recording() -> AbstractContextManager[Any]:
+def recording() -> AbstractContextManager[Any]:
     """As enable_grad, which alone records nothing if backward is called in inference mode."""
     return torch.inference_mode(False) if torch.is_inference_mode_enabled() else torch.enable_grad()
 
@@ -113,7 +113,7 @@ def _pull_back(
     # inside a checkpoint.
     differentiable = torch.is_grad_enabled()
     if not internals.transforms_are_active():
-        with _recording():
+        with recording():
             views = [x.view_as(x) for x in inputs]
             results = function(*views) if all(x.requires_grad for x in views) else None
         if results is not None:

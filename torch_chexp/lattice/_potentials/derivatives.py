@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..._runtime import checks, internals
 from ..._runtime.autograd_graph import as_variable, edges_of, needs_transforms, upstream
+from ..._runtime.operators import autograd
 from ...linalg._parts import from_parts
 from ...su._calculus.gradient import described
 from .propagation import Propagation, Unsupported, chosen, entries, reads_only_real_parts
@@ -121,13 +122,19 @@ def derivatives_of(
     potential: Potential, traces: Tensor, adapt: Potential | None, check: bool
 ) -> Derivatives:
     """`adapt` prepares the tensors that the potential brings; see `Recording`."""
-    if needs_transforms() or internals.is_transformed() or torch.is_inference_mode_enabled():
+    if needs_transforms() or internals.is_transformed():
         return _by_transforms(potential, traces, adapt)
     is_recorded = torch.is_grad_enabled()
-    with torch.enable_grad():
+    with autograd.recording():
         W = as_variable(traces, connected=is_recorded)
-        with Recording(W, adapt) as recording:
-            value = _value(potential, W)
+        try:
+            with Recording(W, adapt) as recording:
+                value = _value(potential, W)
+        except RuntimeError as error:
+            if is_recorded or "Inference tensors" not in str(error):
+                raise
+            with torch.no_grad():
+                return _by_transforms(potential, W.detach(), adapt)  # which can save such tensors
         if not value.requires_grad:
             return Derivatives(torch.zeros_like(traces))
         gradient, hessian, with_imaginary = _by_autograd(recording, value, check)

@@ -96,6 +96,7 @@ def loop_potential(
         group: "su", or "u" for U(N), whose further generator is i / sqrt(2 N).
         check: Whether a potential that is found to mix sites raises `DomainError`. Unless it
             consists of linear layers and elementwise functions, that synchronises with the host.
+            Compiled code and `torch.func` leave this test out.
 
     Returns:
         The sum of T_a d_a S for each link, with the shape and dtype of `U`, and the sum of
@@ -116,7 +117,9 @@ def loop_potential(
     traces = traces_of_loops(links, checked)
     with split.together(NAME):
         adapt = None if split.mesh is None else split.parameter
-        found = derivatives_of(potential, _unshared(_numbers(traces).contiguous()), adapt, bool(check))
+        found = derivatives_of(
+            potential, _unshared(_numbers(traces).contiguous()), adapt, bool(check)
+        )
     g = _unshared(found.gradient)[..., None, None].movedim(-3, links.layout.channel_axis)
     G = _in_links(links, links.like(g, Kind.NUMBERS), checked)
     Z = links.like(lie_derivative(G.tensor, links.tensor, lattice.keeps_trace))

@@ -118,6 +118,8 @@ class Propagation:
         results = tree_leaves(step.result)
         if any(not isinstance(y, Tensor) or y.shape[: self._axes] != self._sites for y in results):
             raise Unsupported
+        if name in _SELECTIONS and not self._keeps_to_features(step):
+            raise Unsupported
         if name in _LINEAR or (name in _RESHAPES and is_first and step.result.requires_grad):
             return False
         if name in _PRODUCTS and is_first and len(args) > 1 and args[0].ndim == self._axes + 1:
@@ -132,6 +134,29 @@ class Propagation:
             if name in ELEMENTWISE and is_real and is_whole and len(step.own) == len(derived):
                 return True
         raise Unsupported
+
+    def _keeps_to_features(self, step: Step) -> bool:
+        """Equal extents would hide from the shapes that a selection reaches into the sites."""
+        ndim = self._derived(step)[0].ndim + (step.name == "stack")
+        if step.name != "__getitem__":
+            place = 1 + (step.name in ("chunk", "split"))
+            by_name = step.options.get("dim", step.options.get("axis"))
+            axes = step.args[place] if len(step.args) > place else by_name
+            axes = axes if isinstance(axes, (tuple, list)) else [axes]
+            return bool(axes) and all(type(k) is int and k % ndim >= self._axes for k in axes)
+        index = step.args[1] if isinstance(step.args[1], tuple) else (step.args[1],)
+        # Two lists of indices may move their axis to the front.
+        lists = [x for x in index if not isinstance(x, (int, slice, type(...), type(None)))]
+        if len(lists) > (not any(type(x) is int for x in index)) or any(
+            isinstance(x, Tensor) and x.ndim > 1 for x in lists
+        ):
+            return False
+        first = next(
+            (k for k, x in enumerate(index) if not (type(x) is slice and x == slice(None))), ndim
+        )
+        if first < len(index) and index[first] is ...:
+            first = ndim - sum(x is not None for x in index[first + 1 :])
+        return first >= self._axes
 
     def _by_feature(self, x: Any, like: Tensor) -> Tensor:
         """What broadcasts against `like`, as [*sites, feature]."""
@@ -188,7 +213,7 @@ class Propagation:
             slopes = _SUMS.get(step.name) or step.args[::-1]
             return [x for x, is_wanted in zip(slopes, is_derived) if is_wanted]
         if step.name == "div" and is_derived == [True, False] and not step.options:
-            return [1 / step.args[1]]
+            return [step.result.new_ones(getattr(step.args[1], "shape", ())) / step.args[1]]
         if id(step.own[0]) not in self._slopes:
             ones = step.result.new_ones(()).expand_as(step.result)
             found = torch.autograd.grad(step.result, step.own, ones, create_graph=True)

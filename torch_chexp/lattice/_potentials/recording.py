@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
+from ..._runtime import checks
 from ..._runtime.autograd_graph import edges_of, upstream
 
 # They read a tensor's description, and none of its numbers.
@@ -116,8 +117,9 @@ def _layer_norm(
     weight: Tensor | None = None,
     bias: Tensor | None = None,
     eps: float = 1e-5,
+    cudnn_enable: bool = True,
 ) -> Tensor:
-    axes = tuple(range(-len(normalized_shape), 0))
+    axes = tuple(range(-1 if isinstance(normalized_shape, int) else -len(normalized_shape), 0))
     x = input - input.mean(axes, keepdim=True)
     x = x * ((x * x).mean(axes, keepdim=True) + eps).rsqrt()
     x = x if weight is None else x * weight
@@ -130,7 +132,13 @@ class PlainLayerNorm(TorchFunctionMode):
     def __torch_function__(
         self, function: Any, types: Any, args: Any = (), options: dict[str, Any] | None = None
     ) -> Any:
-        function = _layer_norm if function is torch.nn.functional.layer_norm else function
+        if function in (torch.nn.functional.instance_norm, torch.instance_norm):
+            raise checks.DomainError(
+                "lattice.loop_potential: the potential calls instance_norm, whose third derivative "
+                "is wrong in torch; use layer_norm or group_norm"
+            )
+        if function in (torch.nn.functional.layer_norm, torch.layer_norm):
+            function = _layer_norm
         return function(*args, **(options or {}))
 
 

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..._runtime import Call, Launch, Operator, Rules, checks, internals, traceable
 from ..._runtime.autograd_graph import as_variable, needs_transforms, refuse_tracing
+from ..._runtime.operators.autograd import recording
 from ...linalg._portable import matmul
 from ...linalg._products import adjoint_times, times
 from ...linalg._projection import portable_projection, projection, read_group
@@ -49,7 +50,7 @@ def euclidean_gradient(
     if needs_transforms():
         return torch.func.grad(total)(U)
     # Plain autograd keeps less memory, and takes an f that is compiled or differentiates inside.
-    with torch.inference_mode(False), torch.enable_grad():
+    with recording():
         U = as_variable(U, connected=create_graph)
         try:
             value = total(U)
