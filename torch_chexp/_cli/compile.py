@@ -66,9 +66,10 @@ def _variants(args: argparse.Namespace) -> list[Variant]:
         for dtype in map(_DTYPES.__getitem__, args.dtype or ["complex64", "complex128"]):
             for kernel in args.kernel or _KERNELS:
                 is_real_alone = (kernel, torch.complex128) not in variants.VERSIONS
-                found.append(
-                    variants.serving(kernel, dtype.to_real() if is_real_alone else dtype, n)
-                )
+                own = dtype.to_real() if is_real_alone else dtype
+                if is_real_alone and (kernel, own) not in variants.VERSIONS:
+                    own = torch.float64  # as the heat kernel's angles always are
+                found.append(variants.serving(kernel, own, n))
     if not any(found):
         raise ValueError("no such kernel takes that dtype and N; choose others")
     return list(dict.fromkeys(filter(None, found)))

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.autograd.graph import get_gradient_edge
 
 from . import torch_internals as internals
+from .operators.autograd import recording
 
 Edge = tuple[Any, int]  # a node, and which of its results
 
@@ -39,7 +40,8 @@ def as_variable(x: Tensor, *, connected: bool) -> Tensor:
 
 def edges_of(values: Iterable[Any]) -> list[Edge]:
     """Of those that are tensors with a gradient."""
-    found = [get_gradient_edge(x) for x in values if isinstance(x, Tensor) and x.requires_grad]
+    with recording():  # a leaf's node is found by a view of it
+        found = [get_gradient_edge(x) for x in values if isinstance(x, Tensor) and x.requires_grad]
     return [(x.node, x.output_nr) for x in found]
 
 

@@ -12,9 +12,8 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves, tree_map_only
 
-from .recording import ELEMENTWISE, Recording, Step
+from .recording import ELEMENTWISE, Recording, Step, leaves_of, with_tensors
 
 _RESHAPES = frozenset(
     [
@@ -58,7 +57,7 @@ class Unsupported(Exception):
 
 def reads_only_real_parts(recording: Recording) -> bool:
     def takes_complex(step: Step) -> bool:
-        leaves = tree_leaves((step.args, step.options))
+        leaves = leaves_of((step.args, step.options))
         return any(recording.is_derived(x) and x.is_complex() for x in leaves)
 
     def keeps_the_parts_apart(step: Step) -> bool:
@@ -109,13 +108,13 @@ class Propagation:
         self.nonlinear = [step for step in recording.steps if self._is_nonlinear(step)]
 
     def _derived(self, step: Step) -> list[Tensor]:
-        return [x for x in tree_leaves((step.args, step.options)) if self._recording.is_derived(x)]
+        return [x for x in leaves_of((step.args, step.options)) if self._recording.is_derived(x)]
 
     def _is_nonlinear(self, step: Step) -> bool:
         """Raises `Unsupported` unless it has a rule, and leaves each site to itself."""
         derived, name, args = self._derived(step), step.name, step.args
         is_first = bool(args) and len(derived) == 1 and derived[0] is args[0]
-        results = tree_leaves(step.result)
+        results = leaves_of(step.result)
         if any(not isinstance(y, Tensor) or y.shape[: self._axes] != self._sites for y in results):
             raise Unsupported
         if name in _SELECTIONS and not self._keeps_to_features(step):
@@ -182,7 +181,7 @@ class Propagation:
         if id(x) not in self._known:
             step = self._recording.maker_of(x)
             assert step
-            for y, found in zip(tree_leaves(step.result), self._through(step), strict=True):
+            for y, found in zip(leaves_of(step.result), self._through(step), strict=True):
                 self._known.setdefault(id(y), found)
         return self._known[id(x)]
 
@@ -241,12 +240,12 @@ class Propagation:
                 return wholes[id(x)].to(x.dtype).expand(*sites, -1, -1).reshape(shape)
             return x.new_zeros(shape) if is_join else x
 
-        args, options = tree_map_only(Tensor, change, (step.args, step.options))
+        args, options = with_tensors(change, (step.args, step.options))
         try:
-            found = tree_leaves(step.function(*args, **options))
+            found = leaves_of(step.function(*args, **options))
         except (RuntimeError, IndexError) as error:
             raise Unsupported from error
-        results = tree_leaves(step.result)
+        results = leaves_of(step.result)
         if [x.shape for x in found] != [(*merged, *y.shape[self._axes :]) for y in results]:
             raise Unsupported
         shapes = [(*sites, self._directions, self._features(y)) for y in results]

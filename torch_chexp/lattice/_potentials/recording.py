@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 from ..._runtime import checks
 from ..._runtime.autograd_graph import edges_of, upstream
@@ -103,6 +102,21 @@ class Step(NamedTuple):
     own: tuple[Tensor, ...] = ()
 
 
+def leaves_of(items: Any) -> list[Any]:
+    """Of nested arguments or results."""
+    items = list(items.values()) if isinstance(items, dict) else items
+    return [x for y in items for x in leaves_of(y)] if isinstance(items, (list, tuple)) else [items]
+
+
+def with_tensors(change: Callable[[Tensor], Tensor], items: Any) -> Any:
+    """The same arguments, with each tensor changed."""
+    if type(items) is dict:
+        return {name: with_tensors(change, x) for name, x in items.items()}
+    if type(items) in (list, tuple):
+        return type(items)([with_tensors(change, x) for x in items])
+    return change(items) if isinstance(items, Tensor) else items
+
+
 def _name_of(function: Any) -> str:
     """Of a function of torch. A user's own may be called the same."""
     owner = getattr(function, "__self__", None)
@@ -163,13 +177,13 @@ class Recording(TorchFunctionMode):
         self, function: Any, types: Any, args: Any = (), options: dict[str, Any] | None = None
     ) -> Any:
         options = options or {}
-        tensors = [x for x in tree_leaves((args, options)) if isinstance(x, Tensor)]
+        tensors = [x for x in leaves_of((args, options)) if isinstance(x, Tensor)]
         if not any(map(self.is_derived, tensors)) or (name := _name_of(function)) in _INQUIRIES:
             return function(*args, **options)
         self._others += [x for x in tensors if not self.is_derived(x)]
         if adapt := self._adapt:
-            args, options = tree_map_only(
-                Tensor, lambda x: x if self.is_derived(x) else adapt(x), (args, options)
+            args, options = with_tensors(
+                lambda x: x if self.is_derived(x) else adapt(x), (args, options)
             )
         if not torch.is_grad_enabled() or options.get("inplace") or "out" in options:
             name = "unknown"
@@ -180,7 +194,7 @@ class Recording(TorchFunctionMode):
         result = function(*given, **options)
         step = Step(name, function, args, options, result, tuple(own))
         self.steps.append(step)
-        for x in tree_leaves(result):
+        for x in leaves_of(result):
             if isinstance(x, Tensor):
                 self._makers.setdefault(id(x), step)
         return result

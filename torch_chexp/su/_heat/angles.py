@@ -18,9 +18,18 @@ from ..._runtime import (
     native,
 )
 from . import series
+from .arguments import MAX_SIZE
 
 _AT_ONCE = 256  # each matrix takes up to a megabyte in the plain sums
-PER_ROW = {"Real": Kind(lambda angles, *_: angles.shape[:-1])}
+
+
+def _batch_of(angles: Tensor, *_: Any) -> Any:
+    if not 2 <= angles.shape[-1] <= MAX_SIZE:  # a stored program may meet another size
+        raise checks.misfit("heat_kernel")
+    return angles.shape[:-1]
+
+
+PER_ROW = {"Real": Kind(_batch_of)}
 
 
 def _in_pieces(function: Callable[..., Tensor], angles: Tensor, t: Tensor, *more: Tensor) -> Tensor:

@@ -16,28 +16,31 @@ namespace chexp::CHEXP_TARGET {
 // Up to this time, windings that are not in the table stay beyond the cutoff.
 constexpr double longest_time_by_windings = 4;
 
+// It has no constructor, since NVRTC would then leave a static one filled with zeros.
 template <int N>
 struct Windings {
-  int count = 0;
-  double turns[N * N * N + 16][N] = {};
-
-  // For ascending angles that span at most 2 pi, |x|^2 - |a|^2 is least at an element of the
-  // centre.
-  constexpr Windings() {
-    int tuples = 1;
-    for (int j = 0; j < N; ++j) tuples *= 5;
-    for (int tuple = 0; tuple < tuples; ++tuple) {
-      int n[N] = {}, sum = 0, square = 0, largest_sum = 0;
-      for (int j = 0, rest = tuple; j < N; ++j, rest /= 5) {
-        n[j] = rest % 5 - 2, sum += n[j], square += n[j] * n[j];
-        largest_sum = sum > largest_sum ? sum : largest_sum;
-      }
-      if (sum != 0 || square / 2 - largest_sum > 2) continue;
-      for (int j = 0; j < N; ++j) turns[count][j] = n[j];
-      ++count;
-    }
-  }
+  int count;
+  double turns[N * N * N + 16][N];
 };
+
+// For ascending angles that span at most 2 pi, |x|^2 - |a|^2 is least at an element of the centre.
+template <int N>
+constexpr Windings<N> nearest_windings() {
+  Windings<N> found{};
+  int tuples = 1;
+  for (int j = 0; j < N; ++j) tuples *= 5;
+  for (int tuple = 0; tuple < tuples; ++tuple) {
+    int n[N] = {}, sum = 0, square = 0, largest_sum = 0;
+    for (int j = 0, rest = tuple; j < N; ++j, rest /= 5) {
+      n[j] = rest % 5 - 2, sum += n[j], square += n[j] * n[j];
+      largest_sum = sum > largest_sum ? sum : largest_sum;
+    }
+    if (sum != 0 || square / 2 - largest_sum > 2) continue;
+    for (int j = 0; j < N; ++j) found.turns[found.count][j] = n[j];
+    ++found.count;
+  }
+  return found;
+}
 
 template <class L, int N>
 class WindingSum {
@@ -123,7 +126,7 @@ class WindingSum {
   // R up to its sign, for real or complex angles near y_.
   template <class Z>
   CHEXP_INLINE Z at(const Z (&y)[N], const Mask<V>& wanted) const {
-    static constexpr Windings<N> windings;
+    static constexpr Windings<N> windings = nearest_windings<N>();
     Z sum = constant<Z>(0), sines = constant<Z>(1);
     CHEXP_ROLLED
     for (int w = 0; w < windings.count; ++w) {
