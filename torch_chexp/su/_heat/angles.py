@@ -1,6 +1,7 @@
 """The heat kernel and its derivatives, as operators on the ascending angles of matrices."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
