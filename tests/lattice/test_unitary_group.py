@@ -77,6 +77,25 @@ def test_the_adaptive_flow(n, c1):
     )
 
 
+@pytest.mark.parametrize("shape", [(1, 16), (3, 2, 9), (2, 1, 5, 37), (150, 130)])
+@pytest.mark.parametrize("dtype", samples.COMPLEX)
+def test_rows_of_a_u1_field(shape, dtype, kernels):
+    """In the first layout a CPU takes successive sites together, and in the second it cannot."""
+    U = samples.gaussian(*shape, 2, 1, 1).to(dtype)
+    beta, weights = torch.rand(shape[:-2]) + 1, torch.rand(*shape[:-2], 1, 1, 1)
+
+    def results(U, k):
+        action = lattice.wilson_action(U.requires_grad_(), beta, k)
+        fields = torch.autograd.grad(action.sum(), U)[0], lattice.staples(U, k, weights=weights)
+        return action, lattice.plaquette(U, k), *(x.movedim(k, -3) for x in fields)
+
+    found = results(U, -3)
+    close(found[0], plain_lattice.wilson_action(U, beta), 1e-5)
+    close(found[3], plain_lattice.staples(U) * weights[..., None, None], 1e-6)
+    for pair in zip(found, results(U.detach().movedim(-3, -5).contiguous(), -5)):
+        close(*pair, 4 * torch.finfo(dtype).eps)
+
+
 def test_small_phases_add_up_in_single_precision(backend):
     U = torch.ones(1, 1, dtype=torch.complex64)
     for _ in range(200):
