@@ -39,6 +39,10 @@ def _unshared(x: Tensor) -> Tensor:
     return conjugated(conjugated(x)) if torch.compiler.is_compiling() else x
 
 
+def _constant(lattice: Lattice, numbers: list[Any]) -> Tensor:
+    return real_parameter(NAME, "loops", numbers, lattice.real_dtype, lattice.links.tensor.device)
+
+
 def _laplacian(
     lattice: Lattice, loops: list[CheckedPath], traces: Field, found: Derivatives
 ) -> Tensor:
@@ -48,11 +52,7 @@ def _laplacian(
     periods = [index(extent) if extent <= span else 0 for span, extent in reaches]
     factors, cuts, counts = Structure(*structure(NAME, as_json([loops, periods]), n, is_special))
     g, axis = conjugated(found.gradient), found.gradient.ndim - 1
-
-    def constant(numbers: list[Any]) -> Tensor:
-        return real_parameter(NAME, "loops", numbers, lattice.real_dtype, g.device)
-
-    terms = [real_part(g * _numbers(traces)) * constant(list(factors))]
+    terms = [real_part(g * _numbers(traces)) * _constant(lattice, list(factors))]
     if cuts:
         parts = _numbers(cut_traces(U, cuts))
         products = parts.narrow(axis, 0, len(cuts)) * parts.narrow(axis, len(cuts), len(cuts))
@@ -62,8 +62,8 @@ def _laplacian(
         options = int(is_special), int(found.with_imaginary)
         metric = torch.view_as_real(_numbers(trace_metric(U, traces, loops, periods, *options)))
         signs = [1, 1, 1, -1] if found.with_imaginary else [1, 0]
-        hessian = found.hessian.to(metric.dtype) * constant(
-            signs * (len(loops) * (len(loops) + 1) // 2)
+        hessian = found.hessian.to(metric.dtype) * _constant(
+            lattice, signs * (len(loops) * (len(loops) + 1) // 2)
         )
         terms.append(metric.flatten(-2) * hessian)
     first, *others = [site_sum(x, d + 1) for x in terms]

@@ -84,7 +84,8 @@ class _Gradients:
             G += found.pop(0)
             carried *= carry
             for k, x in enumerate(found):
-                self.variables[k] += x if k else share * x
+                # Torch 2.6 makes the zeros for an unused one require a gradient.
+                self.variables[k] += x.detach() if k else share * x
             del V, C, wanted, in_C
 
 

@@ -64,14 +64,14 @@ _operator = FieldOperator(
 )
 
 
+def _table(U: Field, by_lattice: Tensor, channels: int) -> Field:
+    shape = *U.shape_with(channels)[:-2], 1, 1
+    return U.like(by_lattice[(..., *[None] * (U.d + 3))].expand(shape), Kind.NUMBERS)
+
+
 def general_step(U: Field, size: Tensor, force: Force) -> Field:
     c1, weights, link_factors, keeps_trace = force
     unread = torch.zeros_like(size)
-
-    def table(given: Field | None, channels: int) -> Field:
-        shape = *U.shape_with(channels)[:-2], 1, 1
-        return given or U.like(unread[(..., *[None] * (U.d + 3))].expand(shape), Kind.NUMBERS)
-
-    tables = table(weights, plane_count(U.d)), table(link_factors, U.d)
+    tables = weights or _table(U, unread, plane_count(U.d)), link_factors or _table(U, unread, U.d)
     options = c1 is not None, weights is not None, keeps_trace
     return _operator(U, size, unread if c1 is None else c1, *tables, *options)
