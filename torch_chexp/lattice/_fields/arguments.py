@@ -53,7 +53,7 @@ class Lattice:
         is_plain = beside is None and checks.needs_nothing(U)
         if spread := [] if is_plain else distributed(U, beside):
             most = None if draws else _most_dimensions(U, link_dim)
-            arguments |= {} if isinstance(group, Group) else {"group": group}
+            arguments = arguments if isinstance(group, Group) else {**arguments, "group": group}
             agree_on_call(function, spread, most, {"U": U, "link_dim": link_dim, **arguments})
         needs_su = _SU_ONLY * int(group is Group.SU)
         if not isinstance(group, Group):

@@ -61,11 +61,9 @@ def _laplacian(
     if found.hessian is not None:
         options = int(is_special), int(found.with_imaginary)
         metric = torch.view_as_real(_numbers(trace_metric(U, traces, loops, periods, *options)))
-        signs = [1, 1, 1, -1] if found.with_imaginary else [1, 0]
-        hessian = found.hessian.to(metric.dtype) * _constant(
-            lattice, signs * (len(loops) * (len(loops) + 1) // 2)
-        )
-        terms.append(metric.flatten(-2) * hessian)
+        signs = _constant(lattice, [1, 1, 1, -1] if found.with_imaginary else [1, 0])
+        signs = signs.repeat(len(loops) * (len(loops) + 1) // 2)
+        terms.append(metric.flatten(-2) * (found.hessian.to(metric.dtype) * signs))
     first, *others = [site_sum(x, d + 1) for x in terms]
     return sum(others, first).to(lattice.real_dtype)
 
