@@ -145,6 +145,7 @@ def test_the_heatbath_at_weak_coupling():
     assert_mean(angles.square().sum((1, 2)) * 1e12, 15)  # one for each free plaquette
 
 
+@pytest.mark.large
 @pytest.mark.parametrize("n, beta", [(1, 1.5), (2, 4.0)])
 def test_hmc_samples_the_action(n, beta):
     U = su.random_group(64, 6, 6, 2, n=n, dtype=torch.complex128, **U_N)

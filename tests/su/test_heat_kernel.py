@@ -80,6 +80,7 @@ def test_a_third_derivative_warns_at_a_tie():
         torch.func.grad(torch.func.grad(torch.func.grad(along)))(torch.zeros(()).double())
 
 
+@pytest.mark.large
 @pytest.mark.parametrize("n", [2, 3, 4])
 @pytest.mark.parametrize("t", [1e-4, 0.5, 2.2, 3.1, 4.5, 100])
 def test_samples_have_the_exact_moments(n, t):
