@@ -113,13 +113,14 @@ def test_potentials_of_every_kind(name, monkeypatch):
 
 
 @pytest.mark.parametrize("transformed", [False, True])
-def test_layer_norm(transformed):
+@pytest.mark.parametrize("layer_norm", [functional.layer_norm, torch.layer_norm])
+def test_layer_norm(transformed, layer_norm):
     """Torch's own has a wrong third derivative."""
     U, A = samples.group(2, 2, 2, n=3), torch.randn(4, dtype=torch.float64)
 
     def laplacian(A):
         def potential(W):
-            return functional.layer_norm(parts(W) * A, (4,), A, A).sin().sum(-1)
+            return layer_norm(parts(W) * A, (4,), A, A).sin().sum(-1)
 
         return lattice.loop_potential(U, [SQUARE, LONG], potential)[1]
 

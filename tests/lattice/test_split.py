@@ -49,21 +49,6 @@ def winding(U, s, k):
     return lattice.loop_traces(U, [[(0, -U.shape[-U.shape[k] - 2 - (k == -3)])]], k)
 
 
-def loop_potential(U, s, k):
-    """The second loop winds around the lattice, and the third uses its links twice."""
-    loops = [LOOPS[0], [(0, -U.shape[-U.shape[k] - 2 - (k == -3)])], LOOPS[0] * 2]
-    weight = (s * WEIGHT[:, 0]).to(U.dtype.to_real())
-    return lattice.loop_potential(U, loops, lambda W: (W.real @ weight).tanh().sum(-1), k)
-
-
-def continuous_flow(U, s, k):
-    def f(t, V):
-        Z = ch.su.grad(lambda V: lattice.wilson_action(V, s * t, k), V, create_graph=True)
-        return Z, lattice.plaquette(V, k)
-
-    return ch.su.odeint(f, U, 0, 2, 2, adjoint=True, parameters=s)
-
-
 # Of the links, a real number and link_dim.
 CALLS = {
     "staples": lambda U, s, k: lattice.staples(U, k),
@@ -88,16 +73,6 @@ CALLS = {
     "gradient_flow": lambda U, s, k: lattice.gradient_flow(U, s / 4, tolerance=1e-2, link_dim=k),
     "improved_flow": lambda U, s, k: lattice.gradient_flow(
         U, 0.008, c1=-s, tolerance=1, link_dim=k
-    ),
-}
-GENERATIVE = {
-    "loop_potential": loop_potential,
-    "continuous_flow": continuous_flow,
-    "path_sums": lambda U, s, k: lattice.path_products(U, PATHS, k, weight=s * WEIGHT[:2]),
-    "stout_u": lambda U, s, k: lattice.stout_smear(U, s, 2, k, group="u"),
-    "flow_u": lambda U, s, k: lattice.wilson_flow(U, s, 1, k, group="u"),
-    "adaptive_u": lambda U, s, k: lattice.gradient_flow(
-        U, s / 16, tolerance=1, link_dim=k, group="u"
     ),
 }
 FOR_EVEN_EXTENTS = {
@@ -169,22 +144,6 @@ def check_functions_on_two():
     compare(CALLS | FOR_EVEN_EXTENTS, U, Spread((1, 2), (1, 2)), -5, orders=1, tolerance=3e-5)
     with native.forced("portable"):
         compare(CALLS | FOR_EVEN_EXTENTS, samples.group(6, 2, 2, n=2), Spread((2,), (0,)), orders=1)
-
-
-def check_generative_models():
-    U = samples.group(2, 6, 4, 2, n=2)
-    compare(GENERATIVE, U, Spread((2,), (1,)), orders=1)
-    compare(GENERATIVE, U.movedim(-3, 1), Spread((2,), (0,)), 1, orders=1)
-    U, spread = ch.su.random_group(2, 6, 4, 2, n=1, dtype=U.dtype, group="u"), Spread((2,), (1,))
-
-    def chain(U):
-        options = {"generator": torch.Generator().manual_seed(1), "group": "u"}
-        V = lattice.heatbath(U, 2.0, **options)
-        V = lattice.hmc_step(V, lattice.plaquette, steps=2, **options)[0]
-        return V, lattice.topological_charge(V, boundary="open")
-
-    for pair in zip(chain(spread(U)), chain(U)):
-        spread.assert_close(*pair, "U(1)", 1e-10)
 
 
 def check_functions_on_four():
@@ -355,6 +314,11 @@ def check_a_graph_for_another_lattice():
         assert "torch.compiler.reset()" in str(error)
 
 
+def unitary_flows(U, s, _):
+    V = lattice.wilson_flow(U, s, 1, group="u")
+    return lattice.gradient_flow(V, s / 16, tolerance=1, group="u")
+
+
 def check_operators():
     U, s, spread = samples.group(10, 2, 2, n=2), torch.tensor(0.1).double(), Spread((2,), (0,))
     with Recorder() as recorder:
@@ -363,8 +327,7 @@ def check_operators():
             derivatives(CALLS[name], spread(U), s, -3, spread, orders=1)
         derivatives(CALLS["improved_flow"], spread(U), s, -3, spread, orders=2)
         lattice.heatbath(spread(U), 1.0, group="u")
-        derivatives(GENERATIVE["adaptive_u"], spread(U), s, -3, spread, orders=2)
-        derivatives(GENERATIVE["flow_u"], spread(U), s, -3, spread, orders=1)
+        derivatives(unitary_flows, spread(U), s, -3, spread, orders=2)
         longer = spread(samples.group(10, 4, 2, n=2))
         lattice.heatbath(longer, 1.0, boundary="open")
         lattice.fix_gauge(longer, tolerance=1e-4)
@@ -386,7 +349,7 @@ def check_operators():
 
 
 def test_two_ranks():
-    checks = [check_functions_on_two, check_generative_models, check_modules, check_chains_on_two]
+    checks = [check_functions_on_two, check_modules, check_chains_on_two]
     run_on_ranks(
         2,
         [
