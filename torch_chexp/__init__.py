@@ -10,6 +10,7 @@ from . import fermions, io, lattice, linalg, nn, su
 from ._functions.cayley_hamilton import CayleyHamilton
 from ._functions.exponential import expm, expm_frechet, expm_su
 from ._functions.logarithm import logm_su
+from ._functions.logm.principal import logm
 from ._functions.one_link import log_one_link, one_link_mean
 from ._functions.roots import inv_sqrtm, sqrtm
 from ._functions.series import power_series
@@ -32,6 +33,7 @@ __all__ = [
     "lattice",
     "linalg",
     "log_one_link",
+    "logm",
     "logm_su",
     "nn",
     "one_link_mean",

@@ -139,4 +139,9 @@ def logm_su(U: Tensor, *, check: bool = True) -> Tensor:
     Returns:
         Elements of su(N), with the shape and dtype of `U`. NaN or inf in a matrix gives NaN.
     """
-    return checks.narrowed(logarithm(checks.complex_matrices("logm_su", U), bool(check)), U.dtype)
+    if not (wide := checks.matrices("logm_su", U)).is_complex():
+        raise RuntimeError(
+            f"logm_su: SU(N) and su(N) need a complex dtype, got {U.dtype}; for the real logarithm "
+            "of a rotation, or of any other real matrix, use logm"
+        )
+    return checks.narrowed(logarithm(wide, bool(check)), U.dtype)

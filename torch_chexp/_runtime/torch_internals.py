@@ -262,6 +262,23 @@ def may_be_differentiated(x: Tensor) -> bool:
     return x.requires_grad or is_transformed() or torch.jit.is_tracing()
 
 
+def most_derivatives(tensors: Sequence[Tensor], limit: int) -> int:
+    """How many the transforms at work will take. Plain autograd and stored programs may take any
+    number, which gives `limit`."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing() or not is_transformed():
+        return limit
+    most, has_dual = 0, False
+    for x in tensors:
+        levels = 0
+        while _is_wrapped(x):
+            levels, x = levels + (_axis_of_vmap(x) < 0), _unwrapped(x)
+        if x.requires_grad:
+            return limit
+        with outside_transforms():
+            most, has_dual = max(most, levels), has_dual or has_tangent(x)
+    return min(most + has_dual, limit)
+
+
 def can_skip_dispatcher(tensors: Sequence[Any], heeds_profiler: bool = True) -> bool:
     """Whether the dispatcher would do nothing with `tensors` but record them for the reverse mode
     and reach the kernel."""

@@ -16,7 +16,7 @@ from ._ties import noticing_ties
 _Pair: TypeAlias = torch.return_types.linalg_eigh  # type: ignore[attr-defined,name-defined]
 
 
-def _portable(A: Tensor, upper: bool) -> tuple[Tensor, Tensor]:
+def portable_eigh(A: Tensor, upper: bool) -> tuple[Tensor, Tensor]:
     A = A.triu() if upper else A.tril()
     finite = checks.finite(A)
     values, V = decompose(partial(torch.linalg.eigh, UPLO="LU"[upper]), torch.where(finite, A, 0))
@@ -40,7 +40,7 @@ def _jvp(call: Call, dA: Tensor) -> tuple[Tensor, Tensor]:
 _operator = Operator(
     "eigh(Matrix A, bool upper) -> (RealVector values, Matrix vectors)",
     Launch("eigh"),
-    portable=synchronising(_portable),
+    portable=synchronising(portable_eigh),
     derivative=Rules(_vjp, _jvp, saves_inputs=False, saves_result=True),
 )
 
@@ -50,7 +50,7 @@ def eigh(A: Tensor, UPLO: str = "L") -> _Pair:
     """A = V diag(values) V^H for each Hermitian matrix. Replaces `torch.linalg.eigh`.
 
     As there, derivatives are along Hermitian matrices. Those through V need distinct values, and
-    come with a warning or as NaN where values nearly repeat.
+    come with a warning or as NaN where values nearly repeat; `hermitian_map` is safe there.
 
     Args:
         A: Real or complex matrices, of shape (..., N, N).

@@ -6,11 +6,13 @@ import torch
 from torch import Tensor
 
 from .._runtime import (
+    Kind,
     Launches,
     Operator,
     WithOut,
     checks,
     constant_for,
+    launch,
     like_first,
     native,
     traceable,
@@ -43,25 +45,24 @@ def _adjoints(call: Call) -> tuple[bool, bool]:
     return getattr(call, "adjoint_a", False), getattr(call, "adjoint_b", False)
 
 
+def _multiply(A: Tensor, B: Tensor, of_a: bool, of_b: bool) -> Tensor:
+    is_square = A.shape[-2] == A.shape[-1] == B.shape[-2] == B.shape[-1]
+    return (_product if is_square else _rectangular)(A, B, of_a, of_b)
+
+
 def _multiply_vjp(call: Call, G: Tensor) -> tuple[Tensor | None, Tensor | None]:
-    A, B, (adjoint_a, adjoint_b) = call.A, call.B, _adjoints(call)
+    A, B, (of_a, of_b) = call.A, call.B, _adjoints(call)
     grad_A = grad_B = None
     if call.needs_grad("A"):
-        if adjoint_a:
-            grad_A = _product(B, G, adjoint_a=adjoint_b, adjoint_b=True)
-        else:
-            grad_A = _product(G, B, adjoint_a=False, adjoint_b=not adjoint_b)
+        grad_A = _multiply(B, G, of_b, True) if of_a else _multiply(G, B, False, not of_b)
     if call.needs_grad("B"):
-        if adjoint_b:
-            grad_B = _product(G, A, adjoint_a=True, adjoint_b=adjoint_a)
-        else:
-            grad_B = _product(A, G, adjoint_a=not adjoint_a, adjoint_b=False)
+        grad_B = _multiply(G, A, True, of_a) if of_b else _multiply(A, G, not of_a, False)
     return grad_A, grad_B
 
 
 def _multiply_jvp(call: Call, dA: Tensor, dB: Tensor) -> Tensor:
     adjoints = _adjoints(call)
-    return _product(dA, call.B, *adjoints) + _product(call.A, dB, *adjoints)
+    return _multiply(dA, call.B, *adjoints) + _multiply(call.A, dB, *adjoints)
 
 
 _product: Operator = Operator(
@@ -72,17 +73,50 @@ _product: Operator = Operator(
 )
 
 
+def _portable_checked(A: Tensor, B: Tensor, of_a: bool = False, of_b: bool = False) -> Tensor:
+    product = _portable.matmul(A.mH if of_a else A, B.mH if of_b else B)
+    return checks.nan_unless(checks.finite(A) & checks.finite(B), product)
+
+
+def _fill_rectangular(A: Tensor, B: Tensor, of_a: bool, of_b: bool, C: Tensor) -> None:
+    if C.numel():
+        a, b = (native.resolved(x.mH if of else x) for x, of in ((A, of_a), (B, of_b)))
+        launch("multiply_rectangular", a=a, b=b, out_product=C)
+
+
+def _by_work(A: Tensor, _B: Tensor, of_a: bool, _of_b: bool, C: Tensor) -> Tensor:
+    """A size that kernels take only if the product is so small that torch's would be slower."""
+    return A.new_empty(0, 1 + A.shape[-1 - of_a] * C.shape[-2] * C.shape[-1] // 16)
+
+
+def _other_factor(A: Tensor, B: Tensor, of_a: bool, of_b: bool) -> tuple[int, ...]:
+    inner = A.shape[-1 - of_a]
+    return *A.shape[:-2], *((B.shape[-2], inner) if of_b else (inner, B.shape[-1]))
+
+
+_rectangular: Operator = Operator(
+    "multiply_rectangular(Tensor A, Factor B, bool adjoint_a, bool adjoint_b) -> Product product",
+    Launches(_fill_rectangular, "multiply_rectangular", like=_by_work),
+    portable=_portable_checked,
+    derivative=Rules(_multiply_vjp, _multiply_jvp),
+    kinds={
+        "Factor": Kind(_other_factor),
+        "Product": Kind(lambda A, B, a, b: (*A.shape[:-2], A.shape[-2 + a], B.shape[-1 - b])),
+    },
+)
+
+
 # Products of batches of one shape. torch.matmul is several times slower on small matrices.
 def times(A: Tensor, B: Tensor) -> Tensor:
-    return _product(A, B, adjoint_a=False, adjoint_b=False)
+    return _multiply(A, B, False, False)
 
 
 def adjoint_times(A: Tensor, B: Tensor) -> Tensor:
-    return _product(A, B, adjoint_a=True, adjoint_b=False)
+    return _multiply(A, B, True, False)
 
 
 def times_adjoint(A: Tensor, B: Tensor) -> Tensor:
-    return _product(A, B, adjoint_a=False, adjoint_b=True)
+    return _multiply(A, B, False, True)
 
 
 def identity_like(A: Tensor) -> Tensor:
@@ -104,8 +138,9 @@ def trace(A: Tensor) -> Tensor:
 # complex view, and in 2.6 DTensor gives a conjugate view the wrong values.
 adjoint: Operator = Operator(
     "adjoint(Tensor A) -> Tensor adjoint",
-    lambda A: like_first(A).copy_(A.mH),
+    lambda A: like_first(A.mT).copy_(A.mH),
     derivative=self_adjoint(lambda _, A: adjoint(A), saves_inputs=False),
+    allocate=lambda A: like_first(A.mT),
 )
 
 
@@ -124,33 +159,57 @@ hermitian_part: Operator = Operator(
 _checked_product = Operator(
     "matmul(Matrix A, Matrix B) -> Matrix product",
     Launches(lambda A, B, C: _fill(A, B, False, False, C, nan=True), "multiply"),
-    portable=lambda A, B: checks.nan_unless(
-        checks.finite(A) & checks.finite(B), _portable.matmul(A, B)
-    ),
+    portable=_portable_checked,
     derivative=Rules(_multiply_vjp, _multiply_jvp),
 )
 _matmul = WithOut("linalg.matmul", _checked_product, takes_real=True)
 
 
+def _factors(A: Tensor, B: Tensor) -> tuple[Tensor, Tensor]:
+    """As matrices that fit, with one batch shape."""
+    name = "linalg.matmul"
+    checks.dense(name, A)
+    checks.dense(name, B)
+    checks.same_device(name, A, B)
+    left, right = checks.floating(name, A), checks.floating(name, B)
+    if A.dtype != B.dtype:
+        raise RuntimeError(
+            f"{name}: A has the dtype {A.dtype} and B has {B.dtype}; convert one of them"
+        )
+    left = left.unsqueeze(0) if A.ndim == 1 else left
+    right = right.unsqueeze(1) if B.ndim == 1 else right
+    batches = list(zip(reversed(left.shape[:-2]), reversed(right.shape[:-2])))
+    if (
+        not (A.ndim and B.ndim)
+        or left.shape[-1] != right.shape[-2]
+        or any(j != k and j != 1 and k != 1 for j, k in batches)
+    ):
+        raise RuntimeError(
+            f"{name}: A has shape {tuple(A.shape)} and B has {tuple(B.shape)}; pass matrices or "
+            "vectors whose batch axes broadcast, with the rows of A and the columns of B of one size"
+        )
+    if left.shape[:-2] == right.shape[:-2]:
+        return left, right
+    batch = torch.broadcast_shapes(left.shape[:-2], right.shape[:-2])
+    return left.expand(*batch, *left.shape[-2:]), right.expand(*batch, *right.shape[-2:])
+
+
 @traceable
 def matmul(A: Tensor, B: Tensor) -> Tensor:
-    """The products of square matrices. Replaces `torch.matmul`; `A.mH` costs nothing.
+    """The products of small matrices. Replaces `torch.matmul`; a square `A.mH` costs nothing.
 
     Args:
-        A: Real or complex matrices, of shape (..., N, N).
-        B: The same, with the dtype of `A`. Batch axes broadcast.
+        A: Real or complex matrices, of shape (..., M, K), or one vector of shape (K,).
+        B: The same, of shape (..., K, N) or (K,), with the dtype of `A`. Batch axes broadcast.
 
     Returns:
-        A B, with the broadcast shape. It is NaN throughout where a factor holds NaN or inf.
+        A B, of shape (..., M, N) without the axis that a vector lacks. It is NaN throughout where
+        a factor holds NaN or inf.
     """
     if (result := _matmul.if_usual((A, B), None)) is not None:
         return result
-    left, right = checks.matrices("linalg.matmul", A), checks.matrices("linalg.matmul", B)
-    if A.dtype != B.dtype:
-        raise RuntimeError(
-            f"linalg.matmul: A has the dtype {A.dtype} and B has {B.dtype}; convert one of them"
-        )
-    if A.shape != B.shape or A.device != B.device:
-        checks.broadcast_matrices("linalg.matmul", A=A, B=B)
-        left, right = torch.broadcast_tensors(left, right)
-    return checks.narrowed(_checked_product(left, right), A.dtype)
+    left, right = _factors(A, B)
+    is_square = left.shape[-2] == left.shape[-1] == right.shape[-1]
+    result = _checked_product(left, right) if is_square else times(left, right)
+    result = result.squeeze(result.ndim - 2) if A.ndim == 1 else result
+    return checks.narrowed(result.squeeze(result.ndim - 1) if B.ndim == 1 else result, A.dtype)

@@ -22,17 +22,22 @@ from .._runtime import (
 )
 
 SPECTRAL_MAP, HEAT_KERNEL = "su.spectral_map", "su.heat_kernel_score"
+HERMITIAN_MAP = "linalg.hermitian_map"
 _TIE_TO_ROUNDING = 128  # times eps
 _MESSAGES = {
     "linalg.eigh": "a matrix has repeated or nearly repeated eigenvalues, so this derivative "
-    "through its eigenvectors may be wrong; for a function of the matrix use expm, sqrtm, "
-    "inv_sqrtm or power_series, which are safe there",
-    "linalg.svd": "a matrix has repeated or nearly repeated singular values, or is complex and "
-    "singular, so this derivative through its singular vectors may be wrong; su.project_group "
-    "is safe there for U Vh, and sqrtm, inv_sqrtm or power_series for a function of A^H A",
+    "through its eigenvectors may be wrong; for a function of the matrix use "
+    "linalg.hermitian_map, or expm, logm, sqrtm, inv_sqrtm or power_series, which are safe there",
+    "linalg.svd": "a matrix has repeated or nearly repeated singular values, or is singular and "
+    "either complex or rectangular, so this derivative through its singular vectors may be wrong; "
+    "linalg.polar and su.project_group are safe there for U Vh, and linalg.hermitian_map for a "
+    "function of A^H A",
+    HERMITIAN_MAP: "a matrix has repeated or nearly repeated eigenvalues, so this third or higher "
+    "derivative in it may be wrong; expm, logm, sqrtm, inv_sqrtm and power_series are safe there "
+    "to every order",
     "su.eig": "a matrix has repeated or nearly repeated eigenvalues, so this derivative through "
     "its eigenvectors may be wrong; su.spectral_map is safe there to the first order, and "
-    "logm_su and power_series to every order",
+    "logm_su, logm and power_series to every order",
     SPECTRAL_MAP: "a matrix has repeated or nearly repeated eigenvalues, so this second or higher "
     "derivative in it may be wrong; write the map with logm_su, expm_su or power_series, which "
     "are safe there",
@@ -48,6 +53,8 @@ def _gaps(values: Tensor, function: str, is_complex: bool) -> tuple[Tensor, Tens
     gaps, first, last = values.diff(dim=0).abs_(), values[:1], values[-1:]
     if function == "linalg.eigh":
         return gaps, torch.maximum(-first, last)
+    if function == HERMITIAN_MAP:  # f may vary on a scale far above that of a small matrix
+        return gaps, torch.maximum(-first, last).clamp(min=0.01)
     if function == "linalg.svd":
         # The phases of a complex pair of vectors turn by the inverse of its value.
         return torch.cat([gaps, last]) if is_complex else gaps, first
@@ -83,6 +90,11 @@ def _notice(
     if bool((loses_half_the_digits if exact_ties else loses_half_the_digits & (gaps > 0)).any()):
         warn(f"{function}: {_MESSAGES[function]}")
     return result
+
+
+def warn_of_ties(function: str, values: Tensor, order: int) -> None:
+    """From the kernel of an operator."""
+    _notice(values, values, function, False, order, True, True)
 
 
 def _at_next_order(call: Call, x: Tensor) -> Tensor:
@@ -126,6 +138,8 @@ def noticing_ties(
     """
     check = check or native.is_for_cpu(values)  # where it costs no synchronisation
     if function != SPECTRAL_MAP:
-        return _operator(values, values, function, vectors.is_complex(), 1, not forward, check)
+        # Tall vectors turn out of their span by the inverse of a value, as complex ones do in phase.
+        is_complex = vectors.is_complex() or vectors.shape[-2] > values.shape[-1]
+        return _operator(values, values, function, is_complex, 1, not forward, check)
     is_differentiated = internals.is_transformed() or torch.is_grad_enabled()
     return _watch(values, check) if is_differentiated else values

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from .._functions.polar import polar_derivative, portable_unitary_factor
 from .._runtime import Launch, Operator, checks, linear_map, synchronising, traceable
+from ..linalg._polar import nearest_special_unitary
 from ..linalg._portable import argument, decompose
 from ..linalg._projection import projection, read_group, warn_if_trivial
 
@@ -50,17 +51,21 @@ def project_algebra(M: Tensor, *, group: str = "su") -> Tensor:
 
 
 @traceable
-def project_group(M: Tensor, *, check: bool = True) -> Tensor:
+def project_group(M: Tensor, *, check: bool = True, max_trace: bool = False) -> Tensor:
     """The unitary polar factor of each matrix, over the principal N-th root of its determinant.
 
     Args:
         M: Complex matrices, of shape (..., N, N).
         check: Whether a singular matrix raises `DomainError`. That test synchronises with the host.
             Without it the result is NaN.
+        max_trace: Whether to return instead the Q in SU(N) with the greatest Re tr Q^H M, as APE
+            smearing does. That is the nearest to M, and takes matrices of rank N - 1 too. The two
+            agree where det M is positive.
 
     Returns:
         Elements of SU(N), with the shape and dtype of `M`.
     """
     wide = checks.complex_matrices("su.project_group", M)
     warn_if_trivial("su.project_group", M.shape[-1])
-    return checks.narrowed(polar(wide, bool(check)), M.dtype)
+    project = nearest_special_unitary if max_trace else polar
+    return checks.narrowed(project(wide, bool(check)), M.dtype)

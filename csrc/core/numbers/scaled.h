@@ -1,4 +1,4 @@
-// Quotients and long products of entries, in which no step overflows before the result does.
+// Quotients, roots, logarithms and long products of entries, in which no step overflows before the result does.
 #pragma once
 
 #include "core/numbers/elementary.h"
@@ -39,6 +39,28 @@ struct Divisor<Complex<V>> {
     return {(a.re * by.re + a.im * by.im) / norm, (a.im * by.re - a.re * by.im) / norm};
   }
 };
+
+// The root with Re >= 0, each part to its own precision.
+template <class V>
+CHEXP_INLINE Complex<V> principal_root(const Complex<V>& z) {
+  const V k = halve_down(scale_of(z)), unit = normal_power_of_two(k);
+  const Complex<V> a = z * normal_power_of_two(-k - k);
+  const V large = sqrt((sqrt(abs_squared(a)) + abs(a.re)) * V(0.5));
+  const V small = a.im / select(large > V(0), large + large, V(1));
+  const Complex<V> left(abs(small), select(a.im < V(0), -large, large));
+  return select(a.re < V(0), left, Complex<V>(large, small)) * unit;
+}
+
+// For z other than zero. It keeps its digits near one.
+template <class V>
+CHEXP_INLINE Complex<V> principal_logarithm(const Complex<V>& z) {
+  const V k = scale_of(z);
+  const Complex<V> a = z * normal_power_of_two(-k);
+  const V large = larger_part(a), small = min(abs(a.re), abs(a.im)), square = abs_squared(a);
+  const V lost = mul_add(large - V(1), large + V(1), small * small) - (square - V(1));
+  const V near_one = real_log(square) + select(k == V(0), lost / square, V(0));
+  return {mul_add(k, V(0.6931471805599453), near_one * V(0.5)), argument(a)};
+}
 
 // mantissa 2^power, with a mantissa near one or zero.
 template <class T>

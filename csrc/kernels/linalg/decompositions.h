@@ -10,14 +10,14 @@
 namespace chexp::CHEXP_TARGET {
 
 // (A) -> (ascending eigenvalues, eigenvectors) of the Hermitian matrix with the lower triangle of
-// A, or with `upper` the upper one
+// A, or with `upper` the upper one; or with `averages` of the Hermitian part of A
 struct Eigh : SpectralTraits {
   static constexpr const char* name = "eigh";
   static constexpr ScratchSize scratch_size{4, 1};
   static constexpr bool takes_real = true;
   static constexpr int max_fixed = 3;
   CHEXP_OPERANDS(in_a, out_values, out_vectors);
-  CHEXP_OPTIONS(upper);
+  CHEXP_OPTIONS(upper, averages);
 
   template <class T, class S, class IO>
   static CHEXP_INLINE void run(S n, IO& io) {
@@ -25,6 +25,11 @@ struct Eigh : SpectralTraits {
     Matrix<T, S> h(n), v(n);
     Vector<V, S> values(n);
     io.load(in_a, h);
+    if (io.launch.is_set(Option::averages)) {
+      const V poison = nan_unless_finite(h);
+      hermitian_part(h, h, constant<T>(1));
+      add_to_diagonal(h, poison);
+    }
     if (!io.launch.is_set(Option::upper)) take_adjoint(h);
     share_pairs(n, [&](int i, int j) { h(j, i) = conj(h(i, j)); });
     const auto spoilt = !(nan_unless_finite(h) == V(0));

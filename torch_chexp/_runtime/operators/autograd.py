@@ -125,7 +125,7 @@ def _pull_back(
     return torch.func.vjp(function, *inputs)[1](gradients)
 
 
-def _vjp_of(composite: Callable[..., Any]) -> Callable[..., Sequence[Tensor | None]]:
+def vjp_of(composite: Callable[..., Any]) -> Callable[..., Sequence[Tensor | None]]:
     def vjp(call: Call, *gradients: Tensor | None) -> list[Tensor | None]:
         arguments = {k: internals.without_dead_wrappers(x) for k, x in call.arguments().items()}
         wanted = [name for name in arguments if call.needs_grad(name)]
@@ -148,7 +148,7 @@ def node(declaration: Declaration, rules: Rules, *, hide_cache: bool = False) ->
     With `hide_cache` it leaves out the cache, which spares autograd the work on that.
     """
     tensors, parameters = declaration.tensors, declaration.parameters
-    results, vjp = len(declaration.results), rules.vjp or _vjp_of(rules.composite)  # type: ignore[arg-type]
+    results, vjp = len(declaration.results), rules.vjp or vjp_of(rules.composite)  # type: ignore[arg-type]
     saved_inputs = tensors if rules.saves_inputs else 0
     several = results > 1 and not rules.has_cache
     extras = ("results" if several else "result",) * rules.saves_result

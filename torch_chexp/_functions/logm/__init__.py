@@ -1,0 +1,1 @@
+"""The principal logarithm of any matrix."""

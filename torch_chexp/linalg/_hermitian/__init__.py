@@ -1,0 +1,1 @@
+"""Functions of Hermitian matrices, from a function of their eigenvalues."""
