@@ -16,6 +16,7 @@ constexpr int usual_shared_bytes = 48 << 10, max_shared_bytes = 64 << 10;
 struct ScratchSize {
   double matrices, vectors;
   bool adjoint = false;  // whether it also has one real matrix and vector of the size n.adjoint()
+  bool in_double = false;  // whether it counts in complex doubles, whatever T is
 
   constexpr int entries(int n) const { return (int(2 * matrices) * n + int(2 * vectors)) * n / 2; }
 };
@@ -45,7 +46,8 @@ struct GpuPlan {
 
   constexpr GpuPlan(const Footprint& kernel, int n) {
     if (n >= 2 && n <= kernel.max_fixed) return;
-    arena_bytes = kernel.scratch_size.entries(n) * kernel.entry_bytes;
+    const int unit = kernel.scratch_size.in_double ? 2 * int{sizeof(double)} : kernel.entry_bytes;
+    arena_bytes = kernel.scratch_size.entries(n) * unit;
     const int adjoint_bytes = kernel.scratch_size.adjoint * (n * n - 1) * n * n * kernel.real_bytes;
     const int bytes = arena_bytes + adjoint_bytes;
     method = kernel.teams ? Method::in_teams : Method::in_workspace;

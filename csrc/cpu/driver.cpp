@@ -231,7 +231,7 @@ struct CpuKernel {
     }
     if constexpr (K::by_index) {
       Job job{launch, 0, interrupt};
-      parallel_for(launch.count, 1 + 16384 / launch.n, run_indices, &job);
+      parallel_for(launch.count, 1 + 65536 / (K::cost * launch.n), run_indices, &job);
     } else if constexpr (K::on_spinors) {
       RowJob job{{launch, 0, interrupt}, Rows(launch, K::neighbours)};
       const int64_t sites = launch.extents[launch.axes - 1] * launch.operands[0].blocks;

@@ -166,6 +166,7 @@ template <class R>
 struct Simd {
   using Scalar = R;
   using Word = SimdWord<R>;
+  using Double = Simd<double>;
   using Raw = std::conditional_t<std::is_same_v<R, float>, Floats, Doubles>;
   using Bits = std::conditional_t<std::is_same_v<R, float>, Ints, Longs>;
   using M = SimdMask<Bits>;
@@ -269,5 +270,18 @@ struct Simd {
   static constexpr int bias = std::numeric_limits<R>::max_exponent - 1;
   static constexpr int64_t integer_shift = int64_t{1} << fraction_bits;
 };
+
+CHEXP_INLINE Simd<double> in_double(Simd<double> a, int) { return a; }
+CHEXP_INLINE Simd<double> from_double(Simd<double>, Simd<double> wide, int) { return wide; }
+
+using HalfFloats = float __attribute__((vector_size(vector_bytes / 2)));
+
+CHEXP_INLINE Simd<double> in_double(const Simd<float>& a, int part) {
+  return __builtin_convertvector(reinterpret_cast<const HalfFloats*>(&a)[part], Doubles);
+}
+CHEXP_INLINE Simd<float> from_double(Simd<float> a, Simd<double> wide, int part) {
+  reinterpret_cast<HalfFloats*>(&a)[part] = __builtin_convertvector(wide.raw, HalfFloats);
+  return a;
+}
 
 }  // namespace chexp::CHEXP_TARGET

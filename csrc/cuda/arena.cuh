@@ -14,14 +14,16 @@ namespace chexp::CHEXP_TARGET {
 // the trap.
 template <class K, class T, int N>
 class Arena {
+  using Unit = std::conditional_t<K::scratch_size.in_double, Complex<double>, T>;
+
  public:
   static constexpr int size = N;
 
-  CHEXP_INLINE explicit Arena(T* memory) : memory_(memory) {}
+  CHEXP_INLINE explicit Arena(T* memory) : memory_(reinterpret_cast<Unit*>(memory)) {}
 
   template <class U, class Shape>
   CHEXP_INLINE U* push() {
-    T* const place = memory_ + unsigned((half_matrices_ * N + half_vectors_) * N) / 2;
+    Unit* const place = memory_ + unsigned((half_matrices_ * N + half_vectors_) * N) / 2;
     grow<U, Shape>(+1);
     if (half_matrices_ > max_half_matrices || half_vectors_ > max_half_vectors) __trap();
     return reinterpret_cast<U*>(place);
@@ -29,7 +31,7 @@ class Arena {
 
   template <class U, class Shape>
   CHEXP_INLINE void grow(int arrays) {
-    constexpr int width = (sizeof(U) + sizeof(T) - 1) / sizeof(T);
+    constexpr int width = (sizeof(U) + sizeof(Unit) - 1) / sizeof(Unit);
     half_matrices_ += arrays * width * Shape::half_matrices;
     half_vectors_ += arrays * width * Shape::half_vectors;
   }
@@ -38,7 +40,7 @@ class Arena {
   static constexpr int max_half_matrices = int(2 * K::scratch_size.matrices);
   static constexpr int max_half_vectors = int(2 * K::scratch_size.vectors);
 
-  T* const memory_;
+  Unit* const memory_;
   int half_matrices_ = 0, half_vectors_ = 0;
 };
 

@@ -62,3 +62,26 @@ def cases(name):
 
 def case_matrix(parts):
     return torch.complex(*(torch.tensor(parts[key], dtype=torch.float64) for key in ("re", "im")))
+
+
+def _arb_logarithm(A):
+    """By eigenvectors. A change far below double precision parts repeated eigenvalues."""
+    n = A.nrows()
+    with flint.ctx.workprec(400 + 130 * n):
+        least = min(abs(z).mid() for z in A.entries() if z != 0)
+        for i in range(n):
+            for j in range(n):
+                size = abs(A[i, j]) + least * flint.arb(2) ** -130
+                A[i, j] += size * flint.arb(2) ** -120 * flint.arb(2 + i * n + j).sqrt().sin()
+        values, V = A.mid().eig(right=True, algorithm="approx")
+        logarithms = [[values[i].mid().log() * (i == j) for j in range(n)] for i in range(n)]
+        V = V.mid()
+        return V * flint.acb_mat(logarithms) * V.solve(V**0, algorithm="approx")
+
+
+def log(A):
+    return by_arb(_arb_logarithm, A)
+
+
+def log_frechet(A, E):
+    return with_derivative(_arb_logarithm, A, E)

@@ -10,6 +10,7 @@ from .._runtime.gpu.kernels import LoadedKernel
 from .._runtime.gpu.variants import Variant
 from . import fermion_cases as fermion_cases  # those that are not used here fill the table
 from . import formula_cases
+from . import function_cases as function_cases
 from . import heat_cases as heat_cases
 from . import lattice_cases as lattice_cases
 from . import matrix_cases as matrix_cases

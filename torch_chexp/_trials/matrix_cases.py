@@ -174,6 +174,7 @@ def _eigenvectors(s: Samples) -> Cases:
     if is_unitary:
         yield case(s, u=A, out_angles=_values_for(A), **common)
     else:
+        yield case(s, a=A + s.like(A), averages=True, out_values=_values_for(A), **common)
         yield from both_ways("upper", s, a=A, out_values=_values_for(A), **common)
 
 

@@ -38,6 +38,13 @@ def matmul(*factors: Tensor) -> Tensor:
     return functools.reduce(torch.matmul, (x.to(_DOUBLE[dtype]) for x in factors)).to(dtype)
 
 
+def write_product(out: Tensor, A: Tensor, B: Tensor) -> Tensor:
+    """Autocast leaves this alone."""
+    if _must_widen(A):
+        return out.copy_(matmul(A, B))
+    return torch.matmul(A.detach(), B.detach(), out=out)
+
+
 def batch_product(A: Tensor, B: Tensor) -> Tensor:
     """For matrices in one batch axis, with less overhead."""
     return matmul(A, B) if _must_widen(A) else torch.bmm(A, B)

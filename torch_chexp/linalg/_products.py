@@ -12,6 +12,7 @@ from .._runtime import (
     WithOut,
     checks,
     constant_for,
+    internals,
     launch,
     like_first,
     native,
@@ -19,6 +20,8 @@ from .._runtime import (
 )
 from .._runtime.operators.autograd import Call, Rules, self_adjoint
 from . import _portable
+
+_LEAST_WORK_FOR_TORCH = 400  # terms of a rectangular product; from there torch calls BLAS
 
 
 def _as_it_lies(A: Tensor, adjoint: bool) -> tuple[Tensor, bool]:
@@ -73,20 +76,22 @@ _product: Operator = Operator(
 )
 
 
-def _portable_checked(A: Tensor, B: Tensor, of_a: bool = False, of_b: bool = False) -> Tensor:
-    product = _portable.matmul(A.mH if of_a else A, B.mH if of_b else B)
-    return checks.nan_unless(checks.finite(A) & checks.finite(B), product)
+def _portable_checked(
+    A: Tensor, B: Tensor, of_a: bool = False, of_b: bool = False, C: Tensor | None = None
+) -> Tensor:
+    a, b = A.mH if of_a else A, B.mH if of_b else B
+    C = _portable.matmul(a, b) if C is None else _portable.write_product(C, a, b)
+    if C.is_cpu and internals.can_read_back(C) and C.sum().isfinite():
+        return C  # looking at the factors would take longer than multiplying them
+    return C.copy_(checks.nan_unless(checks.finite(A) & checks.finite(B), C))
 
 
 def _fill_rectangular(A: Tensor, B: Tensor, of_a: bool, of_b: bool, C: Tensor) -> None:
-    if C.numel():
+    if A.shape[-1 - of_a] * C.shape[-2] * C.shape[-1] >= _LEAST_WORK_FOR_TORCH:
+        _portable_checked(A, B, of_a, of_b, C)
+    elif C.numel():
         a, b = (native.resolved(x.mH if of else x) for x, of in ((A, of_a), (B, of_b)))
         launch("multiply_rectangular", a=a, b=b, out_product=C)
-
-
-def _by_work(A: Tensor, _B: Tensor, of_a: bool, _of_b: bool, C: Tensor) -> Tensor:
-    """A size that kernels take only if the product is so small that torch's would be slower."""
-    return A.new_empty(0, 1 + A.shape[-1 - of_a] * C.shape[-2] * C.shape[-1] // 16)
 
 
 def _other_factor(A: Tensor, B: Tensor, of_a: bool, of_b: bool) -> tuple[int, ...]:
@@ -96,7 +101,7 @@ def _other_factor(A: Tensor, B: Tensor, of_a: bool, of_b: bool) -> tuple[int, ..
 
 _rectangular: Operator = Operator(
     "multiply_rectangular(Tensor A, Factor B, bool adjoint_a, bool adjoint_b) -> Product product",
-    Launches(_fill_rectangular, "multiply_rectangular", like=_by_work),
+    Launches(_fill_rectangular, "multiply_rectangular"),
     portable=_portable_checked,
     derivative=Rules(_multiply_vjp, _multiply_jvp),
     kinds={

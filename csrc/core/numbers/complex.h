@@ -100,6 +100,14 @@ CHEXP_INLINE Real<T> real(const T& a) {
 }
 
 template <class T>
+CHEXP_INLINE Real<T> imaginary([[maybe_unused]] const T& a) {
+  if constexpr (is_complex<T>)
+    return a.im;
+  else
+    return T(0);
+}
+
+template <class T>
 CHEXP_INLINE T conj(const T& a) {
   if constexpr (is_complex<T>)
     return {a.re, -a.im};

@@ -158,6 +158,30 @@ CHEXP_INLINE IfScalar<R> leading_bits(R, uint32_t word, int bits) {
   return static_cast<R>(word >> (32 - bits));
 }
 
+// Lanes of double precision, which hold all or half of those of a V.
+template <class V, class = void>
+struct DoubleOf {
+  using Type = double;
+  static constexpr int parts = 1;
+};
+template <class V>
+struct DoubleOf<V, std::void_t<typename V::Double>> {
+  using Type = typename V::Double;
+  static constexpr int parts = Type::width < V::width ? 2 : 1;
+};
+
+// That part of the lanes of `a`.
+template <class R, class = IfScalar<R>>
+CHEXP_INLINE double in_double(R a, int) {
+  return a;
+}
+
+// `a` with that part of its lanes replaced.
+template <class R>
+CHEXP_INLINE IfScalar<R> from_double(R, double wide, int) {
+  return static_cast<R>(wide);
+}
+
 // A scalar function on each lane in turn. Slow: for rare paths.
 template <class F, class R>
 CHEXP_INLINE IfScalar<R> each_lane(F function, R a, R b) {

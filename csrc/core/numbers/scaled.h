@@ -62,6 +62,13 @@ CHEXP_INLINE Complex<V> principal_logarithm(const Complex<V>& z) {
   return {mul_add(k, V(0.6931471805599453), near_one * V(0.5)), argument(a)};
 }
 
+// For x > 0.
+template <class V>
+CHEXP_INLINE V principal_logarithm(const V& x) {
+  const V k = scale_of(x);
+  return mul_add(k, V(0.6931471805599453), real_log(x * normal_power_of_two(-k)));
+}
+
 // mantissa 2^power, with a mantissa near one or zero.
 template <class T>
 struct Scaled {

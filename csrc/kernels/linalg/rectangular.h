@@ -8,31 +8,30 @@
 namespace chexp::CHEXP_TARGET {
 
 // An operand's matrix for one batch entry.
-template <class T, class IO>
+template <class T>
 struct Strided {
-  const IO& io;
-  const int operand, rows, columns;
+  const int rows, columns;
   const int64_t down, across;
-  int64_t start = 0;
+  char* start;
 
-  CHEXP_INLINE Strided(const IO& scalars, int which, int64_t index)
-      : io(scalars),
-        operand(which),
-        rows(io.launch.operands[which].rows),
-        columns(io.launch.operands[which].columns),
-        down(io.launch.operands[which].row_stride),
-        across(io.launch.operands[which].column_stride) {
-    const int64_t* const strides = io.launch.operands[which].batch_strides;
+  template <class IO>
+  CHEXP_INLINE Strided(const IO& io, int operand, int64_t index)
+      : rows(io.launch.operands[operand].rows),
+        columns(io.launch.operands[operand].columns),
+        down(io.launch.operands[operand].row_stride),
+        across(io.launch.operands[operand].column_stride) {
+    const int64_t* const strides = io.launch.operands[operand].batch_strides;
+    int64_t bytes = 0;
     CHEXP_ROLLED
     for (int axis = io.launch.axes - 1; axis > 0; --axis) {
-      start += index % io.launch.extents[axis] * strides[axis];
+      bytes += index % io.launch.extents[axis] * strides[axis];
       index /= io.launch.extents[axis];
     }
-    start += index * strides[0];
+    start = &io.template at<char>(operand, bytes + index * strides[0]);
   }
 
   CHEXP_INLINE T& operator()(int i, int j) const {
-    return io.template at<T>(operand, start + i * down + j * across);
+    return *reinterpret_cast<T*>(start + i * down + j * across);
   }
 
   template <class F>
@@ -52,7 +51,7 @@ struct Strided {
 struct RectangularTraits : KernelTraits {
   static constexpr ScratchSize scratch_size{0, 0};
   static constexpr bool by_index = true, teams = false, takes_real = true;
-  static constexpr int max_size_on_gpu = 1;
+  static constexpr int max_size_on_gpu = 1, cost = 32;
 };
 
 // (A, B) -> A B, which is NaN throughout if a factor is not finite
@@ -62,14 +61,28 @@ struct MultiplyRectangular : RectangularTraits {
 
   template <class T, class IO>
   static CHEXP_INLINE void run(int64_t index, const IO& io) {
-    const Strided<T, IO> a(io, in_a, index), b(io, in_b, index), c(io, out_product, index);
-    bool is_finite = true;
-    c.for_entries([&](int i, int j) {
-      T sum = a(i, 0) * b(0, j);
-      for_range(Bounded<0>(), 1, a.columns, [&](int k) { sum = mul_add(a(i, k), b(k, j), sum); });
-      c(i, j) = sum, is_finite &= magnitude(sum) <= largest<Real<T>>;
-    });
-    if (is_finite || (a.is_finite() && b.is_finite())) return;
+    const Strided<T> a(io, in_a, index), b(io, in_b, index), c(io, out_product, index);
+    // Each entry of a factor reaches the product, so that shows if one is not finite.
+    Real<T> poison(0);
+    const auto with_inner_size = [&](auto inner) {
+      for_range(Bounded<0>(), 0, c.rows, [&](int i) {
+        Real<T> row(0);
+        for_range(Bounded<0>(), 0, c.columns, [&](int j) {
+          T sum = a(i, 0) * b(0, j);
+          for_range(inner, 1, inner, [&](int k) { sum = sum + a(i, k) * b(k, j); });
+          c(i, j) = sum, row += magnitude(sum);
+        });
+        poison += row * 0;
+      });
+    };
+    switch (a.columns) {
+      case 1: with_inner_size(Fixed<1>()); break;
+      case 2: with_inner_size(Fixed<2>()); break;
+      case 3: with_inner_size(Fixed<3>()); break;
+      case 4: with_inner_size(Fixed<4>()); break;
+      default: with_inner_size(Bounded<0>{a.columns});
+    }
+    if (poison == 0 || (a.is_finite() && b.is_finite())) return;
     c.for_entries([&](int i, int j) { c(i, j) = both_parts<T>(not_a_number); });
   }
 };
@@ -83,7 +96,7 @@ struct TallQr : RectangularTraits {
   template <class T, class IO>
   static CHEXP_INLINE void run(int64_t index, const IO& io) {
     using V = Real<T>;
-    using M = Strided<T, IO>;
+    using M = Strided<T>;
     const M a(io, in_a, index), q(io, out_q, index), r(io, out_r, index), w(io, out_work, index);
     const auto from = [&](int first, const auto& body) {
       for_range(Bounded<0>(), first, a.rows, body);

@@ -3,32 +3,13 @@
 import torch
 from torch import Tensor
 
-from ..._runtime import Call, Launches, Operator, Rules, checks, launch, synchronising, traceable
+from ..._runtime import Call, Launch, Operator, Rules, checks, synchronising, traceable
 from ...linalg._products import adjoint as dagger
 from ..higher_order import second_derivative
 from .portable import portable_logarithm
 
-_WORKING = torch.complex128
-
-
-def _like(A: Tensor, *_: object) -> Tensor:
-    return A if A.dtype is _WORKING else A.new_empty(0, A.shape[-1], dtype=_WORKING)
-
-
-def _is_single(A: Tensor) -> bool:
-    return A.dtype in (torch.float32, torch.complex64)
-
-
 def _in_kind(X: Tensor, A: Tensor) -> Tensor:
     return X if A.is_complex() else X.real
-
-
-def _launch(kernel: str, output: str, result: Tensor, **named: Tensor | bool) -> None:
-    wide = result if result.dtype is _WORKING else torch.empty_like(result, dtype=_WORKING)
-    given = {k: x.to(_WORKING) if isinstance(x, Tensor) else x for k, x in named.items()}
-    launch(kernel, **given, **{output: wide}, was_single=_is_single(result))
-    if wide is not result:
-        result.copy_(_in_kind(wide, result))
 
 
 def _portable_derivative(A: Tensor, E: Tensor, adjoint: bool) -> Tensor:
@@ -57,20 +38,14 @@ def _derivative_vjp(call: Call, G: Tensor) -> tuple[Tensor | None, Tensor | None
 
 _derivative: Operator = Operator(
     "logm_derivative(Matrix A, Matrix E, bool adjoint) -> Matrix change",
-    Launches(
-        lambda A, E, adjoint, change: _launch(
-            "logm_derivative", "out_derivative", change, a=A, direction=E, adjoint=adjoint
-        ),
-        "logm_derivative",
-        like=_like,
-    ),
+    Launch("logm_derivative", direction="E", out_derivative="change"),
     portable=synchronising(_portable_derivative),
     derivative=Rules(_derivative_vjp, _derivative_jvp),
 )
 
 
 def _on_the_cut(index: tuple[int, ...], A: Tensor, _check: bool) -> Exception:
-    bad = A[index].cpu().to(_WORKING)
+    bad = A[index].cpu().to(torch.complex128)
     values = torch.linalg.eigvals(bad)
     nearest = complex(values[torch.where(values.real < 0, values.imag, values).abs().argmin()])
     return checks.DomainError(
@@ -83,9 +58,7 @@ def _on_the_cut(index: tuple[int, ...], A: Tensor, _check: bool) -> Exception:
 
 _logarithm = Operator(
     "logm(Matrix A, bool check) -> Matrix logarithm",
-    Launches(
-        lambda A, _, result: _launch("logm", "out_logarithm", result, a=A), "logm", like=_like
-    ),
+    Launch("logm"),
     portable=synchronising(lambda A, _: _in_kind(portable_logarithm(A), A)),
     refusal=_on_the_cut,
     derivative=Rules(

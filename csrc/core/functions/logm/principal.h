@@ -1,18 +1,17 @@
-// The principal logarithm of any complex matrix, and its derivative.
+// The principal logarithm of any complex matrix, and its derivative, in double precision.
 //
-// Near a multiple of the identity, A = c (1 + X) with a small traceless X, and log(1 + X) is a
-// series in the Cayley-Hamilton basis. Any other matrix is brought there by inverse scaling and
-// squaring: log T = 2^s log T^(1/2^s), on its Schur form T (Al-Mohy and Higham, SIAM J. Sci. Comput.
-// 34 (2012) C153). Roots of a triangular matrix stay accurate next to the cut, where iterations on
-// the full matrix lose twice the digits that its condition allows. No error comes from subtracting
-// c, since the diagonal of the result is the logarithm of that of T.
+// A matrix that series.h cannot take is brought there by inverse scaling and squaring on its Schur
+// form T: log T = 2^s log T^(1/2^s) (Al-Mohy and Higham, SIAM J. Sci. Comput. 34 (2012) C153). Roots
+// of a triangular matrix stay accurate next to the cut, where iterations on the full matrix lose
+// twice the digits that its condition allows. No error comes from subtracting the identity, since
+// the diagonal of the result is the logarithm of that of T.
 //
 // The error is a small multiple of epsilon times the condition number. The result is NaN where
 // cut.h finds no logarithm.
 #pragma once
 
 #include "core/functions/logm/cut.h"
-#include "core/functions/polynomial.h"
+#include "core/functions/logm/series.h"
 #include "core/matrices/decompositions/balancing.h"
 #include "core/matrices/decompositions/jacobi.h"
 #include "core/matrices/decompositions/schur.h"
@@ -57,77 +56,6 @@ CHEXP_INLINE void change_of_root(Matrix<T, S>& e, const Matrix<T, S>& r,
   });
 }
 
-// t = centre (1 + X), with a traceless X.
-template <class T>
-struct Centring {
-  using V = Real<T>;
-  T centre, inverse;
-  V size;  // |X|^2
-
-  template <class S>
-  CHEXP_INLINE explicit Centring(const Matrix<T, S>& t) {
-    T sum = constant<T>(0);
-    for_index(t.n, [&](int i) { sum = mul_add(V(1.0 / t.n), t(i, i) - t(0, 0), sum); });
-    centre = t(0, 0) + sum, inverse = reciprocal(centre);
-    size = sum_entries<V>(t.n, [&](int i, int j, const V& total) {
-      return total + abs_squared(entry(t, i, j));
-    });
-  }
-
-  template <class S>
-  CHEXP_INLINE T entry(const Matrix<T, S>& t, int i, int j) const {
-    return (i == j ? t(i, j) - centre : t(i, j)) * inverse;
-  }
-
-  // Whether |X| is at most `most`, and the disc of 1/2 around the centre is clear of the cut.
-  CHEXP_INLINE Mask<V> is_within(double most) const {
-    return size <= V(most * most) && centre.re > -abs(centre.im);
-  }
-};
-
-// x <- log(1 + x), or with Derivative e <- its derivative along e. `size` is |x|^2, at most 1/4.
-template <bool Derivative, class T, class S>
-CHEXP_OUTLINE void logarithm_series(Matrix<T, S>& x, Matrix<T, S>& e, Real<T> size) {
-  using V = Real<T>;
-  const S n = x.n;
-  // The spare terms serve derivatives, also those that ride in the blocks of a larger matrix.
-  constexpr int max_terms = 64, spare_terms = 6;
-  const V halvings = max(V(2), V(-1) - exponent(size));
-  const V terms = nearest(V(is_single<V> ? 48 : 106) / halvings) + V(spare_terms);
-  struct Table {
-    Scalar<V> values[max_terms];
-  };
-  static constexpr Table table = [] {
-    Table result{};
-    for (int k = 1; k < max_terms; ++k) result.values[k] = (k % 2 ? 1.0 : -1.0) / k;
-    return result;
-  }();
-  const auto coefficient = [&](int k) { return T(select(V(k) < terms, V(table.values[k]), V(0))); };
-  Matrix<T, S> f(n);
-  if constexpr (may_use_cayley_hamilton<S>()) {
-    if (uses_cayley_hamilton(n)) {
-      const GeneralBasis<T, S> basis(x);
-      Residue<Derivative, T, S> series(n);
-      CHEXP_ROLLED
-      for (int k = greatest(terms) - 1; k >= 0; --k) series.horner_step(basis.c, coefficient(k));
-      if constexpr (Derivative) {
-        Symmetric<T, S> d(n);
-        differential_coefficients(d, series, basis.c, constant<T>(1));
-        apply_differential(e, d, x);
-      } else {
-        basis.evaluate(f, series.r);
-        copy(x, f);
-      }
-      return;
-    }
-  }
-  if constexpr (!S::fixed) {
-    Matrix<T, S> df(n);
-    matrix_horner<Derivative>(f, &df, x, &e, greatest(terms), coefficient);
-    copy(Derivative ? e : x, Derivative ? df : f);
-  }
-}
-
 }  // namespace detail
 
 // A = D q t q^H D^-1, where t is triangular unless A is near a multiple of the identity.
@@ -142,7 +70,7 @@ struct LogarithmBasis {
   CHEXP_INLINE LogarithmBasis(Matrix<T, S>& t, double rounding) : q(t.n), balancing(t.n) {
     is_valid = nan_unless_finite(t) == V(0);
     const double reach = uses_cayley_hamilton(t.n) ? 0.5 : 0.25;
-    is_triangular = is_valid && !detail::Centring<T>(t).is_within(reach);
+    is_triangular = is_valid && !Centring<T>(t).is_within(reach);
     if (any(is_triangular)) {
       const bool permutes = balancing.find(t, q, is_triangular);
       Matrix<T, S> a(t.n);
@@ -168,19 +96,26 @@ struct LogarithmBasis {
     fill_where(!(is_valid && nan_unless_finite(x) == V(0)), x, not_a_number);
   }
 
-  // Takes roots of t, each followed by after_root(the lanes that took it), and leaves X in it.
+  // Takes roots of t, each followed by after_root(the lanes that took it). Leaves X in it, and the
+  // length of its series in `terms`.
   template <class F>
-  CHEXP_INLINE detail::Centring<T> take_roots(Matrix<T, S>& t, const F& after_root) {
+  CHEXP_INLINE Centring<T> take_roots(Matrix<T, S>& t, V& terms, const F& after_root) {
     // Without the basis a term costs a product, and a root a sixth of one.
     const double goal = uses_cayley_hamilton(t.n) ? 0.5 : 0.0625;
     auto active = is_triangular && is_valid;
     CHEXP_ROLLED
     for (int roots = 0;; ++roots) {
-      const detail::Centring<T> centring(t);
-      active = active && !centring.is_within(goal);
-      // More halvings than that leave the range, or something has overflowed.
-      if (roots == std::numeric_limits<Scalar<V>>::max_exponent || !any(active)) {
+      const Centring<T> centring(t);
+      // However large the rest of a triangular X is, it enters a term fewer than 2 N times.
+      V radius(0);
+      for_index(t.n, [&](int i) { radius = radius + magnitude(centring.entry(t, i, i)); });
+      const auto is_small = centring.is_within(goal);
+      const auto is_nilpotent = is_triangular && !is_small && radius < V(0x1p-10) && centring.centre.re > V(0);
+      active = active && !is_small && !is_nilpotent;
+      constexpr int max_roots = 32;  // 27 take any numbers of the range that near to each other
+      if (roots == max_roots || !any(active)) {
         is_valid = is_valid && !active;
+        terms = select(is_nilpotent, V(2 * t.n + 10), centring.terms());
         fill(t, [&](int i, int j) { return centring.entry(t, i, j); });
         return centring;
       }
@@ -192,15 +127,15 @@ struct LogarithmBasis {
 
 // a <- log a
 template <class T, class S>
-CHEXP_INLINE void principal_logarithm(Matrix<T, S>& a, double rounding) {
+CHEXP_OUTLINE void principal_logarithm(Matrix<T, S>& a, double rounding) {
   using V = Real<T>;
   LogarithmBasis<T, S> basis(a, rounding);
   Vector<T, S> values(a.n);
   fill(values, [&](int i) { return a(i, i); });
-  V factor(1);
+  V factor(1), terms;
   const auto centring = basis.take_roots(
-      a, [&](const Mask<V>& active) { factor = select(active, factor + factor, factor); });
-  detail::logarithm_series<value_only>(a, a, centring.size);
+      a, terms, [&](const Mask<V>& active) { factor = select(active, factor + factor, factor); });
+  logarithm_series<value_only>(a, a, terms);
   scale(a, factor);
   if (any(!basis.is_triangular)) add_to_diagonal(a, principal_logarithm(centring.centre));
   if (any(basis.is_triangular)) {
@@ -213,13 +148,14 @@ CHEXP_INLINE void principal_logarithm(Matrix<T, S>& a, double rounding) {
 
 // e <- the derivative of log at a along e. Overwrites a.
 template <class T, class S>
-CHEXP_INLINE void logarithm_derivative(Matrix<T, S>& e, Matrix<T, S>& a, double rounding) {
+CHEXP_OUTLINE void logarithm_derivative(Matrix<T, S>& e, Matrix<T, S>& a, double rounding) {
   LogarithmBasis<T, S> basis(a, rounding);
   basis.enter(e);
+  Real<T> terms;
   const auto centring =
-      basis.take_roots(a, [&](const Mask<Real<T>>& active) { detail::change_of_root(e, a, active); });
+      basis.take_roots(a, terms, [&](const Mask<Real<T>>& active) { detail::change_of_root(e, a, active); });
   scale(e, centring.inverse);
-  detail::logarithm_series<with_derivative>(a, e, centring.size);
+  logarithm_series<with_derivative>(a, e, terms);
   basis.leave(e);
 }
 
