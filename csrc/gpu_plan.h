@@ -15,7 +15,7 @@ constexpr int usual_shared_bytes = 48 << 10, max_shared_bytes = 64 << 10;
 // as several. `make check-cuda` fails if this is too little.
 struct ScratchSize {
   double matrices, vectors;
-  bool adjoint = false;  // whether it also has one real matrix and vector of the size n.adjoint()
+  bool adjoint = false;    // whether it also has one real matrix and vector of the size n.adjoint()
   bool in_double = false;  // whether it counts in complex doubles, whatever T is
 
   constexpr int entries(int n) const { return (int(2 * matrices) * n + int(2 * vectors)) * n / 2; }

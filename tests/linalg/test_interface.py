@@ -57,7 +57,7 @@ def test_half_precision_and_bad_input(name):
     function, A = getattr(linalg, name), torch.tensor([[2.0, 1], [1, 3]])
     for x, y in zip(parts(function(A.half())), parts(function(A))):
         assert torch.equal(x, y.half())
-    for bad in A[0], A[:1], A.long():
+    for bad in A[0], A.long(), *[A[:1]] * (name != "svd"):
         with pytest.raises(RuntimeError, match=f"linalg.{name}: expected"):
             function(bad)
 
@@ -88,7 +88,7 @@ def test_matmul_spreads_nan_but_not_overflow(n, dtype, backend):
 
 def test_arguments_that_do_not_fit():
     A = torch.eye(3)
-    for B, message in (A.double(), "dtype"), (torch.eye(2), "one size"), (A[0], "square"):
+    for B, message in (A.double(), "dtype"), (torch.eye(2), "one size"), (A[0, 0], "vectors"):
         with pytest.raises(RuntimeError, match=f"linalg.matmul: .*{message}"):
             linalg.matmul(A, B)
     with pytest.raises(RuntimeError, match=r"linalg.eigh: UPLO"):

@@ -78,6 +78,12 @@ PARAMETERS = [
     Parameter("center", lambda A, c: ch.power_series(A, [1, 2, 3], center=c), 0.3j, matrices),
     Parameter("series_parameter", exponential_series, 0.3, matrices),
     Parameter("map", lambda U, s: su.spectral_map(U, lambda a: a - s * a.sin()), 0.3, near_links),
+    Parameter(
+        "eigenvalue_map",
+        lambda H, t: ch.linalg.hermitian_map(H, lambda w: (t * w).sin()),
+        0.3,
+        matrices,
+    ),
     Parameter("StoutSmear", in_module(ch.nn.StoutSmear(), "rho"), 0.1),
     Parameter("StoutCoupling", log_det_of(in_module(ch.nn.StoutCoupling(), "rho")), 0.1),
     Parameter(

@@ -56,7 +56,7 @@ WIDENS_TANGENTS = ("det_and_inv", "eig", "spectral_map")
 # In torch.autograd's vectorised forward mode, the gradient of any complex product fails.
 MULTIPLIES = (*WIDENS_TANGENTS, "CayleyHamilton", "eigh", "svd", "stout", "stout_inverse")
 MULTIPLIES += ("stout_coupling", "stout_coupling_inverse", "update_u", "flow_u", "odeint", "end")
-MULTIPLIES += ("loop_potential", "heat_kernel")
+MULTIPLIES += ("loop_potential", "heat_kernel", "hermitian_map", "rectangular")
 
 
 @dataclass

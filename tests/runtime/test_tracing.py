@@ -15,7 +15,7 @@ pytestmark = [
 
 # A graph of FX cannot hold a lambda, and the classes compute as they are built.
 NOT_FOR_FX = "series", "spectral_map", "CayleyHamilton", "clover_dirac", "dirac_solve"
-NOT_FOR_FX += "grad", "odeint", "loop_potential"
+NOT_FOR_FX += "grad", "odeint", "hermitian_map", "loop_potential"
 FOR_TRACES = [f for f in FUNCTIONS if f not in DIFFERENTIATING and f.name != "CayleyHamilton"]
 FOR_FX = [f for f in FUNCTIONS if f.name not in NOT_FOR_FX]
 

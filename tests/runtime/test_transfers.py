@@ -43,9 +43,14 @@ CALLS = {
     ),
     "expm_frechet": lambda U, f: ch.expm_frechet(U, U),
     "power_series": lambda U, f: ch.power_series(U, f(ALPHAS), center=f(0.5)),
-    "matmul": lambda U, f: linalg.matmul(U, U),
+    "matmul": lambda U, f: (linalg.matmul(U, U), linalg.matmul(U, U[..., :1])),
+    "hermitian_map": lambda U, f: linalg.hermitian_map(U, torch.sin),
+    "ordered_product": lambda U, f: [
+        linalg.ordered_product(U, cumulative=x) for x in (False, True)
+    ],
+    "project_group": lambda U, f: [su.project_group(U, max_trace=x, **OFF) for x in (False, True)],
     "eigh": lambda U, f: linalg.eigh(U)[0],
-    "svd": lambda U, f: linalg.svd(U)[1],
+    "svd": lambda U, f: (linalg.svd(U)[1], linalg.svd(U[..., :1])[1]),
     "generators": lambda U, f: su.generators(3, dtype=U.dtype, device=META),
     "random_algebra": lambda U, f: su.random_algebra(4, n=3, device=META),
     "random_group": lambda U, f: su.random_group(4, n=3, device=META),

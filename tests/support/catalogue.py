@@ -98,6 +98,25 @@ def by_singular_vectors(A):
     return ch.linalg.matmul(U * S[..., None, :].sin(), Vh)
 
 
+def of_a_wide_part(A):
+    U, S, Vh = ch.linalg.svd(torch.cat([A, A.flip(A.ndim - 1)], A.ndim - 1), full_matrices=False)
+    return ch.linalg.matmul(U * S[..., None, :].sin(), Vh)
+
+
+def polar_factors(A):
+    Q, H = ch.linalg.polar(A)
+    return ch.linalg.matmul(H, Q)
+
+
+def ordered_products(A):
+    factors = torch.stack([A, adjoint(A), A], A.ndim - 2) * 0.3
+    return ch.linalg.ordered_product(ch.linalg.ordered_product(factors, cumulative=True))
+
+
+def with_logarithms(count, n=3):
+    return torch.linalg.matrix_exp(matrices(count, n) * (0.8 / n**0.5)).contiguous()
+
+
 def determinants(A):
     sign, logarithm = ch.linalg.slogdet(A)
     # Inductor may fail to add complex tensors whose last axis has length one. Under vmap it also
@@ -188,6 +207,14 @@ FUNCTIONS = [
     Function("expm_frechet", lambda A: ch.expm_frechet(A, A.mT)[1]),
     Function("expm_su", ch.expm_su),
     Function("logm_su", ch.logm_su, links, on_group=True),
+    Function("logm", ch.logm, with_logarithms),
+    Function("max_trace", lambda M: ch.su.project_group(M, max_trace=True)),
+    Function("polar", polar_factors, turned),
+    Function(
+        "hermitian_map", lambda H: ch.linalg.hermitian_map(H, torch.sin), apart, bitwise=False
+    ),
+    Function("ordered_product", ordered_products),
+    Function("rectangular", of_a_wide_part, turned, bitwise=False),
     Function("project_algebra", ch.su.project_algebra),
     Function("project_group", ch.su.project_group),
     Function("update", lambda A: ch.su.update(A, A)),

@@ -49,7 +49,9 @@ def family(kind, count, n, dtype):
         return P @ A @ P.mT
 
     def markov():
-        rates = decades(-3, 0.5, n, n) * (torch.rand(count, n, n) < 0.6) / math.sqrt(n)
+        rates = (
+            decades(-3, 0.5, n, n) * (torch.rand(count, n, n) < 0.6 + jordan.real) / math.sqrt(n)
+        )
         return torch.linalg.matrix_exp(rates - torch.diag_embed(rates.sum(-1))).to(dtype)
 
     def covariance():
@@ -67,7 +69,9 @@ def family(kind, count, n, dtype):
         "rigid_motion": rigid_motion,
         "triangular": lambda: shuffled(triangular()),
         "nearly_triangular": lambda: triangular() + gaussian() * decades(-30, -20, 1, 1),
-        "defective": lambda: turned((identity + jordan * decades(-2, 0.5, 1, 1)) * decades(-2, 2, 1, 1)),
+        "defective": lambda: turned(
+            (identity + jordan * decades(-2, 0.5, 1, 1)) * decades(-2, 2, 1, 1)
+        ),
         "badly_scaled": lambda: general() * scales / scales.mT,
         "ill_conditioned": lambda: turned(torch.diag_embed(decades(-11, 0, n)).to(dtype)),
         "covariance": covariance,

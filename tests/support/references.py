@@ -68,11 +68,11 @@ def _arb_logarithm(A):
     """By eigenvectors. A change far below double precision parts repeated eigenvalues."""
     n = A.nrows()
     with flint.ctx.workprec(400 + 130 * n):
-        least = min(abs(z).mid() for z in A.entries() if z != 0)
         for i in range(n):
             for j in range(n):
-                size = abs(A[i, j]) + least * flint.arb(2) ** -130
-                A[i, j] += size * flint.arb(2) ** -120 * flint.arb(2 + i * n + j).sqrt().sin()
+                A[i, j] += (
+                    abs(A[i, j]) * flint.arb(2) ** -120 * flint.arb(2 + i * n + j).sqrt().sin()
+                )
         values, V = A.mid().eig(right=True, algorithm="approx")
         logarithms = [[values[i].mid().log() * (i == j) for j in range(n)] for i in range(n)]
         V = V.mid()

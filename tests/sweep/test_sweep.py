@@ -11,6 +11,7 @@ from pathlib import Path
 
 import boundary_cases
 import fermion_cases
+import function_cases  # noqa: F401
 import generative_cases  # noqa: F401
 import group_cases  # noqa: F401
 import instrumented

@@ -5,9 +5,9 @@ from ._determinant import det, slogdet
 from ._eigh import eigh
 from ._hermitian.map import hermitian_map
 from ._inverse import inv
+from ._matmul import matmul
 from ._ordered_product import ordered_product
 from ._polar import polar
-from ._products import matmul
 from ._svd import svd
 
 __all__ = [

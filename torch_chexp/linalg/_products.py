@@ -1,4 +1,4 @@
-"""Products and traces: the public one, and those in which derivative rules are written."""
+"""Products and traces, in which derivative rules are written."""
 
 import functools
 
@@ -9,14 +9,12 @@ from .._runtime import (
     Kind,
     Launches,
     Operator,
-    WithOut,
     checks,
     constant_for,
     internals,
     launch,
     like_first,
     native,
-    traceable,
 )
 from .._runtime.operators.autograd import Call, Rules, self_adjoint
 from . import _portable
@@ -38,7 +36,7 @@ def _options(of_a: bool, of_b: bool, nan: bool) -> int:
     ]
 
 
-def _fill(A: Tensor, B: Tensor, of_a: bool, of_b: bool, C: Tensor, nan: bool = False) -> None:
+def fill_square(A: Tensor, B: Tensor, of_a: bool, of_b: bool, C: Tensor, nan: bool = False) -> None:
     if A.stride(-1) != 1 or B.stride(-1) != 1:
         (A, of_a), (B, of_b) = _as_it_lies(A, of_a), _as_it_lies(B, of_b)
     native.run("multiply", (A, B), (C,), _options(of_a, of_b, nan))
@@ -68,15 +66,16 @@ def _multiply_jvp(call: Call, dA: Tensor, dB: Tensor) -> Tensor:
     return _multiply(dA, call.B, *adjoints) + _multiply(call.A, dB, *adjoints)
 
 
+PRODUCT_RULES = Rules(_multiply_vjp, _multiply_jvp)
 _product: Operator = Operator(
     "multiply(Matrix A, Matrix B, bool adjoint_a, bool adjoint_b) -> Matrix product",
-    Launches(_fill, "multiply"),
+    Launches(fill_square, "multiply"),
     portable=lambda A, B, of_a, of_b: _portable.matmul(A.mH if of_a else A, B.mH if of_b else B),
-    derivative=Rules(_multiply_vjp, _multiply_jvp),
+    derivative=PRODUCT_RULES,
 )
 
 
-def _portable_checked(
+def portable_product(
     A: Tensor, B: Tensor, of_a: bool = False, of_b: bool = False, C: Tensor | None = None
 ) -> Tensor:
     a, b = A.mH if of_a else A, B.mH if of_b else B
@@ -88,7 +87,7 @@ def _portable_checked(
 
 def _fill_rectangular(A: Tensor, B: Tensor, of_a: bool, of_b: bool, C: Tensor) -> None:
     if A.shape[-1 - of_a] * C.shape[-2] * C.shape[-1] >= _LEAST_WORK_FOR_TORCH:
-        _portable_checked(A, B, of_a, of_b, C)
+        portable_product(A, B, of_a, of_b, C)
     elif C.numel():
         a, b = (native.resolved(x.mH if of else x) for x, of in ((A, of_a), (B, of_b)))
         launch("multiply_rectangular", a=a, b=b, out_product=C)
@@ -102,8 +101,8 @@ def _other_factor(A: Tensor, B: Tensor, of_a: bool, of_b: bool) -> tuple[int, ..
 _rectangular: Operator = Operator(
     "multiply_rectangular(Tensor A, Factor B, bool adjoint_a, bool adjoint_b) -> Product product",
     Launches(_fill_rectangular, "multiply_rectangular"),
-    portable=_portable_checked,
-    derivative=Rules(_multiply_vjp, _multiply_jvp),
+    portable=portable_product,
+    derivative=PRODUCT_RULES,
     kinds={
         "Factor": Kind(_other_factor),
         "Product": Kind(lambda A, B, a, b: (*A.shape[:-2], A.shape[-2 + a], B.shape[-1 - b])),
@@ -159,62 +158,3 @@ hermitian_part: Operator = Operator(
     _hermitian_part,
     derivative=self_adjoint(lambda _, A: hermitian_part(A), saves_inputs=False),
 )
-
-
-_checked_product = Operator(
-    "matmul(Matrix A, Matrix B) -> Matrix product",
-    Launches(lambda A, B, C: _fill(A, B, False, False, C, nan=True), "multiply"),
-    portable=_portable_checked,
-    derivative=Rules(_multiply_vjp, _multiply_jvp),
-)
-_matmul = WithOut("linalg.matmul", _checked_product, takes_real=True)
-
-
-def _factors(A: Tensor, B: Tensor) -> tuple[Tensor, Tensor]:
-    """As matrices that fit, with one batch shape."""
-    name = "linalg.matmul"
-    checks.dense(name, A)
-    checks.dense(name, B)
-    checks.same_device(name, A, B)
-    left, right = checks.floating(name, A), checks.floating(name, B)
-    if A.dtype != B.dtype:
-        raise RuntimeError(
-            f"{name}: A has the dtype {A.dtype} and B has {B.dtype}; convert one of them"
-        )
-    left = left.unsqueeze(0) if A.ndim == 1 else left
-    right = right.unsqueeze(1) if B.ndim == 1 else right
-    batches = list(zip(reversed(left.shape[:-2]), reversed(right.shape[:-2])))
-    if (
-        not (A.ndim and B.ndim)
-        or left.shape[-1] != right.shape[-2]
-        or any(j != k and j != 1 and k != 1 for j, k in batches)
-    ):
-        raise RuntimeError(
-            f"{name}: A has shape {tuple(A.shape)} and B has {tuple(B.shape)}; pass matrices or "
-            "vectors whose batch axes broadcast, with the rows of A and the columns of B of one size"
-        )
-    if left.shape[:-2] == right.shape[:-2]:
-        return left, right
-    batch = torch.broadcast_shapes(left.shape[:-2], right.shape[:-2])
-    return left.expand(*batch, *left.shape[-2:]), right.expand(*batch, *right.shape[-2:])
-
-
-@traceable
-def matmul(A: Tensor, B: Tensor) -> Tensor:
-    """The products of small matrices. Replaces `torch.matmul`; a square `A.mH` costs nothing.
-
-    Args:
-        A: Real or complex matrices, of shape (..., M, K), or one vector of shape (K,).
-        B: The same, of shape (..., K, N) or (K,), with the dtype of `A`. Batch axes broadcast.
-
-    Returns:
-        A B, of shape (..., M, N) without the axis that a vector lacks. It is NaN throughout where
-        a factor holds NaN or inf.
-    """
-    if (result := _matmul.if_usual((A, B), None)) is not None:
-        return result
-    left, right = _factors(A, B)
-    is_square = left.shape[-2] == left.shape[-1] == right.shape[-1]
-    result = _checked_product(left, right) if is_square else times(left, right)
-    result = result.squeeze(result.ndim - 2) if A.ndim == 1 else result
-    return checks.narrowed(result.squeeze(result.ndim - 1) if B.ndim == 1 else result, A.dtype)

@@ -138,7 +138,7 @@ def noticing_ties(
     """
     check = check or native.is_for_cpu(values)  # where it costs no synchronisation
     if function != SPECTRAL_MAP:
-        # Tall vectors turn out of their span by the inverse of a value, as complex ones do in phase.
+        # Tall vectors turn out of their span by the inverse of a value, as phases do.
         is_complex = vectors.is_complex() or vectors.shape[-2] > values.shape[-1]
         return _operator(values, values, function, is_complex, 1, not forward, check)
     is_differentiated = internals.is_transformed() or torch.is_grad_enabled()

@@ -1,4 +1,5 @@
-// Quotients, roots, logarithms and long products of entries, in which no step overflows before the result does.
+// Quotients, roots, logarithms and long products of entries, in which no step overflows before the
+// result does.
 #pragma once
 
 #include "core/numbers/elementary.h"

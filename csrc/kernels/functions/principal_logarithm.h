@@ -14,6 +14,11 @@ struct LogmTraits : KernelTraits {
   template <class T>
   using Lane = typename DoubleOf<Real<T>>::Type;
 
+  // Of the entries. In double precision a few steps of arithmetic may have made them; in single
+  // that would refuse matrices which are in common use.
+  template <class T>
+  static constexpr double rounding = epsilon<Real<T>> * (is_single<Real<T>> ? 0.5 : 4);
+
   // wide = one part of the lanes of a.
   template <class W, class T, class S>
   static CHEXP_INLINE void widen(Matrix<W, S>& wide, const Matrix<T, S>& a, int part) {
@@ -54,7 +59,6 @@ struct Logm : LogmTraits {
   template <class T, class S, class IO>
   static CHEXP_INLINE void run(S n, IO& io) {
     using V = Lane<T>;
-    constexpr double rounding = epsilon<Real<T>> / 2;
     Matrix<T, S> a(n);
     Matrix<Complex<V>, S> general(n);
     io.load(in_a, a);
@@ -69,7 +73,7 @@ struct Logm : LogmTraits {
           fill(general, [&](int i, int j) {
             return select(done, constant<Complex<V>>(i == j), general(i, j));
           });
-          principal_logarithm(general, rounding);
+          principal_logarithm(general, rounding<T>);
           fill_flat(x, [&](int k) {
             if constexpr (is_complex<T>)
               return select(done, x.data[k], general.data[k]);
@@ -80,7 +84,7 @@ struct Logm : LogmTraits {
         narrow(a, x, part);
       } else {
         widen(general, a, part);
-        principal_logarithm(general, rounding);
+        principal_logarithm(general, rounding<T>);
         narrow(a, general, part);
       }
     });
@@ -107,7 +111,7 @@ struct LogmDerivative : LogmTraits {
     if (adjoint) take_adjoint(e);
     for_index(Bounded<2>{DoubleOf<Real<T>>::parts}, [&](int part) {
       widen(wide_a, a, part), widen(wide_e, e, part);
-      logarithm_derivative(wide_e, wide_a, epsilon<Real<T>> / 2);
+      logarithm_derivative(wide_e, wide_a, rounding<T>);
       narrow(e, wide_e, part);
     });
     if (adjoint) take_adjoint(e);

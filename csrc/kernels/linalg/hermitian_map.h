@@ -44,7 +44,9 @@ struct HermitianMap : SpectralTraits {
     io.load(in_values, values), io.load(in_slopes, slopes), io.load(in_curvatures, curvatures);
     io.load(in_gradient, x);
     to_eigenbasis(x, v);
-    const auto node = [&](int k) { return Node<T>{values[k], images[k], slopes[k], curvatures[k]}; };
+    const auto node = [&](int k) {
+      return Node<T>{values[k], images[k], slopes[k], curvatures[k]};
+    };
     share_pairs(n, [&](int i, int j) {
       const T factor = divided_difference(node(i), node(j)) * V(0.5);
       x(i, j) = conj_mul_add(factor, x(i, j), conj_mul(x(j, i), factor));

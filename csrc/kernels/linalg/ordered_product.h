@@ -5,8 +5,8 @@
 
 namespace chexp::CHEXP_TARGET {
 
-// Runs along the blocks A_k of an entry. X is `start` at first, or else the identity. Any result may
-// be left out, and one that is not finite is NaN throughout.
+// Runs along the blocks A_k of an entry. X is `start` at first, or else the identity. Any result
+// may be left out, and one that is not finite is NaN throughout.
 //
 // (A, start) -> (X after each step, or if `exclusive` before it; the last X), for X <- X A_k.
 // With `backwards` it is the gradient of that. From the last block down, X <- X + addends[k], the

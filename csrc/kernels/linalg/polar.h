@@ -6,8 +6,8 @@
 
 namespace chexp::CHEXP_TARGET {
 
-// (A) -> (the nearest unitary Q, the Hermitian part of Q^H A if wanted). If it is `special`, Q is in
-// SU(N), and NaN where two singular values vanish.
+// (A) -> (the nearest unitary Q, the Hermitian part of Q^H A if wanted). If it is `special`, Q is
+// in SU(N), and NaN where two singular values vanish.
 struct NearestUnitary : SpectralTraits {
   static constexpr const char* name = "nearest_unitary";
   static constexpr ScratchSize scratch_size{4, 2};

@@ -36,9 +36,8 @@ struct Strided {
 
   template <class F>
   CHEXP_INLINE void for_entries(const F& body) const {
-    for_range(Bounded<0>(), 0, rows, [&](int i) {
-      for_range(Bounded<0>(), 0, columns, [&](int j) { body(i, j); });
-    });
+    for_range(Bounded<0>(), 0, rows,
+              [&](int i) { for_range(Bounded<0>(), 0, columns, [&](int j) { body(i, j); }); });
   }
 
   CHEXP_INLINE bool is_finite() const {
@@ -76,11 +75,20 @@ struct MultiplyRectangular : RectangularTraits {
       });
     };
     switch (a.columns) {
-      case 1: with_inner_size(Fixed<1>()); break;
-      case 2: with_inner_size(Fixed<2>()); break;
-      case 3: with_inner_size(Fixed<3>()); break;
-      case 4: with_inner_size(Fixed<4>()); break;
-      default: with_inner_size(Bounded<0>{a.columns});
+      case 1:
+        with_inner_size(Fixed<1>());
+        break;
+      case 2:
+        with_inner_size(Fixed<2>());
+        break;
+      case 3:
+        with_inner_size(Fixed<3>());
+        break;
+      case 4:
+        with_inner_size(Fixed<4>());
+        break;
+      default:
+        with_inner_size(Bounded<0>{a.columns});
     }
     if (poison == 0 || (a.is_finite() && b.is_finite())) return;
     c.for_entries([&](int i, int j) { c(i, j) = both_parts<T>(not_a_number); });
@@ -101,7 +109,8 @@ struct TallQr : RectangularTraits {
     const auto from = [&](int first, const auto& body) {
       for_range(Bounded<0>(), first, a.rows, body);
     };
-    // x <- (1 - v v^H) x on the columns from `first` on, where v is column k of w from its diagonal.
+    // x <- (1 - v v^H) x on the columns from `first` on, where v is column k of w from its
+    // diagonal.
     const auto reflect = [&](const M& x, int k, int first) {
       for_range(Bounded<0>(), first, x.columns, [&](int j) {
         T overlap = constant<T>(0);
@@ -117,7 +126,8 @@ struct TallQr : RectangularTraits {
       const V power = scale_of(size), unit = normal_power_of_two(-power);
       from(k, [&](int i) { square += abs_squared(w(i, k) = w(i, k) * unit); });
       const V length = sqrt(square), lead = sqrt(abs_squared(w(k, k)));
-      const T image = (lead > epsilon<V> * length / 4 ? w(k, k) * (1 / lead) : constant<T>(1)) * length;
+      const T image =
+          (lead > epsilon<V> * length / 4 ? w(k, k) * (1 / lead) : constant<T>(1)) * length;
       w(k, k) = w(k, k) + image;
       const V factor = length > 0 ? 1 / sqrt(length * (length + lead)) : 0;
       from(k, [&](int i) { w(i, k) = w(i, k) * factor; });

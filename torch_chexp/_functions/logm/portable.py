@@ -30,7 +30,8 @@ def _centred(T: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 def _touches_cut(A: Tensor, Q: Tensor, T: Tensor, is_rounded: Tensor, rounding: float) -> Tensor:
     n, values = A.shape[-1], _diagonal(T)
     touches = ((values.imag == 0) & (values.real <= 0)).any(-1)
-    errors = (Q @ T @ Q.mH - A).abs() + rounding * A.abs()
+    hidden = torch.finfo(T.dtype).eps * (Q.abs() @ T.abs() @ Q.abs().mT)
+    errors = (Q @ T @ Q.mH - A).abs() + hidden + rounding * A.abs()
     most_error = 64 * n * n * rounding * T.abs().amax((-2, -1))
     for x in values.real.clamp(max=0).unbind(-1):
         shifted = T - x[:, None, None] * torch.eye(n)
@@ -100,6 +101,7 @@ def _of_batch(A: Tensor, E: Tensor | None, rounding: float) -> Tensor:
 
 def portable_logarithm(A: Tensor, E: Tensor | None = None) -> Tensor:
     """log A, or its derivative along E. It is complex, and NaN where there is none."""
+    rounding = max(torch.finfo(A.dtype).eps / 2, 4 * torch.finfo(torch.float64).eps)
     with torch.device("cpu"):
-        X = _of_batch(_flat(A), E if E is None else _flat(E), torch.finfo(A.dtype).eps / 2)
+        X = _of_batch(_flat(A), E if E is None else _flat(E), rounding)
     return X.reshape(A.shape).to(A.dtype.to_complex()).to(A.device)

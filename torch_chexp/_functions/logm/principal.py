@@ -8,6 +8,7 @@ from ...linalg._products import adjoint as dagger
 from ..higher_order import second_derivative
 from .portable import portable_logarithm
 
+
 def _in_kind(X: Tensor, A: Tensor) -> Tensor:
     return X if A.is_complex() else X.real
 
@@ -51,8 +52,8 @@ def _on_the_cut(index: tuple[int, ...], A: Tensor, _check: bool) -> Exception:
     return checks.DomainError(
         f"logm: the matrix at index {index} has no principal logarithm, or that overflows: the "
         "matrix is singular or has an eigenvalue on the negative real axis, within the rounding of "
-        f"its entries. The nearest is {nearest:.3g}. Take a shorter step or a rotation by less than "
-        "a half turn, use logm_su on SU(N), or pass check=False to get NaN"
+        f"its entries. The nearest is {nearest:.3g}. Take a shorter step or a rotation by less "
+        "than a half turn, use logm_su on SU(N), or pass check=False to get NaN"
     )
 
 

@@ -44,10 +44,14 @@ def triangularized(T: Tensor, Q: Tensor) -> tuple[Tensor, Tensor]:
         rest = T[:, done:, done:]
         values, vectors = torch.linalg.eig(rest)
         identity = torch.eye(n - done).to(T)
+        rounding = (2 + n / 8) * torch.finfo(T.dtype).eps * values.abs().amax(-1, keepdim=True)
+        # LAPACK scales a matrix more boldly than `balanced`, which can spoil the vectors.
+        shifted = rest - values[:, :1, None] * identity
+        if (is_poor := ((shifted @ vectors[..., :1]).abs().amax(-2) > rounding)[:, 0]).any():
+            vectors[is_poor, :, 0] = torch.linalg.svd(shifted[is_poor]).Vh[:, -1].conj()
         Z = torch.where(checks.is_zero(rest.tril(-1)), identity, torch.linalg.qr(vectors).Q)
         T[:, done:] = Z.mH @ T[:, done:]
         T[:, :, done:], Q[:, :, done:] = T[:, :, done:] @ Z, Q[:, :, done:] @ Z
-        rounding = (2 + n / 8) * torch.finfo(T.dtype).eps * values.abs().amax(-1, keepdim=True)
         is_clear = (rest.tril(-1).abs().amax(-2) <= rounding).all(0)
         done += max(int(is_clear.cumprod(0).sum()), 1)
         T[:, :, :done] = T[:, :, :done].triu()

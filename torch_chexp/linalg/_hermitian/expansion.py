@@ -12,7 +12,6 @@ second order, three derivatives of f at x give f(w) to the seventh.
 
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 
 from ..._runtime import Call, Operator, Rules, checks, like_first, self_adjoint
@@ -37,14 +36,14 @@ def _counted(C: Tensor, x: Tensor, order: int, most: int) -> Tensor:
         )
     if order > 2:
         warn_of_ties(HERMITIAN_MAP, x, order)
-    return like_first(C).copy_(C)
+    return C.new_zeros(C.shape)
 
 
-# Returns C. Its derivative counts as one of the next order.
+# Zeros, whose derivative in C is the zeros of the next order.
 _count: Operator = Operator(
-    "count_orders(Tensor C, Tensor x, int order, int most) -> Tensor C",
+    "count_orders(Tensor C, Tensor x, int order, int most) -> Tensor zeros",
     _counted,
-    derivative=self_adjoint(lambda call, C: _count(C, call.x, call.order + 1, call.most)),
+    derivative=self_adjoint(lambda call, _: _count(call.C, call.x, call.order + 1, call.most)),
 )
 
 
@@ -106,10 +105,9 @@ def expansion(V: Tensor, H: Tensor, x: Tensor, jet: Sequence[Tensor], order: int
     if not H.shape[-1]:
         return H + column(jet[0])
     C = adjoint_times(V, times(hermitian_part(H - H.detach()), V)) * off_diagonal_like(V)
-    C = _count(C, x.detach(), 0, order)
     shifts, U = _perturbed(C, x) if order > 2 else (None, None)
     tables = differences_of(x, jet, order, shifts)
-    F = identity_like(V) * column(jet[0]) + C * tables[0]
+    F = identity_like(V) * column(jet[0]) + C * tables[0] + _count(C, x.detach(), 0, order)
     if order > 1:
         left = C if U is None else adjoint_times(U, C)
         twice = (row(left) * C.unsqueeze(x.ndim - 1) * tables[1]).sum(x.ndim)

@@ -72,7 +72,7 @@ def _by_autograd(y: Tensor, x: Tensor) -> Jet:
 
 
 def _by_transform(f: Function, x: Tensor, count: int = _DERIVATIVES) -> Jet:
-    def highest(x: Tensor) -> tuple[Tensor, Jet]:
+    def highest(x: Tensor) -> "tuple[Tensor, Jet]":  # the compiler would evaluate it
         lower = _by_transform(f, x, count - 1) if count > 1 else ()
         return lower[-1] if lower else f(x), lower
 

@@ -85,7 +85,8 @@ def _vjp(call: Call, G: Tensor) -> Sequence[Tensor | None]:
 
 # No derivative beyond `order` will be asked for.
 _rebuilt = Operator(
-    f"hermitian_map(Matrix vectors, Matrix H, RealVector values, {_JET}, int order) -> Matrix matrix",
+    f"hermitian_map(Matrix vectors, Matrix H, RealVector values, {_JET}, int order) "
+    "-> Matrix matrix",
     Launch("hermitian_map", values=None, slopes=None, curvatures=None),
     portable=lambda V, _H, _x, images, *_: _portable_rebuilt(V, images),
     derivative=Rules(_vjp, composite=_composite),

@@ -41,8 +41,21 @@ CHEXP_OUTLINE Real<T> share_of_errors(const Matrix<T, S>& a, const Matrix<T, S>&
   Matrix<T, S> half(n), errors(n);
   multiply<adjoint_right>(half, t, q);
   multiply(errors, q, half);
-  fill_flat(errors, [&](int k) {
-    return T(mul_add(V(rounding), magnitude(a.data[k]), magnitude(errors.data[k] - a.data[k])));
+  // The residual may hide in its own rounding, a share of |q| |t| |q^H|.
+  const auto sum_of = [&](const auto& term) {
+    V sum(0);
+    for_index(n, [&](int k) { sum = sum + term(k); });
+    return sum;
+  };
+  fill_flat(half, [&](int place) {
+    return T(
+        sum_of([&](int k) { return magnitude(t(place / n, k)) * magnitude(q(place % n, k)); }));
+  });
+  fill_flat(errors, [&](int place) {
+    const V terms =
+        sum_of([&](int k) { return magnitude(q(place / n, k)) * half(k, place % n).re; });
+    const V residual = mul_add(V(epsilon<V>), terms, magnitude(errors.data[place] - a.data[place]));
+    return T(mul_add(V(rounding), magnitude(a.data[place]), residual));
   });
   for_range(FlatLoop<S>(), 1, n + 1, [&](int step) {
     const int i = n - step;
@@ -85,7 +98,8 @@ CHEXP_OUTLINE Mask<Real<T>> touches_cut(const Matrix<T, S>& a, const Matrix<T, S
     has_tried_zero = has_tried_zero || x == V(0);
     is_doubtful = is_doubtful && !(most_error * detail::bound_of_resolvent(t, x) < V(1));
     if (!any(is_doubtful)) continue;
-    touches = touches || (is_doubtful && !(detail::share_of_errors(a, q, t, x, rounding) < V(0.25)));
+    touches =
+        touches || (is_doubtful && !(detail::share_of_errors(a, q, t, x, rounding) < V(0.25)));
   }
   return touches;
 }

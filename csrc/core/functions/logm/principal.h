@@ -1,10 +1,10 @@
 // The principal logarithm of any complex matrix, and its derivative, in double precision.
 //
 // A matrix that series.h cannot take is brought there by inverse scaling and squaring on its Schur
-// form T: log T = 2^s log T^(1/2^s) (Al-Mohy and Higham, SIAM J. Sci. Comput. 34 (2012) C153). Roots
-// of a triangular matrix stay accurate next to the cut, where iterations on the full matrix lose
-// twice the digits that its condition allows. No error comes from subtracting the identity, since
-// the diagonal of the result is the logarithm of that of T.
+// form T: log T = 2^s log T^(1/2^s) (Al-Mohy and Higham, SIAM J. Sci. Comput. 34 (2012) C153).
+// Roots of a triangular matrix stay accurate next to the cut, where iterations on the full matrix
+// lose twice the digits that its condition allows. No error comes from subtracting the identity,
+// since the diagonal of the result is the logarithm of that of T.
 //
 // The error is a small multiple of epsilon times the condition number. The result is NaN where
 // cut.h finds no logarithm.
@@ -110,7 +110,8 @@ struct LogarithmBasis {
       V radius(0);
       for_index(t.n, [&](int i) { radius = radius + magnitude(centring.entry(t, i, i)); });
       const auto is_small = centring.is_within(goal);
-      const auto is_nilpotent = is_triangular && !is_small && radius < V(0x1p-10) && centring.centre.re > V(0);
+      const auto is_nilpotent =
+          is_triangular && !is_small && radius < V(0x1p-10) && centring.centre.re > V(0);
       active = active && !is_small && !is_nilpotent;
       constexpr int max_roots = 32;  // 27 take any numbers of the range that near to each other
       if (roots == max_roots || !any(active)) {
@@ -152,8 +153,8 @@ CHEXP_OUTLINE void logarithm_derivative(Matrix<T, S>& e, Matrix<T, S>& a, double
   LogarithmBasis<T, S> basis(a, rounding);
   basis.enter(e);
   Real<T> terms;
-  const auto centring =
-      basis.take_roots(a, terms, [&](const Mask<Real<T>>& active) { detail::change_of_root(e, a, active); });
+  const auto centring = basis.take_roots(
+      a, terms, [&](const Mask<Real<T>>& active) { detail::change_of_root(e, a, active); });
   scale(e, centring.inverse);
   logarithm_series<with_derivative>(a, e, terms);
   basis.leave(e);

@@ -19,9 +19,8 @@ struct Centring {
     T sum = constant<T>(0);
     for_index(t.n, [&](int i) { sum = mul_add(V(1.0 / t.n), t(i, i) - t(0, 0), sum); });
     centre = t(0, 0) + sum, inverse = reciprocal(centre);
-    size = sum_entries<V>(t.n, [&](int i, int j, const V& total) {
-      return total + abs_squared(entry(t, i, j));
-    });
+    size = sum_entries<V>(
+        t.n, [&](int i, int j, const V& total) { return total + abs_squared(entry(t, i, j)); });
   }
 
   template <class S>
@@ -36,7 +35,9 @@ struct Centring {
 
   // How many terms that takes. The spare ones serve derivatives, also those that ride in the blocks
   // of a larger matrix.
-  CHEXP_INLINE V terms() const { return nearest(V(106) / max(V(2), V(-1) - exponent(size))) + V(6); }
+  CHEXP_INLINE V terms() const {
+    return nearest(V(106) / max(V(2), V(-1) - exponent(size))) + V(6);
+  }
 };
 
 // x <- log(1 + x), or with Derivative e <- its derivative along e.

@@ -2,8 +2,8 @@
 // arithmetic for real ones. Each function says in which lanes it is as accurate as principal.h.
 //
 // By the Cayley-Hamilton theorem a 2 x 2 matrix is m + Y with Y^2 = d^2, and its logarithm is
-// a + b Y. The same for N = 3 would lose twice the digits that the condition allows. So a reflection
-// first splits off the eigenvalue that lies apart from the others.
+// a + b Y. The same for N = 3 would lose twice the digits that the condition allows. So a
+// reflection first splits off the eigenvalue that lies apart from the others.
 #pragma once
 
 #include "core/functions/logm/series.h"
@@ -69,7 +69,8 @@ struct BlockLogarithm {
   }
 };
 
-// The root of x^3 + p x + q that is farthest from the others, or for real numbers the like real one.
+// The root of x^3 + p x + q that is farthest from the others, or for real numbers the like real
+// one.
 template <class T>
 CHEXP_INLINE T isolated_root(const T& p, const T& q) {
   using V = Real<T>;
@@ -139,7 +140,9 @@ CHEXP_INLINE void isolated_eigenvector(Vector<T, S>& v, const Matrix<T, S>& a) {
   for_index(a.n, [&](int j) {
     V length(0);
     for_index(a.n, [&](int i) { length = dot_add(cofactors(i, j), cofactors(i, j), length); });
-    fill(v, [&](int i) { return j ? select(length > longest, cofactors(i, j), v[i]) : cofactors(i, j); });
+    fill(v, [&](int i) {
+      return j ? select(length > longest, cofactors(i, j), v[i]) : cofactors(i, j);
+    });
     longest = max(longest, length);
   });
 }

@@ -1,7 +1,8 @@
 // Exact similarities that prepare a matrix for the QR algorithm, whose errors are relative to the
 // norm. A permutation makes it block triangular, with irreducible blocks whose large rows come
 // first. Powers of two make the rows of each block as large as its columns. The diagonal counts in
-// both, so that a nearly triangular block is left alone (James, Langou and Lowery, arXiv:1401.5766).
+// both, so that a nearly triangular block is left alone (James, Langou and Lowery,
+// arXiv:1401.5766).
 #pragma once
 
 #include "core/matrices/matrix.h"

@@ -1,9 +1,9 @@
 // The unitary matrix nearest to M, also under the condition that its determinant is one, and the
 // equation behind the derivatives of both.
 //
-// With M = U diag(s) V^H, the Q in SU(N) that maximises Re tr Q^H M is U diag(exp(i t_k)) V^H, where
-// the t_k cancel the phase of det U V^H and all s_k sin t_k are equal. At the global maximum they
-// have one sign, and only that of the least s_k may pass a right angle. Their sum is a concave
+// With M = U diag(s) V^H, the Q in SU(N) that maximises Re tr Q^H M is U diag(exp(i t_k)) V^H,
+// where the t_k cancel the phase of det U V^H and all s_k sin t_k are equal. At the global maximum
+// they have one sign, and only that of the least s_k may pass a right angle. Their sum is a concave
 // function of that last angle, so Newton's method rises to it from zero.
 #pragma once
 
@@ -54,7 +54,8 @@ CHEXP_OUTLINE void spread_phase(Matrix<T, S>& u, const Vector<Real<T>, S>& value
 // one eigenvalue that is not positive, if the maximum above is strict; otherwise X is NaN.
 // Overwrites s.
 template <class T, class S>
-CHEXP_INLINE void solve_in_algebra(Matrix<T, S>& x, Matrix<T, S>& s, [[maybe_unused]] bool special) {
+CHEXP_INLINE void solve_in_algebra(Matrix<T, S>& x, Matrix<T, S>& s,
+                                   [[maybe_unused]] bool special) {
   using V = Real<T>;
   const S n = s.n;
   Matrix<T, S> v(n);
@@ -83,7 +84,8 @@ CHEXP_INLINE void solve_in_algebra(Matrix<T, S>& x, Matrix<T, S>& s, [[maybe_unu
       const V inverse = select(place == V(i), V(0), V(1) / value(i));
       weight = weight + inverse, sum = mul_add(given - x(i, i).im, inverse, sum);
     });
-    const V curvature = mul_add(least, weight, V(1)), own = special ? sum / curvature : given / least;
+    const V curvature = mul_add(least, weight, V(1)),
+            own = special ? sum / curvature : given / least;
     const V multiplier = special ? mul_sub(least, own, given) : V(0);
     valid = valid && (special ? curvature > V(2 * epsilon<V>) : least > rounding);
     share_indices(n, [&](int i) {

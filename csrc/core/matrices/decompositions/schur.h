@@ -86,8 +86,8 @@ CHEXP_INLINE void deflate(Matrix<T, S>& t, int last, int round, const Mask<Real<
   share_indices(t.n, [&](int k) {
     if (k >= last) return;
     const V a = magnitude(t(k, k)), d = magnitude(t(k + 1, k + 1));
-    const V size = round < 12 ? min(max(a, d), V(8) * min(a, d))
-                              : max(max(a, d), magnitude(t(k, k + 1)));
+    const V size =
+        round < 12 ? min(max(a, d), V(8) * min(a, d)) : max(max(a, d), magnitude(t(k, k + 1)));
     const auto is_rounding = magnitude(t(k + 1, k)) <= mul_add(size, V(epsilon<V>), V(smallest<V>));
     t(k + 1, k) = select(active && is_rounding, constant<T>(0), t(k + 1, k));
   });
