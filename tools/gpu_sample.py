@@ -23,8 +23,8 @@ CACHE = Path(__file__).resolve().parent.parent / "build" / "kernels"
 # block that is whole or not; loops that stay rolled; the workspace.
 _FURTHER_SIZES = 1, 6, 7, 11, 16, 20, 32
 # Add new subjects here, which leaves the other kernels the sizes that the tests suit.
-_RANKED_LAST = "fermions", "gauge_fixing", "heat_kernel"
-_RANKED_LAST += "principal_logarithm", "polar", "hermitian_map", "ordered_product", "rectangular"
+_RANKED_LAST = ["fermions", "gauge_fixing", "heat_kernel", "principal_logarithm", "polar"]
+_RANKED_LAST += ["hermitian_map", "ordered_product", "rectangular"]
 _EXPONENTIALS = "expm", "expm_derivative", "expm_su", "expm_su_derivative"
 
 

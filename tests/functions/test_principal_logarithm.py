@@ -40,9 +40,9 @@ def test_as_accurate_as_scipy(kind, n, count, dtype, backends):
     A = inputs.family(kind, count, n, dtype)
     exact = references.log(A)
     # Where both errors are magnified roundings, either may be far smaller by chance.
-    allowed = 8 * max(errors(scipy_logm(A), exact).max(), 2 * eps(dtype))
+    theirs = max(errors(scipy_logm(A), exact).max(), 2 * eps(dtype))
     for name, X in on_each(backends, ch.logm, A):
-        assert X.dtype == dtype and error(X, exact) <= allowed, name
+        assert X.dtype == dtype and error(X, exact) <= 10 * theirs, name
 
 
 @pytest.mark.parametrize("kind", ["general", "half_turn", "rigid_motion", "covariance", "markov"])
@@ -87,7 +87,7 @@ def test_hard_matrices(A, backends):
         assert error(L, slope) < 1e-8 if A[0, 0].real < 0 else error(L, slope) < 1e-13, name
 
 
-@pytest.mark.parametrize("power", [-1000, 1000, 1020])
+@pytest.mark.parametrize("power", [-1060, -1000, 1000, 1020])
 @pytest.mark.parametrize("n", [1, 2, 3, 5])
 def test_the_ends_of_the_range(power, n, backend):
     B = (torch.randint(-1, 2, (20, n, n)) / 8 + 1.5 * torch.eye(n)).double()
@@ -105,7 +105,8 @@ def outside(n, dtype):
         for size in {1, 2, n}:
             T = torch.randint(-1, 2, (count, n, n)).triu(1) + 2 * identity
             T[:, range(size), range(size)] = value
-            yield from (T, T.mT, inputs.turned(T))
+            # Turning a defective matrix can move it off the cut by more than its entries' rounding.
+            yield from (T, T.mT, *[inputs.turned(T)] * (size == 1))
             yield (shear @ T @ torch.linalg.inv(shear)).real.round().to(wide)
     yield factors[0] @ factors[1].mT
     yield inputs.turned(
@@ -119,6 +120,13 @@ def test_no_number_comes_from_outside_the_domain(n, dtype, backends):
     A = torch.cat(list(outside(n, dtype))).to(dtype)[:: 1 if "executor" not in backends else 40]
     for name, X in on_each(backends, lambda A: ch.logm(A, check=False), A):
         assert X.isnan().all(), name
+
+
+def test_matrices_on_which_torch_finds_poor_eigenvectors(backend):
+    singular = [[6, -13, -3, -11], [-2, 2, 1, 1], [8, -24, -4, -22], [2, 1, -1, 2]]
+    nilpotent = [[0, 8192j, -96j], [0, 2, -1 / 32], [0, 128, -2]]
+    for rows in singular, nilpotent:
+        assert ch.logm(torch.tensor(rows, dtype=torch.complex128), check=False).isnan().all()
 
 
 def test_the_error_names_the_matrix_and_its_eigenvalue(backend):

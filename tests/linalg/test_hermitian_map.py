@@ -158,6 +158,73 @@ def test_kinks_and_steps_between_close_eigenvalues(backend):
             assert found[0, 1].item() == pytest.approx(slope, abs=1e-15, rel=1e-14)
 
 
+@pytest.mark.parametrize(
+    "f, slope, dtype",
+    [
+        (lambda w: (w**0.001 - 1) * 1000, 1.3**-0.999, torch.float32),
+        (lambda w: (w**0.001 - 1) * 1000, 1.3**-0.999, torch.float64),
+        (lambda w: ((w - 1.3).exp() - 1) * 1024, 1024, torch.float32),
+        (lambda w: w.float().exp(), math.exp(1.3), torch.float64),
+    ],
+)
+def test_rounding_inside_the_function(f, slope, dtype, backend):
+    gaps = torch.tensor(GAPS, dtype=dtype)[:, None]
+    H = (1.3 + gaps[gaps[:, 0] < 0.02] * torch.tensor([-1, 1])).diag_embed().requires_grad_()
+    for keeps in False, True:
+        (found,) = torch.autograd.grad(
+            hermitian_map(H, f)[:, 0, 1].sum() * 2, H, create_graph=keeps
+        )
+        assert (found[:, 0, 1] / slope - 1).abs().max() < 1e-3
+
+
+def test_a_whole_period_is_no_tie(backend):
+    H = torch.tensor([2000, 2002], dtype=torch.float64).diag().requires_grad_()
+    (found,) = torch.autograd.grad(hermitian_map(H, lambda w: (math.pi * w).sin())[0, 1], H)
+    assert found.abs().max() < 1e-11
+
+
+@pytest.mark.parametrize(
+    "f, least, slope", [(lambda w: w.clamp(min=0) ** 1.5, 0.0, 0), (torch.log, 1e-15, 1e15)]
+)
+def test_a_first_derivative_needs_no_higher_one_of_the_function(f, least, slope, path):
+    def trace(H):
+        return hermitian_map(H, f).trace()
+
+    H = torch.tensor([least, 1]).diag()
+    for found in (
+        grad(trace)(H),
+        jacfwd(trace)(H),
+        *torch.autograd.grad(trace(H.requires_grad_()), H),
+    ):
+        assert found.isfinite().all() and found[0, 0].item() == pytest.approx(slope, rel=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "f, value",
+    [
+        (lambda w: (100 * w).sin(), 1.0),
+        (torch.sin, 100.0),
+        (torch.log, 1e-6),
+        (lambda w: w.exp() - 1, 1e-9),
+    ],
+)
+def test_an_exported_program_finds_the_slope_at_a_tie(f, value):
+    class Model(torch.nn.Module):
+        def forward(self, H):
+            return hermitian_map(H, f)
+
+    H = (value * torch.eye(2)).requires_grad_()
+    F = torch.export.export(Model(), (H,)).module()(H)
+    (found,) = torch.autograd.grad(F[0, 1] * 2, H)
+    close(found[0, 1], grad(f)(torch.tensor(value)), 1e-3)
+
+
+def test_a_transform_warns_of_a_function_that_mixes():
+    with pytest.warns(UserWarning, match="mixes the eigenvalues"):
+        grad(lambda H: hermitian_map(H, lambda w: w.softmax(-1))[0, 1])(torch.eye(2))
+
+
 class OnceDifferentiable(torch.autograd.Function):
     @staticmethod
     def forward(ctx, w):
@@ -186,6 +253,15 @@ def test_functions_with_only_a_first_backward_pass(f):
     H = tied(torch.float64).requires_grad_()
     hermitian_map(H, f).square().sum().backward()
     close(H.grad, 2 * torch.linalg.matrix_exp(2 * H.detach()), 1e-8)
+
+
+def test_no_second_derivative_where_the_function_has_none():
+    H = torch.eye(2, requires_grad=True)
+    (slope,) = torch.autograd.grad(
+        hermitian_map(H, OnceDifferentiable.apply).sum(), H, create_graph=True
+    )
+    with pytest.raises(NotImplementedError, match=r"hermitian_map: .*without second derivatives"):
+        torch.autograd.grad(slope.sum(), H)
 
 
 def test_parameters_may_add_batch_axes(path):

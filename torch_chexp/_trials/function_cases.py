@@ -63,6 +63,7 @@ def _hermitian_map(s: Samples) -> Cases:
     named = {"vectors": V, "images": images, "out_matrix": like(V)}
     yield case(s, **named)
     named |= {"values": values, "slopes": rate * images, "curvatures": rate**2 * images}
+    named |= {"third": rate**3 * images}
     yield case(s, **named, gradient=s.like(V), out_image_gradient=like(images), condition=s.n)
 
 

@@ -7,14 +7,14 @@
 namespace chexp::CHEXP_TARGET {
 
 // (V, f(w)) -> V diag(f(w)) V^H
-// (V, f(w), w, f'(w), f''(w), G) -> (the gradient in the Hermitian matrix through the turn of its
-// eigenvectors V, the gradient in f(w))
+// (V, f(w), w, three derivatives of f there, G) -> (the gradient in the Hermitian matrix through
+// the turn of its eigenvectors V, the gradient in f(w))
 struct HermitianMap : SpectralTraits {
   static constexpr const char* name = "hermitian_map";
-  static constexpr ScratchSize scratch_size{3, 4};
+  static constexpr ScratchSize scratch_size{3, 5};
   static constexpr bool takes_real = true;
   static constexpr int max_fixed = 3, cost = 6;
-  CHEXP_OPERANDS(in_vectors, in_images, in_values, in_slopes, in_curvatures, in_gradient,
+  CHEXP_OPERANDS(in_vectors, in_images, in_values, in_slopes, in_curvatures, in_third, in_gradient,
                  out_matrix, out_image_gradient);
 
   template <class T, class S, class IO>
@@ -40,12 +40,12 @@ struct HermitianMap : SpectralTraits {
       return io.store(out_matrix, x);
     }
     Vector<V, S> values(n);
-    Vector<T, S> slopes(n), curvatures(n);
+    Vector<T, S> slopes(n), curvatures(n), third(n);
     io.load(in_values, values), io.load(in_slopes, slopes), io.load(in_curvatures, curvatures);
-    io.load(in_gradient, x);
+    io.load(in_third, third), io.load(in_gradient, x);
     to_eigenbasis(x, v);
     const auto node = [&](int k) {
-      return Node<T>{values[k], images[k], slopes[k], curvatures[k]};
+      return Node<T>{values[k], images[k], slopes[k], curvatures[k], third[k]};
     };
     share_pairs(n, [&](int i, int j) {
       const T factor = divided_difference(node(i), node(j)) * V(0.5);

@@ -43,6 +43,7 @@ def triangularized(T: Tensor, Q: Tensor) -> tuple[Tensor, Tensor]:
     while done < n - 1:
         rest = T[:, done:, done:]
         values, vectors = torch.linalg.eig(rest)
+        vectors = vectors * (vectors.abs() > 1e-100)  # subnormal ones would make NaN in qr
         identity = torch.eye(n - done).to(T)
         rounding = (2 + n / 8) * torch.finfo(T.dtype).eps * values.abs().amax(-1, keepdim=True)
         # LAPACK scales a matrix more boldly than `balanced`, which can spoil the vectors.

@@ -41,24 +41,25 @@ def _sum(y: Tensor) -> Tensor:
 def _are_near(x: Tensor, jet: Sequence[Tensor], mean: Tensor) -> Tensor:
     y0, y1, y2, y3 = jet
     gap, limits = _rise(x), torch.finfo(x.dtype)
-    noise = _sum(y0.abs() + (x * y1).abs()) * (4 * limits.eps)
-    discrepancy = (_rise(y0) - gap * mean).abs()
-    # The terms of the fifth and sixth order in the gap, which the interpolation leaves to guess.
+    size, change = y0.abs() + (x * y1).abs(), y1.abs() + y2.abs()
+    noise = size * (4 * limits.eps)
+    most_noise = torch.where(change > 0, size * 1e-3 + change * 4e-6, noise)
     fifth = (_rise(y2) - gap * _sum(y3) * 0.5) * gap / 60
     sixth = _rise(y1) - gap * (_sum(y2) * 0.5 - gap * _rise(y3) / 12)
-    is_smooth = (fifth.abs() + sixth.abs()) * gap.abs() <= torch.maximum(noise, discrepancy)
-    # Terms of order one may have cancelled inside the function. More than that is a jump.
-    is_continuous = discrepancy <= (noise + 4 * limits.eps) * 16
-    # A function may be smooth only at this value of its parameters, as at zero.
+    error = (fifth.abs() + sixth.abs()) * gap.abs()
+    discrepancy = (_rise(y0) - gap * (mean - fifth)).abs()
+    # To agree is not enough here: it may be by symmetry, which the derivatives do not share.
+    is_smooth = error <= torch.maximum(_sum(noise), discrepancy / 16)
+    # And a function may be smooth only at this value of its parameters, as at zero.
     is_close = gap.abs() <= _sum(x.abs()).clamp(min=2) * (3 * limits.eps**0.2)
-    return (is_smooth & is_continuous & is_close) | (gap.abs() < limits.tiny)
+    return (is_smooth & is_close & (discrepancy <= _sum(most_noise))) | (gap.abs() < limits.tiny)
 
 
 def first_differences(x: Tensor, jet: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
     """f[x_i, x_j], and whether those nodes are near each other."""
-    y0, y1, y2, y3 = jet
+    y0, y1, y2, _ = jet
     gap = _rise(x)
-    mean = _sum(y1) * 0.5 - gap * (_rise(y2) / 10 - gap * _sum(y3) / 120)
+    mean = _sum(y1) * 0.5 - gap * _rise(y2) / 12
     is_near = _are_near(x.detach(), [y.detach() for y in jet], mean.detach())
     return torch.where(is_near, mean, _rise(y0) / torch.where(is_near, 1, gap)), is_near
 

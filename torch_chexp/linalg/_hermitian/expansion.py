@@ -29,10 +29,11 @@ def _counted(C: Tensor, x: Tensor, order: int, most: int) -> Tensor:
         remedy = (
             "for more, write the function with expm, logm, sqrtm or power_series"
             if most == MAX_ORDER
-            else "under torch.func, take each by a transform, and none by torch.autograd.grad"
+            else "a stored program has only one, as has an f without second derivatives; and under "
+            "torch.func, take each by a transform and none by torch.autograd.grad"
         )
         raise NotImplementedError(
-            f"{HERMITIAN_MAP}: this call has {most} derivatives in H; {remedy}"
+            f"{HERMITIAN_MAP}: this call has derivatives in H up to order {most}; {remedy}"
         )
     if order > 2:
         warn_of_ties(HERMITIAN_MAP, x, order)
@@ -93,11 +94,20 @@ def differences_of(
     if jet[0].is_complex():
         parts = (list(map(part, jet)) for part in (real_part, imaginary_part))
         return list(map(from_parts, *(differences_of(x, y, order, shifts) for y in parts)))
+    # Derivatives of f that this order does not need only refine, so they may overflow.
+    jet = [y if k <= order else y.nan_to_num(0, 0, 0) for k, y in enumerate(jet)]
     first, is_near = first_differences(x, jet)
     if order == 1:
         return [first]
-    second = second_differences(x, jet, first, is_near)
-    return [first, second if shifts is None else _at_moved_node(x, shifts, jet, first, second)]
+    if shifts is None:
+        return [
+            first,
+            second_differences(x.detach(), [y.detach() for y in jet], first.detach(), is_near),
+        ]
+    return [
+        first,
+        _at_moved_node(x, shifts, jet, first, second_differences(x, jet, first, is_near)),
+    ]
 
 
 def expansion(V: Tensor, H: Tensor, x: Tensor, jet: Sequence[Tensor], order: int) -> Tensor:
@@ -106,7 +116,12 @@ def expansion(V: Tensor, H: Tensor, x: Tensor, jet: Sequence[Tensor], order: int
         return H + column(jet[0])
     C = adjoint_times(V, times(hermitian_part(H - H.detach()), V)) * off_diagonal_like(V)
     shifts, U = _perturbed(C, x) if order > 2 else (None, None)
-    tables = differences_of(x, jet, order, shifts)
+    tables = differences_of(
+        x if order > 1 else x.detach(),
+        jet if order > 1 else [y.detach() for y in jet],
+        order,
+        shifts,
+    )
     F = identity_like(V) * column(jet[0]) + C * tables[0] + _count(C, x.detach(), 0, order)
     if order > 1:
         left = C if U is None else adjoint_times(U, C)

@@ -1,12 +1,13 @@
 """Calls the user's function of eigenvalues, and finds its first three derivatives there."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..._runtime import checks, internals
+from ..._runtime import checks, internals, warn_if
 from ..._runtime.autograd_graph import edges_of, upstream
 from .._parts import from_parts, imaginary_part, real_part
 from .._ties import HERMITIAN_MAP as _NAME
@@ -14,6 +15,10 @@ from .._ties import HERMITIAN_MAP as _NAME
 Function = Callable[[Tensor], Tensor]
 Jet = tuple[Tensor, ...]
 _DERIVATIVES = 3
+_MIXES = (
+    f"{_NAME}: f mixes the eigenvalues, so its derivatives are wrong; let it act on each by "
+    "itself, and take sums over them from traces of the results"
+)
 # Nodes that raise when a backward pass reaches them, even without a gradient.
 _REFUSING = "::Error", "::NotImplemented", "CompiledFunctionBackwardBackward"
 
@@ -42,32 +47,34 @@ def _by_parts(y: Tensor, of_part: Callable[[Callable[[Tensor], Tensor]], Jet]) -
     return y, *map(from_parts, of_part(real_part), of_part(imaginary_part))
 
 
-def _pulled_back(y: Tensor, x: Tensor, weights: Tensor, *, create_graph: bool = True) -> Tensor:
-    options = {"create_graph": create_graph, "retain_graph": True, "allow_unused": True}
+def _pulled_back(
+    y: Tensor, x: Tensor, weights: Tensor, *, create_graph: bool = True, keep: bool = True
+) -> Tensor:
+    options = {"create_graph": create_graph, "retain_graph": keep, "allow_unused": True}
     found = torch.autograd.grad(y, x, weights, **options)[0] if y.requires_grad else None
     return torch.zeros_like(x) if found is None else found
 
 
-def _refuse_mixing(y: Tensor, x: Tensor, slopes: Tensor) -> None:
-    weights = torch.ones_like(x).cumsum(-1)
-    found = _pulled_back(y, x, weights, create_graph=False)
-    excess = (found - weights * slopes.detach()).abs().sum(-1)
-    size = (found.abs() + y.detach().abs() / x.detach().abs().clamp(min=1)).sum(-1)
-    if (excess > torch.finfo(x.dtype).eps ** (1 / 3) * size).any():
-        raise checks.DomainError(
-            f"{_NAME}: f mixes the eigenvalues, so its derivatives would be wrong; let it act on "
-            "each by itself, and take sums over them from traces of the results"
-        )
+def _mixes(y: Tensor, x: Tensor, slopes: Tensor, pull_back: Function) -> Tensor:
+    """Whether the Jacobian has more than its diagonal, for each matrix."""
+    y, x, slopes = y.detach(), x.detach(), slopes.detach()
+    weights = torch.ones_like(x).cumsum(x.ndim - 1)
+    found = pull_back(weights).detach()
+    excess = (found - weights * slopes).abs().sum(x.ndim - 1, keepdim=True)
+    size = (found.abs() + y.abs() / x.abs().clamp(min=1)).sum(x.ndim - 1, keepdim=True)
+    return excess > size * torch.finfo(x.dtype).eps ** (1 / 3)
 
 
 def _by_autograd(y: Tensor, x: Tensor) -> Jet:
-    ones, jet = torch.ones_like(x), [y]
+    # Only a gradient that asks for one makes a function say that it has no second derivative.
+    ones, jet = torch.ones_like(x, requires_grad=True), [y]
     for _ in range(_DERIVATIVES):
         jet.append(_pulled_back(jet[-1], x, ones))
     if any(node.name().endswith(_REFUSING) for node in upstream(jet[1:], edges_of([x, y]))):
         raise NotImplementedError
-    if x.is_cpu and internals.can_read_back(x):  # where it costs no synchronisation
-        _refuse_mixing(y, x, jet[1])
+    can_look = x.is_cpu and internals.can_read_back(x)  # without a synchronisation
+    if can_look and _mixes(y, x, jet[1], lambda g: _pulled_back(y, x, g, create_graph=False)).any():
+        raise checks.DomainError(_MIXES)
     return tuple(jet[1:])
 
 
@@ -80,38 +87,63 @@ def _by_transform(f: Function, x: Tensor, count: int = _DERIVATIVES) -> Jet:
     return *lower, pull_back(torch.ones_like(y))[0]
 
 
-def _by_differences(f: Function, y: Tensor, x: Tensor) -> Jet:
-    """With a step that is relative to x, as a logarithm needs, unless one of order one agrees."""
-    eps, size = torch.finfo(x.dtype).eps, x.detach().abs()
-
-    def around(step: Tensor) -> tuple[Tensor, Tensor]:
-        above, below = f(x + step), f(x - step)
-        return (above - below) * (0.5 / step), (above + below - y * 2) * (1 / step) * (1 / step)
-
-    long_step, short_step = size.clamp(min=1) * eps**0.25, size.clamp(min=eps) * eps**0.25
-    with torch.no_grad():
-        long, short = around(long_step)[0], around(short_step)[0]
-        noise = (y.abs() + long.abs() * long_step) * (16 * eps) / short_step
-        step = torch.where((long - short).abs() <= noise, long_step, short_step)
-    return y, *around(step), torch.zeros_like(y)
+def _checked_by_transform(f: Function, x: Tensor) -> Jet:
+    slopes, *higher = _by_transform(f, x)
+    if x.is_cpu:
+        y, pull_back = torch.func.vjp(f, x)  # type: ignore[misc]
+        slopes = warn_if(
+            slopes, _mixes(y, x, slopes, lambda g: pull_back(g)[0]).expand_as(x), _MIXES
+        )
+    return slopes, *higher
 
 
-def jet_of(f: Callable[[Tensor], Any], x: Tensor, y: Tensor) -> Jet:
-    """y = f(x) with its derivatives, or with zeros where nothing will read them."""
+def _slopes_by_new_call(f: Function, x: Tensor) -> Jet:
+    variable = x.detach().requires_grad_()
+    return (
+        _pulled_back(f(variable), variable, torch.ones_like(x), create_graph=False, keep=False),
+    )
+
+
+def _slopes_by_differences(f: Function, y: Tensor, x: Tensor) -> Tensor:
+    """The scale of f is unknown. So each longer step serves if it agrees with the last that did."""
+    x, y, eps = x.detach(), y.detach(), torch.finfo(x.dtype).eps
+    size, root = x.abs().clamp(min=eps * eps), eps ** (1 / 3)
+
+    def slope(step: Tensor) -> Tensor:
+        above, below = x + step, x - step
+        return (f(above) - f(below)).detach() * (1 / (above - below))
+
+    best = slope(used := size * (root * root))
+    for step in size * eps**0.5, size * root, size.clamp(min=1) * root:
+        found = slope(step)
+        agrees = (found - best).abs() * used <= (y.abs() + found.abs() * size.clamp(min=1)) * (
+            2 * eps
+        )
+        best, used = torch.where(agrees, found, best), torch.where(agrees, step, used)
+    return best
+
+
+def jet_of(f: Callable[[Tensor], Any], x: Tensor, y: Tensor) -> tuple[Jet, bool]:
+    """y = f(x) with its derivatives, and whether those serve beyond a first derivative in x. They
+    are zeros where nothing will read them."""
 
     def call(x: Tensor) -> Tensor:
         return checked(f, x)
 
+    zeros = torch.zeros_like(y)
     if internals.is_exporting() or torch.jit.is_tracing():  # neither can hold a transform
-        return _by_differences(call, y, x)
+        return (y, _slopes_by_differences(call, y, x), zeros, zeros), False
     if not internals.may_be_differentiated(x):
-        return y, *[torch.zeros_like(y)] * _DERIVATIVES
+        return (y, zeros, zeros, zeros), True
     if torch.compiler.is_compiling() or internals.is_transformed():
-        return _by_parts(y, lambda part: _by_transform(lambda x: part(call(x)), x))
-    # Compiled code has no second derivative, and a reentrant checkpoint refuses autograd.grad.
+        return _by_parts(y, lambda part: _checked_by_transform(lambda x: part(call(x)), x)), True
     try:
-        return _by_parts(y, lambda part: _by_autograd(part(y), x))
+        return _by_parts(y, lambda part: _by_autograd(part(y), x)), True
     except checks.DomainError:
         raise
-    except RuntimeError:
-        return _by_differences(call, call(x), x)
+    except RuntimeError:  # compiled code has no second derivative, and may have freed its graph
+        y = call(x)
+    with suppress(RuntimeError):  # a reentrant checkpoint refuses autograd.grad altogether
+        first = _by_parts(y, lambda part: _slopes_by_new_call(lambda x: part(call(x)), x))
+        return (*first, zeros, zeros), False
+    return (y, _slopes_by_differences(call, y, x), zeros, zeros), False

@@ -87,7 +87,7 @@ def _vjp(call: Call, G: Tensor) -> Sequence[Tensor | None]:
 _rebuilt = Operator(
     f"hermitian_map(Matrix vectors, Matrix H, RealVector values, {_JET}, int order) "
     "-> Matrix matrix",
-    Launch("hermitian_map", values=None, slopes=None, curvatures=None),
+    Launch("hermitian_map", values=None, slopes=None, curvatures=None, third=None),
     portable=lambda V, _H, _x, images, *_: _portable_rebuilt(V, images),
     derivative=Rules(_vjp, composite=_composite),
 )
@@ -120,10 +120,12 @@ def hermitian_map(H: Tensor, f: Callable[[Tensor], Tensor]) -> Tensor:
         shape = *y.shape, y.shape[-1]
         x, V, wide = x.expand(y.shape), V.expand(shape), wide.expand(shape)
         y = checked(f, x)
-    jet, dtype = jet_of(f, x, y), H.dtype
+    (jet, is_whole), dtype = jet_of(f, x, y), H.dtype
     if y.is_complex() and not wide.is_complex():
         V, wide, dtype = checks.as_complex(V), checks.as_complex(wide), y.dtype
     elif wide.is_complex():
         jet = tuple(map(checks.as_complex, jet))
-    order = max(internals.most_derivatives((wide, y), MAX_ORDER), 1)
+    order = max(internals.most_derivatives((wide, y), MAX_ORDER), 1) if is_whole else 1
+    # What meets only zeros must not move: zero times an overflow would be NaN.
+    jet = tuple(y.detach() if k >= {1: 1, 2: 3}.get(order, 4) else y for k, y in enumerate(jet))
     return checks.narrowed(_rebuilt(V.detach(), wide, x, *jet, order), dtype)
