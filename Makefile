@@ -42,7 +42,7 @@ format: .venv/ready
 	$(BIN)/clang-format -i $(NATIVE)
 
 benchmark: build
-	set -e; for name in workloads expm limits su second_order linalg lattice couplings paths fermions gauges generative series ranks files; do \
+	set -e; for name in workloads expm limits su second_order linalg functions lattice couplings paths fermions gauges generative series ranks files; do \
 		$(BIN)/python benchmarks/$$name.py $(BENCHMARK_FLAGS); done
 
 paper: build

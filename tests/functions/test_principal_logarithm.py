@@ -45,6 +45,19 @@ def test_as_accurate_as_scipy(kind, n, count, dtype, backends):
         assert X.dtype == dtype and error(X, exact) <= 10 * theirs, name
 
 
+@pytest.mark.parametrize("kind", ["general", "near_identity", "half_turn", "defective", "markov"])
+@pytest.mark.parametrize("n", [2, 3])
+@pytest.mark.parametrize("dtype", WIDE)
+def test_derivatives(kind, n, dtype, backends):
+    """Rounding moves them as much as it moves the value, relative to their own size."""
+    A = inputs.family(kind, 6, n, dtype)
+    E, size = torch.randn_like(A), torch.linalg.matrix_norm
+    exact = references.log_frechet(A, E)[1]
+    condition = (size(exact) / size(E) * size(A)).clamp(min=1)
+    for name, L in on_each(backends, tangent, A, E):
+        assert (errors(L, exact) < 100 * eps(dtype) * condition).all(), name
+
+
 @pytest.mark.parametrize("kind", ["general", "half_turn", "rigid_motion", "covariance", "markov"])
 @pytest.mark.parametrize("n", [2, 3, 4])
 @pytest.mark.parametrize("dtype", WIDE)

@@ -45,6 +45,7 @@ def logarithms(s, dtype):
     """Their eigenvalues come close to the edges of the principal strip."""
     X = families.shapes(s.count, s.n, dtype) * each(families.norms(s.count, 6))
     X[5::7] = families.shapes(s.count, s.n, dtype)[5::7] * 4
+    X[-s.count // 10 :] *= 0.01  # whole tiles near the identity
     height = torch.linalg.eigvals(X).imag.abs().amax(-1)
     most = math.pi - decades(s.count, s.by_precision(1e-2, 1e-5), 1)
     X = X * each(torch.where(height > 2, most / height, 1))

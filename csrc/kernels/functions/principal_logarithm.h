@@ -41,11 +41,45 @@ struct LogmTraits : KernelTraits {
     });
   }
 
-  // What is in the range of double precision may be beyond that of single.
-  template <class T, class S>
-  static CHEXP_INLINE void spread_overflow(Matrix<T, S>& a) {
-    if constexpr (is_single<Real<T>>)
-      fill_where(!(nan_unless_finite(a) == Real<T>(0)), a, not_a_number);
+  // result <- log a, or with Derivative the derivative along result. Otherwise the two are one.
+  template <bool Derivative, class T, class S>
+  static CHEXP_INLINE void compute(Matrix<T, S>& result, const Matrix<T, S>& a) {
+    using V = Lane<T>;
+    const S n = a.n;
+    const auto in_general = [&](auto& into, const auto& source, int part, const Mask<V>& skipped) {
+      Matrix<Complex<V>, S> wide(n);
+      widen(wide, source, part);
+      if constexpr (is_small<S>) {  // as the identity, those take no step
+        fill(wide, [&](int i, int j) {
+          return select(skipped, constant<Complex<V>>(i == j), wide(i, j));
+        });
+      }
+      if constexpr (Derivative) {
+        Matrix<Complex<V>, S> change(n);
+        widen(change, into, part);
+        logarithm_derivative(change, wide, rounding<T>);
+        narrow(into, change, part);
+      } else {
+        principal_logarithm(wide, rounding<T>);
+        narrow(into, wide, part);
+      }
+    };
+    for_index(Bounded<2>{DoubleOf<Real<T>>::parts}, [&](int part) {
+      if constexpr (is_small<S>) {
+        Matrix<std::conditional_t<is_complex<T>, Complex<V>, V>, S> x(n), y(n), other(n);
+        widen(x, a, part), widen(y, result, part);
+        const auto done = small_logarithm<Derivative>(y, x);
+        if (any(!done)) {
+          copy(other, y);
+          in_general(other, x, 0, done);
+          copy_where(!done, y, other);
+        }
+        narrow(result, y, part);
+      } else {
+        in_general(result, a, part, V(0) > V(0));
+      }
+    });
+    fill_where(!(nan_unless_finite(result) == Real<T>(0)), result, not_a_number);
   }
 };
 
@@ -58,37 +92,9 @@ struct Logm : LogmTraits {
 
   template <class T, class S, class IO>
   static CHEXP_INLINE void run(S n, IO& io) {
-    using V = Lane<T>;
     Matrix<T, S> a(n);
-    Matrix<Complex<V>, S> general(n);
     io.load(in_a, a);
-    for_index(Bounded<2>{DoubleOf<Real<T>>::parts}, [&](int part) {
-      if constexpr (is_small<S>) {
-        Matrix<std::conditional_t<is_complex<T>, Complex<V>, V>, S> x(n);
-        widen(x, a, part);
-        const auto done = small_logarithm(x);
-        if (any(!done)) {
-          widen(general, x, 0);
-          // As the identity, the others take no step.
-          fill(general, [&](int i, int j) {
-            return select(done, constant<Complex<V>>(i == j), general(i, j));
-          });
-          principal_logarithm(general, rounding<T>);
-          fill_flat(x, [&](int k) {
-            if constexpr (is_complex<T>)
-              return select(done, x.data[k], general.data[k]);
-            else
-              return select(done, x.data[k], general.data[k].re);
-          });
-        }
-        narrow(a, x, part);
-      } else {
-        widen(general, a, part);
-        principal_logarithm(general, rounding<T>);
-        narrow(a, general, part);
-      }
-    });
-    spread_overflow(a);
+    compute<value_only>(a, a);
     io.store(out_logarithm, a);
   }
 };
@@ -104,18 +110,12 @@ struct LogmDerivative : LogmTraits {
   template <class T, class S, class IO>
   static CHEXP_INLINE void run(S n, IO& io) {
     Matrix<T, S> a(n), e(n);
-    Matrix<Complex<Lane<T>>, S> wide_a(n), wide_e(n);
     const bool adjoint = io.launch.is_set(Option::adjoint);
     io.load(in_a, a);
     io.load(in_direction, e);
     if (adjoint) take_adjoint(e);
-    for_index(Bounded<2>{DoubleOf<Real<T>>::parts}, [&](int part) {
-      widen(wide_a, a, part), widen(wide_e, e, part);
-      logarithm_derivative(wide_e, wide_a, rounding<T>);
-      narrow(e, wide_e, part);
-    });
+    compute<with_derivative>(e, a);
     if (adjoint) take_adjoint(e);
-    spread_overflow(e);
     io.store(out_derivative, e);
   }
 };

@@ -1,6 +1,8 @@
 """The principal logarithm in torch's operations, as in csrc/core/functions/logm. It works in
 complex128 and on the CPU, where torch finds eigenvalues."""
 
+import math
+
 import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
@@ -78,6 +80,8 @@ def _flat(x: Tensor) -> Tensor:
 def _of_batch(A: Tensor, E: Tensor | None, rounding: float) -> Tensor:
     n, identity, is_valid = A.shape[-1], torch.eye(A.shape[-1]).to(A), checks.finite(A)
     A = torch.where(is_valid, A, identity)
+    lift = (A.abs().amax((-2, -1), keepdim=True) < 2.0**-600).double() * 600  # against underflow
+    A = times_power_of_two(A, lift)
     is_far = ~_centred(A)[2]
     B, powers, order = balanced(torch.where(is_far, A, identity))
     T = order.mT @ B @ order
@@ -86,10 +90,10 @@ def _of_batch(A: Tensor, E: Tensor | None, rounding: float) -> Tensor:
     is_valid &= ~_touches_cut(B, Q, T, is_rounded, rounding)
     T = torch.where(is_far & is_valid, T, torch.where(is_valid, A, identity))
     if E is None:
-        X = _by_roots_and_series(T, is_far)
+        X = _by_roots_and_series(T, is_far) - lift * math.log(2) * identity
     else:
         # The derivative is a block of the logarithm of [[T, E], [0, T]], and linear in E.
-        E = Q.mH @ times_power_of_two(E, powers) @ Q
+        E = Q.mH @ times_power_of_two(E, powers + lift) @ Q
         sizes = (x.abs().amax((-2, -1), keepdim=True).log2() for x in (T, E))
         shift = (next(sizes) - next(sizes) - 10).round().nan_to_num(0, 0, 0)
         rows = [T, times_power_of_two(E, shift)], [torch.zeros_like(T), T]

@@ -7,7 +7,7 @@
 #pragma once
 
 #include "core/functions/logm/series.h"
-#include "core/matrices/cofactors.h"
+#include "core/matrices/decompositions/deflation.h"
 
 namespace chexp::CHEXP_TARGET {
 namespace detail {
@@ -31,6 +31,7 @@ struct BlockLogarithm {
   using V = Real<T>;
   T m, h, upper, lower, square;  // the last is d^2
   T a, b;
+  Mask<V> is_parted;    // whether the cut lies between the eigenvalues
   V spread, resolvent;  // the size of Y, and a bound on the inverse of block - x along the cut
 
   CHEXP_INLINE BlockLogarithm(const T& first, const T& above, const T& below, const T& last)
@@ -45,6 +46,7 @@ struct BlockLogarithm {
       a = mul_add(V(0.5), step, one) + T(V(0), wound);
       b = slope_from_one(ratio, step) * inverse;
       b = select(wound == V(0), b, mul_add(wound, times_i(reciprocal(d)), b));
+      is_parted = !(wound == V(0));
       near = distance_to_cut(m - d), far = distance_to_cut(m + d);
     } else {
       const auto is_pair = square < V(0);
@@ -54,146 +56,110 @@ struct BlockLogarithm {
       const V ratio = select(is_pair, V(1), (m + d) / (m - d)), step = real_log(ratio);
       a = mul_add(V(0.5), step, one.re);
       b = select(is_pair, one.im, slope_from_one(ratio, step)) / select(is_pair, root, m - d);
+      is_parted = m < V(0);
       near = distance_to_cut(value), far = near + d + d;
     }
     spread = larger_part(h) + max(larger_part(upper), larger_part(lower));
     resolvent = (max(near, far) + spread) / (near * far);
   }
 
-  // Into the last two rows and columns.
+  // (p, q) <- (p, q) (even + odd Y), or for a column (even + odd Y) (p, q)
+  CHEXP_INLINE void apply(T& p, T& q, const T& even, const T& odd, bool in_column) const {
+    const T first = mul_add(p, h, q * (in_column ? upper : lower));
+    const T second = mul_sub(q, h, p * (in_column ? lower : upper));
+    p = mul_add(odd, first, even * p), q = mul_add(odd, second, even * q);
+  }
+
+  // These two work on the last two rows and columns.
   template <class S>
   CHEXP_INLINE void write(Matrix<T, S>& f) const {
     constexpr int k = S::capacity - 2;
     f(k, k) = mul_add(b, h, a), f(k, k + 1) = b * upper;
     f(k + 1, k) = b * lower, f(k + 1, k + 1) = mul_sub(b, h, a);
   }
+
+  // e <- r_00 e + r_01 (Y e + e Y) + r_11 Y e Y, the derivative along e.
+  template <class S>
+  CHEXP_INLINE void differentiate(Matrix<T, S>& e) const {
+    constexpr int k = S::capacity - 2;
+    const T half = reciprocal(mul_add(m, m, -square)) * V(0.5), over_m = reciprocal(m);
+    const T r00 = mul_add(m, half, b * V(0.5)), r01 = -half, ratio = square * over_m * over_m;
+    // The quotient cancels between close eigenvalues, unless the cut parts them.
+    T series = constant<T>(0);
+    for_terms<14>([&](auto j) { series = series * ratio + V((j + 1.0) / (2 * j + 3)); });
+    const T r11 = select(magnitude(ratio) < V(1.0 / 16) && !is_parted,
+                         series * over_m * over_m * over_m, (r00 - b) * reciprocal(square));
+    T later[2][2];
+    for_index(Fixed<2>(), [&](int i) {
+      later[i][0] = e(k + i, k), later[i][1] = e(k + i, k + 1);
+      apply(e(k + i, k), e(k + i, k + 1), r00, r01, /*in_column=*/false);
+      apply(later[i][0], later[i][1], r01, r11, /*in_column=*/false);
+    });
+    for_index(Fixed<2>(), [&](int j) {
+      e(k, k + j) = mul_add(h, later[0][j], mul_add(upper, later[1][j], e(k, k + j)));
+      e(k + 1, k + j) = mul_sub(h, later[1][j], mul_add(lower, later[0][j], e(k + 1, k + j)));
+    });
+  }
 };
 
-// The root of x^3 + p x + q that is farthest from the others, or for real numbers the like real
-// one.
+// That of [[r, c], [0, B]] is [[log r, c g(B)], [0, log B]], with g(x) = (log x - log r) / (x - r).
 template <class T>
-CHEXP_INLINE T isolated_root(const T& p, const T& q) {
+struct DeflatedLogarithm {
   using V = Real<T>;
-  T x;
-  if constexpr (is_complex<T>) {  // Cardano's formula
-    const T third = p * V(1.0 / 3), half = q * V(-0.5);
-    const T root = principal_root(mul_add(half, half, third * third * third));
-    const T cube = half + select(dot_add(half, root, V(0)) < V(0), -root, root);
-    const T logarithm = principal_logarithm(cube) * V(1.0 / 3);
-    T u = moderate_phase(logarithm.im) * real_exp(logarithm.re), v = third * reciprocal(u);
-    x = u - v;
-    for_index(Fixed<2>(), [&](int) {
-      const T turn(V(-0.5), V(0.8660254037844386));
-      u = u * turn, v = conj_mul(turn, v);
-      x = select(abs_squared(u - v) > abs_squared(x), u - v, x);
-    });
-  } else {
-    // The cubic is convex from this root outwards, so Newton's method comes in from a bound.
-    const V size = abs(q), edge = sqrt(max(-p, V(0)));
-    x = edge + normal_power_of_two(nearest(exponent(size) * V(1.0 / 3) + V(0.7)));
-    for_index(Fixed<6>(), [&](int) {
-      const V square = x * x;
-      x = mul_add(square, x + x, size) / mul_add(V(3), square, p);
-    });
-    x = select(q > V(0), -x, x);
-  }
-  const T square = x * x;
-  return x - mul_add(square + p, x, q) * reciprocal(mul_add(V(3), square, p));
-}
+  const BlockLogarithm<T> block;
+  const T r, own, gap, inverse;  // own = log r, and (B - r)^-1 = (gap - Y) inverse
+  T even, odd;                   // g(B) = even + odd Y
+  V condition;                   // bounds what the cut does to errors
+  V steepness, growth;           // the sizes of (B - r)^-1, and of c times that
 
-// x <- R x R for the reflection R = 1 - w w^H.
-template <class T, class S>
-CHEXP_INLINE void reflect(Matrix<T, S>& x, const Vector<T, S>& w) {
-  for_index(x.n, [&](int j) {
-    T overlap = constant<T>(0);
-    for_index(x.n, [&](int i) { overlap = conj_mul_add(w[i], x(i, j), overlap); });
-    for_index(x.n, [&](int i) { x(i, j) = mul_sub(w[i], overlap, x(i, j)); });
-  });
-  for_index(x.n, [&](int i) {
-    T overlap = constant<T>(0);
-    for_index(x.n, [&](int j) { overlap = mul_add(x(i, j), w[j], overlap); });
-    for_index(x.n, [&](int j) { x(i, j) = conj_mul_add(-w[j], overlap, x(i, j)); });
-  });
-}
-
-// v <- the w of a reflection that takes the first axis to its direction.
-template <class T, class S>
-CHEXP_INLINE void make_reflection(Vector<T, S>& v) {
-  using V = Real<T>;
-  const V first = abs_squared(v[0]), lead = sqrt(first);
-  const V length = sqrt(first + abs_squared(v[1]) + abs_squared(v[2]));
-  const V factor = V(1) / sqrt(length * (length + lead));
-  v[0] = select(lead > V(0), mul_add(length / lead, v[0], v[0]), T(length));
-  fill(v, [&](int i) { return v[i] * factor; });
-}
-
-// v = an eigenvector for the isolated eigenvalue: the longest column of an adjugate.
-template <class T, class S>
-CHEXP_INLINE void isolated_eigenvector(Vector<T, S>& v, const Matrix<T, S>& a) {
-  using V = Real<T>;
-  Matrix<T, S> x(a.n), cofactors(a.n);
-  copy(x, a);
-  remove_trace(x);
-  add_to_diagonal(x, -isolated_root(trace_of_product(x, x) * V(-0.5), -expanded_determinant(x)));
-  adjugate(cofactors, x);
-  V longest(0);
-  for_index(a.n, [&](int j) {
-    V length(0);
-    for_index(a.n, [&](int i) { length = dot_add(cofactors(i, j), cofactors(i, j), length); });
-    fill(v, [&](int i) {
-      return j ? select(length > longest, cofactors(i, j), v[i]) : cofactors(i, j);
-    });
-    longest = max(longest, length);
-  });
-}
-
-// f = log a, for N = 3. `condition` bounds what the cut does to errors.
-template <class T, class S>
-CHEXP_INLINE Mask<Real<T>> deflated_logarithm(Matrix<T, S>& f, Real<T>& condition,
-                                              const Matrix<T, S>& a, const Mask<Real<T>>& active) {
-  using V = Real<T>;
-  Vector<T, S> w(a.n);
-  isolated_eigenvector(w, a);
-  make_reflection(w);
-  const V rounding = norm_squared(a) * V(4 * epsilon<V> * epsilon<V>);
-  auto is_split = active;
-  CHEXP_ROLLED
-  for (int round = 0;; ++round) {
-    copy(f, a);
-    reflect(f, w);
-    is_split = abs_squared(f(1, 0)) + abs_squared(f(2, 0)) <= rounding;
-    if (round == 2 || !any(active && !is_split)) break;
-    // A step of Newton's method on the eigenvector, which is (1, 0, 0) so far.
-    const T first = f(1, 1) - f(0, 0), last = f(2, 2) - f(0, 0);
-    const T inverse = reciprocal(mul_sub(f(1, 2), f(2, 1), first * last));
-    Vector<T, S> v(a.n);
-    v[0] = constant<T>(1);
-    v[1] = mul_sub(last, f(1, 0), f(1, 2) * f(2, 0)) * inverse;
-    v[2] = mul_sub(first, f(2, 0), f(2, 1) * f(1, 0)) * inverse;
-    const T overlap = conj_mul_add(w[1], v[1], conj_mul_add(w[2], v[2], conj(w[0])));
-    fill(v, [&](int i) { return mul_sub(w[i], overlap, v[i]); });
-    make_reflection(v);
-    fill(w, [&](int i) { return select(is_split, w[i], v[i]); });
+  template <class S>
+  CHEXP_INLINE explicit DeflatedLogarithm(const Matrix<T, S>& t)
+      : block(t(1, 1), t(1, 2), t(2, 1), t(2, 2)),
+        r(t(0, 0)),
+        own(principal_logarithm(r)),
+        gap(block.m - r),
+        inverse(reciprocal(mul_add(gap, gap, -block.square))) {
+    const T rise = block.a - own;
+    even = mul_sub(block.b, block.square, rise * gap) * inverse;
+    odd = mul_add(block.b, gap, -rise) * inverse;
+    const V coupling = max(larger_part(t(0, 1)), larger_part(t(0, 2))),
+            distance = distance_to_cut(r);
+    condition = mul_add(block.resolvent, distance + coupling, V(1)) / distance;
+    steepness = (larger_part(gap) + block.spread) * larger_part(inverse);
+    growth = coupling * steepness;
   }
 
-  // The first row is multiplied by (log B - log r) / (B - r), for the block B and the eigenvalue r.
-  const BlockLogarithm<T> block(f(1, 1), f(1, 2), f(2, 1), f(2, 2));
-  const T r = f(0, 0), own = principal_logarithm(r), gap = block.m - r, rise = block.a - own;
-  const T inverse = reciprocal(mul_add(gap, gap, -block.square));
-  const T even = mul_sub(block.b, block.square, rise * gap) * inverse;
-  const T odd = mul_add(block.b, gap, -rise) * inverse, left = f(0, 1), right = f(0, 2);
-  f(0, 0) = own, f(1, 0) = f(2, 0) = constant<T>(0);
-  f(0, 1) = mul_add(odd, mul_add(left, block.h, right * block.lower), even * left);
-  f(0, 2) = mul_add(odd, mul_sub(right, block.h, left * block.upper), even * right);
-  block.write(f);
-  reflect(f, w);
+  // t <- log t. The quotient magnifies the rounding of the two logarithms by `growth`.
+  template <class S>
+  CHEXP_INLINE Mask<V> overwrite(Matrix<T, S>& t) const {
+    t(0, 0) = own, t(1, 0) = t(2, 0) = constant<T>(0);
+    block.apply(t(0, 1), t(0, 2), even, odd, /*in_column=*/false);
+    block.write(t);
+    return growth < min(V(4) + condition, V(32));
+  }
 
-  const V coupling = max(larger_part(left), larger_part(right)), distance = distance_to_cut(r);
-  condition = mul_add(block.resolvent, distance + coupling, V(1)) / distance;
-  // By this much the quotient magnifies the rounding of the two logarithms.
-  const V growth = coupling * (larger_part(gap) + block.spread) * larger_part(inverse);
-  return is_split && min(distance, block.resolvent) > V(0) && growth < min(V(4) + condition, V(32));
-}
+  // e <- the derivative along e, in the basis in which t is block diagonal.
+  template <class S>
+  CHEXP_INLINE Mask<V> differentiate(Matrix<T, S>& e, const Matrix<T, S>& t) const {
+    T y = t(0, 1), z = t(0, 2);
+    block.apply(y, z, gap * inverse, -inverse, /*in_column=*/false);
+    const auto shear = [&] {
+      for_index(t.n, [&](int j) { e(0, j) = mul_sub(y, e(1, j), mul_sub(z, e(2, j), e(0, j))); });
+      for_index(t.n, [&](int i) {
+        e(i, 1) = mul_add(e(i, 0), y, e(i, 1)), e(i, 2) = mul_add(e(i, 0), z, e(i, 2));
+      });
+    };
+    shear();
+    e(0, 0) = e(0, 0) * reciprocal(r);
+    block.apply(e(0, 1), e(0, 2), even, odd, /*in_column=*/false);
+    block.apply(e(1, 0), e(2, 0), even, odd, /*in_column=*/true);
+    block.differentiate(e);
+    y = -y, z = -z;
+    shear();
+    const V stretch = V(1) + max(larger_part(y), larger_part(z));
+    return stretch * stretch * steepness < V(16) * condition && stretch < V(8);
+  }
+};
 
 // The condition up to which errors relative to the norm will do. Zeros or rows of different sizes
 // let principal.h do better than that.
@@ -213,36 +179,54 @@ CHEXP_INLINE Real<T> bearable_condition(const Matrix<T, S>& a) {
 
 }  // namespace detail
 
-// a <- log a in the lanes that it returns. The others stay as they are.
-template <class T, class S>
-CHEXP_OUTLINE Mask<Real<T>> small_logarithm(Matrix<T, S>& a) {
+// result <- log a, or with Derivative the derivative along result. It changes only the lanes that
+// it returns.
+template <bool Derivative, class T, class S>
+CHEXP_OUTLINE Mask<Real<T>> small_logarithm(Matrix<T, S>& result, const Matrix<T, S>& a) {
   using V = Real<T>;
   Matrix<T, S> x(a.n), f(a.n);
   // The series keeps the digits of a small logarithm.
   const Centring<T> centring(a);
   const auto is_near = centring.is_within(0.125);
-  auto done = is_near;
-  if (any(!is_near)) {
+  auto done = !is_near;
+  if (any(done)) {
     const V k = scale_of(largest_part(a)), unit = normal_power_of_two(-k);
     fill_flat(x, [&](int place) { return a.data[place] * unit; });
+    if constexpr (Derivative) fill_flat(f, [&](int place) { return result.data[place] * unit; });
     V condition;
     if constexpr (S::capacity == 2) {
       const detail::BlockLogarithm<T> block(x(0, 0), x(0, 1), x(1, 0), x(1, 1));
-      block.write(f);
-      condition = block.resolvent, done = condition > V(0);
+      condition = block.resolvent;
+      if constexpr (Derivative)
+        block.differentiate(f);
+      else
+        block.write(f);
     } else {
-      done = detail::deflated_logarithm(f, condition, x, !is_near);
+      Matrix<T, S> t(a.n);
+      Vector<T, S> w(a.n);
+      done = deflate(t, w, x, done) && done;
+      const detail::DeflatedLogarithm<T> logarithm(t);
+      condition = logarithm.condition;
+      if constexpr (Derivative) {
+        reflect(f, w);
+        done = logarithm.differentiate(f, t) && done;
+      } else {
+        copy(f, t);
+        done = logarithm.overwrite(f) && done;
+      }
+      reflect(f, w);
     }
-    add_to_diagonal(f, k * V(0.6931471805599453));
-    done = done && !is_near && condition < detail::bearable_condition(x) &&
-           nan_unless_finite(f) == V(0);
-    copy_where(done, a, f);
+    if constexpr (!Derivative) add_to_diagonal(f, k * V(0.6931471805599453));
+    done = done && condition < detail::bearable_condition(x) && nan_unless_finite(f) == V(0);
+    copy_where(done, result, f);
   }
   if (any(is_near)) {
     fill(x, [&](int i, int j) { return centring.entry(a, i, j); });
-    logarithm_series<value_only>(x, x, select(is_near, centring.terms(), V(0)));
-    add_to_diagonal(x, principal_logarithm(centring.centre));
-    copy_where(is_near, a, x);
+    if constexpr (Derivative)
+      fill_flat(f, [&](int k) { return result.data[k] * centring.inverse; });
+    logarithm_series<Derivative>(x, f, select(is_near, centring.terms(), V(0)));
+    if constexpr (!Derivative) add_to_diagonal(x, principal_logarithm(centring.centre));
+    copy_where(is_near, result, Derivative ? f : x);
   }
   return done || is_near;
 }

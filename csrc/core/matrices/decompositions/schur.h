@@ -81,7 +81,8 @@ CHEXP_INLINE T offset_of_shift(const T& a, const T& b, const T& e, const T& d) {
 // Clears the entries below the diagonal, up to the row `last`, that rounding could have made. At
 // first they must be that small beside both neighbours, which keeps small eigenvalues' digits.
 template <class T, class S>
-CHEXP_INLINE void deflate(Matrix<T, S>& t, int last, int round, const Mask<Real<T>>& active) {
+CHEXP_INLINE void clear_rounding(Matrix<T, S>& t, int last, int round,
+                                 const Mask<Real<T>>& active) {
   using V = Real<T>;
   share_indices(t.n, [&](int k) {
     if (k >= last) return;
@@ -148,7 +149,7 @@ CHEXP_OUTLINE SchurOutcome<Real<T>> triangularize(Matrix<T, S>& t, Matrix<T, S>&
     auto is_open = active;
     CHEXP_ROLLED
     for (int round = 0;; ++round) {
-      detail::deflate(t, last, round, is_open);
+      detail::clear_rounding(t, last, round, is_open);
       is_open = is_open && magnitude(t(last, last - 1)) > V(0);
       if (round == max_rounds) failed = failed || is_open;
       if (round == max_rounds || !any(is_open)) break;
