@@ -68,6 +68,15 @@ def test_single_precision_is_rounded_once(kind, n, dtype, backend):
     assert error(ch.logm(A.to(torch.get_default_device())), exact) < eps(torch.float32)
 
 
+def test_the_derivative_at_a_cluster_beside_the_cut(backends):
+    heights = torch.tensor([0.1, 0.01, 0.001]).repeat(3)[:, None]
+    A = samples.with_spectrum(-1 + heights * (1j + 0.2 * samples.gaussian(9, 3)))
+    E = torch.randn_like(A)
+    exact = references.log_frechet(A, E)[1]
+    for name, L in on_each(backends, tangent, A, E):
+        assert error(L, exact) < 50 * eps(A.dtype), name
+
+
 def hard_matrices():
     """The first is Experiment 1 of Al-Mohy and Higham (2012)."""
     steps = torch.arange(1.0, 7, dtype=torch.float64)

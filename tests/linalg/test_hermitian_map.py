@@ -126,14 +126,17 @@ def derivatives(H, E, G, f, count):
 
 
 @pytest.mark.large
-def test_five_orders_at_distinct_eigenvalues():
+def test_seven_orders_at_distinct_eigenvalues():
     H = torch.tensor([[3.0, 1, 0], [1, 5, 1], [0, 1, 1]], dtype=torch.float64)
     E, G = (x + x.mT for x in samples.gaussian(2, 3, 3).real)
     X = torch.linalg.inv(H)
-    for k, found in enumerate(derivatives(H, E, G, torch.reciprocal, 5), 1):
+    orders = derivatives(H, E, G, torch.reciprocal, 8)
+    for k, found in zip(range(1, 8), orders):
         close(
             found, (torch.linalg.matrix_power(-X @ E, k) @ X * G).sum() * math.factorial(k), 1e-10
         )
+    with pytest.raises(NotImplementedError, match="up to order 7"):
+        next(orders)
 
 
 def test_the_third_order_warns_at_a_tie():
@@ -175,6 +178,52 @@ def test_rounding_inside_the_function(f, slope, dtype, backend):
             hermitian_map(H, f)[:, 0, 1].sum() * 2, H, create_graph=keeps
         )
         assert (found[:, 0, 1] / slope - 1).abs().max() < 1e-3
+
+
+@pytest.mark.parametrize(
+    "f", [torch.tanh, torch.sigmoid, torch.atan, torch.sin, lambda w: w / (w * w + 1)]
+)
+@pytest.mark.parametrize("dtype", samples.REAL)
+def test_a_steep_feature_between_two_eigenvalues(f, dtype, backend):
+    x = (torch.rand(200, 2, dtype=dtype) * 14 + 1) * torch.tensor([-1, 1])
+    x[::2, 0] = -x[::2, 1]
+    for steepness, keeps in itertools.product((2.0**13, 2.0**20), (False, True)):
+        H = (x / steepness).diag_embed().requires_grad_()
+        F = hermitian_map(H, lambda w, steepness=steepness: f(w * steepness))
+        (found,) = torch.autograd.grad(F[:, 0, 1].sum() * 2, H, create_graph=keeps)
+        assert (found[:, 0, 1] / steepness - (f(x).diff() / x.diff())[:, 0]).abs().max() < 1e-5
+
+
+@pytest.mark.parametrize("dtype, gap", [(torch.float32, 0.1), (torch.float64, 1e-3)])
+def test_a_part_whose_weight_is_zero(dtype, gap):
+    H = torch.tensor([1 - gap / 4, 1 + 3 * gap / 4], dtype=dtype).diag().requires_grad_()
+    t = torch.zeros((), dtype=dtype, requires_grad=True)
+    F = hermitian_map(H, lambda w: w + t * (w - 1).relu())
+    (force,) = torch.autograd.grad(F[0, 1] * 2, H, create_graph=True)
+    assert torch.autograd.grad(force[0, 1], t)[0].item() == pytest.approx(0.75, rel=1e-5)
+
+
+def test_autocast_does_not_reach_the_function():
+    network = torch.nn.Sequential(torch.nn.Linear(1, 16), torch.nn.Tanh(), torch.nn.Linear(16, 1))
+    H, found = tied(torch.float64).float().requires_grad_(), []
+    for enabled in False, True:
+        with torch.autocast("cpu", enabled=enabled):
+            F = hermitian_map(H, lambda w: network(w[..., None])[..., 0])
+        found += torch.autograd.grad(F.sum(), H)
+    assert torch.equal(*found)
+
+
+@pytest.mark.parametrize(
+    "f, scale",
+    [
+        (lambda w: (-w * w).exp(), 20),
+        (lambda w: (w * w + 1e-6).sqrt() - w, 1),
+        (lambda w: w - w.sin(), 1e-4),
+    ],
+)
+def test_rounding_is_not_taken_for_mixing(f, scale):
+    H = (torch.randn(3000, 3, 3) * scale).requires_grad_()
+    assert torch.autograd.grad(hermitian_map(H, f).sum(), H)[0].isfinite().all()
 
 
 def test_a_whole_period_is_no_tie(backend):

@@ -69,11 +69,12 @@ def _hermitian_map(s: Samples) -> Cases:
 
 @trial_of("running_product")
 def _running_product(s: Samples) -> Cases:
-    A = s.unitary(len(s.general()), 3)
-    A[-1, 1], start = s.spoilt(), s.gaussian(len(A))
-    named = {"factors": A, "out_running": like(A), "out_last": like(start), "own_axes": 3}
-    yield from both_ways("exclusive", s, **named)
-    yield case(s, **named, start=start, addends=s.like(A), earlier=s.like(A), backwards=True)
+    for length in 1, 3:  # single factors lie side by side, and take another way from memory
+        A = s.unitary(len(s.general()), length)
+        A[-1, length // 2], start = s.spoilt(), s.gaussian(len(A))
+        named = {"factors": A, "out_running": like(A), "out_last": like(start), "own_axes": 3}
+        yield from both_ways("exclusive", s, **named)
+        yield case(s, **named, start=start, addends=s.like(A), earlier=s.like(A), backwards=True)
 
 
 @trial_of("multiply_rectangular")

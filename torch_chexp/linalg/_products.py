@@ -100,7 +100,9 @@ def _other_factor(A: Tensor, B: Tensor, of_a: bool, of_b: bool) -> tuple[int, ..
 
 _rectangular: Operator = Operator(
     "multiply_rectangular(Tensor A, Factor B, bool adjoint_a, bool adjoint_b) -> Product product",
-    Launches(_fill_rectangular, "multiply_rectangular"),
+    Launches(
+        _fill_rectangular, "multiply_rectangular", like=lambda A, _B, of_a, *_: A.mT if of_a else A
+    ),
     portable=portable_product,
     derivative=PRODUCT_RULES,
     kinds={

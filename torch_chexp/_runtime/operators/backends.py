@@ -95,7 +95,7 @@ class synchronising(functools.partial[Any]):
     """Marks a portable path that synchronises with the host."""
 
 
-def _in_full_precision(function: Callable[..., Any]) -> Callable[..., Any]:
+def in_full_precision(function: Callable[..., Any]) -> Callable[..., Any]:
     def call(x: Tensor, *args: Any) -> Any:
         device = "cpu" if x.is_cpu or x.is_meta else x.device.type
         if not (torch.is_autocast_enabled("cpu") or torch.is_autocast_enabled(device)):
@@ -117,7 +117,7 @@ def first_failure(given: Tensor, result: Tensor) -> Index | None:
 
 def without_kernels(declaration: Declaration, function: Callable[..., Any]) -> Callable[..., Any]:
     """For a function that makes its own results, on any device."""
-    function = _in_full_precision(function)
+    function = in_full_precision(function)
 
     def compute(*args: Any) -> Any:
         declaration.check(args)
@@ -138,7 +138,7 @@ def with_kernels(
     A caller that gives the results to write `into` must have checked them and the arguments.
     """
     fill = kernels.bound_to(declaration) if isinstance(kernels, Launch) else kernels.fill
-    names, portable, prepare = kernels.kernels, _in_full_precision(portable), declaration.prepare
+    names, portable, prepare = kernels.kernels, in_full_precision(portable), declaration.prepare
     is_single = len(declaration.results) == 1
     like = kernels.like if isinstance(kernels, Launches) else None
     checked = declaration.parameters.index("check") if refusal else 0

@@ -41,18 +41,27 @@ def _sum(y: Tensor) -> Tensor:
 def _are_near(x: Tensor, jet: Sequence[Tensor], mean: Tensor) -> Tensor:
     y0, y1, y2, y3 = jet
     gap, limits = _rise(x), torch.finfo(x.dtype)
-    size, change = y0.abs() + (x * y1).abs(), y1.abs() + y2.abs()
-    noise = size * (4 * limits.eps)
-    most_noise = torch.where(change > 0, size * 1e-3 + change * 4e-6, noise)
+    size, width = y0.abs() + (x * y1).abs(), gap.abs()
+    noise = _sum(size) * (4 * limits.eps)
+    most_noise = size * (2e-4 if limits.bits == 32 else 1e-6) + (y1.abs() + y2.abs()) * 3e-7
+    bend = torch.maximum(width * row(y3.abs()), _rise(y2).abs())
+    is_resolved = width * bend * 4 < row(y1.abs()) + width * row(y2.abs())
+    most_noise = row(most_noise) * is_resolved
+    most_noise = torch.maximum(noise, torch.minimum(most_noise, most_noise.mT) * 2)
     fifth = (_rise(y2) - gap * _sum(y3) * 0.5) * gap / 60
     sixth = _rise(y1) - gap * (_sum(y2) * 0.5 - gap * _rise(y3) / 12)
-    error = (fifth.abs() + sixth.abs()) * gap.abs()
+    error = (fifth.abs() + sixth.abs()) * width
     discrepancy = (_rise(y0) - gap * (mean - fifth)).abs()
     # To agree is not enough here: it may be by symmetry, which the derivatives do not share.
-    is_smooth = error <= torch.maximum(_sum(noise), discrepancy / 16)
-    # And a function may be smooth only at this value of its parameters, as at zero.
-    is_close = gap.abs() <= _sum(x.abs()).clamp(min=2) * (3 * limits.eps**0.2)
-    return (is_smooth & is_close & (discrepancy <= _sum(most_noise))) | (gap.abs() < limits.tiny)
+    is_smooth = error <= torch.maximum(noise, discrepancy / 16)
+    # And a function may be smooth only at this value of its parameters. One that is a straight line
+    # probably has a part whose weight is zero, so its quotient serves as far as it can.
+    scale = x.abs().clamp(min=1)
+    is_straight = _sum(scale * (y2.abs() + scale * y3.abs())) <= _sum(y1.abs()) * 0.01
+    reach = torch.where(
+        is_straight, _sum(scale) * (limits.eps**0.25 / 4), _sum(scale) * (3 * limits.eps**0.2)
+    )
+    return (is_smooth & (width <= reach) & (discrepancy <= most_noise)) | (width < limits.tiny)
 
 
 def first_differences(x: Tensor, jet: Sequence[Tensor]) -> tuple[Tensor, Tensor]:

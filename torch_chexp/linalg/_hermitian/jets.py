@@ -58,11 +58,12 @@ def _pulled_back(
 def _mixes(y: Tensor, x: Tensor, slopes: Tensor, pull_back: Function) -> Tensor:
     """Whether the Jacobian has more than its diagonal, for each matrix."""
     y, x, slopes = y.detach(), x.detach(), slopes.detach()
-    weights = torch.ones_like(x).cumsum(x.ndim - 1)
+    weights = (torch.ones_like(x).cumsum(x.ndim - 1) % 5).exp2()  # which round nothing
     found = pull_back(weights).detach()
     excess = (found - weights * slopes).abs().sum(x.ndim - 1, keepdim=True)
     size = (found.abs() + y.abs() / x.abs().clamp(min=1)).sum(x.ndim - 1, keepdim=True)
-    return excess > size * torch.finfo(x.dtype).eps ** (1 / 3)
+    limits = torch.finfo(x.dtype)
+    return excess > size * limits.eps ** (1 / 3) + limits.tiny**0.5
 
 
 def _by_autograd(y: Tensor, x: Tensor) -> Jet:

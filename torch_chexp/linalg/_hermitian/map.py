@@ -18,13 +18,14 @@ from ..._runtime import (
     traceable,
 )
 from ..._runtime.operators.autograd import vjp_of
+from ..._runtime.operators.backends import in_full_precision
 from .._eigh import portable_eigh
 from .._parts import conjugated, real_part
 from .._perturbation import diagonal_of, from_spectrum, off_diagonal_like
 from .._products import adjoint_times, hermitian_part, times, times_adjoint
 from .._ties import HERMITIAN_MAP as _NAME
 from .expansion import MAX_ORDER, differences_of, expansion
-from .jets import checked, jet_of
+from .jets import Jet, checked, jet_of
 
 
 def _portable_rebuilt(V: Tensor, images: Tensor) -> Tensor:
@@ -93,6 +94,16 @@ _rebuilt = Operator(
 )
 
 
+@in_full_precision  # differences of f would magnify the rounding of autocast
+def _images(x: Tensor, f: Callable[[Tensor], Tensor]) -> tuple[Tensor, Jet, bool]:
+    """x with the batch axes that f adds, and the results of `jet_of`."""
+    y = checked(f, x)
+    if y.shape != x.shape:
+        x = x.expand(y.shape)
+        y = checked(f, x)
+    return x, *jet_of(f, x, y)
+
+
 @traceable
 def hermitian_map(H: Tensor, f: Callable[[Tensor], Tensor]) -> Tensor:
     """V diag(f(w)) V^H, for the eigenvalues w and eigenvectors V of each Hermitian matrix.
@@ -115,12 +126,10 @@ def hermitian_map(H: Tensor, f: Callable[[Tensor], Tensor]) -> Tensor:
     if not callable(f):
         raise TypeError(f"{_NAME}: f is a {type(f).__name__}; pass a function of the eigenvalues")
     x, V = _diagonalize(wide)
-    y = checked(f, x)
-    if y.shape != x.shape:
-        shape = *y.shape, y.shape[-1]
-        x, V, wide = x.expand(y.shape), V.expand(shape), wide.expand(shape)
-        y = checked(f, x)
-    (jet, is_whole), dtype = jet_of(f, x, y), H.dtype
+    x, jet, is_whole = _images(x, f)
+    y, dtype = jet[0], H.dtype
+    if y.shape != V.shape[:-1]:
+        V, wide = V.expand(*y.shape, y.shape[-1]), wide.expand(*y.shape, y.shape[-1])
     if y.is_complex() and not wide.is_complex():
         V, wide, dtype = checks.as_complex(V), checks.as_complex(wide), y.dtype
     elif wide.is_complex():

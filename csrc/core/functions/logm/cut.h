@@ -32,31 +32,42 @@ CHEXP_INLINE Real<T> bound_of_resolvent(const Matrix<T, S>& t, const Real<T>& x)
   return total;
 }
 
-// That sum, for A = q t q^H + a residual.
+// errors = F, for a = q t q^H + a residual.
 template <class T, class S>
-CHEXP_OUTLINE Real<T> share_of_errors(const Matrix<T, S>& a, const Matrix<T, S>& q,
-                                      const Matrix<T, S>& t, Real<T> x, double rounding) {
+CHEXP_OUTLINE void find_errors(Matrix<Real<T>, S>& errors, const Matrix<T, S>& a,
+                               const Matrix<T, S>& q, const Matrix<T, S>& t, double rounding) {
   using V = Real<T>;
   const S n = t.n;
-  Matrix<T, S> half(n), errors(n);
-  multiply<adjoint_right>(half, t, q);
-  multiply(errors, q, half);
+  Matrix<T, S> half(n);
   // The residual may hide in its own rounding, a share of |q| |t| |q^H|.
-  const auto sum_of = [&](const auto& term) {
-    V sum(0);
-    for_index(n, [&](int k) { sum = sum + term(k); });
-    return sum;
-  };
   fill_flat(half, [&](int place) {
-    return T(
-        sum_of([&](int k) { return magnitude(t(place / n, k)) * magnitude(q(place % n, k)); }));
+    V sum(0);
+    for_index(n, [&](int k) {
+      sum = mul_add(magnitude(t(place / n, k)), magnitude(q(place % n, k)), sum);
+    });
+    return T(sum * V(epsilon<V>));
   });
   fill_flat(errors, [&](int place) {
-    const V terms =
-        sum_of([&](int k) { return magnitude(q(place / n, k)) * half(k, place % n).re; });
-    const V residual = mul_add(V(epsilon<V>), terms, magnitude(errors.data[place] - a.data[place]));
-    return T(mul_add(V(rounding), magnitude(a.data[place]), residual));
+    V sum = magnitude(a.data[place]) * V(rounding);
+    for_index(
+        n, [&](int k) { sum = mul_add(magnitude(q(place / n, k)), half(k, place % n).re, sum); });
+    return sum;
   });
+  multiply<adjoint_right>(half, t, q);
+  fill_flat(errors, [&](int place) {
+    T residual = a.data[place];
+    for_index(n, [&](int k) { residual = mul_sub(q(place / n, k), half(k, place % n), residual); });
+    return errors.data[place] + magnitude(residual);
+  });
+}
+
+// The sum at the top of this file.
+template <class T, class S>
+CHEXP_OUTLINE Real<T> share_of_errors(const Matrix<Real<T>, S>& errors, const Matrix<T, S>& q,
+                                      const Matrix<T, S>& t, Real<T> x) {
+  using V = Real<T>;
+  const S n = t.n;
+  Matrix<T, S> half(n);
   for_range(FlatLoop<S>(), 1, n + 1, [&](int step) {
     const int i = n - step;
     const T factor = reciprocal(t(i, i) - x);
@@ -71,7 +82,7 @@ CHEXP_OUTLINE Real<T> share_of_errors(const Matrix<T, S>& a, const Matrix<T, S>&
     for_range(FlatLoop<S>(), 0, n, [&](int j) {
       T resolvent = constant<T>(0);
       for_index(n, [&](int k) { resolvent = mul_add(q(i, k), half(k, j), resolvent); });
-      sum = mul_add(magnitude(resolvent), errors(j, i).re, sum);
+      sum = mul_add(magnitude(resolvent), errors(j, i), sum);
     });
     return sum;
   });
@@ -87,20 +98,31 @@ CHEXP_OUTLINE Mask<Real<T>> touches_cut(const Matrix<T, S>& a, const Matrix<T, S
                                         double rounding) {
   using V = Real<T>;
   const S n = t.n;
-  auto touches = V(0) > V(0), has_tried_zero = touches;
+  auto touches = V(0) > V(0), is_doubtful = touches, has_tried_zero = touches;
   for_index(n, [&](int i) { touches = touches || (t(i, i).im == V(0) && t(i, i).re <= V(0)); });
+  const auto for_points = [&](const auto& body) {
+    CHEXP_ROLLED
+    for (int i = 0; i < n; ++i) {
+      V x(0);
+      for_index(n, [&](int j) { x = j == i ? min(t(j, j).re, V(0)) : x; });
+      body(x);
+    }
+  };
+  // A cheap bound clears most matrices.
   const V most_error = largest_part(t) * V(64 * rounding) * V(n * n);
-  CHEXP_ROLLED
-  for (int i = 0; i < n; ++i) {
-    V x(0);
-    for_index(n, [&](int j) { x = j == i ? min(t(j, j).re, V(0)) : x; });
-    auto is_doubtful = is_rounded && !touches && !(has_tried_zero && x == V(0));
+  for_points([&](const V& x) {
+    is_doubtful = is_doubtful || !(most_error * detail::bound_of_resolvent(t, x) < V(1));
+  });
+  is_doubtful = is_doubtful && is_rounded && !touches;
+  if (!any(is_doubtful)) return touches;
+  Matrix<V, S> errors(n);
+  detail::find_errors(errors, a, q, t, rounding);
+  for_points([&](const V& x) {
+    const auto is_tried = is_doubtful && !(has_tried_zero && x == V(0));
     has_tried_zero = has_tried_zero || x == V(0);
-    is_doubtful = is_doubtful && !(most_error * detail::bound_of_resolvent(t, x) < V(1));
-    if (!any(is_doubtful)) continue;
-    touches =
-        touches || (is_doubtful && !(detail::share_of_errors(a, q, t, x, rounding) < V(0.25)));
-  }
+    if (any(is_tried))
+      touches = touches || (is_tried && !(detail::share_of_errors(errors, q, t, x) < V(0.25)));
+  });
   return touches;
 }
 

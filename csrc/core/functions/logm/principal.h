@@ -64,14 +64,16 @@ struct LogarithmBasis {
   using V = Real<T>;
   Matrix<T, S> q;
   Balancing<T, S> balancing;
-  Mask<V> is_triangular, is_valid;
-  V lift;  // keeps the rounding errors of a tiny matrix from underflowing
+  Mask<V> is_triangular, is_valid, is_tiny;
+
+  // Keeps the rounding errors of a tiny matrix from underflowing.
+  CHEXP_INLINE V lift() const { return select(is_tiny, V(600), V(0)); }
 
   // Overwrites A with t. Its entries have the relative error `rounding`.
   CHEXP_INLINE LogarithmBasis(Matrix<T, S>& t, double rounding) : q(t.n), balancing(t.n) {
     is_valid = nan_unless_finite(t) == V(0);
-    lift = select(largest_part(t) < V(0x1p-600), V(600), V(0));
-    scale(t, normal_power_of_two(lift));
+    is_tiny = largest_part(t) < V(0x1p-600);
+    scale(t, normal_power_of_two(lift()));
     const double reach = uses_cayley_hamilton(t.n) ? 0.5 : 0.25;
     is_triangular = is_valid && !Centring<T>(t).is_within(reach);
     if (any(is_triangular)) {
@@ -147,7 +149,7 @@ CHEXP_OUTLINE void principal_logarithm(Matrix<T, S>& a, double rounding) {
       a(i, i) = select(basis.is_triangular, principal_logarithm(values[i]), a(i, i));
     });
   }
-  add_to_diagonal(a, basis.lift * V(-0.6931471805599453));
+  add_to_diagonal(a, basis.lift() * V(-0.6931471805599453));
   basis.leave(a);
 }
 
@@ -155,7 +157,7 @@ CHEXP_OUTLINE void principal_logarithm(Matrix<T, S>& a, double rounding) {
 template <class T, class S>
 CHEXP_OUTLINE void logarithm_derivative(Matrix<T, S>& e, Matrix<T, S>& a, double rounding) {
   LogarithmBasis<T, S> basis(a, rounding);
-  scale(e, normal_power_of_two(basis.lift));
+  scale(e, normal_power_of_two(basis.lift()));
   basis.enter(e);
   Real<T> terms;
   const auto centring = basis.take_roots(

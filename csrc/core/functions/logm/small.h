@@ -157,7 +157,9 @@ struct DeflatedLogarithm {
     y = -y, z = -z;
     shear();
     const V stretch = V(1) + max(larger_part(y), larger_part(z));
-    return stretch * stretch * steepness < V(16) * condition && stretch < V(8);
+    // The errors of g(B) must be small beside the derivative, however near the cut is.
+    const V size = max(max(larger_part(even), larger_part(block.b)), V(1) / larger_part(r));
+    return stretch * steepness < V(32) * size && stretch < V(8);
   }
 };
 

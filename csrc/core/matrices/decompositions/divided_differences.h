@@ -20,11 +20,14 @@ struct Node {
       : x(at), value(y0), slope(y1), curvature(if_finite(y2)), third(if_finite(y3)) {}
 
   // The least error of f(x), and the most that counts as one. Large terms may have cancelled in f,
-  // and in single precision. Anything more is a jump, as is any change of a constant.
+  // or it may have worked in single precision. Anything more is a jump, as is any change of a
+  // constant, and any over a gap on which the slope would change much.
   CHEXP_INLINE V noise() const { return size() * V(4 * epsilon<V>); }
-  CHEXP_INLINE V most_noise() const {
+  CHEXP_INLINE V most_noise(const V& width, const V& bend) const {
     const V change = magnitude(slope) + magnitude(curvature);
-    return select(change > V(0), mul_add(size(), V(1e-3), change * V(4e-6)), noise());
+    const V lower = mul_add(width, magnitude(curvature), magnitude(slope));
+    const V most = mul_add(size(), V(is_single<V> ? 2e-4 : 1e-6), change * V(3e-7));
+    return select(V(4) * width * max(width * magnitude(third), bend) < lower, most, V(0));
   }
 
  private:
@@ -46,8 +49,10 @@ CHEXP_INLINE T divided_difference(const Node<T>& a, const Node<T>& b) {
   const T sixth = mul_sub(gap, mul_sub(twelfth, b.third - a.third, curvatures), b.slope - a.slope);
   const V error = (magnitude(fifth) + magnitude(sixth)) * abs(gap);
   const V discrepancy = magnitude(mul_sub(gap, mean - fifth, rise)), noise = a.noise() + b.noise();
-  const auto is_rounding = discrepancy <= noise || (V(16) * error <= discrepancy &&
-                                                    discrepancy <= a.most_noise() + b.most_noise());
+  const V most_noise =
+      min(a.most_noise(abs(gap), magnitude(bend)), b.most_noise(abs(gap), magnitude(bend)));
+  const auto is_rounding =
+      discrepancy <= noise || (V(16) * error <= discrepancy && discrepancy <= most_noise * V(2));
   const auto is_near = (is_rounding && noise <= V(largest<V>)) || abs(gap) < V(smallest<V>);
   return select(is_near, mean - fifth, rise * (V(1) / gap));
 }
