@@ -264,7 +264,7 @@ def test_an_exported_program_finds_the_slope_at_a_tie(f, value):
             return hermitian_map(H, f)
 
     H = (value * torch.eye(2)).requires_grad_()
-    F = torch.export.export(Model(), (H,)).module()(H)
+    F = torch.export.export(Model(), (H,), strict=False).module()(H)
     (found,) = torch.autograd.grad(F[0, 1] * 2, H)
     close(found[0, 1], grad(f)(torch.tensor(value)), 1e-3)
 

@@ -27,9 +27,10 @@ def test_factors_at_any_rank_and_scale(n, dtype, backend):
     A[0] = A[0] * (torch.arange(n) < torch.arange(n + 1)[:, None, None]) @ A[1]
     scales = torch.tensor([1, 1, 2.0**-110, 2.0**110])[:, None, None, None]
     Q, H = polar(A * scales)
+    assert torch.equal(H, H.mH)
     H, allowed = H / scales, 8 * (n + 1) * eps(dtype)
     size = A.abs().amax((-2, -1), keepdim=True)
-    assert (Q.mH @ Q - torch.eye(n)).abs().max() < allowed and torch.equal(H, H.mH)
+    assert (Q.mH @ Q - torch.eye(n)).abs().max() < allowed
     assert ((Q @ H - A).abs() <= allowed * size).all()
     assert (torch.linalg.eigvalsh(H) >= -allowed * size[..., 0]).all()
 

@@ -14,10 +14,8 @@ import torch_chexp as ch
 pytestmark = pytest.mark.slow
 
 # See the table of versions in docs/pytorch.md.
-FROM_TORCH_2_9 = "project_group polynomials series CayleyHamilton"
-FROM_TORCH_2_9 += (
-    " gauge_transform stout_coupling stout_coupling_inverse"  # by the catalogue's code
-)
+FROM_TORCH_2_9 = "hermitian_map rectangular project_group polynomials series CayleyHamilton"
+FROM_TORCH_2_9 += " gauge_transform stout_coupling stout_coupling_inverse ordered_product"  # by the catalogue's code
 FROM_TORCH_2_9 += " det_and_inv eigh svd eig spectral_map stout stout_inverse"
 
 

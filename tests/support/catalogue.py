@@ -99,7 +99,7 @@ def by_singular_vectors(A):
 
 
 def of_a_wide_part(A):
-    U, S, Vh = ch.linalg.svd(torch.cat([A, A.flip(A.ndim - 1)], A.ndim - 1), full_matrices=False)
+    U, S, Vh = ch.linalg.svd(torch.cat([A, A], -1), full_matrices=False)
     return ch.linalg.matmul(U * S[..., None, :].sin(), Vh)
 
 
@@ -109,7 +109,7 @@ def polar_factors(A):
 
 
 def ordered_products(A):
-    factors = torch.stack([A, adjoint(A), A], A.ndim - 2) * 0.3
+    factors = torch.stack([A, adjoint(A), A], -3) * 0.3
     return ch.linalg.ordered_product(ch.linalg.ordered_product(factors, cumulative=True))
 
 
