@@ -15,6 +15,7 @@ def clang() -> int:
     build = native.Build(native.ROOT / "build" / "clang", ["clang++"], ["-Werror"])
     build.add_cpu(native.default_targets())
     build.add_bindings()
+    native.copy_gpu_sources(build.directory / "_csrc")
     environment = {**os.environ, "TORCH_CHEXP_TEST_MODULE": str(build.link_module())}
     selection = ["-m", "not slow", "-k", "not portable and not test_transforms and not coupling"]
     command = [sys.executable, "-m", "pytest", "-q", "-n", "2", *selection]

@@ -14,9 +14,12 @@ import torch_chexp as ch
 pytestmark = pytest.mark.slow
 
 # See the table of versions in docs/pytorch.md.
-FROM_TORCH_2_9 = "hermitian_map rectangular project_group polynomials series CayleyHamilton"
-FROM_TORCH_2_9 += " gauge_transform stout_coupling stout_coupling_inverse ordered_product"  # by the catalogue's code
-FROM_TORCH_2_9 += " det_and_inv eigh svd eig spectral_map stout stout_inverse"
+FROM_TORCH_2_9 = "project_group polynomials series CayleyHamilton det_and_inv eigh svd eig"
+FROM_TORCH_2_9 += " spectral_map stout stout_inverse hermitian_map rectangular heat_kernel"
+# These perhaps only by the catalogue's code.
+FROM_TORCH_2_9 += " gauge_transform stout_coupling stout_coupling_inverse ordered_product"
+FROM_TORCH_2_9 += " transport_vectors weighted_staples weighted_action loop_potential hopping"
+FROM_TORCH_2_9 += " clover_dirac dirac_solve"
 
 
 def check_sharding():

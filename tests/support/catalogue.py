@@ -109,7 +109,7 @@ def polar_factors(A):
 
 
 def ordered_products(A):
-    factors = torch.stack([A, adjoint(A), A], -3) * 0.3
+    factors = torch.cat([x[..., None, :, :] for x in (A, adjoint(A), A)], -3) * 0.3
     return ch.linalg.ordered_product(ch.linalg.ordered_product(factors, cumulative=True))
 
 
