@@ -44,6 +44,15 @@ for pair in zip(*found):
 def test_data_at_an_odd_multiple_of_eight_bytes():
     run("""
 torch.set_num_threads(1)
+x = torch.randn(3, 70, 2, 2, dtype=torch.complex128)
+odd = torch.frombuffer(bytearray(8 + x.nbytes), dtype=x.dtype, offset=8).view(x.shape)
+torch.view_as_real(odd).copy_(torch.view_as_real(x))
+for call in (
+    ch.linalg.ordered_product,
+    lambda A: ch.linalg.svd(A[..., :1, :]).S,
+    lambda A: ch.linalg.matmul(A, A[..., :1]),
+):
+    close(call(odd), call(x))
 for f in FUNCTIONS:
     x = f.sample(9)
     if x.is_complex():

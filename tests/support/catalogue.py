@@ -99,7 +99,7 @@ def by_singular_vectors(A):
 
 
 def of_a_wide_part(A):
-    U, S, Vh = ch.linalg.svd(torch.cat([A, A], -1), full_matrices=False)
+    U, S, Vh = ch.linalg.svd(torch.cat([adjoint(A)] * 2, -1), full_matrices=False)
     return ch.linalg.matmul(U * S[..., None, :].sin(), Vh)
 
 
@@ -109,7 +109,8 @@ def polar_factors(A):
 
 
 def ordered_products(A):
-    factors = torch.cat([x[..., None, :, :] for x in (A, adjoint(A), A)], -3) * 0.3
+    B = adjoint(A)
+    factors = torch.cat([x[..., None, :, :] for x in (B, adjoint(B), B)], -3) * 0.3
     return ch.linalg.ordered_product(ch.linalg.ordered_product(factors, cumulative=True))
 
 
