@@ -42,7 +42,7 @@ def test_as_accurate_as_scipy(kind, n, count, dtype, backends):
     # Where both errors are magnified roundings, either may be far smaller by chance.
     theirs = max(errors(scipy_logm(A), exact).max(), 2 * eps(dtype))
     for name, X in on_each(backends, ch.logm, A):
-        assert X.dtype == dtype and error(X, exact) <= 10 * theirs, name
+        assert X.dtype == dtype and error(X, exact) <= 8 * theirs, name
 
 
 @pytest.mark.parametrize("kind", ["general", "near_identity", "half_turn", "defective", "markov"])
@@ -114,7 +114,7 @@ def test_hard_matrices(A, backends):
 def test_the_ends_of_the_range(power, n, backend):
     B = (torch.randint(-1, 2, (20, n, n)) / 8 + 1.5 * torch.eye(n)).double()
     shift = power * math.log(2) * torch.eye(n, dtype=torch.float64)
-    assert error(ch.logm(B * 2.0**power), references.log(B) + shift.cpu()) < 8 * eps(B.dtype)
+    assert error(ch.logm(B * 2.0**power), references.log(B) + shift.cpu()) < 4 * eps(B.dtype)
 
 
 def outside(n, dtype):

@@ -86,7 +86,12 @@ def _of_batch(A: Tensor, E: Tensor | None, rounding: float) -> Tensor:
     B, powers, order = balanced(torch.where(is_far, A, identity))
     T = order.mT @ B @ order
     is_rounded = ~checks.is_zero(T.tril(-1)).flatten()
-    T, Q = triangularized(T, order)
+    # Around a cluster the errors are then relative to its width.
+    centre, X, _ = _centred(T)
+    is_cluster = is_rounded & (torch.linalg.matrix_norm(X) < 0.9)
+    shift = torch.where(is_cluster[:, None, None], centre, 0) * identity
+    T, Q = triangularized(T - shift, order)
+    T = T + shift
     is_valid &= ~_touches_cut(B, Q, T, is_rounded, rounding)
     T = torch.where(is_far & is_valid, T, torch.where(is_valid, A, identity))
     if E is None:
@@ -99,7 +104,9 @@ def _of_batch(A: Tensor, E: Tensor | None, rounding: float) -> Tensor:
         rows = [T, times_power_of_two(E, shift)], [torch.zeros_like(T), T]
         both = torch.cat([torch.cat(row, -1) for row in rows], -2)
         X = times_power_of_two(_by_roots_and_series(both, is_far)[:, :n, n:], -shift)
-    X = times_power_of_two(Q @ X @ Q.mH, -powers)
+    # The rounding of Q would otherwise meet the logarithm of the matrix's scale.
+    mean = _diagonal(X).mean(-1)[:, None, None] * identity * (E is None)
+    X = times_power_of_two(Q @ (X - mean) @ Q.mH, -powers) + mean
     return checks.nan_unless(is_valid & checks.finite(X), X)
 
 

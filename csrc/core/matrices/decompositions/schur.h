@@ -1,4 +1,4 @@
-// The complex Schur form, by the QR algorithm with implicit single shifts.
+// The complex Schur form, by the QR algorithm with implicit single shifts, in double precision.
 //
 // It is backward stable for any finite matrix. It never mixes the blocks of a block triangular one,
 // so the eigenvalues of a triangular matrix are exact. Each lane deflates in its own places.
@@ -21,7 +21,7 @@ struct Givens {
   CHEXP_INLINE Givens(const Mask<V>& active, T x, T y) {
     const V unit = normal_power_of_two(-scale_of(max(larger_part(x), larger_part(y))));
     x = x * unit, y = y * unit;
-    constexpr double least = is_single<V> ? 1e-12 : 1e-120;  // zero would have no phase
+    constexpr double least = 1e-120;  // zero would have no phase
     x = select(larger_part(x) < V(least), constant<T>(least), x);
     const V first = abs_squared(x), factor = V(1) / sqrt(first * (first + abs_squared(y)));
     c = select(active, first * factor, V(1));
