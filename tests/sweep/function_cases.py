@@ -179,7 +179,7 @@ def ordered_products(s, dtype):
     A = samples.unitary(s.count * length, s.n, dtype).unflatten(0, (-1, length))
     A = A + 0.2 / length * torch.randn_like(A)
     return Problem(
-        call, reference, [A], lengths=1 / (s.n * length), condition=length, cheap_orders=1
+        call, reference, [A], lengths=1 / (s.n * length), condition=2 * length**0.5, cheap_orders=1
     )
 
 
